@@ -1,0 +1,83 @@
+"""Find point sources in multi-band microwave, sub-mm and radio maps.
+
+The names in ``__all__`` are the public interface; every other module and name is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import plot, simulate, spectra
+    from .cube import BandCube, HealpixCube
+    from .exceptions import ILCDetectWarning
+    from .finders.adaptive import AdaptiveILCFinder
+    from .finders.base import FilterMaps, Finder
+    from .finders.combined import CombinedFinder
+    from .finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
+    from .io.bands import read_bands
+    from .io.catalogs import read_catalog, write_catalog
+    from .io.lists import read_positions, read_spectrum
+    from .io.maps import write_bands, write_maps
+    from .io.regions import to_regions, write_regions
+    from .quality import completeness, purity
+    from .sources.flags import SourceFlags
+
+# Names are imported on first use, so that the command line starts at once.
+_HOMES = {
+    "cube": ["BandCube", "HealpixCube"],
+    "exceptions": ["ILCDetectWarning"],
+    "finders.adaptive": ["AdaptiveILCFinder"],
+    "finders.base": ["FilterMaps", "Finder"],
+    "finders.combined": ["CombinedFinder"],
+    "finders.paper": ["MILCFinder", "MMILCFinder", "NPMILCFinder", "NPMMILCFinder"],
+    "io.bands": ["read_bands"],
+    "io.catalogs": ["read_catalog", "write_catalog"],
+    "io.lists": ["read_positions", "read_spectrum"],
+    "io.maps": ["write_bands", "write_maps"],
+    "io.regions": ["to_regions", "write_regions"],
+    "quality": ["completeness", "purity"],
+    "sources.flags": ["SourceFlags"],
+}
+
+__all__ = [
+    "AdaptiveILCFinder",
+    "BandCube",
+    "CombinedFinder",
+    "FilterMaps",
+    "Finder",
+    "HealpixCube",
+    "ILCDetectWarning",
+    "MILCFinder",
+    "MMILCFinder",
+    "NPMILCFinder",
+    "NPMMILCFinder",
+    "SourceFlags",
+    "completeness",
+    "plot",
+    "purity",
+    "read_bands",
+    "read_catalog",
+    "read_positions",
+    "read_spectrum",
+    "simulate",
+    "spectra",
+    "to_regions",
+    "write_bands",
+    "write_catalog",
+    "write_maps",
+    "write_regions",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("astro-ilcdetect")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = next((module for module, names in _HOMES.items() if name in names), None)
+    module = importlib.import_module(f".{home or name}", __name__)
+    return getattr(module, name) if home else module
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

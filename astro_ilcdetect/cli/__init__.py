@@ -1,0 +1,53 @@
+"""The ``ilcdetect`` command. Nothing heavy is imported until a command runs."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from .commands import completeness, demo, detect, inspect, measure, simulate
+from .options import in_option_words
+
+
+@click.group(
+    commands=[demo, detect, measure, inspect, completeness, simulate],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(package_name="astro-ilcdetect")
+def ilcdetect() -> None:
+    """Find point sources in multi-band microwave, sub-mm and radio maps."""
+
+
+def _say(kind: str, message: object) -> None:
+    click.echo(f"{kind}: {in_option_words(' '.join(str(message).split()))}", err=True)
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. Every refusal is one line on standard error."""
+    # A batch system's request to stop is treated like Ctrl-C, so that it too leaves no partial file.
+    previous = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
+            ilcdetect.main(arguments, prog_name="ilcdetect", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        _say("Error", error.format_message())
+        sys.exit(error.exit_code)
+    except click.Abort:
+        _say("Error", "Interrupted.")
+        sys.exit(130)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        _say("Error", error)
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,259 @@
+"""The commands."""
+
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import click
+
+import astro_ilcdetect as ilc
+
+from . import options
+from .options import Options
+
+_PICTURES = ".png", ".pdf", ".svg", ".jpg", ".eps"
+
+
+def _check_outputs(given: Options) -> None:
+    """Refuse, before any work, the files that could not be written after it."""
+    from ..io.atomic import check_writable
+    from ..io.catalogs import check_catalog_name
+    from ..io.maps import check_maps_name
+    from ..io.regions import check_regions_name
+
+    checks = {"output": check_catalog_name, "regions": check_regions_name, "plot": _check_picture_name}
+    checks |= {"maps": check_maps_name, "residual": check_maps_name}
+    inputs = [
+        given.get("positions"),
+        *(path for name in ("files", "psf", "errors", "primary_beam", "mask") for path in given.get(name, ())),
+    ]
+    taken = {Path(path).resolve() for path in inputs if path}
+    for name, check in checks.items():
+        if (path := given.get(name)) is not None:
+            check(path)
+            if path.resolve() in taken:
+                raise ValueError(
+                    f"{path} is named twice, as an input or another output. Give --{name} a name of its own."
+                )
+            taken.add(check_writable(path, given["overwrite"]).resolve())
+
+
+def _check_picture_name(path: Path) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"{path} does not end in a picture format. Use {', '.join(_PICTURES)}.")
+    ilc.plot._figure(1, 1)
+
+
+def _save(figure: Any, path: Path) -> None:
+    from ..io.atomic import replacing
+
+    with replacing(path, overwrite=True) as temporary:
+        figure.savefig(temporary)
+
+
+def _write_table(table: Any, given: Options, shown: list[str]) -> None:
+    if given["output"] is None:
+        view = table[[name for name in shown if name in table.colnames]]
+        for column in view.itercols():
+            if getattr(column, "dtype", None) == float:
+                column.info.format = ".2f" if "centroid" in column.info.name else ".4g"
+        click.echo("\n".join(view.pformat(max_lines=-1, max_width=-1)))
+    else:
+        ilc.write_catalog(table, given["output"], overwrite=given["overwrite"])
+
+
+def _write_sources(table: Any, given: Options) -> None:
+    shown = [
+        "id",
+        "name",
+        "x_centroid",
+        "y_centroid",
+        "sky_centroid",
+        "a",
+        "a_err",
+        "significance",
+        "flags",
+        "source_class",
+    ]
+    _write_table(table, given, shown)
+    if given["regions"] is not None:
+        color_by = "finder" if "finder" in table.colnames else "flags"
+        ilc.write_regions(
+            table, given["regions"], overwrite=given["overwrite"], frame=given["regions_frame"], color_by=color_by
+        )
+
+
+def _check_frame(cube: Any, given: Options) -> None:
+    """Refuse, before the search, the outputs that this kind of map cannot have."""
+    spherical, frame = isinstance(cube, ilc.HealpixCube), given["regions_frame"]
+    if spherical and (given.get("plot") or frame == "image"):
+        raise ValueError("--plot and --regions-frame image need a flat image. Leave them out for HEALPix maps.")
+    if frame not in (None, "image") and not spherical and cube.wcs is None:
+        raise ValueError("The maps have no sky WCS. Use --regions-frame image.")
+
+
+@click.command()
+@options.reading
+@options.finding
+@options.catalog_output
+@click.option("--maps", type=Path, help="A FITS file for the amplitude, error, significance and weight maps.")
+@click.option("--residual", type=Path, help="A FITS file for the bands with the sources removed.")
+@click.option("--plot", type=Path, help="A picture of the significance map and the strongest sources.")
+def detect(**given: Any) -> None:
+    """Find the sources in FITS images or HEALPix maps."""
+    _check_outputs(given)
+    finder, cube = options.make_finder(given), options.read_cube(given)
+    _check_frame(cube, given)
+    with options.cluster(given["scheduler"]):
+        table = finder._catalog(cube)
+        maps = (
+            finder.filter(cube, output=given["maps"], overwrite=given["overwrite"])
+            if given["maps"] or given["plot"]
+            else None
+        )
+        if given["residual"]:
+            ilc.write_bands(finder.residual(cube, table), given["residual"], overwrite=given["overwrite"])
+        _write_sources(table, given)
+        if maps is not None and given["plot"]:
+            _save(ilc.plot.overview(cube, maps, table), given["plot"])
+    flagged, spectrum = int((table["flags"] != 0).sum()), table.meta.get("source_spectrum")
+    click.echo(
+        f"{len(table)} sources above {given['threshold']:g} sigma, {flagged} of them flagged; "
+        f"noise alone would give {table.meta['expected_false']:.2g}." + (f" Spectrum: {spectrum}." if spectrum else ""),
+        err=given["output"] is None,
+    )
+    if "band_flux" not in table.colnames:
+        click.echo(options.in_option_words(f"No fluxes in Jy: {finder._run(cube).plan.why_no_flux()}"), err=True)
+
+
+@click.command()
+@options.reading
+@click.option("--positions", type=Path, required=True, help="A table with ra and dec, glon and glat, or x and y.")
+@options.finding
+@options.catalog_output
+def measure(**given: Any) -> None:
+    """Measure at given positions, detected or not."""
+    _check_outputs(given)
+    finder, positions, cube = (
+        options.make_finder(given),
+        ilc.read_positions(given["positions"]),
+        options.read_cube(given),
+    )
+    _check_frame(cube, given)
+    with options.cluster(given["scheduler"]):
+        _write_sources(finder.measure(cube, positions), given)
+
+
+@click.command()
+@options.reading
+def inspect(**given: Any) -> None:
+    """Show what is understood of each band, and from which keyword."""
+    from ..io.assembly import assemble, summarise
+    from ..io.bands import list_bands
+
+    arguments = options.reading_arguments(given)
+    grid, bands = arguments.pop("grid"), list_bands(list(given["files"]), **arguments)
+    for band in bands:
+        summary = summarise(band)
+        click.echo(summary.pop("name"))
+        for what, text in summary.items():
+            click.echo(f"  {what:10} {options.in_option_words(text.replace(f'{band.name} does', 'It does'))}")
+    try:
+        cube = assemble(bands, grid, load=False)
+        click.echo(f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{cube._brightness}'.")
+    except ValueError as error:
+        click.echo(f"Not yet usable together: {options.in_option_words(str(error))}")
+
+
+@click.command()
+@options.reading
+@options.finding
+@click.option(
+    "--fluxes", help="In the first band, such as 1,2,4mJy; or plain values of a. By default, around the threshold."
+)
+@click.option("--inject-spectrum", help="That of the injected sources. By default --spectrum, or else powerlaw:0.")
+@click.option("--n-sources", default=200, show_default=True, help="How many to inject at each flux.")
+@options.seed
+@click.option("-o", "--output", type=Path, help="The table: .ecsv, .fits, .vot or .csv. By default it is printed.")
+@click.option("--plot", type=Path, help="A picture of the curve.")
+@options.overwrite
+def completeness(**given: Any) -> None:
+    """Inject sources into the maps, and report the share recovered against flux."""
+    _check_outputs(given)
+    finder, cube = options.make_finder(given), options.read_cube(given)
+    spectrum = options.read_spectrum(given["inject_spectrum"])
+    if spectrum is None and (given["spectrum"] is None or given["method"].startswith("np-")):
+        spectrum = options.read_spectrum(given["spectrum"] or "powerlaw:0")
+        click.echo(f"Injecting sources of spectrum {spectrum}.", err=True)
+    fluxes = options.quantities(given["fluxes"], "--fluxes")
+    with options.cluster(given["scheduler"]):
+        curve = ilc.completeness(
+            finder, cube, fluxes, spectrum=spectrum, n_sources=given["n_sources"], seed=given["seed"]
+        )
+    _write_table(curve, given, curve.colnames)
+    if given["plot"]:
+        _save(ilc.plot.completeness(curve), given["plot"])
+    for percent in (50, 90):
+        if (flux := curve.meta.get(f"flux_at_{percent}")) is not None:
+            click.echo(f"{percent} % complete at {flux:.3g} {getattr(curve['flux'], 'unit', None) or ''}".strip())
+
+
+def _prepare(folder: Path, names: list[str], overwrite: bool) -> list[Path]:
+    from ..io.atomic import check_writable
+
+    folder.mkdir(parents=True, exist_ok=True)
+    return [check_writable(folder / name, overwrite) for name in names]
+
+
+def _write_sky(cube: Any, truth: Any, sky_path: Path, truth_path: Path) -> None:
+    ilc.write_bands(cube, sky_path, overwrite=True)
+    ilc.write_catalog(truth, truth_path, overwrite=True)
+
+
+@click.command()
+@click.argument("folder", type=Path, metavar="DIR")
+@options.seed
+@click.option("--size", default=300, show_default=True, help="Pixels along a side.")
+@click.option("--n-sources", default=20, show_default=True, help="The number of point sources.")
+@click.option("--spectrum", default="powerlaw:-0.7", show_default=True, help="Their spectrum.")
+@click.option("--peak", default=3.0, show_default=True, help="Their peak over one pixel's noise, in the best band.")
+@options.overwrite
+def simulate(folder: Path, overwrite: bool, spectrum: str, **given: Any) -> None:
+    """Write a simulated seven-band sky, sky.fits, and its sources, truth.ecsv, into DIR."""
+    sky_path, truth_path = _prepare(folder, ["sky.fits", "truth.ecsv"], overwrite)
+    _write_sky(*ilc.simulate.sky(spectrum=options.read_spectrum(spectrum), **given), sky_path, truth_path)
+    click.echo(f"Wrote {sky_path} and {truth_path}.")
+
+
+@click.command()
+@click.argument("folder", type=Path, metavar="DIR")
+@options.seed
+@options.overwrite
+def demo(folder: Path, seed: int, overwrite: bool) -> None:
+    """Simulate a sky, find its sources, and write everything into DIR."""
+    import numpy as np
+
+    can_plot = importlib.util.find_spec("matplotlib") is not None
+    names = ["sky.fits", "truth.ecsv", "sources.ecsv", "sources.reg", "maps.fits", *["sources.png"] * can_plot]
+    paths = _prepare(folder, names, overwrite)
+    sky, truth = ilc.simulate.sky(seed)
+    _write_sky(sky, truth, paths[0], paths[1])
+
+    cube, finder = ilc.read_bands(paths[0]), ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7")
+    sources, maps = finder._catalog(cube), finder.filter(cube, output=paths[4], overwrite=True)
+    ilc.write_catalog(sources, paths[2], overwrite=True)
+    ilc.write_regions(sources, paths[3], overwrite=True)
+    if can_plot:
+        _save(ilc.plot.overview(cube, maps, sources), paths[5])
+
+    nearest, distance, _ = truth["sky_centroid"].match_to_catalog_sky(sources["sky_centroid"])
+    found = distance.arcsec < sources.meta["fwhm_arcsec"][0] / 2
+    ratio = np.asarray(sources["a"][nearest] / truth["a"])[found]
+    click.echo(f"Recovered {found.sum()} of {len(truth)} sources, with {len(sources) - found.sum()} other rows.")
+    click.echo(f"Measured over true amplitude: {ratio.mean():.2f} +- {ratio.std():.2f}.")
+    click.echo(
+        f"Median position error: {np.median(distance.arcsec[found]):.1f} arcsec, in a beam of {sources.meta['fwhm_arcsec'][0]:.0f}."
+    )
+    click.echo(f"Wrote {', '.join(names)} in {folder}.")
+    if not can_plot:
+        click.echo("For a picture too, install the 'plot' extra: astro-ilcdetect[plot].")

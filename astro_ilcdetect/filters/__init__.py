@@ -1,0 +1,1 @@
+"""Numerics on plain arrays: kernel design, compiled filters, weights and noise. Private."""

@@ -1,0 +1,182 @@
+"""The spatial kernels of a finder.
+
+Every kernel here estimates a point source's peak in one band, and ignores a polynomial background. It is an
+*inner* shape, less the part of it that a polynomial fit, weighted by a *taper*, explains. The paper's k has the
+PSF inside and a flat taper. A Gaussian taper gives the adaptive finder's differences of Gaussians. Written this
+way, both stay exact on whichever pixels are valid.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft
+
+from ..physics.beams import GaussianBeam
+from .correlate import Terms, bell, low_rank, separable
+from .profiles import Profiles, Shape, sample, sigmas, tabulate
+
+#: (inner, taper) widths of the adaptive finder's kernels, in PSF sigmas. An inner width of 1 is the PSF itself.
+ADAPTIVE_SCALES = ((1.0, 1.8), (1.8, 5.0))
+
+# The search only has to find peaks and their noise; sources are then measured with the exact kernel.
+_SEARCH_ACCURACY = 3e-3
+
+
+def powers(degree: int) -> np.ndarray:
+    """Return the (y, x) exponents of every monomial up to a total degree."""
+    return np.array([(j, i) for j in range(degree + 1) for i in range(degree + 1 - j)])
+
+
+def _embed(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.pad(image, [((outer - inner) // 2,) * 2 for outer, inner in zip(shape, image.shape, strict=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """One kernel, for the bands that share one PSF."""
+
+    psf: Shape
+    inner: Shape
+    inner_half: tuple[int, int]
+    taper: tuple[np.ndarray, np.ndarray]  #: along y and x
+    degree: int
+
+    @property
+    def half(self) -> tuple[int, int]:
+        """The kernel's (y, x) half-sizes."""
+        return len(self.taper[0]) // 2, len(self.taper[1]) // 2
+
+    def monomial(self, power: np.ndarray, times_taper: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the y and x taps of a monomial times a power of the taper."""
+        y, x = (np.linspace(-1, 1, len(w)) ** p * w**times_taper for w, p in zip(self.taper, power, strict=True))
+        return y, x
+
+    @cached_property
+    def inner_terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The inner shape, as separable terms."""
+        return low_rank(sample(self.inner, self.inner_half), _SEARCH_ACCURACY)
+
+    @cached_property
+    def inner_image(self) -> np.ndarray:
+        """The inner shape on the kernel's whole support."""
+        return _embed(sum(np.outer(y, x) for y, x in self.inner_terms), tuple(map(len, self.taper)))
+
+    @cached_property
+    def _whole(self) -> tuple[Terms, np.ndarray]:
+        exponents = powers(self.degree)
+        plain, tapered = (np.array([np.outer(*self.monomial(p, n)) for p in exponents]) for n in (0, 1))
+        share = np.linalg.solve(np.tensordot(plain, tapered, ((1, 2), (1, 2))), np.tensordot(plain, self.inner_image))
+        image = self.inner_image - np.tensordot(share, tapered, 1)
+        response = np.sum(image * sample(self.psf, self.half))
+        terms = [(y / response, x) for y, x in self.inner_terms]
+        for by_y in range(self.degree + 1):
+            row = sum(a * self.monomial(p, 1)[1] for a, p in zip(share, exponents, strict=True) if p[0] == by_y)
+            if np.abs(row).max() > 1e-14 * np.abs(share).max():
+                terms.append((-self.monomial(np.array([by_y, 0]), 1)[0] / response, row))
+        return separable(terms), image / response
+
+    @property
+    def terms(self) -> Terms:
+        """The kernel where every pixel is valid, with unit response to the PSF."""
+        return self._whole[0]
+
+    @property
+    def image(self) -> np.ndarray:
+        """The same as an image."""
+        return self._whole[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All the kernels of a run. Channel ``plane * n_scales + scale`` is that kernel applied to that plane."""
+
+    scales: tuple[tuple[Scale, ...], ...]  #: for each distinct PSF
+    psf_of: np.ndarray  #: for each plane, which of those PSFs it has
+    windowed: bool  #: whether this is the paper's sliding window
+
+    @property
+    def n_scales(self) -> int:
+        """The number of channels of each plane."""
+        return len(self.scales[0])
+
+    @property
+    def psfs(self) -> tuple[Shape, ...]:
+        """The distinct PSFs."""
+        return tuple(scales[0].psf for scales in self.scales)
+
+    @cached_property
+    def sigma(self) -> float:
+        """A typical PSF sigma, the unit of distance between sources."""
+        return float(np.exp(np.mean([np.log(sigmas(self.psfs[i])) for i in self.psf_of])))
+
+    @cached_property
+    def least_sigma(self) -> float:
+        """The narrowest PSF sigma, which sets how finely the maps are sampled."""
+        return min(float(sigmas(psf)[0]) for psf in self.psfs)
+
+    @cached_property
+    def reach(self) -> int:
+        """The furthest that a kernel or a PSF extends from its centre."""
+        return max(max(*scale.half, *scale.psf.extent) for scales in self.scales for scale in scales)
+
+    @cached_property
+    def profiles(self) -> Profiles:
+        """The PSFs, followed by each one's inner shapes."""
+        return tabulate(self.psfs + tuple(scale.inner for scales in self.scales for scale in scales))
+
+    @cached_property
+    def white_gram(self) -> np.ndarray:
+        """The covariance (plane, scale, scale) of each plane's channels under unit white noise."""
+        grams = []
+        for scales in self.scales:
+            shape = tuple(np.max([scale.image.shape for scale in scales], axis=0))
+            images = np.array([_embed(scale.image, shape).ravel() for scale in scales])
+            grams.append(images @ images.T)
+        return np.array(grams)[self.psf_of]
+
+    @cached_property
+    def _sidelobes(self) -> np.ndarray:
+        half = 2 * self.reach
+        distance = np.rint(np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])).astype(int)
+        most = np.zeros(distance.max() + 2)
+        for scales in self.scales:
+            for scale in scales:
+                both = [_embed(image, distance.shape) for image in (scale.image, sample(scale.psf, scale.psf.extent))]
+                spectrum = fft.rfft2(both[0]) * fft.rfft2(both[1]).conj()
+                np.maximum.at(most, distance, np.abs(fft.fftshift(fft.irfft2(spectrum, distance.shape))))
+        return np.maximum.accumulate(most[::-1])[::-1]
+
+    def sidelobe(self, distance: np.ndarray) -> np.ndarray:
+        """Return the most that a unit source adds to a channel at or beyond a distance."""
+        return np.interp(distance, np.arange(len(self._sidelobes)), self._sidelobes)
+
+
+def default_window(psf: Shape) -> tuple[int, int]:
+    """Return the (ny, nx) window that spans ±3 PSF sigmas."""
+    nx, ny = (2 * max(round(3 * float(np.sqrt(v))), 2) + 1 for v in np.diag(psf.covariance))
+    return ny, nx
+
+
+@lru_cache(maxsize=32)
+def paper_design(psf: Shape, n_planes: int, window: tuple[int, int], degree: int) -> Design:
+    """Design the paper's filter: a PSF and a polynomial fitted in a window."""
+    scale = Scale(psf, psf, (window[0] // 2, window[1] // 2), (np.ones(window[0]), np.ones(window[1])), degree)
+    return Design(((scale,),), np.zeros(n_planes, int), windowed=True)
+
+
+@lru_cache(maxsize=32)
+def adaptive_design(psfs: tuple[Shape, ...], n_scales: int) -> Design:
+    """Design band-pass kernels for each plane's own PSF."""
+    distinct = list(dict.fromkeys(psfs))
+    scales = tuple(tuple(_band_pass(psf, *widths) for widths in ADAPTIVE_SCALES[:n_scales]) for psf in distinct)
+    return Design(scales, np.array([distinct.index(psf) for psf in psfs]), windowed=False)
+
+
+def _band_pass(psf: Shape, inner: float, taper: float) -> Scale:
+    x, y = np.sqrt(np.diag(psf.covariance))
+    shape = psf if inner == 1 else GaussianBeam((inner * x) ** 2, (inner * y) ** 2)
+    reach = min(3.0, 15 / taper)
+    tapers = bell(taper * y, reach), bell(taper * x, reach)
+    half_y, half_x = (min(round(3.5 * inner * s + 0.5), len(w) // 2) for s, w in zip((y, x), tapers, strict=True))
+    return Scale(psf, shape, (half_y, half_x), tapers, degree=1)

@@ -1,0 +1,100 @@
+"""Smoothing bands to one beam, for the finders that need it."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from ..physics.beams import Beam, GaussianBeam
+from .correlate import blur, correlate, low_rank, separable
+from .profiles import sample, sigmas
+
+_SAME = 2e-3  # beams whose variances agree this well are one beam
+
+
+def _same(first: Beam, second: Beam) -> bool:
+    if isinstance(first, GaussianBeam) and isinstance(second, GaussianBeam):
+        return bool(np.abs(first.covariance - second.covariance).max() < _SAME * sigmas(first)[0] ** 2)
+    return first == second
+
+
+@lru_cache(maxsize=32)
+def common_beam(psfs: tuple[Beam, ...]) -> Beam:
+    """Return the smallest beam to which all can be smoothed: the widest, if it holds the others."""
+    widest = max(psfs, key=lambda psf: np.linalg.det(psf.covariance))
+    slack = _SAME if all(isinstance(psf, GaussianBeam) for psf in psfs) else 0.05
+    if all(np.linalg.eigvalsh(widest.covariance * (1 + slack) - psf.covariance)[0] > 0 for psf in psfs):
+        return widest
+    import astropy.units as u
+    from radio_beam import Beams
+    from radio_beam.utils import BeamError
+
+    # radio-beam wants angles; any scale will do.
+    major, minor, angle = np.array([psf.axes for psf in psfs]).T
+    try:
+        beam = Beams(major * u.arcsec, minor * u.arcsec, angle * u.deg).common_beam()
+        axes = beam.major.to_value(u.arcsec), beam.minor.to_value(u.arcsec), beam.pa.to_value(u.deg)
+    except BeamError:
+        axes = major.max(), major.max(), 0.0
+    return GaussianBeam.from_axes(*axes, on_sky=False)
+
+
+@lru_cache(maxsize=128)
+def matching_kernel(psf: Beam, target: Beam) -> np.ndarray | None:
+    """Return the convolution kernel that turns a PSF of peak 1 into another of peak 1, or None if they are alike."""
+    if _same(psf, target):
+        return None
+    if isinstance(psf, GaussianBeam) and isinstance(target, GaussianBeam):
+        extra = target.covariance - psf.covariance
+        half = np.ceil(5 * np.sqrt(np.maximum(np.diag(extra), 0))).astype(int) + 8
+        kx, ky = np.meshgrid(*(2 * np.pi * fft.fftfreq(2 * h + 1) for h in half))
+        # Built from its transform, since the difference of two beams can be far narrower than a pixel.
+        image = fft.fftshift(
+            fft.ifft2(np.exp(-(extra[0, 0] * kx**2 + extra[1, 1] * ky**2) / 2 - extra[0, 1] * kx * ky))
+        ).real
+    else:
+        from photutils.psf_matching import make_wiener_kernel
+
+        half = np.max([psf.extent, target.extent], axis=0) + 4
+        image = make_wiener_kernel(sample(psf, half), sample(target, half), regularization=1e-6, penalty="laplacian")
+    y, x = (np.exp(-((np.linspace(-1, 1, n) / 0.85) ** 12)) for n in image.shape)
+    image = image * np.outer(y, x)
+    # The scale is that which gives the smoothed PSF a fitted peak of 1.
+    half = np.array(target.extent)
+    model, wide = sample(target, half), sample(psf, half + np.array(image.shape) // 2)
+    smoothed = _convolve(wide, image)[image.shape[0] // 2 :, image.shape[1] // 2 :][: model.shape[0], : model.shape[1]]
+    return image * np.sum(model**2) / np.sum(model * smoothed)
+
+
+def _convolve(plane: np.ndarray, image: np.ndarray) -> np.ndarray:
+    y, x = image.shape[0] // 2, image.shape[1] // 2
+    return correlate(np.pad(plane, [(y, y), (x, x)]), separable(low_rank(image[::-1, ::-1], 1e-6)), (y, x), plane.shape)
+
+
+def noise_gain(image: np.ndarray, filter_image: np.ndarray) -> float:
+    """Return how a smoothing kernel scales the white noise that a filter lets through."""
+    padded = np.pad(filter_image, max(image.shape) // 2)
+    return float(np.linalg.norm(_convolve(padded, image)) / np.linalg.norm(filter_image))
+
+
+def fill_holes(plane: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the plane, zero where invalid, but with single bad pixels filled in; and what is then filled or valid."""
+    plane, three = np.where(valid, plane, 0.0).astype(float), np.ones(3)
+    if valid.all():
+        return plane, valid
+    around = blur(valid.astype(float), three, three)
+    holes = ~valid & (around >= 6)
+    plane[holes] = blur(plane, three, three)[holes] / around[holes]
+    return plane, valid | holes
+
+
+def smooth_band(plane: np.ndarray, valid: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Convolve a band, and return it with the pixels that had nearly all the data that this needs."""
+    plane, known = fill_holes(plane, valid)
+    # A sloping level is kept out of the convolution, where the pixels that are missing would bend it.
+    y, x = np.nonzero(known[::4, ::4])
+    slope = np.linalg.lstsq(np.column_stack([np.ones(len(y)), 4 * y, 4 * x]), plane[::4, ::4][y, x])[0]
+    level = slope[0] + slope[1] * np.arange(len(plane))[:, None] + slope[2] * np.arange(plane.shape[1])
+    share = _convolve(known.astype(float), image) / image.sum()
+    kept = valid & (np.abs(share - 1) < 0.02)
+    return _convolve((plane - level) * known, image) / np.where(kept, share, 1.0) + level * image.sum(), kept

@@ -1,0 +1,215 @@
+"""The local noise of a filtered map: its level, and how smooth it is."""
+
+import numpy as np
+from scipy import special
+
+from .correlate import bell, blur
+from .jit import kernel
+from .lattice import SMOOTHING_REACH, Lattice, smooth
+
+#: The smoothing lengths to choose from, in cells.
+LENGTHS = (1.6, 3.2, 6.4)
+
+_CLIP = 3.0
+_CLIPPED_VARIANCE = 0.995  # of a unit Gaussian whose tails are moved in to ±3
+_TINY = 1e-300
+
+
+def mean_nearby(sums: np.ndarray, counts: np.ndarray, length: float) -> np.ndarray:
+    """Average over nearby cells."""
+    return smooth(sums, length) / (smooth(counts, length) + _TINY)
+
+
+def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
+    """Return a rough local variance that ignores sources of any brightness, if a third of the cells are free of them."""
+    logs = np.log(np.maximum(sums / (counts + _TINY), floor))
+    total = smooth(counts, LENGTHS[1]) + _TINY
+    typical = np.full(logs.shape, np.inf)
+    for _ in range(6):
+        typical = smooth(counts * np.minimum(logs, typical + 1.5), LENGTHS[1]) / total
+    return np.exp(typical)
+
+
+def choose(losses: np.ndarray, counts: np.ndarray, sharpness: float) -> np.ndarray:
+    """Return a share for each smoothing length, favouring those that best predict the cells left out nearby."""
+    excess = np.array([smooth(counts * (loss - losses[-1]), LENGTHS[-1]) for loss in losses]) / counts.max()
+    shares = np.exp(-sharpness * (excess - excess.min(axis=0)))
+    return shares / shares.sum(axis=0)
+
+
+@kernel
+def _sum_by_cell(plane: np.ndarray, size: int) -> np.ndarray:
+    sums, line = np.zeros((len(plane) // size, plane.shape[1] // size)), np.empty(plane.shape[1])
+    for cell_y in range(len(sums)):
+        line[:] = 0.0
+        for y in range(cell_y * size, (cell_y + 1) * size):
+            for x in range(len(line)):
+                line[x] += plane[y, x]
+        for cell_x in range(sums.shape[1]):
+            for x in range(size):
+                sums[cell_y, cell_x] += line[np.uint64(cell_x * size + x)]
+    return sums
+
+
+@kernel
+def _highest_nearby(plane: np.ndarray, reach: int) -> np.ndarray:
+    ny, nx = plane.shape
+    out, line = np.zeros((ny, nx)), np.empty(nx + 2 * reach)
+    for y in range(ny):
+        line[:] = 0.0
+        middle = line[reach:]
+        for row in range(max(y - reach, 0), min(y + reach + 1, ny)):
+            for x in range(nx):
+                middle[x] = middle[x] if middle[x] > plane[row, x] else plane[row, x]
+        for shift in range(2 * reach + 1):
+            shifted = line[shift:]
+            for x in range(nx):
+                out[y, x] = out[y, x] if out[y, x] > shifted[x] else shifted[x]
+    return out
+
+
+@kernel
+def _quiet_sums(
+    power: np.ndarray, highest: np.ndarray, share: np.ndarray, level: np.ndarray, size: int, lo, hi
+) -> np.ndarray:
+    """Sum the power and the points in each cell, fading out the surroundings of peaks."""
+    ny, nx = power.shape
+    sums, lines, scale = np.zeros((2, *level.shape)), np.empty((2, nx)), np.empty(nx)
+    for cell_y in range(len(level)):
+        lines[:] = 0.0
+        for x in range(nx):
+            scale[x] = 1 / level[cell_y, x // size]
+        for y in range(cell_y * size, (cell_y + 1) * size):
+            for x in range(nx):
+                weight = (hi**2 - highest[y, x] * scale[x]) / (hi**2 - lo**2)
+                weight = 1.0 if weight > 1.0 else (weight if weight > 0.0 else 0.0)
+                lines[0, x] += weight * power[y, x]
+                lines[1, x] += weight * share[y, x]
+        for x in range(nx):
+            sums[0, cell_y, x // size] += lines[0, x]
+            sums[1, cell_y, x // size] += lines[1, x]
+    return sums
+
+
+class LocalNoise:
+    """Measures the rms of maps that are zero wherever they are not usable.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        Where the maps are sampled.
+    counts : numpy.ndarray
+        The number of points in each cell that carry noise.
+    """
+
+    def __init__(self, lattice: Lattice, share: np.ndarray, sigma: float) -> None:
+        self.lattice, self.share, self.counts = lattice, share, lattice.cell_sums(share)
+        self._reach = round(2 * sigma / lattice.stride)
+        self._totals = [smooth(self.counts, length) + _TINY for length in LENGTHS]
+        self._levers = [self._lever(*both) for both in zip(LENGTHS, self._totals, strict=True)]
+
+    @staticmethod
+    def _moment(cells: np.ndarray, length: float, by_y: int, by_x: int) -> np.ndarray:
+        taps = bell(length, SMOOTHING_REACH)
+        offset = np.arange(len(taps)) - len(taps) // 2
+        return blur(cells, taps * offset**by_y, taps * offset**by_x)
+
+    def _lever(self, length: float, total: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Prepare the plane fit that corrects an average whose cells lie mostly to one side, as at a rim."""
+        y, x, yy, xx, xy = (
+            self._moment(self.counts, length, *power) / total for power in ((1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
+        )
+        # The added half cell squared keeps the slope finite where the cells lie in a line.
+        yy, xx, xy = yy - y * y + 0.5, xx - x * x + 0.5, xy - x * y
+        by_y, by_x = (xx * y - xy * x) / (xx * yy - xy**2), (yy * x - xy * y) / (xx * yy - xy**2)
+        return by_y, by_x, by_y * y + by_x * x
+
+    def variance(self, plane: np.ndarray, floor: float) -> np.ndarray:
+        """Return the variance in each cell: clipped, and smoothed over the length that the map itself favours."""
+        size, power = self.lattice.per_cell, plane * plane
+        highest = _highest_nearby(power, self._reach)
+        level = 1.2 * typical_variance(self.lattice.cell_sums(power), self.counts, floor)
+        for _ in range(3):
+            sums, counts = _quiet_sums(power, highest, self.share, level, size, *TUNE["fade"])
+            # What is left out is filled, lightly, with the last estimate. Where all is left out, that is too low.
+            filled = 0.1 * (self.counts - counts)
+            sums, counts = sums / TUNE["kept"] + TUNE["fill"] * filled * level, counts + filled
+            level = np.maximum(mean_nearby(sums, counts, TUNE["first"]), floor)
+        own = sums / (counts + _TINY)
+        logs = self.counts * np.log(np.maximum(own, 0.02 * level))
+        estimates, losses = [], []
+        for length, whole, (by_y, by_x, centre) in zip(LENGTHS, self._totals, self._levers, strict=True):
+            mean, along_y, along_x = (self._moment(logs, length, *power) / whole for power in ((0, 0), (1, 0), (0, 1)))
+            trend = np.exp(TUNE["trend"] * np.clip(centre * mean - by_y * along_y - by_x * along_x, -0.2, 1.0))
+            nearby, total = smooth(sums, length), smooth(counts, length) + _TINY
+            estimates.append(np.maximum(trend * nearby / total, floor))
+            others = np.maximum(trend * (nearby - sums) / np.maximum(total - counts, 1e-3), 1e-3 * level)
+            losses.append(own / others + np.log(others) + TUNE["npen"] * counts.max() / (total + 1e-3))
+        shares = choose(np.array(losses), counts, TUNE["noise_sharp"])
+        blend = np.exp(np.sum(shares * np.log(estimates), axis=0))
+        # An average over a steep profile is too high. What remains after dividing by it is nearly even.
+        return np.maximum(blend * mean_nearby(sums / blend, counts, LENGTHS[-1]), floor)
+
+
+TUNE = dict(
+    noise_sharp=1.0,
+    cov_sharp=1.0,
+    outlier=100.0,
+    lengths=(2.8, 7),
+    pen=2.0,
+    npen=0.3,
+    fade=(3.0, 3.8),
+    kept=0.975,
+    fill=2.0,
+    first=1.6,
+    trend=1.0,
+    doubt=7.0,
+    hole=0.0,
+    bright=20.0,
+)
+
+
+def small_sample_factor(samples: float) -> float:
+    """Return how much to widen errors so that a noise level known from few samples gives no extra false rows."""
+    return float(-special.stdtrit(max(samples, 1.0), special.ndtr(-4.5)) / 4.5)
+
+
+@kernel
+def _lag_sums(z: np.ndarray, size: int) -> np.ndarray:
+    """Sum (z₁ - z₂)² and z₁² + z₂² by cell, for steps along x, y and both diagonals."""
+    ny, nx = z.shape
+    sums = np.zeros((2, 4, ny // size, nx // size))
+    for y in range(size // 2, ny - 1):
+        # Pairs stay between the same cell centres, where even a signless map has one sign.
+        if (y - size // 2) % size == size - 1:
+            continue
+        for cell in range(nx // size):
+            for x in range(cell * size + size // 2, min((cell + 1) * size + size // 2 - 1, nx - 1)):
+                a, b, c, d = z[y, x], z[y, x + 1], z[y + 1, x], z[y + 1, x + 1]
+                if a * b * c * d != 0 and a * a + b * b + c * c + d * d < 64:
+                    power = 0.5 * (a * a + b * b + c * c + d * d)
+                    sums[0, 0, y // size, cell] += 0.5 * ((a - b) ** 2 + (c - d) ** 2)
+                    sums[0, 1, y // size, cell] += 0.5 * ((a - c) ** 2 + (b - d) ** 2)
+                    sums[0, 2, y // size, cell] += (a - d) ** 2
+                    sums[0, 3, y // size, cell] += (b - c) ** 2
+                    sums[1, 0, y // size, cell] += power
+                    sums[1, 2, y // size, cell] += a * a + d * d
+                    sums[1, 3, y // size, cell] += b * b + c * c
+    sums[1, 1] = sums[1, 0]
+    return sums
+
+
+def roughness(z: np.ndarray, lattice: Lattice, sigma: float) -> np.ndarray:
+    """Return the (xx, xy, yy) covariance, in each cell, of the gradient of a map of unit variance.
+
+    It sets both the number of noise peaks and the error of a position.
+    """
+    differences, powers = _lag_sums(z, lattice.per_cell)
+    white = 1 - np.exp(-(lattice.stride**2) * np.array([1, 1, 2, 2]) / (4 * sigma**2))
+    # A few points' worth of matched-filtered white noise settles places with no noise to measure.
+    x, y, rising, falling = (
+        -2 * np.log1p(-np.minimum((smooth(d, LENGTHS[-1]) + 20 * w) / (smooth(p, LENGTHS[-1]) + 20), 0.9))
+        for d, p, w in zip(differences, powers, white, strict=True)
+    )
+    limit = 0.95 * np.sqrt(x * y)
+    return np.array([x, np.clip((rising - falling) / 4, -limit, limit), y]) / lattice.stride**2

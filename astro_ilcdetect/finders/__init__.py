@@ -1,0 +1,1 @@
+"""The finders: thin public classes over one pipeline."""

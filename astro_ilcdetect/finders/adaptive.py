@@ -1,0 +1,34 @@
+"""The finder that learns the background's covariance at the source's own scales."""
+
+from typing import Any
+
+from .single import SingleFinder, documented
+
+
+@documented
+class AdaptiveILCFinder(SingleFinder):
+    """Find sources with weights, over bands and spatial scales, that are learnt from the sky around each place.
+
+    This is the deepest finder, and needs no tuning. If nothing is nulled, each band keeps its own beam. Without
+    a spectrum it tries a small bank, and names the best in the column ``best_spectrum``.
+
+    Parameters
+    ----------
+    {first}
+    {spectrum}
+    {null}
+    {common}
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, truth = ilc.simulate.sky(seed=1)
+    >>> sources = ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7")(cube)
+    >>> len(sources) == len(truth)
+    True
+    """
+
+    def __init__(
+        self, threshold: float = 5.0, fwhm: Any = None, *, spectrum: Any = None, null: Any = (), **common: Any
+    ) -> None:
+        super().__init__(threshold, fwhm, {"spectrum": spectrum, "null": null}, **common)

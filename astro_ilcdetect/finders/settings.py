@@ -1,0 +1,95 @@
+"""Checks of a finder's arguments that need no data."""
+
+import operator
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from ..physics.spectra import Spectrum, parse
+
+#: A model, or one peak value for each band.
+SpectrumLike = Spectrum | np.ndarray
+
+MOST_BANDS = 64
+LARGEST_WINDOW = 301
+
+
+def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """Check a plain, finite number."""
+    if isinstance(value, bool | u.Quantity) or not isinstance(value, int | float | np.integer | np.floating):
+        raise TypeError(f"{name} must be a plain number, not {value!r}.")
+    if not (0 <= value < np.inf and (or_zero or value > 0)):
+        raise ValueError(f"{name} must be finite and {'not negative' if or_zero else 'above 0'}, not {value}.")
+    return float(value)
+
+
+def whole(value: Any, name: str, least: float = 1, most: float = np.inf) -> int:
+    """Check an integer."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= value <= most:
+        raise ValueError(
+            f"{name} must be {f'at least {least}' if most == np.inf else f'{least} to {most}'}, not {value}."
+        )
+    return operator.index(value)
+
+
+def check_spectrum(value: Any, name: str = "spectrum") -> SpectrumLike:
+    """Check a model, its text form, or peak values."""
+    if isinstance(value, str | Spectrum):
+        return parse(value) if isinstance(value, str) else value
+    try:
+        peaks = np.array(value, dtype=float, subok=isinstance(value, u.Quantity))
+    except (TypeError, ValueError):
+        peaks = np.array(np.nan)
+    if peaks.ndim != 1 or not np.isfinite(peaks).all() or not np.asarray(peaks).any():
+        raise ValueError(
+            f"{name} must be a model such as 'powerlaw:-0.7', or one finite value for each band, not all zero; "
+            f"got {value!r}."
+        )
+    return peaks
+
+
+def check_null(value: Any) -> tuple[SpectrumLike, ...]:
+    """Check a sequence of spectra. One alone is accepted too."""
+    if value is None:
+        return ()
+    if not isinstance(value, str | Spectrum) and not np.iterable(value):
+        raise TypeError(f"null must be a sequence of spectra, such as ('cmb', 'tsz'), not {value!r}.")
+    alone = isinstance(value, str | Spectrum) or (len(value) and not np.iterable(value[0]) and np.isscalar(value[0]))
+    nulls = tuple(check_spectrum(one, "Each entry of null") for one in ([value] if alone else value))
+    models = [one for one in nulls if isinstance(one, Spectrum)]
+    if any(models.count(model) > 1 for model in models):
+        raise ValueError("The nulled spectra are dependent: one is listed twice. Remove it.")
+    return nulls
+
+
+def check_window(value: Any, degree: int) -> tuple[int, int] | None:
+    """Check an odd size, or (ny, nx)."""
+    if value is None:
+        return None
+    sizes = tuple(value) if np.iterable(value) else (value, value)
+    if len(sizes) != 2:
+        raise ValueError(f"window must be one odd size or (ny, nx), not {value!r}.")
+    ny, nx = (whole(size, "window", 3, LARGEST_WINDOW) for size in sizes)
+    if ny % 2 == 0 or nx % 2 == 0:
+        raise ValueError(f"window must be odd, so that it has a central pixel, not {value!r}.")
+    if min(ny, nx) < degree + 2:
+        raise ValueError(f"window={value!r} is too small for a polynomial of degree {degree}. Enlarge it.")
+    return ny, nx
+
+
+def check_bands(value: Any) -> tuple[int, ...] | None:
+    """Check band indices."""
+    if value is None:
+        return None
+    bands = tuple(whole(band, "Each entry of bands", -np.inf) for band in (value if np.iterable(value) else [value]))
+    if not bands or len(set(bands)) < len(bands):
+        raise ValueError(f"bands must list one or more distinct indices, not {value!r}.")
+    return bands
+
+
+def describe(spectrum: SpectrumLike) -> str:
+    """Return a spectrum as text."""
+    return str(spectrum) if isinstance(spectrum, Spectrum) else ",".join(f"{v:.6g}" for v in np.asarray(spectrum))

@@ -1,0 +1,101 @@
+"""The one parser that turns every form of ``data`` into a `BandCube`."""
+
+import os
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import NDData
+
+from .cube import BandCube, is_lazy, to_dask
+from .io.assembly import assemble
+from .io.bands import read_bands
+from .io.fitsfile import Band, describe_header
+from .physics.beams import parse_beams
+
+_HDUS = fits.HDUList, fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU, fits.BinTableHDU
+
+
+def as_cube(data: Any, mask: Any = None) -> BandCube:
+    """Return ``data`` as a cube, with ``mask`` added to its own. Bands in memory keep their order."""
+    return _parse(data)._with_mask(mask)
+
+
+def _parse(data: Any) -> BandCube:
+    if isinstance(data, BandCube):
+        return data
+    if isinstance(data, _HDUS):
+        return read_bands(data, sort=False)
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(f"A finder takes maps, not the name of a file. Pass read_bands({str(data)!r}).")
+    if isinstance(data, NDData):
+        return _from_nddata(data)
+    if hasattr(data, "spectral_axis") and hasattr(data, "unitless_filled_data"):
+        return _from_spectral_cube(data)
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and all(isinstance(one, (*_HDUS, NDData)) or np.ndim(one) == 2 for one in data)
+    ):
+        return _stack([_parse(one) for one in data])
+    if isinstance(data, list | tuple) and any(isinstance(one, str | os.PathLike) for one in data):
+        raise TypeError("A finder takes maps, not the names of files. Pass read_bands(names).")
+    return BandCube(data)
+
+
+def _from_nddata(data: NDData) -> BandCube:
+    """Wrap an NDData. Its ``meta`` may be a FITS header, with the frequency, beam and kind of unit."""
+    name = type(data).__name__
+    wcs = getattr(data.wcs, "low_level_wcs", data.wcs)
+    told = describe_header(data.meta, wcs, np.shape(data.data), name)
+    psf = getattr(data, "psf", None)
+    same_unit = data.unit is None or told.brightness.unit == data.unit
+    cube = BandCube(
+        data.data,
+        unit=told.brightness if same_unit else data.unit,
+        wcs=wcs,
+        mask=data.mask,
+        uncertainty=data.uncertainty,
+        frequencies=None if told.hertz is None else told.hertz * u.Hz,
+        psf=told.beam if psf is None else psf,
+    )
+    return cube._replace(lacks=told.lacks)
+
+
+def _from_spectral_cube(data: Any) -> BandCube:
+    beams = None
+    if hasattr(data, "unmasked_beams"):
+        beams = parse_beams(None, data.unmasked_beams)
+    elif getattr(data, "_beam", None) is not None:
+        beams = parse_beams(None, data.beam)
+    axis = data.spectral_axis
+    if not axis.unit.is_equivalent(u.Hz, u.spectral()):
+        axis = data.with_spectral_unit(u.Hz).spectral_axis
+    lazy = is_lazy(data._data)
+    values = data._data if lazy and data.mask is None else data._get_filled_data(fill=np.nan)
+    unit = None if data.unit == u.one else data.unit
+    return BandCube(values, unit=unit, wcs=data.wcs, frequencies=axis, psf=beams)
+
+
+def _stack(cubes: list[BandCube]) -> BandCube:
+    """Join cubes as the bands of files are joined: on one grid, and in one unit."""
+    bands = []
+    for index, cube in enumerate(cubes):
+        for plane in range(len(cube.data)):
+            data = to_dask(cube.data)[plane] if is_lazy(cube.data) else cube.data[plane]
+            if cube.mask is not None:
+                data = np.where(np.broadcast_to(cube.mask, cube.data.shape)[plane], np.nan, data)
+            bands.append(
+                Band(
+                    name=f"item {index} of the list",
+                    data=data,
+                    wcs=cube.wcs,
+                    brightness=cube._brightness,
+                    hertz=None if cube._hertz is None else cube._hertz[plane],
+                    beam=None if cube._beams is None else cube._beams[plane],
+                    sigma=None if cube._sigma is None else cube._sigma[plane],
+                    relative=cube._relative,
+                )
+            )
+    return assemble(bands)

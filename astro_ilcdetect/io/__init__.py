@@ -1,0 +1,1 @@
+"""Reading maps and text, and writing catalogues, regions and maps."""

@@ -1,0 +1,160 @@
+"""Joining bands into a cube, in one unit and on one grid."""
+
+from typing import Any
+
+import numpy as np
+
+from ..cube import BandCube, HealpixCube, is_dask, to_dask
+from ..physics.beams import ImageBeam
+from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
+from ..physics.units import Brightness, UnknownUnitError
+from . import planes, regrid
+from .fitsfile import Band
+
+#: Cubes larger than this many bytes are left on disk, as dask arrays.
+IN_MEMORY = 400e6
+
+
+def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, load: bool = True) -> BandCube:
+    """Join bands into a cube, perhaps in order of frequency. It is read into memory if it is small and ``load``."""
+    if grid is not None and not 0 <= grid < len(bands):
+        raise ValueError(f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}.")
+    base = None if grid is None else bands[grid]
+    if sort and all(band.hertz is not None for band in bands):
+        bands = sorted(bands, key=lambda band: band.hertz)
+    facts = {
+        "frequency": [band.hertz is not None for band in bands],
+        "beam": [band.beam is not None for band in bands],
+        "unit": [band.brightness.unit is not None for band in bands],
+    }
+    lacks = {what: bands[known.index(False)].lack(what) for what, known in facts.items() if not all(known)}
+    for what in ("frequency", "unit"):
+        if what in lacks and any(facts[what]):
+            raise ValueError(lacks[what])
+    meta = {"bands": [summarise(band) for band in bands]}
+    brightness, factors = _common_unit(bands)
+    cube = _on_sphere(bands, factors) if bands[0].order else _on_grid(bands, factors, brightness, base, load)
+    return cube._replace(
+        brightness=brightness,
+        unit=brightness.unit,
+        hertz=None if "frequency" in lacks else np.array([band.hertz for band in bands], float),
+        beams=None if "beam" in lacks else tuple(band.beam for band in bands),
+        relative=any(band.relative or band.sigma is None for band in bands),
+        lacks=lacks,
+        meta=meta,
+    )
+
+
+def summarise(band: Band) -> dict[str, str]:
+    """Describe a band as it was read, for people."""
+    values = {"unit": str(band.brightness), "frequency": band.hertz and f"{band.hertz / 1e9:.6g} GHz", "beam": None}
+    if band.beam is not None:
+        major, minor, angle = band.beam.axes
+        scale, name = (3600, "arcsec") if band.beam.on_sky else (1, "pixels")
+        kind = "image, about " if isinstance(band.beam, ImageBeam) else ""
+        values["beam"] = f"{kind}{major * scale:.4g} x {minor * scale:.4g} {name}, PA {angle:.1f} deg"
+    summary = {"name": band.name, "grid": " x ".join(map(str, band.data.shape[::-1])) + " pixels"}
+    if band.order:
+        summary["grid"] += f", HEALPix {band.order}, {band.frame.name}"
+    elif band.wcs is not None:
+        summary["grid"] += f" of {3600 * np.sqrt(regrid.pixel_area(band)):.4g} arcsec, {', '.join(band.wcs.wcs.ctype)}"
+    for what, value in values.items():
+        summary[what] = (
+            f"{value} (from {band.origins.get(what, 'the data')})" if value else f"unknown. {band.lack(what)}"
+        )
+    summary["noise"] = band.origins.get("noise", "not stated")
+    summary |= {"mask": band.origins["mask"]} if "mask" in band.origins else {}
+    return {key: text.replace("(from given", "(given") for key, text in summary.items()}
+
+
+def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
+    """Return the first band's unit if all are of its kind, else Jy/beam, with the factor for each band."""
+    first = bands[0].brightness
+    if first.unit is None:
+        return first, [1.0] * len(bands)
+    if all(band.brightness.kind == first.kind and first.unit.is_equivalent(band.brightness.unit) for band in bands):
+        return first, [1 / first.unit.to(band.brightness.unit) for band in bands]
+    factors = []
+    for band in bands:
+        steradians = pixels = np.nan
+        if band.brightness.kind != "beam":
+            if band.beam is None:
+                raise ValueError(f"The bands' units differ, and converting them needs each beam. {band.lack('beam')}")
+            jacobian = np.eye(2) if band.order else regrid.jacobian_of(band)
+            steradians = band.beam.in_degrees(jacobian).area * STERADIANS_PER_SQUARE_DEGREE
+            pixels = steradians * len(band.data) / (4 * np.pi) if band.order else band.beam.in_pixels(jacobian).area
+        try:
+            hertz = None if band.hertz is None else np.array(band.hertz)
+            factors.append(float(band.brightness.jansky(hertz, np.array(steradians), np.array(pixels))))
+        except UnknownUnitError as error:
+            raise ValueError(f"The bands' units differ, and {band.name} cannot be converted: {error}.") from None
+    return Brightness.parse("Jy/beam"), factors
+
+
+def _on_sphere(bands: list[Band], factors: list[float]) -> HealpixCube:
+    first = bands[0]
+    for band in bands:
+        if band.data.shape != first.data.shape or not band.frame.is_equivalent_frame(first.frame):
+            raise ValueError(f"{band.name} and {first.name} differ in Nside or frame. Bring them to one first.")
+
+    def stack(maps: list[Any]) -> np.ndarray:
+        each = zip(bands, maps, factors, strict=True)
+        return np.array(
+            [in_order(planes.scaled(plane, f)[slice(None)], band.order, first.order) for band, plane, f in each]
+        )
+
+    sigma = stack([band.sigma for band in bands]) if all(band.sigma is not None for band in bands) else None
+    return HealpixCube(
+        stack([band.data for band in bands]), frame=first.frame, order=str(first.order), uncertainty=sigma
+    )
+
+
+def _on_grid(
+    bands: list[Band], factors: list[float], brightness: Brightness, base: Band | None, load: bool
+) -> BandCube:
+    wcs, shape = next((band.wcs for band in bands if band.wcs is not None), None), bands[0].data.shape
+    reference = next((band for band in bands if band.wcs is not None), bands[0])
+    data = [planes.scaled(band.data, factor) for band, factor in zip(bands, factors, strict=True)]
+    sigma = [planes.scaled(_noise_map(band), factor) for band, factor in zip(bands, factors, strict=True)]
+    if not all(regrid.same_grid(reference, band) for band in bands):
+        if any(band.wcs is None for band in bands):
+            sizes = ", ".join(f"{band.name} is {band.data.shape}" for band in bands)
+            raise ValueError(f"The bands differ in shape ({sizes}), and need a sky WCS each to be put on one grid.")
+        wcs, shape = regrid.common_grid(bands, base)
+        target = regrid.pixel_area(Band("the common grid", np.broadcast_to(0, shape), wcs))
+        for index, band in enumerate(bands):
+            assert band.wcs is not None
+            ratio = target / regrid.pixel_area(band)
+            if brightness.kind in ("other", "flux") and not np.isclose(ratio, 1, rtol=5e-3):
+                raise ValueError(
+                    f"{band.name} must be resampled to other pixels, and its unit ('{brightness}') does not say "
+                    "whether its values are per pixel. Give unit, such as 'Jy/beam' or 'Jy/pixel'."
+                )
+            factor = ratio if brightness.kind == "pixel" else 1.0
+            data[index] = planes.scaled(regrid.Regridded(data[index], band.wcs, wcs, shape), factor)
+            # Smaller pixels share their noise, so each counts for less: this keeps the noise of a beam's sum.
+            noise = regrid.Regridded(sigma[index], band.wcs, wcs, shape, is_noise=True)
+            sigma[index] = planes.scaled(noise, factor / np.sqrt(ratio))
+            band.beam = regrid.beam_on(band, wcs)
+    stack = planes.Stack(data)
+    lazy = np.prod(stack.shape, dtype=float) * stack.dtype.itemsize > IN_MEMORY or any(is_dask(b.data) for b in bands)
+    wrap = to_dask if lazy or not load else lambda maps: maps[:]
+    stated = any(band.sigma is not None for band in bands)
+    return BandCube(wrap(stack), wcs=wcs, uncertainty=wrap(planes.Stack(sigma)) if stated else None)
+
+
+def _noise_map(band: Band) -> Any:
+    """Return a band's noise as a whole map; an even one if it is unknown."""
+    if band.sigma is not None and band.sigma.shape == band.data.shape:
+        return band.sigma
+    return np.broadcast_to(np.float32(1) if band.sigma is None else band.sigma, band.data.shape)
+
+
+def in_order(values: np.ndarray, order: str | None, wanted: str | None) -> np.ndarray:
+    """Reorder a HEALPix map."""
+    if order == wanted:
+        return values
+    from astropy_healpix import HEALPix
+
+    grid, pixels = HEALPix(round((len(values) / 12) ** 0.5)), np.arange(len(values))
+    return values[grid.ring_to_nested(pixels) if wanted == "ring" else grid.nested_to_ring(pixels)]

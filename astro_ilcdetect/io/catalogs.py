@@ -1,0 +1,161 @@
+"""Catalogue files."""
+
+import csv
+import warnings
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import QTable, Table
+
+from ..sources.table import FORMAT_VERSION, empty_table
+from .atomic import PathLike, replacing
+
+_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"} | dict.fromkeys((".fits", ".fit", ".fits.gz"), "fits")
+_FORMATS |= dict.fromkeys((".vot", ".votable", ".xml"), "votable")
+
+
+def table_format(path: PathLike) -> str | None:
+    """Return astropy's name for the format that a file's ending stands for."""
+    return next((name for ending, name in _FORMATS.items() if str(path).lower().endswith(ending)), None)
+
+
+def check_catalog_name(path: PathLike) -> str:
+    """Return the format of a catalogue file, or refuse its name."""
+    if (name := table_format(path)) is None:
+        raise ValueError(f"{path} does not end in a catalogue format. Use .ecsv, .fits, .vot or .csv.")
+    return name
+
+
+def write_catalog(sources: Table | None, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a table of sources.
+
+    Parameters
+    ----------
+    sources : astropy.table.QTable or None
+        None, as a finder returns when it finds nothing, gives a file with no rows.
+    path : str or os.PathLike
+        Its ending sets the format. ``.ecsv`` and ``.fits`` keep the table whole. ``.vot`` and ``.csv`` have plain
+        sky coordinates and a column for each band (``band_flux_1``...); ``.csv`` has its units in columns.
+    overwrite : bool, optional
+        Whether to replace an existing file.
+    """
+    name, table = check_catalog_name(path), empty_table() if sources is None else QTable(sources, copy=False)
+    with replacing(path, overwrite) as temporary:
+        {"ascii.ecsv": _write_ecsv, "fits": _write_fits, "votable": _write_votable, "ascii.csv": _write_csv}[name](
+            table, temporary
+        )
+
+
+def _text_columns(table: Table) -> list[str]:
+    return [name for name in table.colnames if getattr(table[name], "dtype", np.dtype(float)).kind == "U"]
+
+
+def _write_ecsv(table: QTable, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        table.write(stream, format="ascii.ecsv")
+
+
+def _write_fits(table: QTable, path: Path) -> None:
+    for name in _text_columns(table):  # FITS holds only printable ASCII
+        table[name] = np.array([text.encode("unicode_escape").decode() for text in np.ma.filled(table[name], "")], str)
+    with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):  # of long keywords
+        table.write(path, format="fits")
+
+
+def _flattened(table: QTable) -> Table:
+    flat = Table(meta=dict(table.meta))
+    for name, column in table.columns.items():
+        if isinstance(column, SkyCoord):
+            frame, sphere = column.frame, column.represent_as("unitspherical")
+            names = ("glon", "glat") if frame.name == "galactic" else list(frame.representation_component_names)[:2]
+            for axis, angle in zip(names, (sphere.lon, sphere.lat), strict=True):
+                flat[axis] = angle.to_value(u.deg) * u.deg
+            flat.meta["sky_frame"] = f"{frame.name} {getattr(frame, 'equinox', '')}".strip()
+        elif column.ndim == 2:
+            for band in range(column.shape[1]):
+                flat[f"{name}_{band + 1}"] = column[:, band]
+        else:
+            flat[name] = column
+    return flat
+
+
+def _write_votable(table: QTable, path: Path) -> None:
+    from astropy.io.votable import from_table, tree
+
+    flat = _flattened(table)
+    with warnings.catch_warnings(action="ignore"):  # of units, such as the beam, that VOTable does not list
+        votable = from_table(flat)
+        for field in votable.get_first_table().fields:
+            ucds = {"ra": "pos.eq.ra", "dec": "pos.eq.dec", "glon": "pos.galactic.lon", "glat": "pos.galactic.lat"}
+            if field.name in ucds:
+                field.ucd = ucds[field.name] + ";meta.main"
+        votable.resources[0].infos.extend(tree.Info(name=key, value=str(value)) for key, value in flat.meta.items())
+        votable.to_xml(str(path))
+
+
+def _write_csv(table: QTable, path: Path) -> None:
+    flat = _flattened(table)
+    for name in ("sky_err", "a", "band_amplitude", "band_flux"):
+        if (unit := getattr(table.columns.get(name), "unit", None)) is not None:
+            flat[f"{name}_unit"] = np.full(
+                len(flat), table.meta.get("data_unit", str(unit)) if name in ("a", "band_amplitude") else str(unit)
+            )
+    if "sky_frame" in flat.meta:
+        flat["sky_frame"] = np.full(len(flat), flat.meta["sky_frame"])
+
+    def cell(value: object) -> object:
+        # A spreadsheet would run text that starts like a formula.
+        return (
+            f"'{value}"
+            if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
+            else value
+        )
+
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        columns = [column.tolist() for column in flat.itercols()]
+        csv.writer(stream).writerows(
+            [map(cell, flat.colnames), *(map(cell, row) for row in zip(*columns, strict=True))]
+        )
+
+
+def read_table(path: Path) -> QTable:
+    """Read any ECSV, FITS or VOTable file."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file. Check the name.")
+    name = table_format(path)
+    options = {"fits": {"character_as_bytes": False, "mask_invalid": False}, "ascii.ecsv": {"encoding": "utf-8-sig"}}
+    try:
+        return QTable.read(path, format=name, **options.get(str(name), {}))
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path} cannot be read as {name}: {str(error).splitlines()[0]}") from None
+
+
+def read_catalog(path: PathLike) -> QTable:
+    """Read a catalogue that `write_catalog` stored as ECSV or FITS.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+
+    Returns
+    -------
+    astropy.table.QTable
+    """
+    if table_format(path) not in ("ascii.ecsv", "fits"):
+        raise ValueError(
+            f"{path} is not .ecsv or .fits, which keep a catalogue whole. Read it with astropy's Table.read."
+        )
+    table = read_table(Path(path))
+    if table.meta.get("format_version", 0) > FORMAT_VERSION:
+        raise ValueError(f"{path} is in catalogue format {table.meta['format_version']}. Upgrade astro-ilcdetect.")
+    if table_format(path) == "fits" and "format_version" in table.meta:
+        for name in _text_columns(table):
+            table[name] = np.array([text.encode().decode("unicode_escape") for text in table[name]], str)
+    # FITS cannot tell a list of one from its item.
+    for key in set(table.meta) & {"frequencies_ghz", "fwhm_pixels", "fwhm_arcsec"}:
+        table.meta[key] = np.atleast_1d(table.meta[key]).tolist()
+    return table

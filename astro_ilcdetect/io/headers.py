@@ -1,0 +1,243 @@
+"""What a FITS header says of a map's unit, frequency and beam, in the dialects that observatories write.
+
+Each reader returns a value and the keyword that it came from, or raises `UnstatedError` with the reason.
+"""
+
+import re
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from ..physics.beams import GaussianBeam
+from ..physics.units import Brightness
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+
+#: Holds the whole unit, such as ``mK_CMB``, where BUNIT holds only what the FITS standard can.
+UNIT_KEYWORD = "ILCUNIT"
+_UNIT_KEYWORDS = UNIT_KEYWORD, "BUNIT", "SIGUNIT", "QTTY____", "ZUNITS", "UNITS", "UNIT"
+_OBSERVED = "FREQ", "FREQUENC", "FREQUENCY", "OBSFREQ", "OBS_FREQ", "REFFREQ", "REF_FREQ", "CFREQ", "CENTFREQ"
+_WAVELENGTHS = "WAVELENG", "WAVELNTH", "WVLNGTH", "WAVELEN", "WAVELENGTH", "WAVE", "LAMBDA"
+_REST = "RESTFRQ", "RESTFREQ", "RESTWAV"
+_SPECTRAL = {"FREQ": u.Hz, "WAVE": u.m, "AWAV": u.m, "LAMB": u.m, "WAVN": u.m**-1, "ENER": u.J, "ZOPT": u.one}
+_SPECTRAL |= dict.fromkeys(("VRAD", "VOPT", "VELO", "FELO"), u.m / u.s)
+
+SPECTRAL_WORDS = {
+    **{prefix.lower() + "hz": u.Unit(prefix + "Hz") for prefix in ("", "k", "M", "G", "T")},
+    **dict.fromkeys(("um", "µm", "μm", "micron", "microns", "micrometer", "micrometre", "micrometers"), u.um),
+    **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters"), u.mm),
+    **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), u.m),
+    **{"cm": u.cm, "nm": u.nm, "angstrom": u.AA, "angstroms": u.AA, "hertz": u.Hz},
+}
+ANGLE_WORDS = {
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), u.deg),
+    **dict.fromkeys(("arcmin", "arcmins", "arcminute", "arcminutes"), u.arcmin),
+    **dict.fromkeys(("arcsec", "arcsecs", "arcsecond", "arcseconds", "asec"), u.arcsec),
+    **dict.fromkeys(("rad", "radian", "radians"), u.rad),
+    "mas": u.mas,
+}
+
+
+class UnstatedError(ValueError):
+    """A header does not settle something. That matters only if the caller does not say, and it is needed."""
+
+
+def unit_word(text: str, words: dict[str, u.UnitBase]) -> u.UnitBase | None:
+    """Return the first unit named in a text, looking first inside brackets."""
+    for part in (*re.findall(r"[\[(](.*?)[\])]", text), text):
+        for word in re.findall(r"[a-zµμ]+|°", part.lower()):
+            if word in words:
+                return words[word]
+    return None
+
+
+def _quantity(header: fits.Header, key: str, words: dict[str, u.UnitBase]) -> tuple[float, u.UnitBase | None] | None:
+    """Read a number, with the unit that its value or comment names."""
+    value = header.get(key)
+    match = None if isinstance(value, bool) else re.match(rf"\s*({NUMBER})(.*)", str(value))
+    if match is None:
+        return None
+    unit = unit_word(match[2], words) or unit_word(header.comments[key], words)
+    return float(re.sub("[dD]", "e", match[1])), unit
+
+
+def read_unit(header: fits.Header, keys: tuple[str, ...] = _UNIT_KEYWORDS) -> tuple[Brightness, str]:
+    """Read the brightness unit."""
+    for key in keys:
+        # Some writers leave the comment inside the value.
+        if text := re.split(r"\s{2,}/|\s/\s+(?=\w+\s+\w)", str(header.get(key) or ""))[0].strip():
+            try:
+                brightness = Brightness.parse(text)
+            except ValueError:
+                raise UnstatedError(f"{key} = {text!r} is not understood") from None
+            return brightness, key
+    raise UnstatedError(f"there is no {keys[1] if keys is _UNIT_KEYWORDS else keys[0]}")
+
+
+def axis_types(header: fits.Header) -> dict[str, int]:
+    """Return the numbers, from 1, of the "lon", "lat", "spectral" and "stokes" axes that a header has."""
+    found = {}
+    for axis in range(1, 10):
+        name = str(header.get(f"CTYPE{axis}", "")).strip().upper()
+        if re.match(r"RA(-|$)|.LON|..LN", name):
+            found["lon"] = axis
+        elif re.match(r"DEC(-|$)|.LAT|..LT", name):
+            found["lat"] = axis
+        elif name[:4] in _SPECTRAL:
+            found["spectral"] = axis
+        elif name == "STOKES":
+            found["stokes"] = axis
+    return found
+
+
+def axis_values(header: fits.Header, axis: int) -> np.ndarray:
+    """Return the world value of each pixel along a linear axis."""
+    step = header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1.0) * header.get(f"PC{axis}_{axis}", 1.0))
+    pixels = np.arange(1, header.get(f"NAXIS{axis}", 1) + 1)
+    return header.get(f"CRVAL{axis}", 0.0) + (pixels - header.get(f"CRPIX{axis}", float(len(pixels) == 1))) * step
+
+
+def read_wcs(header: fits.Header) -> WCS | None:
+    """Return the sky axes' WCS, in the file's order, whatever the state of the other axes."""
+    axes = axis_types(header)
+    if not {"lon", "lat"} <= set(axes):
+        return None
+    sky, header = sorted([axes["lon"], axes["lat"]]), header.copy()
+    for axis in set(range(1, 10)) - set(sky):
+        for key in ("CTYPE", "CUNIT"):
+            header.remove(f"{key}{axis}", ignore_missing=True, remove_all=True)
+        if f"CDELT{axis}" in header:
+            header[f"CDELT{axis}"] = 1.0
+    if not any(f"{key}{sky[0]}" in header for key in ("CDELT", f"CD{sky[0]}_", f"CD{sky[1]}_", f"PC{sky[0]}_")):
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # astropy reports each dialect that it mends
+        wcs = WCS(header)
+        wcs = wcs if wcs.naxis == 2 else wcs.sub(sky)
+        wcs.wcs.set()
+    return wcs
+
+
+def read_frequencies(header: fits.Header) -> tuple[np.ndarray, str]:
+    """Read the frequency, in Hz, of each plane along the spectral axis; or the one that a keyword gives."""
+    if axis := axis_types(header).get("spectral"):
+        return _from_axis(header, axis), f"CTYPE{axis}"
+    doubts = []
+    for keys in (_OBSERVED + _WAVELENGTHS, _REST):
+        found = {}
+        for key in keys:
+            value, unit = _quantity(header, key, SPECTRAL_WORDS) or (0.0, None)
+            # The FITS standard's units are Hz and m, but a small bare number is surely neither.
+            unit = unit or (u.m if key == "RESTWAV" else u.Hz if key not in _WAVELENGTHS and value >= 1e6 else None)
+            if value > 0 and unit is None:
+                doubts.append(f"{key} = {value:g} has no unit")
+            elif value > 0:
+                found[key] = (value * unit).to_value(u.Hz, u.spectral())
+        if found and max(found.values()) > 1.1 * min(found.values()):
+            raise UnstatedError(" and ".join(f"{key} ({hz / 1e9:.4g} GHz)" for key, hz in found.items()) + " disagree")
+        if found:
+            return np.array(list(found.values())[:1]), next(iter(found))
+        if doubts:
+            break
+    raise UnstatedError("; ".join(doubts) or "there is no spectral axis, and no keyword such as FREQ or WAVELENG")
+
+
+def _from_axis(header: fits.Header, axis: int) -> np.ndarray:
+    name = str(header[f"CTYPE{axis}"]).strip().upper()
+    kind, text = name[:4], str(header.get(f"CUNIT{axis}") or "").strip()
+    comment = header.comments[f"CRVAL{axis}"] if f"CRVAL{axis}" in header else ""
+    try:
+        unit = SPECTRAL_WORDS.get(text.lower()) or u.Unit(text.lower() if "/" in text else text)
+        unit = unit if text else (unit_word(comment, SPECTRAL_WORDS) if kind[0] != "V" else None) or _SPECTRAL[kind]
+        values = axis_values(header, axis)
+        reference = header.get(f"CRVAL{axis}", 0.0)
+        if name.endswith("-LOG"):
+            values = reference * np.exp(values / reference - 1)
+        elif name.endswith("-TAB"):
+            raise UnstatedError(f"CTYPE{axis} = {name!r} keeps its values in a table")
+        values = values * unit
+        if _SPECTRAL[kind].is_equivalent((u.m / u.s, u.one)):
+            hertz = _from_velocity(header, name, values, reference * unit)
+        else:
+            hertz = values.to_value(u.Hz, u.spectral())
+            if re.search("-(F2[WA]|[WA]2F)", name):  # evenly spaced in the reciprocal
+                middle = (reference * unit).to_value(u.Hz, u.spectral())
+                hertz = middle * (2 - middle / hertz if "F2" in name else 1 / (2 - hertz / middle))
+    except UnstatedError:
+        raise
+    except (ValueError, u.UnitsError):
+        raise UnstatedError(f"CUNIT{axis} = {text!r} does not suit CTYPE{axis} = {name!r}") from None
+    if not np.all((hertz > 1e6) & (hertz < 1e16)):
+        raise UnstatedError(f"CTYPE{axis} = {name!r} gives {hertz[0]:g} Hz, so its unit must be missing or wrong")
+    return hertz
+
+
+def _from_velocity(header: fits.Header, name: str, values: u.Quantity, reference: u.Quantity) -> np.ndarray:
+    rest = header.get("RESTFRQ") or header.get("RESTFREQ") or 0.0
+    rest = rest * u.Hz if rest else (header.get("RESTWAV") or 0.0) * u.m
+    if not rest.value > 0:
+        raise UnstatedError(f"the axis {name!r} needs a RESTFRQ")
+    if name.startswith("ZOPT"):
+        return rest.to_value(u.Hz, u.spectral()) / (1 + values.value)
+    # AIPS's VELO-LSR and the like are optical unless VELREF says radio; the standard's VELO is relativistic.
+    aips = name[4:] in ("-LSR", "-HEL", "-OBS")
+    radio = name.startswith("VRAD") or (aips and name.startswith("VELO") and header.get("VELREF", 0) > 256)
+    convention = (
+        u.doppler_radio if radio else u.doppler_optical if aips or name[:4] != "VELO" else u.doppler_relativistic
+    )
+    hertz, middle = (v.to_value(u.Hz, convention(rest)) for v in (values, reference))
+    if name.startswith("FELO") or name.endswith("-F2W"):  # evenly spaced in frequency
+        return middle * (2 - middle / hertz)
+    return hertz
+
+
+def read_beam(header: fits.Header) -> tuple[GaussianBeam, str]:
+    """Read the beam from keywords, or from AIPS's history."""
+
+    def degrees(key: str, default: u.UnitBase | None = u.deg) -> float | None:
+        value, unit = _quantity(header, key, ANGLE_WORDS) or (None, None)
+        if value is not None and unit is None and default is None:
+            raise UnstatedError(f"{key} = {value:g} has no unit")
+        return None if value is None else (value * (unit or default)).to_value(u.deg)
+
+    for keys in (("BMAJ", "BMIN", "BPA"), ("CLEANBMJ", "CLEANBMN", "CLEANBPA")):
+        if major := degrees(keys[0]):
+            minor, angle = degrees(keys[1]) or major, degrees(keys[2])
+            if angle is None and not np.isclose(major, minor, rtol=0.01, atol=0):
+                raise UnstatedError(f"the beam is elliptical and there is no {keys[2]}")
+            return _gaussian(major, minor, angle or 0.0), keys[0]
+    pattern = rf"BMAJ\s*=\s*({NUMBER})\s+BMIN\s*=\s*({NUMBER})\s+BPA\s*=\s*({NUMBER})"
+    if matches := re.findall(pattern, "\n".join(map(str, header.get("HISTORY", ())))):
+        return _gaussian(*(float(re.sub("[dD]", "e", number)) for number in matches[-1])), "HISTORY"
+    for key in ("FWHM", "BEAMFWHM", "BEAM", "BEAMSIZE"):
+        if width := degrees(key, None):
+            return _gaussian(width, width, 0.0), key
+    raise UnstatedError("there is no BMAJ, BEAMS table or AIPS beam in HISTORY")
+
+
+def _gaussian(major: float, minor: float, angle: float) -> GaussianBeam:
+    try:
+        return GaussianBeam.from_axes(major, minor, angle, on_sky=True)
+    except ValueError:
+        raise UnstatedError(f"the beam is given as {major:g} by {minor:g} degrees") from None
+
+
+def read_beam_table(hdu: Any, polarisation: int = 0) -> list[GaussianBeam]:
+    """Read each channel's beam from CASA's BEAMS table. CASA's own units apply where it names none."""
+    rows, columns = hdu.data, []
+    if "POL" in rows.names and np.any(rows["POL"] == polarisation):
+        rows = rows[rows["POL"] == polarisation]
+    if "CHAN" in rows.names:
+        rows = rows[np.argsort(rows["CHAN"], kind="stable")]
+    for name, default in (("BMAJ", u.arcsec), ("BMIN", u.arcsec), ("BPA", u.deg)):
+        if name not in rows.names:
+            raise UnstatedError(f"the BEAMS table has no {name}")
+        text = hdu.columns[name].unit
+        if text and unit_word(text, ANGLE_WORDS) is None:
+            raise UnstatedError(f"the BEAMS table's {name} is in {text!r}, which is not an angle")
+        columns.append((rows[name].astype(float) * (unit_word(text or "", ANGLE_WORDS) or default)).to_value(u.deg))
+    return [_gaussian(*axes) for axes in zip(*columns, strict=True)]

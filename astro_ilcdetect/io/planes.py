@@ -1,0 +1,101 @@
+"""Maps that are read only where they are sliced. They pickle, so dask can send them to its workers."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ..cube import to_sigma
+from ..filters.coverage import SENTINEL
+from ..filters.lattice import Box
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """Return the native floating type that holds a type's values."""
+    return np.dtype(np.float32 if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else np.float64)
+
+
+class FilePlane:
+    """One map of an uncompressed or tile-compressed FITS image. ``index`` has a slice for each of its two axes."""
+
+    def __init__(self, path: Path, number: int, hdu: Any, index: tuple[Any, ...]) -> None:
+        self.path, self.number, self.index, self.whole = path.resolve(), number, index, hdu.shape
+        self.shape = tuple(n for n, part in zip(hdu.shape, index, strict=True) if isinstance(part, slice))
+        self.offset = None if isinstance(hdu, fits.CompImageHDU) else hdu.fileinfo()["datLoc"]
+        bits = hdu.header["BITPIX"]
+        self.stored = np.dtype("u1" if bits == 8 else f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}")
+        self.dtype = float_type(self.stored)
+        self.scale, self.zero = hdu.header.get("BSCALE", 1), hdu.header.get("BZERO", 0)
+        self.blank = hdu.header.get("BLANK") if bits > 0 else None
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        parts = iter(box)
+        index = tuple(next(parts) if isinstance(part, slice) else part for part in self.index)
+        if self.offset is None:
+            with warnings.catch_warnings(action="ignore"), fits.open(self.path) as hdus:
+                return hdus[self.number].section[index].astype(self.dtype)
+        # A fresh mapping for each read, so that the pages read do not stay counted against the process.
+        stored = np.memmap(self.path, self.stored, "r", self.offset, self.whole)[index]
+        values = np.array(stored, self.dtype)
+        if self.blank is not None:
+            values[stored == self.blank] = np.nan
+        return values if (self.scale, self.zero) == (1, 0) else values * self.scale + self.zero
+
+
+class Derived:
+    """A function of maps of one shape, applied to whatever is sliced."""
+
+    def __init__(self, function: Callable[..., np.ndarray], *planes: Any, **arguments: Any) -> None:
+        self.function, self.planes, self.arguments = function, planes, arguments
+        self.shape, self.dtype = planes[0].shape, float_type(planes[0].dtype)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self.function(*(np.asarray(plane[box]) for plane in self.planes), **self.arguments)
+
+
+def _scaled(values: np.ndarray, factor: float) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.where(np.abs(values) < SENTINEL, values * factor, np.nan)
+
+
+def scaled(plane: Any, factor: float) -> Any:
+    """Multiply a map, leaving the marks of missing data as missing."""
+    return plane if factor == 1 else Derived(_scaled, plane, factor=float(factor))
+
+
+def as_sigma(plane: Any, kind: str) -> Any:
+    """Turn a map of standard deviations, variances or inverse variances into the first."""
+    return plane if kind == "std" else Derived(to_sigma, plane, kind=kind)
+
+
+def _masked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return np.where(mask != 0, np.nan, values)
+
+
+def masked(plane: Any, mask: Any) -> Any:
+    """Put NaN in a map wherever another is not zero."""
+    return Derived(_masked, plane, mask)
+
+
+class Stack:
+    """Maps of one shape, as a cube."""
+
+    ndim = 3
+
+    def __init__(self, planes: Sequence[Any]) -> None:
+        self.planes, self.shape = planes, (len(planes), *planes[0].shape)
+        self.dtype = np.result_type(*(float_type(plane.dtype) for plane in planes))
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        bands, *box = (*(key if isinstance(key, tuple) else [key]), slice(None), slice(None))[:3]
+        spans = [range(n)[part] for n, part in zip(self.shape, (bands, *box), strict=True)]
+        b, y, x = ([span] if isinstance(span, int) else span for span in spans)
+        out = np.empty((len(b), len(y), len(x)), self.dtype)
+        for row, band in enumerate(b if out.size else ()):
+            # Planes need only serve whole boxes.
+            piece = np.asarray(self.planes[band][slice(min(y), max(y) + 1), slice(min(x), max(x) + 1)])
+            out[row] = piece[:: getattr(y, "step", 1), :: getattr(x, "step", 1)]
+        return out[tuple(0 if isinstance(span, int) else slice(None) for span in spans)]

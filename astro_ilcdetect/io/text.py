@@ -1,0 +1,154 @@
+"""Reading small text tables as people and spreadsheets write them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SEPARATORS = "\t", ";", "|", ",", " "
+_NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
+SEXAGESIMAL = re.compile(r"([-+]?)(\d+)\s*[:hd° ]\s*(\d+)\s*[:m'′ ]\s*(\d+(?:[.,]\d*)?)\s*(?:s|\"|″|′′|'')?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+def plain(cell: str) -> str:
+    """Undo typography that does not change a number."""
+    cell = unicodedata.normalize("NFKC", cell).strip().lstrip("'")
+    return re.sub("[\u200b\ufeff]", "", re.sub("[\u2212\u2013]", "-", cell))
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(plain(cell)) or SEXAGESIMAL.fullmatch(plain(cell)))
+
+
+@dataclass
+class TextTable:
+    """The cells of a text file, under their headings if it has any."""
+
+    path: Path
+    headings: list[str] | None
+    rows: list[list[str]]
+    lines: list[int]
+    utf8: bool
+
+    def fail(self, row: int, reason: str) -> ValueError:
+        """Return an error that names a row's line."""
+        return ValueError(f"{self.path}, line {self.lines[row]}: {reason}")
+
+    def text(self, column: int) -> list[str]:
+        """Return a column as text."""
+        for index, row in enumerate(self.rows):
+            if not (self.utf8 or row[column].isascii()):
+                raise self.fail(index, f"{row[column]!r} is in an unknown code page. Save the file as UTF-8.")
+        return [unicodedata.normalize("NFC", row[column]) for row in self.rows]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """Return a column as numbers, with a decimal point or comma."""
+        cells = [plain(row[column]) for row in self.rows]
+        everywhere = [plain(cell) for row in self.rows for cell in row if _NUMERIC.fullmatch(plain(cell))]
+        commas = [cell for cell in everywhere if "," in cell]
+        doubtful = all(map(_THOUSANDS.fullmatch, commas)) or any("." in cell for cell in everywhere)
+        values = []
+        for index, cell in enumerate(cells):
+            if (
+                commas
+                and doubtful
+                and re.search("[.,]", cell)
+                and ("," in cell or re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", cell))
+            ):
+                raise self.fail(index, f"in {cell!r} it is unclear which mark is the decimal one. Write 1234.5.")
+            try:
+                if not _NUMERIC.fullmatch(cell):
+                    raise ValueError
+                values.append(float(re.sub("[dD]", "e", cell.replace(",", "."))))
+            except ValueError:
+                raise self.fail(index, f"{cell!r} is not a number. Correct or remove that row.") from None
+        return np.array(values)
+
+
+def _decode(data: bytes) -> tuple[str, bool]:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:200].rstrip(b"\0"):
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding), True
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace"), False
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = re.sub(r"\s+(?=[\[(])", "", re.sub(r"\s", " ", line).strip())  # a unit stays with its heading
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def read_text(path: Path) -> TextTable:
+    """Read a table with two or more numeric columns, after any title lines."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file. Check the name.")
+    text, utf8 = _decode(path.read_bytes())
+    numbered = enumerate(re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a\0")), 1)
+    lines = {number: line for number, line in numbered if re.search(r'[^\s,;|"=+#-]', line)}
+    body = {number: line for number, line in lines.items() if not line.lstrip(' "').startswith("#")}
+
+    def records(separator: str) -> dict[int, list[str]]:
+        try:
+            split = {number: _split(line, separator) for number, line in body.items()}
+        except csv.Error:
+            return {}
+        return {number: cells for number, cells in split.items() if sum(map(_is_value, cells)) >= 2}
+
+    def merit(separator: str) -> tuple[int, int]:
+        found = records(separator)
+        return len(found), -sum(not _is_value(cell) and bool(cell) for cells in found.values() for cell in cells)
+
+    separator = max(_SEPARATORS, key=merit)
+    found = records(separator)
+    if not found:
+        raise ValueError(f"{path} has no rows with two numbers. Separate the columns with commas, tabs or spaces.")
+    width = Counter(len(_trimmed(cells)) for cells in found.values()).most_common(1)[0][0]
+    start = min(
+        n for n, cells in found.items() if len(_trimmed(cells)) == width or all(map(_is_value, _trimmed(cells)))
+    )
+    above = [_trimmed(_split(line.lstrip("# "), separator)) for number, line in lines.items() if number < start][::-1]
+    headings = next((cells for cells in above[:1] if len(cells) >= width and sum(map(bool, cells)) >= 2), None)
+    if headings is not None and any(map(_is_value, headings)):
+        if max(n for n in lines if n < start) in body and len(headings) == width:
+            raise ValueError(
+                f"{path}, line {max(n for n in lines if n < start)}: neither a heading nor a whole row. Correct it."
+            )
+        headings = None
+    if (
+        headings is not None
+        and len(above) > 1
+        and len(above[1]) == len(headings)
+        and all(re.fullmatch(r"[\[(].*[\])]|", c) for c in headings)
+    ):
+        headings = [f"{name} {unit}" for name, unit in zip(above[1], headings, strict=True)]
+    width = max(width, len(headings or ()))
+    table = TextTable(path, headings, [], [], utf8)
+    for number, line in body.items():
+        cells = _trimmed(_split(line, separator))
+        if number >= start and cells != headings:
+            table.lines.append(number)
+            table.rows.append(cells + [""] * (width - len(cells)))
+            if len(cells) > width or (separator == " " and len(cells) < width):
+                raise table.fail(
+                    -1, f"there are {len(cells)} values for {width} columns. Quote any that hold {separator!r}."
+                )
+    return table
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]

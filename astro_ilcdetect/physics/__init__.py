@@ -1,0 +1,1 @@
+"""Spectra, brightness units, beams and sky geometry. Private, apart from ``spectra``."""

@@ -1,0 +1,72 @@
+"""Where pixels are on the sky, and what shape they have there."""
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+from astropy.wcs import WCS
+from astropy.wcs.utils import wcs_to_celestial_frame
+
+STERADIANS_PER_SQUARE_DEGREE = (np.pi / 180) ** 2
+
+
+def to_lonlat(wcs: WCS, xy: np.ndarray) -> np.ndarray:
+    """Turn (n, 2) pixel positions into longitudes and latitudes, in degrees."""
+    world = wcs.all_pix2world(xy, 0) if len(xy) else np.empty((0, 2))
+    return world[:, [wcs.wcs.lng, wcs.wcs.lat]]
+
+
+def to_pixels(wcs: WCS, lonlat: np.ndarray) -> np.ndarray:
+    """Invert `to_lonlat`. Places that the projection does not show are NaN."""
+    world = lonlat[:, :: 1 if wcs.wcs.lng == 0 else -1]
+    return wcs.all_world2pix(world, 0, quiet=True) if len(world) else np.empty((0, 2))
+
+
+def to_vectors(lonlat: np.ndarray) -> np.ndarray:
+    """Turn longitudes and latitudes, in degrees, into unit vectors."""
+    lon, lat = np.radians(lonlat).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def jacobians(wcs: WCS, xy: np.ndarray) -> np.ndarray:
+    """Return, for each position, the matrix that turns a pixel offset into degrees east and north."""
+    lon, lat = np.radians(to_lonlat(wcs, xy)).T
+    east = np.column_stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)])
+    north = np.column_stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)])
+    steps = [to_vectors(to_lonlat(wcs, xy + h)) - to_vectors(to_lonlat(wcs, xy - h)) for h in np.eye(2) / 2]
+    return np.degrees(np.einsum("anv,pnv->nap", [east, north], steps))
+
+
+def sample_jacobians(wcs: WCS, box: tuple[slice, slice], count: int = 5) -> np.ndarray:
+    """Return `jacobians` on a (count, count) grid that spans a box."""
+    y, x = np.meshgrid(*(np.linspace(part.start, part.stop - 1, count) for part in box), indexing="ij")
+    return jacobians(wcs, np.column_stack([x.ravel(), y.ravel()])).reshape(count, count, 2, 2)
+
+
+def central_jacobian(wcs: WCS | None, box: tuple[slice, slice]) -> np.ndarray | None:
+    """Return the Jacobian at the centre of a box, or as near to it as the projection allows."""
+    if wcs is None:
+        return None
+    found = sample_jacobians(wcs, box).reshape(-1, 2, 2)
+    found = found[np.argsort(np.hypot(*np.mgrid[-2:3, -2:3]).ravel(), kind="stable")]
+    found = found[np.abs(np.nan_to_num(found[:, 0, 0] * found[:, 1, 1] - found[:, 0, 1] * found[:, 1, 0])) > 0]
+    return found[0] if len(found) else None
+
+
+def frame_of(wcs: WCS) -> BaseCoordinateFrame:
+    """Return a WCS's celestial frame."""
+    if wcs.wcs.ctype[wcs.wcs.lng].startswith("ELON"):
+        from astropy.coordinates import BarycentricMeanEcliptic
+
+        return BarycentricMeanEcliptic()
+    try:
+        return wcs_to_celestial_frame(wcs)
+    except ValueError:
+        raise ValueError(
+            f"The sky frame of the axes {list(wcs.wcs.ctype)} is not known. Use equatorial, Galactic or ecliptic ones."
+        ) from None
+
+
+def lonlat_in(frame: BaseCoordinateFrame, positions: SkyCoord) -> np.ndarray:
+    """Return sky positions as (n, 2) degrees in a frame."""
+    there = positions.reshape(-1).transform_to(frame, merge_attributes=False).represent_as("unitspherical")
+    return np.column_stack([there.lon.to_value(u.deg), there.lat.to_value(u.deg)])

@@ -1,0 +1,142 @@
+"""Brightness units: reading them as people spell them, and turning a point source's peak into a flux."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.constants as const
+import astropy.units as u
+import numpy as np
+
+T_CMB = 2.7255  # K
+H_OVER_K = float((const.h / const.k_B).to_value(u.K / u.Hz))
+_JY_PER_SR_PER_K = float((2 * const.k_B / const.c**2).to_value(u.Jy / u.K / u.Hz**2))
+
+_KINDS = {"beam": u.Jy / u.beam, "pixel": u.Jy / u.pix, "surface": u.Jy / u.sr, "flux": u.Jy, "kelvin": u.K}
+_PER = {
+    "beam": u.beam,
+    "bm": u.beam,
+    "pixel": u.pix,
+    "pix": u.pix,
+    "px": u.pix,
+    "sr": u.sr,
+    "ster": u.sr,
+    "steradian": u.sr,
+    "arcsec2": u.arcsec**2,
+    "arcmin2": u.arcmin**2,
+    "deg2": u.deg**2,
+}
+_PREFIXES = {"": "", "k": "k", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u", "n": "n"}
+_SCALES = {"": "kelvin", "cmb": "cmb", "thermo": "cmb", "thermodynamic": "cmb", "tcmb": "cmb"}
+_SCALES |= dict.fromkeys(("rj", "rayleighjeans", "antenna", "brightness", "tb", "b", "tmb", "mb"), "rj")
+
+
+class UnknownUnitError(ValueError):
+    """Too little is known of a unit to relate it to flux density."""
+
+
+def planck(frequency: np.ndarray, temperature: float = T_CMB) -> np.ndarray:
+    """Return a blackbody's intensity in Jy/sr, at frequencies in Hz."""
+    x = H_OVER_K * frequency / temperature
+    return _JY_PER_SR_PER_K * frequency**2 * temperature * x * np.exp(-x) / -np.expm1(-x)
+
+
+def planck_slope(frequency: np.ndarray) -> np.ndarray:
+    """Return the CMB's change of intensity with temperature, in Jy/sr/K."""
+    x = H_OVER_K * frequency / T_CMB
+    return planck(frequency) * x / -np.expm1(-x) / T_CMB
+
+
+def to_hertz(frequencies: Any) -> np.ndarray:
+    """Turn frequencies, wavelengths or wavenumbers with a unit into a 1-D array in Hz."""
+    try:
+        each = frequencies if isinstance(frequencies, list | tuple) else [frequencies]
+        with np.errstate(divide="ignore"):
+            hertz = np.concatenate([np.ravel(u.Quantity(f).to_value(u.Hz, u.spectral())) for f in each])
+    except (TypeError, ValueError, u.UnitsError) as error:
+        raise ValueError(
+            f"frequencies need a frequency or wavelength unit, as in [90, 150] * u.GHz; got {frequencies!r}."
+        ) from error
+    if not np.all((hertz > 0) & np.isfinite(hertz)):
+        raise ValueError(f"frequencies must be positive and finite; got {frequencies!r}.")
+    return hertz
+
+
+@dataclass(frozen=True)
+class Brightness:
+    """A map's unit, with what astropy cannot hold: which temperature a K is, and whether a ratio is dI/I."""
+
+    unit: u.UnitBase | None = None
+    kind: str = "other"
+
+    @classmethod
+    def parse(cls, unit: Any) -> "Brightness":
+        """Read a unit or its name."""
+        if unit is None or isinstance(unit, cls):
+            return unit or cls()
+        if isinstance(unit, str):
+            spelt = _from_spelling(unit)
+            if spelt is not None:
+                return spelt
+        try:
+            parsed = u.Unit(unit)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The unit {unit!r} is not understood. Give unit as, say, 'Jy/beam', 'MJy/sr', 'uK_CMB', 'K_RJ' or 'dI/I'."
+            ) from error
+        return cls(parsed, next((kind for kind, like in _KINDS.items() if parsed.is_equivalent(like)), "other"))
+
+    def __str__(self) -> str:
+        if self.kind == "relative":
+            return "dI/I"
+        name = "" if self.unit is None else self.unit.to_string().replace(" / ", "/")
+        return f"{name}_{self.kind.upper()}" if self.kind in ("cmb", "rj") else name
+
+    def jansky(self, hertz: np.ndarray | None, steradians: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """Return the flux, in Jy, of a point source of peak 1 in each band, given the beams' areas.
+
+        Raises `UnknownUnitError` if the unit or the frequencies do not say. An unknown area, NaN, gives NaN.
+        """
+        if self.unit is None or self.kind == "other":
+            has = f"the unit '{self}' is not a brightness" if str(self) else "the data have no unit"
+            raise UnknownUnitError(f"{has}. Give unit, such as 'Jy/beam', 'MJy/sr' or 'K_CMB'")
+        if self.kind == "flux":
+            raise UnknownUnitError(
+                f"'{self}' could be per beam or per pixel. Give unit='{self}/beam' or '{self}/pixel'"
+            )
+        if self.kind in ("beam", "pixel", "surface"):
+            area = {"beam": np.ones_like(pixels), "pixel": pixels, "surface": steradians}[self.kind]
+            return self.unit.to(_KINDS[self.kind]) * area
+        if hertz is None:
+            raise UnknownUnitError(f"'{self}' needs the bands' frequencies. Give frequencies")
+        if self.kind == "relative":
+            return planck(hertz) * steradians
+        rayleigh_jeans = _JY_PER_SR_PER_K * hertz**2
+        if self.kind == "kelvin" and not np.allclose(planck_slope(hertz), rayleigh_jeans, rtol=5e-3, atol=0):
+            raise UnknownUnitError(
+                f"'{self}' could be thermodynamic or Rayleigh-Jeans temperature. Give unit='{self}_CMB' or '{self}_RJ'"
+            )
+        return self.unit.to(u.K) * steradians * (planck_slope(hertz) if self.kind == "cmb" else rayleigh_jeans)
+
+
+def _from_spelling(text: str) -> Brightness | None:
+    """Read the spellings that astropy refuses or would misread."""
+    text = re.sub("[µμ]", "u", text.strip())
+    plain = re.sub(r"[\s_,(){}\[\]^*.-]", "", text)
+    if re.fullmatch(r"(d|delta|δ)i/i", plain.lower()):
+        return Brightness(u.one, "relative")
+    prefix = "|".join(sorted(_PREFIXES, key=len, reverse=True))
+    if match := re.fullmatch(rf"({prefix})(?:k|kelvin)({'|'.join(_SCALES)})", plain.lower()):
+        return Brightness(u.Unit(_PREFIXES[match[1]] + "K"), _SCALES[match[2]])
+    per, jansky = "|".join(_PER), rf"(?P<prefix>{prefix})(?:jy|jansky)"
+    forms = rf"{jansky}(?:/|per)(?P<per>{per})", rf"{jansky}(?P<per>{per})1", rf"(?P<per>{per})1{jansky}"
+    for form in forms if "-1" in text or "/" in text or "per" in text.lower() else ():
+        if match := re.fullmatch(form, plain, re.IGNORECASE):
+            area, scale = _PER[match["per"].lower()], _PREFIXES[match["prefix"].lower()]
+            if match["prefix"] in ("m", "M") and (text.isupper() or text.islower()):
+                # Written in one case, the M could be either. Only these two readings are in use.
+                scale = "M" if area == u.sr else "m"
+            elif match["prefix"] == "M":
+                scale = "M"
+            return Brightness.parse(u.Unit(scale + "Jy") / area)
+    return None

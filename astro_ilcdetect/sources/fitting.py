@@ -1,0 +1,233 @@
+"""Sources as records: fitting them in groups, and reading amplitude, errors and shape from the fit."""
+
+import numpy as np
+
+from ..filters import lanes
+from ..filters.field import Field
+from ..filters.jit import spans
+from ..filters.noise import TUNE
+from ..filters.survey import SUBTRACT, Survey
+from .peaks import neighbours
+from .solver import FREE, Members, fit_groups, pack
+
+#: Sources closer than this many PSF sigmas are fitted together.
+LINK = 5.0
+_LARGEST_GROUP = 6
+
+
+def new_sources(field: Field, xy: np.ndarray) -> np.ndarray:
+    """Start records for sources that are not yet fitted or subtracted."""
+    n_planes, n_channels = len(field.planes) - 1, len(field.channels)
+    sources = np.zeros(
+        len(xy),
+        [
+            ("xy", float, 2),
+            ("centre", int, 2),  # of its window
+            ("taken_xy", float, 2),  # where it is subtracted, and with what amplitudes
+            ("taken", float, (n_planes,)),
+            ("planes", float, (n_planes,)),  # fitted amplitudes
+            ("channels", float, (n_channels,)),  # what its kernels find, with its neighbours taken off
+            ("spectrum", int),
+            ("vector", float, (field.basis.free * field.design.n_scales,)),  # the weights that give a
+            ("a", float),
+            ("error", float),  # of a, from the local noise, if it stood alone
+            ("inflation", float),  # of that error, by fitting its position and its neighbours
+            ("strength", float),  # significance by whichever weights suit it
+            ("bright", bool),
+            ("xy_error", float, 2),
+            ("size", float, 2),  # its variance beyond the PSF's, over the PSF's: least and greatest
+            ("size_error", float),
+            ("axis", float, 2),  # the direction of the greatest
+            ("converged", bool),
+            ("group", int),
+        ],
+    )
+    sources["xy"] = sources["taken_xy"] = xy
+    sources["centre"] = np.rint(xy)
+    sources["channels"] = field.lattice.nearest(field.channels, xy).T
+    return sources
+
+
+def off_centre(sources: np.ndarray) -> np.ndarray:
+    """Say which sources need their window moved. The slack lets one on a pixel's edge settle."""
+    return np.abs(sources["xy"] - sources["centre"]).max(axis=1) > 0.75
+
+
+def make_groups(xy: np.ndarray, sigma: float) -> np.ndarray:
+    """Label groups of neighbours, joining the closest pairs first, up to a size that is quick to solve."""
+    i, j, distance = neighbours(xy, xy, LINK * sigma)
+    labels, members = np.arange(len(xy)), {int(index): [index] for index in i[i != j]}
+    for pair in np.flatnonzero(i < j)[np.argsort(distance[i < j])]:
+        kept, joined = labels[i[pair]], labels[j[pair]]
+        if kept != joined and len(members[kept]) + len(members[joined]) <= _LARGEST_GROUP:
+            labels[members[joined]] = kept
+            members[kept] += members.pop(joined)
+    return labels
+
+
+def _solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Solve many systems, with NaN for those that are singular."""
+    with np.errstate(all="ignore"):
+        sound = np.isfinite(matrices).all(axis=(1, 2))
+        sound &= np.linalg.slogdet(np.where(sound[:, None, None], matrices, 0.0))[0] != 0
+        solved = np.linalg.solve(np.where(sound[:, None, None], matrices, np.eye(matrices.shape[-1])), sides)
+    return np.where(sound[:, None, None], solved, np.nan)
+
+
+class LocalWeights:
+    """The covariance at some positions, and the estimators that follow from it.
+
+    Attributes
+    ----------
+    to_planes : numpy.ndarray
+        (source, plane, channel): the least-variance amplitude of each plane, whatever the spectrum.
+    """
+
+    def __init__(self, survey: Survey, xy: np.ndarray) -> None:
+        self.survey, self.xy = survey, xy
+        field, weights, free = survey.field, survey.weights, survey.free
+        self.covariance = lanes.unpack(field.lattice.from_cells(weights.covariance, xy))
+        self.excess = field.lattice.at(survey.excess, xy)
+        self._spread = np.repeat(np.eye(len(field.planes) - 1), field.design.n_scales, axis=0)
+        self.to_planes = np.tile(self._spread.T, (len(xy), 1, 1))
+        if field.design.n_scales > 1:
+            # The nulled components are kept out of the free planes' estimates.
+            for planes in (slice(0, field.basis.free), slice(field.basis.free, len(field.planes) - 1)):
+                channels = slice(planes.start * field.design.n_scales, planes.stop * field.design.n_scales)
+                spread = self._spread[channels, planes]
+                solved = _solve(self.covariance[:, channels, channels], spread).swapaxes(1, 2)
+                self.to_planes[:, planes, channels] = _solve(solved @ spread, solved)
+        self._own = self.covariance[:, :free, :free]
+
+    def sigma(self, vector: np.ndarray) -> np.ndarray:
+        """Return the local error under any weights."""
+        return self.excess * np.sqrt(np.abs(np.einsum("nc,ncd,nd->n", vector, self._own, vector)))
+
+    def amplitudes(self, sources: np.ndarray) -> np.ndarray:
+        """Return each plane's amplitude, with no spectrum assumed."""
+        return np.einsum("npc,nc->np", self.to_planes, sources["channels"])
+
+    def _matched(self, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best weights for sources with these amplitudes, and the significance that they give."""
+        signal = (amplitudes @ self._spread.T)[:, : self.survey.free]
+        weights = _solve(self._own, signal[..., None])[..., 0]
+        return weights, np.sqrt(np.abs(np.sum(weights * signal, axis=1))) / np.maximum(self.excess, 1.0)
+
+    def for_fitting(self, sources: np.ndarray, free_spectrum: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the matrices that turn channels into a model's amplitudes, and unit-noise weights to locate it with."""
+        basis, vector, amplitudes = self.survey.field.basis, sources["vector"], self.amplitudes(sources)
+        to_planes = self.to_planes.copy()
+        if self.survey.field.design.windowed:
+            pull = np.where(sources["bright"][:, None], self._matched(amplitudes)[0], vector)
+        else:
+            # A faint source's own amplitudes are mostly background, which the scales see differently. So its
+            # model keeps the assumed spectrum until the data plainly disagree.
+            assert basis.responses is not None
+            assumed = basis.responses[sources["spectrum"]]
+            departure = amplitudes.copy()
+            departure[:, : basis.free] -= sources["a"][:, None] * assumed
+            trust = np.minimum(TUNE["doubt"] / (self._matched(departure)[1] + 1e-9), 1.0)[:, None] ** 4
+            pull = self._matched(amplitudes - trust * departure)[0]
+            if not free_spectrum:
+                own = to_planes[:, : basis.free, : self.survey.free]
+                own += trust[..., None] * (assumed[..., None] * vector[:, None] - own)
+        with np.errstate(all="ignore"):
+            own_weights = self.survey.field.design.windowed & ~sources["bright"]
+            return to_planes, pull / np.where(own_weights, sources["error"], self.sigma(pull))[:, None]
+
+    def assess(self, sources: np.ndarray) -> None:
+        """Set the amplitude, its weights and its error from the channels."""
+        survey, lattice, rows = self.survey, self.survey.field.lattice, np.arange(len(sources))
+        channels = sources["channels"][:, : survey.free]
+        vectors = np.array([lattice.from_cells(v, self.xy, survey.signless) for v in survey.weights.vectors])
+        errors = np.array([lattice.at(error, self.xy) for error in survey.error])
+        z = np.einsum("knc,nc->kn", vectors, channels) / errors
+        best = np.where(-z.min(axis=0) > np.maximum(z.max(axis=0), SUBTRACT), z.argmin(axis=0), z.argmax(axis=0))
+        vector, error, strength = vectors[best, rows], errors[best, rows], np.abs(z[best, rows])
+
+        free = self._matched(self.amplitudes(sources))[1]
+        bright = free > survey.bright
+        if survey.signless:
+            scatter = lanes.unpack(lattice.from_cells(survey.weights.minimised, self.xy))
+            along = _solve(scatter, channels[..., None])[..., 0]
+            with np.errstate(all="ignore"):
+                vector = np.where(bright[:, None], along / np.linalg.norm(along, axis=1, keepdims=True), vector)
+            vector *= np.where(np.sum(vector * channels, axis=1) < 0, -1.0, 1.0)[:, None]
+            error = np.where(bright, self.sigma(vector), error)
+        sources["spectrum"], sources["vector"], sources["bright"] = best, vector, bright
+        sources["a"], sources["error"] = np.sum(vector * channels, axis=1), error
+        sources["strength"] = np.maximum(strength, np.where(bright, free, free * SUBTRACT / survey.bright))
+
+
+def fit(survey: Survey, sources: np.ndarray, roles: np.ndarray | None = None) -> np.ndarray:
+    """Fit sources, jointly where they share a ``group``, and return the new records. The field is left as it is."""
+    roles = np.full(len(sources), FREE) if roles is None else roles
+    order = np.lexsort([roles, sources["group"]])
+    ordered = sources[order]
+    starts = np.flatnonzero(np.diff(ordered["group"], prepend=-1, append=-1))
+
+    def fit_some(part: slice) -> None:
+        rows = slice(starts[part.start], starts[part.stop])
+        _fit(survey, ordered[rows], roles[order][rows], starts[part.start : part.stop + 1] - rows.start)
+
+    if len(sources):
+        survey.roughness  # noqa: B018 - cached once, not by each thread
+        survey.field.spread(fit_some, spans(len(starts) - 1, min(max(len(starts) // 4, 32), 512)))
+    return ordered[np.argsort(order)]
+
+
+def _fit(survey: Survey, sources: np.ndarray, roles: np.ndarray, starts: np.ndarray) -> None:
+    field, count = survey.field, len(sources)
+    reach, sigma = field.design.reach, field.design.sigma
+    centre = np.where(off_centre(sources)[:, None], np.rint(sources["xy"]), sources["centre"])
+    sources["centre"] = np.clip(centre, reach, np.array(field.planes.shape[:0:-1]) - 1 - reach)
+    local = LocalWeights(survey, sources["xy"])
+    local.assess(sources)
+    to_planes, pull = local.for_fitting(sources, free_spectrum=not np.any(roles == FREE))
+    members = Members(
+        roles,
+        *(np.ascontiguousarray(sources[name]) for name in ("taken_xy", "taken", "centre")),
+        to_planes,
+        np.pad(pull, [(0, 0), (0, len(field.channels) - survey.free)]),
+        0.02 * sigma / np.maximum(sources["strength"], 5.0),
+        np.array(sources["xy"], order="C"),
+        *(np.zeros((count, *shape)) for shape in ([len(field.planes) - 1], [6, len(field.channels)], [6, 6], [3], [])),
+    )
+    fit_groups(field.planes, pack(field.design), members, starts)
+    failed = ~np.isfinite(members.left).all(axis=(1, 2))
+    members.amplitudes[failed] = members.left[failed] = 0.0
+    sources["xy"], sources["planes"] = members.xy, members.amplitudes
+    sources["channels"] = members.left[:, 0] + np.repeat(members.amplitudes, field.design.n_scales, axis=1)
+    LocalWeights(survey, sources["xy"]).assess(sources)
+    with np.errstate(all="ignore"):
+        _read_fit(survey, sources, members)
+    sources["converged"] = ~failed & (members.step <= np.maximum(0.2 * sources["xy_error"].min(axis=1), 1e-3 * sigma))
+    sources["converged"] |= ~failed & (roles != FREE)
+
+
+def _read_fit(survey: Survey, sources: np.ndarray, members: Members) -> None:
+    """Derive errors and shapes. The pull has unit noise, and its gradient has the map's roughness."""
+    response = members.response
+    xx, xy, yy = survey.field.lattice.from_cells(survey.roughness, sources["xy"]).T
+    roughness = np.array([[xx, xy], [xy, yy]]).transpose(2, 0, 1)
+    alone = _solve(response[:, 1:3, 1:3], np.eye(2))
+    crowding = np.maximum(members.joint[:, 1:] / np.einsum("nii->ni", alone), 1.0)
+    sources["xy_error"] = np.sqrt(np.einsum("nij,njk,nik->ni", alone, roughness, alone) * crowding)
+    inflation = members.joint[:, 0] * response[:, 0, 0]
+    sources["inflation"] = np.sqrt(np.where(np.isfinite(inflation), np.maximum(np.abs(inflation), 1.0), 1.0))
+    sources["strength"] /= sources["inflation"]
+
+    # A source of covariance PSF + E adds E_xx f_xx / 2 + E_xy f_xy + E_yy f_yy / 2 to the PSF f.
+    inverse = _solve(response, np.eye(6))
+    terms = np.einsum("nij,njc,nc->ni", inverse, members.left, members.pull)
+    excess = np.array([[2 * terms[:, 3], terms[:, 4]], [terms[:, 4], 2 * terms[:, 5]]]).transpose(2, 0, 1)
+    design = survey.field.design
+    root = np.linalg.cholesky(np.mean([design.psfs[i].covariance for i in design.psf_of], axis=0))
+    relative = np.linalg.inv(root) @ np.nan_to_num(excess, posinf=0.0, neginf=0.0) @ np.linalg.inv(root).T
+    sources["size"], vectors = np.linalg.eigh(relative)
+    sources["axis"] = vectors[:, :, 1] @ root.T
+    # For a Gaussian correlation, a second derivative has variance 2 λ² once the height is known.
+    spread = np.sqrt(2) * np.abs(
+        inverse[:, 3, 3] * xx / np.sum(root[0] ** 2) + inverse[:, 5, 5] * yy / np.sum(root[1] ** 2)
+    )
+    sources["size_error"] = np.where(np.isfinite(spread), spread, np.inf)

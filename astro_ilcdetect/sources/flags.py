@@ -1,0 +1,33 @@
+"""The named bits of the ``flags`` column."""
+
+import enum
+
+
+class SourceFlags(enum.IntFlag):
+    """Reasons to look twice at a row. A clean source has none.
+
+    Examples
+    --------
+    >>> from astro_ilcdetect import SourceFlags
+    >>> SourceFlags(5).name
+    'NEAR_EDGE|BLENDED'
+    """
+
+    NEAR_EDGE = 1
+    """Its window reaches the edge of the image or a masked pixel. It was fitted on the valid pixels."""
+    MISSING_BAND = 2
+    """Some bands do not cover it. It was measured with the rest."""
+    BLENDED = 4
+    """Another source lies within five PSF sigmas."""
+    EXTENDED = 8
+    """It is wider than the PSF, so its amplitudes are peaks and understate its flux."""
+    POOR_FIT = 16
+    """It is narrower than the PSF, or structure is left around it once it is subtracted."""
+    NEAR_BRIGHT = 32
+    """It could be an artefact of a much brighter neighbour, if the PSF is slightly wrong."""
+    NEGATIVE = 64
+    """It is a dip, not a peak."""
+    NOT_CONVERGED = 128
+    """Its position did not settle."""
+    NO_DATA = 256
+    """A position given to ``measure`` is off the map, or has too few valid pixels. Its values are NaN."""

@@ -1,0 +1,69 @@
+"""Adding point sources to a cube: the residual's models, and injected sources."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from ..cube import BandCube, HealpixCube, is_lazy, to_dask
+from ..filters.profiles import add_sources, tabulate
+from ..physics.beams import Beam
+from ..physics.geometry import to_vectors
+from ..tiling import make_blocks
+
+#: Sources that share their beams: (beams in pixels, positions, amplitudes).
+Batch = tuple[tuple[Beam, ...], np.ndarray, np.ndarray]
+
+
+def paint(cube: BandCube, positions: np.ndarray, amplitudes: np.ndarray, halo: int) -> BandCube:
+    """Return a copy of a cube with sources added, lazily if its data are lazy.
+
+    Positions are pixels; for HEALPix, longitudes and latitudes. ``halo`` is the pipeline's, so that each source
+    gets the PSF that it was fitted with.
+    """
+    assert cube._beams is not None
+    good = np.isfinite(positions).all(axis=1)
+    positions, amplitudes = positions[good], np.nan_to_num(amplitudes[good])
+    if isinstance(cube, HealpixCube):
+        return cube._replace(data=_paint_sphere(cube, positions, amplitudes))
+    batches = []
+    for block in make_blocks(cube, halo, 1e-9, any(beam.on_sky for beam in cube._beams)):
+        psfs, here = tuple(beam.in_pixels(block.jacobian) for beam in cube._beams), block.owns(positions)
+        batches.append((psfs, positions[here], amplitudes[here]))
+    if not is_lazy(cube.data):
+        return cube._replace(data=_paint_flat(cube.data, batches))
+    data = to_dask(cube.data)
+    return cube._replace(
+        data=data.rechunk({0: -1}).map_blocks(_Painter(batches), dtype=float, meta=np.empty((0, 0, 0)))
+    )
+
+
+class _Painter:
+    def __init__(self, batches: list[Batch]) -> None:
+        self.batches = batches
+
+    def __call__(self, chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
+        _, (y, _), (x, _) = block_info[0]["array-location"]
+        return _paint_flat(chunk, [(psfs, xy - (x, y), amplitudes) for psfs, xy, amplitudes in self.batches])
+
+
+def _paint_flat(data: np.ndarray, batches: list[Batch]) -> np.ndarray:
+    out, everywhere = np.array(data, float, order="C"), np.ones(data.shape[1:])
+    for psfs, xy, amplitudes in batches:
+        distinct = tuple(dict.fromkeys(psfs))
+        shape_of = np.array([distinct.index(psf) for psf in psfs])
+        xy, amplitudes = np.ascontiguousarray(xy), np.ascontiguousarray(amplitudes)
+        add_sources(out, everywhere, tabulate(distinct), shape_of, xy, amplitudes, (0, out.shape[1]))
+    return out
+
+
+def _paint_sphere(cube: HealpixCube, lonlat: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    assert cube._beams is not None
+    out, grid = np.array(cube.data, float), cube._grid
+    radius = min(2.5 * max(beam.axes[0] for beam in cube._beams), 45.0) * u.deg
+    for (lon, lat), peaks in zip(lonlat, amplitudes, strict=True):
+        pixels = grid.cone_search_lonlat(lon * u.deg, lat * u.deg, radius)
+        vectors = to_vectors(np.column_stack([angle.to_value(u.deg) for angle in grid.healpix_to_lonlat(pixels)]))
+        east, north = np.degrees(to_vectors(np.array([[lon + 90, 0], [lon, lat + 90]])) @ vectors.T)
+        out[:, pixels] += peaks[:, None] * [beam(east, north) for beam in cube._beams]
+    return out

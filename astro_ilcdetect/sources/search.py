@@ -1,0 +1,164 @@
+"""The search of one field: find, fit, subtract, and look again."""
+
+import numpy as np
+
+from ..filters.field import Field
+from ..filters.survey import SUBTRACT, Survey
+from .fitting import LINK, fit, make_groups, new_sources, off_centre
+from .peaks import find_peaks, marked, neighbours, outranked, overshadowed
+
+_PASSES = (2, 5)  # searches after the first, in batches; the weights and noise are learnt again after each
+_MOST_SWEEPS = 16
+_KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
+_NEGLIGIBLE = 0.1  # in sigmas of the noise
+#: Sources closer than this many PSF sigmas are not told apart.
+UNRESOLVED = 1.5
+
+
+def misshapen(sources: np.ndarray) -> np.ndarray:
+    """Return how far each source differs from the PSF in a way that a neighbour does not explain, or zero.
+
+    A pair is stretched along one axis only. An extended source, or a wrong PSF, shows along both.
+    """
+    low, high = sources["size"].T
+    noise = 3 * sources["size_error"]
+    wide, narrow = (low > noise) & (low > 0.25 * high), (-low > noise) & (-low > high)
+    return np.where(wide, high, np.where(narrow, -low, 0.0))
+
+
+class Search:
+    """Takes every significant source, of either sign, off a field.
+
+    Attributes
+    ----------
+    sources : numpy.ndarray
+        Their records.
+    survey : Survey
+        The weights, noise and maps of what is left.
+    """
+
+    def __init__(self, field: Field, noise_only: bool = False) -> None:
+        self.field, self.sigma = field, field.design.sigma
+        self.sources = new_sources(field, np.empty((0, 2)))
+        self._refused = np.empty((0, 2))
+        self.survey = Survey(field, self.sources["xy"])
+        if not self._add(first=True):
+            return
+        if noise_only:
+            field.refresh()
+            return
+        # The first weights and noise were spoilt by the sources. So are the second, by those that these hid.
+        self._relearn()
+        for batch in _PASSES:
+            added = 0
+            while added < batch and self._add():
+                added += 1
+                self.survey.update(field.refresh())
+            if not added:
+                break
+            self._relearn()
+
+    def _relearn(self) -> None:
+        self.field.refresh()
+        self.survey = Survey(self.field, self.sources["xy"])
+        self._settle(np.ones(len(self.sources), bool))
+        self.survey.update(self.field.refresh())
+
+    def is_ghost(self, xy: np.ndarray, height: np.ndarray) -> np.ndarray:
+        """Say which peaks are no more than what is left of a source already taken off."""
+        design, sources = self.field.design, self.sources
+        misfit = misshapen(sources)
+        i, j, distance = neighbours(xy, sources["xy"], 3 * design.reach)
+        width = np.sqrt(1 + np.minimum(misfit[j], 3.0))
+        ring = design.sidelobe(np.maximum(distance / width - 2.5 * self.sigma, 0))
+        left = 0.5 * np.minimum(misfit[j], 2.0) * np.minimum(2 * ring, 1.0) * sources["strength"][j]
+        ghost = ((height[i] - 3 < left) & (left > 1.5)) | (distance < UNRESOLVED * self.sigma)
+        return marked(len(xy), i[ghost]) | self._was_refused(xy)
+
+    def _was_refused(self, xy: np.ndarray) -> np.ndarray:
+        return marked(len(xy), neighbours(xy, self._refused, UNRESOLVED * self.sigma)[0])
+
+    def _add(self, first: bool = False) -> bool:
+        """Fit and subtract the peaks that stand out now. Returns whether there were any."""
+        survey, sources, lattice = self.survey, self.sources, self.field.lattice
+        xy, height = find_peaks(survey.score, lattice, SUBTRACT)
+        if first and not len(xy) and survey.samples < 150 and survey.score.max() > 0:
+            # A source can fill so small a map and pass for its noise. If it is not one, it will be put back.
+            xy, height = find_peaks(survey.score, lattice, survey.score.max())
+        wanted = ~self.is_ghost(xy, height)
+        xy, height = xy[wanted], height[wanted]
+
+        # A close pair shows as one stretched source well before its wings show as peaks.
+        stretch = sources["size"][:, 1]
+        offset = np.sqrt(np.clip(stretch, 0.0, 2.5))[:, None] * sources["axis"]
+        split = (stretch > np.maximum(4 * sources["size_error"], 0.5)) & (misshapen(sources) == 0)
+        split &= ~self._was_refused(sources["xy"] + offset) & ~self._was_refused(sources["xy"] - offset)
+        near, parent, _ = neighbours(xy, sources["xy"], LINK * self.sigma)
+        wanted = ~overshadowed(xy, height, self.field.design) & ~marked(len(xy), near[split[parent]])
+        near, parent = near[wanted[near]], parent[wanted[near]]
+        # One new neighbour at a time: with it fitted, the other peaks around a source often vanish.
+        highest = np.zeros(len(sources))
+        np.maximum.at(highest, parent, height[near])
+        wanted &= ~marked(len(xy), near[height[near] < highest[parent]])
+
+        halves = new_sources(self.field, (sources["xy"] + offset)[split])
+        halves["channels"] = sources["channels"][split]
+        sources["xy"][split] -= offset[split]
+        new = np.concatenate([new_sources(self.field, xy[wanted]), halves])
+        self.sources = np.concatenate([sources, new])
+        self._settle(np.arange(len(self.sources)) >= len(sources), tried=new["xy"], prune=not first)
+        return len(new) > 0
+
+    def _settle(self, active: np.ndarray, tried: np.ndarray | None = None, prune: bool = True) -> None:
+        """Fit the active sources' groups, then those that the changes disturb, until all is still."""
+        design = self.field.design
+        for sweep in range(_MOST_SWEEPS):
+            sources = self.sources
+            if not active.any():
+                break
+            sources["group"] = make_groups(sources["xy"], self.sigma)
+            rows = np.flatnonzero(np.isin(sources["group"], sources["group"][active]))
+            before = sources[rows]
+            after = sources[rows] = fit(self.survey, before)
+            doomed = self._doomed(rows, prune)
+            after["planes"][doomed] = 0.0
+            change = self._subtract(before, after)
+            sources["taken_xy"][rows], sources["taken"][rows] = after["xy"], after["planes"]
+
+            i, j, distance = neighbours(sources["xy"], after["xy"], 2 * design.reach)
+            apart = sources["group"][i] != after["group"][j]
+            disturbed = (change[j] * design.sidelobe(distance) > _NEGLIGIBLE) & apart
+            active = marked(len(sources), i[disturbed | (doomed[j] & ~apart)])
+            active[rows] |= off_centre(after) & (sweep < 4)
+            kept = ~marked(len(sources), rows[doomed])
+            self.sources, active = sources[kept], active[kept]
+        if tried is not None:
+            survived = marked(len(tried), neighbours(tried, self.sources["xy"], self.sigma)[0])
+            self._refused = np.concatenate([self._refused, tried[~survived]])
+
+    def _doomed(self, rows: np.ndarray, prune: bool) -> np.ndarray:
+        """Pick, from each group, the worst source that is too weak or has merged with another."""
+        sources = self.sources
+        strength = np.nan_to_num(sources["strength"])
+        bad = outranked(sources["xy"], strength, UNRESOLVED * self.sigma) | (strength <= (_KEEP if prune else 0))
+        bad |= off_centre(sources) & ~sources["converged"] & (strength < 2 * SUBTRACT) & prune
+        candidates = np.flatnonzero(bad[rows])
+        candidates = candidates[np.argsort(strength[rows][candidates])]
+        return marked(len(rows), candidates[np.unique(sources["group"][rows][candidates], return_index=True)[1]])
+
+    def _subtract(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Replace the old models by the new, and return the size of each change in sigmas."""
+        field = self.field
+        old = before["taken"].any(axis=1)
+        field.subtract(
+            np.concatenate([before["taken_xy"][old], after["xy"]]),
+            np.concatenate([-before["taken"][old], after["planes"]]),
+        )
+        free = field.basis.free
+        size = np.linalg.norm(after["planes"][:, :free], axis=1) + np.linalg.norm(before["taken"][:, :free], axis=1)
+        grown = np.linalg.norm((after["planes"] - before["taken"])[:, :free], axis=1) / (size + 1e-300)
+        moved = np.linalg.norm(after["xy"] - before["taken_xy"], axis=1) / self.sigma
+        strength = np.fmax(np.fmax(before["strength"], after["strength"]), 1.0) * np.fmax(after["inflation"], 1.0)
+        change = strength * np.minimum(2 * grown + 0.5 * moved, 1.0)
+        field.touch(after["xy"][change > 3 * _NEGLIGIBLE])
+        return change
