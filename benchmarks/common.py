@@ -1,0 +1,57 @@
+"""What the benchmarks share: the yardstick, the test field, and timing."""
+
+import os
+import platform
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+SHARED = Path(os.environ.get("ILCDETECT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+FWHM = 7.0
+SIGMA = FWHM / np.sqrt(8 * np.log(2))
+SPECTRUM = np.array([2.0, 1.0, 0.6, 0.4, 0.2, 0.06, 0.02]) + 0.5
+NULL = np.array([np.ones(7), np.linspace(-1, 2, 7) ** 3])
+
+
+def use_yardstick():
+    """Make the yardstick's modules importable."""
+    if not (SHARED / "yardstick").is_dir():
+        sys.exit(f"{SHARED / 'yardstick'} is absent. Set ILCDETECT_SHARED to the folder that holds it.")
+    sys.dont_write_bytecode = True
+    sys.path.insert(0, str(SHARED / "yardstick"))
+
+
+def field(size, n_sources, seed=0, psf=None):
+    """Return seven bands of unit noise with sources of 1 to 10 times SPECTRUM, and their positions."""
+    rng = np.random.default_rng(seed)
+    cube = rng.standard_normal((7, size, size), np.float32)
+    xy = rng.uniform(20, size - 21, (n_sources, 2))
+    for (x, y), amplitude in zip(xy, 10 ** rng.uniform(0, 1, n_sources), strict=True):
+        box = np.s_[int(y) - 20 : int(y) + 21, int(x) - 20 : int(x) + 21]
+        dy, dx = np.mgrid[box] - np.array([y, x])[:, None, None]
+        shape = np.exp(-(dx**2 + dy**2) / (2 * SIGMA**2)) if psf is None else psf(dx, dy)
+        cube[:, *box] += amplitude * SPECTRUM[:, None, None] * shape
+    return cube, xy
+
+
+def best_time(function, repeats=5):
+    """Return the least of several wall-clock times, after a call that warms the caches."""
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def machine():
+    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def report(name, value, target=None, most=True):
+    verdict = "" if target is None else f"  target {'<=' if most else '>='} {target:g}: "
+    verdict += "" if target is None else "met" if (value <= target if most else value >= target) else "MISSED"
+    print(f"{name:58}{value:8.3f}{verdict}", flush=True)

@@ -1,0 +1,30 @@
+import importlib
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from helpers import KINDS
+from hypothesis import HealthCheck, settings
+
+settings.register_profile("seeded", derandomize=True, max_examples=4, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The real maps and the yardstick, which are not part of the repository."""
+    root = Path(os.environ.get("ILCDETECT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+    if not (root / "data").is_dir() or not (root / "yardstick").is_dir():
+        pytest.skip(f"the real maps and the yardstick are not in {root}; set ILCDETECT_SHARED")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(root / "yardstick")
+        patch.setattr(sys, "dont_write_bytecode", True)
+        modules = {name: importlib.import_module(name) for name in ("sky", "oracle", "baseline")}
+    return SimpleNamespace(data=root / "data", **modules)
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    return request.param
