@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from . import lanes
-from .correlate import Terms, correlate, low_rank, separable
+from .correlate import Pair, Terms, correlate, correlate_into, low_rank, separable
 from .design import Design, Scale, powers
 from .jit import kernel, spans
 from .lattice import Box, Lattice
@@ -15,84 +15,115 @@ from .profiles import sample
 
 #: A point is left out where missing pixels raise its noise by more than this.
 MOST_NOISE_GAIN = 4.0
-_PIECE = 256  # pixels; rims are followed in pieces this wide, so that little else takes the slower path
+_PIECE = 192  # pixels; rims are followed in pieces this wide, so that little else takes the slower path
 
 
 class _Moments(NamedTuple):
-    """Kernels whose correlations with the mask, and with the data, give the fit on the valid pixels."""
+    """Kernels whose correlations give the fit on the valid pixels: A is the inner shape, W the taper, f the PSF."""
 
-    inner: Terms  # A
-    tapered: list[Terms]  # W P
-    gram: list[Terms]  # W P P, by lower triangle
-    gram_squared: list[Terms]  # W² P P
-    inner_plain: list[Terms]  # A P
-    inner_tapered: list[Terms]  # A W P
-    psf_tapered: list[Terms]  # f W P
-    inner_psf: Terms  # A f
-    inner_squared: Terms  # A²
+    of_data: Terms  #: A, then W P for each monomial P
+    of_mask: Terms  #: W P P and W² P P by lower triangle; A P, A W P and f W P; A f and A²
+    ends: np.ndarray  #: of those seven groups
 
 
 @lru_cache(maxsize=64)
 def _moments(scale: Scale) -> _Moments:
     exponents = powers(scale.degree)
     products = [exponents[i] + exponents[j] for i in range(len(exponents)) for j in range(i + 1)]
-    psf = sample(scale.psf, scale.half)
 
-    def times(terms: list[tuple[np.ndarray, np.ndarray]], power: np.ndarray, taper: int) -> Terms:
+    def times(terms: list[Pair], power: np.ndarray, taper: int) -> list[Pair]:
         def middle(taps: np.ndarray, size: int) -> np.ndarray:
             return taps[(len(taps) - size) // 2 :][:size]
 
         by_y, by_x = scale.monomial(power, taper)
-        return separable((y * middle(by_y, len(y)), x * middle(by_x, len(x))) for y, x in terms)
+        return [(y * middle(by_y, len(y)), x * middle(by_x, len(x))) for y, x in terms]
 
-    def split(image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def split(image: np.ndarray) -> list[Pair]:
         y, x = np.subtract(scale.half, scale.inner_half)
-        return low_rank(image[y : len(image) - y, x : image.shape[1] - x], 1e-4)
+        return low_rank(image[y : len(image) - y, x : image.shape[1] - x], 1e-3)
 
-    return _Moments(
-        separable(scale.inner_terms),
-        [separable([scale.monomial(p, 1)]) for p in exponents],
-        [separable([scale.monomial(p, 1)]) for p in products],
-        [separable([scale.monomial(p, 2)]) for p in products],
-        [times(scale.inner_terms, p, 0) for p in exponents],
-        [times(scale.inner_terms, p, 1) for p in exponents],
+    psf = sample(scale.psf, scale.half)
+    groups = [
+        *([[scale.monomial(p, taper)] for p in products] for taper in (1, 2)),
+        *([times(scale.inner_terms, p, taper) for p in exponents] for taper in (0, 1)),
         [times(split(psf), p, 1) for p in exponents],
-        separable(split(scale.inner_image * psf)),
-        separable(split(scale.inner_image**2)),
+        [split(scale.inner_image * psf)],
+        [split(scale.inner_image**2)],
+    ]
+    return _Moments(
+        separable(scale.inner_terms, *([scale.monomial(p, 1)] for p in exponents)),
+        separable(*(one for group in groups for one in group)),
+        np.cumsum([len(group) for group in groups]),
     )
 
 
 class _Rim(NamedTuple):
-    """A box of points whose windows may lack pixels, and the kernel at each."""
+    """A box of points whose windows may lack pixels, for one scale of one PSF."""
 
-    box: Box  # within the tile
-    shares: np.ndarray  # of the inner shape, then of each tapered monomial
+    psf: int
+    scale: int
+    box: Box  #: within the tile
+    shares: np.ndarray  #: at each point, of each of the kernels `_Moments.of_data`
 
 
 @kernel
 def count_valid(valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stride: int, out: np.ndarray) -> None:
     """Count the valid pixels in the window around each point. Sums of ones are exact, so these may run."""
     ny, nx = out.shape
-    width = (nx - 1) * stride + 2 * half[1] + 1
+    width, left = (nx - 1) * stride + 2 * half[1] + 1, np.uint64(x0 - half[1])
     columns, running = np.zeros(width), np.zeros(width + 1)
     top = bottom = y0 - half[0]
-    left = x0 - half[1]
     for y in range(ny):
         centre = y0 + y * stride
         while bottom <= centre + half[0]:
-            line = valid[bottom, left : left + width]
-            for x in range(width):
-                columns[x] += line[x]
+            for x in range(np.uint64(width)):
+                columns[x] += valid[bottom, left + x]
             bottom += 1
         while top < centre - half[0]:
-            line = valid[top, left : left + width]
-            for x in range(width):
-                columns[x] -= line[x]
+            for x in range(np.uint64(width)):
+                columns[x] -= valid[top, left + x]
             top += 1
+        total = 0.0
+        for x in range(width):
+            total += columns[x]
+        if total == width * (2 * half[0] + 1):
+            out[y] = (2 * half[0] + 1) * (2 * half[1] + 1)
+            continue
         for x in range(width):
             running[x + 1] = running[x] + columns[x]
         for x in range(nx):
             out[y, x] = running[x * stride + 2 * half[1] + 1] - running[x * stride]
+
+
+@kernel
+def _apply(
+    planes: np.ndarray,
+    chosen: np.ndarray,
+    terms: Terms,
+    corner: tuple[int, int],
+    stride: int,
+    shares: np.ndarray,
+    gain: np.ndarray,
+    out: np.ndarray,
+    at: tuple[int, int, int],
+) -> None:
+    """Filter the chosen planes into ``out``, from (scale, y, x) ``at``, wherever ``gain`` is finite.
+
+    Without ``shares``, each kernel is a scale. With them, the kernels are summed, point by point, into one.
+    """
+    (ny, nx), n_scales = gain.shape, len(out) // (len(planes) - 1)
+    sums = np.empty((terms.owner.max() + 1, ny, nx))
+    for plane in chosen:
+        correlate_into(planes[plane], terms, corner[0], corner[1], stride, sums)
+        for k in range(len(shares)):
+            for y in range(ny):
+                for x in range(nx):
+                    sums[0, y, x] = shares[k, y, x] * sums[k, y, x] + (sums[0, y, x] if k else 0.0)
+        for k in range(1 if len(shares) else len(sums)):
+            channel, left = plane * n_scales + at[0] + k, np.uint64(at[2])
+            for y in range(ny):
+                for x in range(np.uint64(nx)):
+                    out[channel, at[1] + y, left + x] = sums[k, y, x] if gain[y, x] < np.inf else 0.0
 
 
 class Tile:
@@ -107,65 +138,69 @@ class Tile:
     def __init__(self, design: Design, lattice: Lattice, box: Box, valid: np.ndarray) -> None:
         self.design, self.lattice, self.box = design, lattice, box
         self.shape = (box[0].stop - box[0].start, box[1].stop - box[1].start)
-        self.gain = np.zeros(self.shape)
-        self._rims: dict[Scale, list[_Rim]] = {}
-        scales = [scale for scales in design.scales for scale in scales]
-        for scale in scales:
-            self.gain += self._prepare(scale, valid) / len(scales)
-        self.gain[~(self.gain < MOST_NOISE_GAIN)] = np.inf
-        usable = ndimage.find_objects(np.isfinite(self.gain).view(np.int8))
-        self._usable = usable[0] if usable else None
+        self._rims: list[_Rim] = []
+        gains = [self._prepare(psf, scale, valid) for psf, scale in np.ndindex(len(design.psfs), design.n_scales)]
+        self.gain = sum(gains[1:], gains[0]) / len(gains)
+        self.gain[self.gain >= MOST_NOISE_GAIN] = np.inf
+        self._usable = ndimage.find_objects(np.isfinite(self.gain).view(np.int8))
 
-    def _correlate(self, plane: np.ndarray, terms: Terms, box: Box) -> np.ndarray:
-        (y, x), (y0, x0), stride = box, self.lattice.pixel(self.box), self.lattice.stride
-        corner = y0 + y.start * stride, x0 + x.start * stride
-        return correlate(plane, terms, corner, (y.stop - y.start, x.stop - x.start), stride)
+    def _corner(self, box: Box) -> tuple[int, int]:
+        (y, x), stride = self.lattice.pixel(self.box), self.lattice.stride
+        return y + box[0].start * stride, x + box[1].start * stride
 
-    def _prepare(self, scale: Scale, valid: np.ndarray) -> np.ndarray:
-        count = np.empty(self.shape)
+    def _prepare(self, psf: int, index: int, valid: np.ndarray) -> np.ndarray:
+        scale, count = self.design.scales[psf][index], np.empty(self.shape)
         count_valid(valid, scale.half, *self.lattice.pixel(self.box), self.lattice.stride, count)
+        if count.min() == scale.image.size:
+            return np.ones(self.shape)
         whole = count == scale.image.size
-        partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 50))
+        partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 12))
         gain = np.where(whole, 1.0, np.inf)
-        self._rims[scale] = []
-        for piece in spans(self.shape[1], _PIECE // self.lattice.stride + 1) if partial.any() else ():
+        for piece in spans(self.shape[1], _PIECE // self.lattice.stride + 1):
             for y, x in ndimage.find_objects(ndimage.label(partial[:, piece])[0]):
                 box = y, slice(x.start + piece.start, x.stop + piece.start)
                 shares, noise = self._fit_rim(scale, valid, box)
                 gain[box] = np.where(partial[box], noise, gain[box])
-                self._rims[scale].append(_Rim(box, shares))
+                self._rims.append(_Rim(psf, index, box, shares))
         return gain
 
     def _fit_rim(self, scale: Scale, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        def of_mask(kernels: list[Terms]) -> np.ndarray:
-            return np.array([self._correlate(valid, terms, box).ravel() for terms in kernels])
-
         moments, shape = _moments(scale), (box[0].stop - box[0].start, box[1].stop - box[1].start)
-        gram, share = of_mask(moments.gram), of_mask(moments.inner_plain)
+        sums = correlate(valid, moments.of_mask, self._corner(box), shape, self.lattice.stride)
+        groups = np.split(sums.reshape(len(sums), -1), moments.ends[:-1])
+        gram, gram_squared, share, inner_tapered, psf_tapered, (overlap,), (power,) = groups
         lanes.factor(gram, len(share))
         lanes.solve(gram, share)
-        overlap, power = of_mask([moments.inner_psf, moments.inner_squared])
         with np.errstate(all="ignore"):
-            response = overlap - np.sum(share * of_mask(moments.psf_tapered), axis=0)
-            power += lanes.quadratic(of_mask(moments.gram_squared), share)
-            power -= 2 * np.sum(share * of_mask(moments.inner_tapered), axis=0)
-            gain = np.sqrt(power / np.sum(scale.image**2)) / response
+            response = overlap - np.sum(share * psf_tapered, axis=0)
+            power = power + lanes.quadratic(gram_squared, share) - 2 * np.sum(share * inner_tapered, axis=0)
+            gain = np.sqrt(power) / (response * scale.norm)
             # The moments are approximate, so a response that they cannot resolve counts as none.
-            sound = (gain > 0.5) & (gain < 1e3) & (response > 3e-3 * np.sum(scale.inner_image**2) ** 0.5)
+            sound = (gain > 0.5) & (gain < 1e3) & (response > 0.01 * scale.response)
             shares = np.where(sound, np.vstack([np.ones_like(response), -share]) / response, 0.0)
         return shares.reshape(-1, *shape), np.where(sound, gain, np.inf).reshape(shape)
 
-    def filter(self, planes: np.ndarray, out: np.ndarray) -> None:
-        """Fill ``out`` (channel, y, x) from planes that are zero at their invalid pixels."""
-        if self._usable is None:
-            out[:] = 0.0
-            return
-        for plane, psf in enumerate(self.design.psf_of):
-            for index, scale in enumerate(self.design.scales[psf]):
-                channel = out[plane * self.design.n_scales + index]
-                channel[self._usable] = self._correlate(planes[plane], scale.terms, self._usable)
-                for rim in self._rims[scale]:
-                    kernels = _moments(scale).inner, *_moments(scale).tapered
-                    sums = [self._correlate(planes[plane], terms, rim.box) for terms in kernels]
-                    channel[rim.box] = np.einsum("pyx,pyx->yx", rim.shares, sums)
-        out[:, np.isinf(self.gain)] = 0.0
+    def _filter(self, planes: np.ndarray, rim: _Rim, terms: Terms, out: np.ndarray, origin: tuple[int, int]) -> None:
+        chosen, gain = np.flatnonzero(self.design.psf_of == rim.psf), np.ascontiguousarray(self.gain[rim.box])
+        at = rim.scale, origin[0] + rim.box[0].start, origin[1] + rim.box[1].start
+        _apply(planes, chosen, terms, self._corner(rim.box), self.lattice.stride, rim.shares, gain, out, at)
+
+    def filter(self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int] = (0, 0)) -> None:
+        """Write the channels into ``out``, which is zero so far, from ``origin`` on. The last plane is the mask."""
+        for box in self._usable:
+            for psf, terms in enumerate(self.design.terms):
+                self._filter(planes, _Rim(psf, 0, box, np.empty((0, 0, 0))), terms, out, origin)
+        self.filter_rims(planes, out, origin)
+
+    def filter_rims(
+        self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int], changed: np.ndarray | None = None
+    ) -> None:
+        """Write only the points whose windows lack pixels; of those, only the ones near ``changed`` (x, y) pixels."""
+        for rim in self._rims if self._usable else ():
+            scale = self.design.scales[rim.psf][rim.scale]
+            if changed is not None:
+                reach = np.add(scale.half, scale.psf.extent)
+                low, size = np.array(self._corner(rim.box)), self.lattice.stride * np.array(rim.shares.shape[1:])
+                if not np.all((changed[:, ::-1] > low - reach) & (changed[:, ::-1] < low + size + reach), axis=1).any():
+                    continue
+            self._filter(planes, rim, _moments(scale).of_data, out, origin)

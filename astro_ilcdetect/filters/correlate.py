@@ -1,104 +1,121 @@
-"""Correlation with a sum of separable kernels, at every pixel or on a coarser lattice."""
+"""Correlation with sums of separable kernels, at every pixel or on a coarser lattice."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .jit import kernel
+from .simd import sum_taps, sum_taps_twice
+
+#: The y taps and x taps of one separable term, each centred and of odd length.
+Pair = tuple[np.ndarray, np.ndarray]
 
 
 class Terms(NamedTuple):
-    """A kernel as a sum of outer products of centred, odd-length taps."""
+    """One or more kernels, each a sum of separable terms."""
 
     taps: np.ndarray  #: (term, axis, tap), y first
     lengths: np.ndarray  #: (term, axis)
+    owner: np.ndarray  #: the kernel that each term belongs to
+    fresh: np.ndarray  #: False where a term has the y taps of the one before, whose pass it then shares
 
 
-def separable(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> Terms:
-    """Pack (y taps, x taps) pairs."""
-    pairs = list(pairs)
-    lengths = np.array([[len(y), len(x)] for y, x in pairs])
-    taps = np.zeros((len(pairs), 2, lengths.max()))
-    for term, (y, x) in zip(taps, pairs, strict=True):
-        term[0, : len(y)], term[1, : len(x)] = y, x
-    return Terms(taps, lengths)
+def separable(*kernels: Iterable[Pair]) -> Terms:
+    """Pack kernels, each given as its terms."""
+    groups: dict[bytes, list[tuple[np.ndarray, np.ndarray, int]]] = {}
+    for owner, pairs in enumerate(kernels):
+        for y, x in pairs:
+            peak = y[np.argmax(np.abs(y).round(12))] or 1.0
+            groups.setdefault((np.round(y / peak, 12) + 0.0).tobytes(), []).append((y / peak, x * peak, owner))
+    terms = [term for group in groups.values() for term in group]
+    lengths = np.array([[len(y), len(x)] for y, x, _ in terms])
+    taps = np.zeros((len(terms), 2, lengths.max()))
+    for row, (y, x, _) in zip(taps, terms, strict=True):
+        row[0, : len(y)], row[1, : len(x)] = y, x
+    fresh = np.array([index == 0 for group in groups.values() for index in range(len(group))])
+    return Terms(taps, lengths, np.array([owner for *_, owner in terms]), fresh)
 
 
-def low_rank(image: np.ndarray, tolerance: float) -> list[tuple[np.ndarray, np.ndarray]]:
+def low_rank(image: np.ndarray, tolerance: float) -> list[Pair]:
     """Split an image into the separable terms that exceed ``tolerance`` times the largest."""
     left, values, right = np.linalg.svd(image, full_matrices=False)
     return [(left[:, i] * value, right[i]) for i, value in enumerate(values) if value >= tolerance * values[0]]
 
 
 @kernel
-def add_taps(
-    out: np.ndarray, to: int, source: np.ndarray, start: int, step: int, taps: np.ndarray, count: int, size: int
-) -> None:
-    """Add ``sum(taps[t] * source[start + t * step:][:size] for t in range(count))`` to ``out[to:]``."""
-    # Unsigned indices spare numba's test for negative ones, which would stop the loop vectorising.
-    target, last = np.uint64(to), count - 1
-    for t in range(0, count, 5):
-        a, i = taps[t], np.uint64(start + t * step)
-        b, j = taps[t + 1] if t + 1 < count else 0.0, np.uint64(start + min(t + 1, last) * step)
-        c, k = taps[t + 2] if t + 2 < count else 0.0, np.uint64(start + min(t + 2, last) * step)
-        d, m = taps[t + 3] if t + 3 < count else 0.0, np.uint64(start + min(t + 3, last) * step)
-        e, n = taps[t + 4] if t + 4 < count else 0.0, np.uint64(start + min(t + 4, last) * step)
-        for x in range(np.uint64(size)):
-            out[target + x] += (
-                a * source[i + x] + b * source[j + x] + c * source[k + x] + d * source[m + x] + e * source[n + x]
-            )
+def _by_phase(lines: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Sort each line by ``index % stride``, which makes a strided pass contiguous."""
+    for k in range(2):
+        if stride == 3:  # the usual case, and with a known stride the copy vectorises
+            for x in range(out.shape[2]):
+                out[k, 0, x], out[k, 1, x], out[k, 2, x] = lines[k, 3 * x], lines[k, 3 * x + 1], lines[k, 3 * x + 2]
+        else:
+            for phase in range(stride):
+                for x in range(out.shape[2]):
+                    out[k, phase, x] = lines[k, np.uint64(x * stride + phase)]
 
 
 @kernel
-def _correlate(
-    plane: np.ndarray, taps: np.ndarray, lengths: np.ndarray, y0: int, x0: int, stride: int, out: np.ndarray
-) -> None:
-    rows, columns = out.shape
-    width, source, target = plane.shape[1], plane.reshape(-1), out.reshape(-1)
-    span = columns + taps.shape[2] // stride + 1
-    line, phases = np.zeros(span * stride), np.zeros(span * stride)
-    phase_taps = np.zeros((len(taps), stride, taps.shape[2]))
-    for term in range(len(taps)):
-        for t in range(lengths[term, 1]):
-            phase_taps[term, t % stride, t // stride] = taps[term, 1, t]
-    for row in range(rows):
-        for term in range(len(taps)):
-            ny, nx = lengths[term, 0], lengths[term, 1]
-            size = (columns - 1) * stride + nx
-            line[:] = 0.0
-            start = (y0 + row * stride - ny // 2) * width + x0 - nx // 2
-            add_taps(line, 0, source, start, width, taps[term, 0], ny, size)
-            if stride == 1:
-                add_taps(target, row * columns, line, 0, 1, taps[term, 1], nx, columns)
-                continue
-            # Sorting the line by phase makes the strided pass contiguous too.
-            for phase in range(stride):
-                to, at, step = np.uint64(phase * span), np.uint64(phase), np.uint64(stride)
-                for x in range(np.uint64(span)):
-                    phases[to + x] = line[at + x * step]
-                count = (nx - phase + stride - 1) // stride
-                add_taps(target, row * columns, phases, phase * span, 1, phase_taps[term, phase], count, columns)
+def correlate_into(plane: np.ndarray, terms: Terms, y0: int, x0: int, stride: int, out: np.ndarray) -> None:
+    """Fill ``out`` (kernel, y, x) at points ``stride`` apart from pixel (y0, x0). The kernels must stay on the plane."""
+    (_, rows, columns), width, (count, _, longest) = out.shape, plane.shape[1], terms.taps.shape
+    span = columns + longest // stride + 1
+    lines, phases = np.zeros((2, span * stride)), np.zeros((2, stride, span))
+    down, across = np.zeros((count, longest + 2 * stride)), np.zeros((count, stride, longest))
+    for term in range(count):
+        for t in range(longest):
+            down[term, stride + t], across[term, t % stride, t // stride] = terms.taps[term, 0, t], terms.taps[term, 1, t]
+    widest = np.zeros(count, np.int64)
+    for term in range(count - 1, -1, -1):
+        shared = term + 1 < count and not terms.fresh[term + 1]
+        widest[term] = max(terms.lengths[term, 1], widest[term + 1] if shared else 0)
+    out[:] = 0.0
+    # Two rows of points read nearly the same rows of pixels, so they go together.
+    for row in range(0, rows, 2):
+        both, reach = min(rows - row, 2), 0
+        for term in range(count):
+            ny, nx = terms.lengths[term, 0], terms.lengths[term, 1]
+            if terms.fresh[term]:
+                reach, first = widest[term] // 2, term * down.shape[1] + stride
+                start, size = (y0 + row * stride - ny // 2) * width + x0 - reach, (columns - 1) * stride + 2 * reach + 1
+                sum_taps_twice(lines, 0, lines.shape[1], plane, start, width, down, first, first - stride, ny + (both - 1) * stride, size)
+                if stride > 1:
+                    _by_phase(lines, stride, phases)
+            for k in range(both):
+                to = (terms.owner[term] * rows + row + k) * columns
+                for phase in range(stride):
+                    at, taps = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
+                    start, first = (k * stride + at % stride) * span + at // stride, (term * stride + phase) * longest
+                    if stride > 1:
+                        sum_taps(out, to, phases, start, 1, across, first, taps, columns, True)
+                    else:
+                        sum_taps(out, to, lines, start, 1, across, first, taps, columns, True)
 
 
-def correlate(
-    plane: np.ndarray, terms: Terms, corner: tuple[int, int], shape: tuple[int, int], stride: int = 1
-) -> np.ndarray:
-    """Correlate at ``shape`` points, ``stride`` apart, from pixel ``corner``. The kernel must stay on the plane."""
-    out = np.zeros(shape)
-    _correlate(plane, terms.taps, terms.lengths, corner[0], corner[1], stride, out)
+def correlate(plane: np.ndarray, terms: Terms, corner: tuple[int, int], shape: tuple[int, int], stride: int = 1) -> np.ndarray:
+    """Return `correlate_into` as a new array."""
+    out = np.empty((terms.owner.max() + 1, *shape))
+    correlate_into(plane, terms, corner[0], corner[1], stride, out)
     return out
 
 
+@kernel
 def blur(plane: np.ndarray, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
-    """Correlate a whole plane with one separable kernel, taking zero outside it."""
-    (ny, nx), y, x = plane.shape, len(along_y) // 2, len(along_x) // 2
-    padded = np.zeros((ny + 2 * y, nx + 2 * x))
-    padded[y : y + ny, x : x + nx] = plane
-    return correlate(padded, separable([(along_y, along_x)]), (y, x), (ny, nx))
+    """Correlate a whole contiguous plane with one separable kernel, taking zero outside it."""
+    (ny, nx), hy, hx = plane.shape, len(along_y) // 2, len(along_x) // 2
+    out, line = np.empty((ny, nx)), np.zeros(nx + 2 * hx)
+    for y in range(ny):
+        low, high = max(y - hy, 0), min(y + hy + 1, ny)
+        sum_taps(line, hx, plane, low * nx, nx, along_y, low - y + hy, high - low, nx, False)
+        sum_taps(out, y * nx, line, 0, 1, along_x, 0, len(along_x), nx, False)
+    return out
 
 
-def bell(sigma: float, reach: float) -> np.ndarray:
-    """Return Gaussian taps of peak 1, out to ``reach`` sigmas."""
+@lru_cache(maxsize=256)
+def bell(sigma: float, reach: float, power: int = 0) -> np.ndarray:
+    """Return Gaussian taps of peak 1, out to ``reach`` sigmas, times a power of the offset."""
     half = max(int(reach * sigma + 0.5), 1)
-    return np.exp(-0.5 * (np.arange(-half, half + 1) / sigma) ** 2)
+    offset = np.arange(-half, half + 1)
+    return offset**power * np.exp(-0.5 * (offset / sigma) ** 2)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ..physics.beams import GaussianBeam
-from .correlate import Terms, bell, low_rank, separable
+from .correlate import Pair, Terms, bell, low_rank, separable
 from .profiles import Profiles, Shape, sample, sigmas, tabulate
 
 #: (inner, taper) widths of the adaptive finder's kernels, in PSF sigmas. An inner width of 1 is the PSF itself.
@@ -53,7 +53,7 @@ class Scale:
         return y, x
 
     @cached_property
-    def inner_terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def inner_terms(self) -> list[Pair]:
         """The inner shape, as separable terms."""
         return low_rank(sample(self.inner, self.inner_half), _SEARCH_ACCURACY)
 
@@ -63,7 +63,7 @@ class Scale:
         return _embed(sum(np.outer(y, x) for y, x in self.inner_terms), tuple(map(len, self.taper)))
 
     @cached_property
-    def _whole(self) -> tuple[Terms, np.ndarray]:
+    def _whole(self) -> tuple[list[Pair], np.ndarray, float]:
         exponents = powers(self.degree)
         plain, tapered = (np.array([np.outer(*self.monomial(p, n)) for p in exponents]) for n in (0, 1))
         share = np.linalg.solve(np.tensordot(plain, tapered, ((1, 2), (1, 2))), np.tensordot(plain, self.inner_image))
@@ -74,10 +74,10 @@ class Scale:
             row = sum(a * self.monomial(p, 1)[1] for a, p in zip(share, exponents, strict=True) if p[0] == by_y)
             if np.abs(row).max() > 1e-14 * np.abs(share).max():
                 terms.append((-self.monomial(np.array([by_y, 0]), 1)[0] / response, row))
-        return separable(terms), image / response
+        return terms, image / response, float(response)
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> list[Pair]:
         """The kernel where every pixel is valid, with unit response to the PSF."""
         return self._whole[0]
 
@@ -85,6 +85,16 @@ class Scale:
     def image(self) -> np.ndarray:
         """The same as an image."""
         return self._whole[1]
+
+    @property
+    def response(self) -> float:
+        """Its response to the PSF before it was scaled."""
+        return self._whole[2]
+
+    @cached_property
+    def norm(self) -> float:
+        """The rms that it gives under unit white noise."""
+        return float(np.linalg.norm(self.image))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +131,11 @@ class Design:
         return max(max(*scale.half, *scale.psf.extent) for scales in self.scales for scale in scales)
 
     @cached_property
+    def terms(self) -> list[Terms]:
+        """For each PSF, its scales' kernels."""
+        return [separable(*(scale.terms for scale in scales)) for scales in self.scales]
+
+    @cached_property
     def profiles(self) -> Profiles:
         """The PSFs, followed by each one's inner shapes."""
         return tabulate(self.psfs + tuple(scale.inner for scales in self.scales for scale in scales))
@@ -152,6 +167,31 @@ class Design:
         return np.interp(distance, np.arange(len(self._sidelobes)), self._sidelobes)
 
 
+@lru_cache(maxsize=32)
+def gradient_table(scale: Scale, stride: int) -> np.ndarray:
+    """Relate a sliding window's roughness, as differences on a lattice show it, to that of a fit in a fixed window.
+
+    Returns, for noise from smooth to white: the first, then the factors that give the variance of the fit's
+    gradient kernels, and the density of its peaks. All are means over x and y.
+    """
+    size = fft.next_fast_len(4 * max(scale.half) + 2)
+    y, x = np.mgrid[-scale.half[0] : scale.half[0] + 1, -scale.half[1] : scale.half[1] + 1].astype(float)
+    monomials = np.array([(y**j * x**i).ravel() for j, i in powers(scale.degree)]).T
+    whole, waves = fft.fft2(scale.image, (size, size)), np.meshgrid(*[2 * np.pi * fft.fftfreq(size)] * 2)
+    rows = []
+    for dx, dy, wave in ((1e-3, 0, waves[0]), (0, 1e-3, waves[1])):
+        slope = (scale.psf(x + dx, y + dy) - scale.psf(x - dx, y - dy)).ravel() / (2e-3 * scale.response)
+        gradient = fft.fft2((slope - monomials @ np.linalg.lstsq(monomials, slope)[0]).reshape(x.shape), (size, size))
+        for width in np.array([2.0, 1.0, 0.7, 0.4, 0.2, 0.0]) * sigmas(scale.psf)[0]:
+            power = np.exp(-(waves[0] ** 2 + waves[1] ** 2) * width**2)
+            power /= np.sum(power * np.abs(whole) ** 2)
+            lagged = -2 * np.log(max(np.sum(power * np.abs(whole) ** 2 * np.cos(wave * stride)), 0.1)) / stride**2
+            variance = np.sum(power * np.abs(gradient) ** 2)
+            curvature = np.sum(power * (1j * wave * whole * gradient.conj()).real)
+            rows.append([lagged, variance / lagged, curvature**2 / variance / lagged])
+    return np.reshape(rows, (2, -1, 3)).mean(axis=0).T
+
+
 def default_window(psf: Shape) -> tuple[int, int]:
     """Return the (ny, nx) window that spans ±3 PSF sigmas."""
     nx, ny = (2 * max(round(3 * float(np.sqrt(v))), 2) + 1 for v in np.diag(psf.covariance))
@@ -176,7 +216,8 @@ def adaptive_design(psfs: tuple[Shape, ...], n_scales: int) -> Design:
 def _band_pass(psf: Shape, inner: float, taper: float) -> Scale:
     x, y = np.sqrt(np.diag(psf.covariance))
     shape = psf if inner == 1 else GaussianBeam((inner * x) ** 2, (inner * y) ** 2)
-    reach = min(3.0, 15 / taper)
-    tapers = bell(taper * y, reach), bell(taper * x, reach)
-    half_y, half_x = (min(round(3.5 * inner * s + 0.5), len(w) // 2) for s, w in zip((y, x), tapers, strict=True))
+    tapers = bell(taper * y, 3.0), bell(taper * x, 3.0)
+    # An inner Gaussian is cut as a taper is, so that the two can share a pass.
+    reach = 3.5 if inner == 1 else 3.0
+    half_y, half_x = (min(len(bell(inner * s, reach)), len(w)) // 2 for s, w in zip((y, x), tapers, strict=True))
     return Scale(psf, shape, (half_y, half_x), tapers, degree=1)

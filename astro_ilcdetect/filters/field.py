@@ -5,15 +5,15 @@ from scipy import ndimage
 
 from .channels import Tile
 from .constraints import Basis
-from .correlate import correlate, separable
+from .correlate import Terms, correlate, separable
 from .design import Design
 from .jit import Spread, kernel, spans
-from .lanes import pair
-from .lattice import Lattice
-from .profiles import add_sources
+from .lanes import dot, pair
+from .lattice import Box, Lattice
+from .profiles import Profiles, add_sources, draw_line
 from .windows import cell_scatter, make_window
 
-_TILE = (128, 512)  # pixels: a few bands of it stay in the processor's cache
+_TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
 
@@ -42,24 +42,88 @@ def _load(
 
 
 @kernel
-def _cell_products(channels: np.ndarray, weight: np.ndarray, size: int, out: np.ndarray) -> None:
-    count, ny, nx = channels.shape
-    line, weighted = np.empty(nx), np.empty((size, nx))
+def _cell_products(
+    channels: np.ndarray, weight: np.ndarray, size: int, corner: tuple[int, int], out: np.ndarray
+) -> np.ndarray:
+    """Sum weighted outer products in each cell of the tile at ``corner``. Returns each channel's largest size."""
+    count, (ny, nx) = len(channels), weight.shape
+    plain, line, largest = np.empty((count, size, nx)), np.empty(nx), np.zeros((count, nx))
     for cell_y in range(ny // size):
-        for i in range(count):
+        for c in range(count):
             for y in range(size):
+                row = channels[c, corner[0] + cell_y * size + y, corner[1] :]
                 for x in range(nx):
-                    weighted[y, x] = weight[cell_y * size + y, x] * channels[i, cell_y * size + y, x]
+                    plain[c, y, x] = weight[cell_y * size + y, x] * row[x]
+                    largest[c, x] = largest[c, x] if largest[c, x] > abs(row[x]) else abs(row[x])
+        for i in range(count):
             for j in range(i + 1):
-                line[:] = 0.0
-                for y in range(size):
+                for x in range(nx):
+                    line[x] = plain[i, 0, x] * plain[j, 0, x]
+                for y in range(1, size, 2):  # the size is odd
                     for x in range(nx):
-                        line[x] += weighted[y, x] * channels[j, cell_y * size + y, x]
-                for cell_x in range(nx // size):
-                    total = 0.0
-                    for x in range(size):
-                        total += line[np.uint64(cell_x * size + x)]
-                    out[pair(i, j), cell_y, cell_x] = total
+                        line[x] += plain[i, y, x] * plain[j, y, x] + plain[i, y + 1, x] * plain[j, y + 1, x]
+                sums = out[pair(i, j), corner[0] // size + cell_y, corner[1] // size :]
+                for cell in range(nx // size):
+                    sums[cell] = line[np.uint64(cell * size)]
+                for phase in range(1, size):
+                    for cell in range(nx // size):
+                        sums[cell] += line[np.uint64(cell * size + phase)]
+    sizes = np.zeros(count)
+    for c in range(count):
+        for x in range(nx):
+            sizes[c] = max(sizes[c], largest[c, x])
+    return sizes
+
+
+@kernel
+def _add_filtered(
+    channels: np.ndarray,
+    gain: np.ndarray,
+    profiles: Profiles,
+    psf: int,
+    terms: Terms,
+    chosen: np.ndarray,
+    yx: np.ndarray,
+    amplitudes: np.ndarray,
+    stride: int,
+    rows: tuple[int, int],
+) -> None:
+    """Add what sources, at pixels counted from the lattice's first point, give in whole windows, to some rows."""
+    n_scales, longest = len(channels) // amplitudes.shape[1], terms.taps.shape[2]
+    halves, extent = np.zeros(n_scales, np.int64), max(profiles.extents[psf, 0], profiles.extents[psf, 1])
+    for term in range(len(terms.owner)):
+        half = extent + max(terms.lengths[term, 0], terms.lengths[term, 1]) // 2
+        halves[terms.owner[term]] = max(halves[terms.owner[term]], half)
+    profile, filtered = np.empty(2 * (extent + longest + stride)), np.empty((2, 2 * extent + longest + 2))
+    for source in range(len(yx)):
+        for scale in range(n_scales):
+            half = halves[scale]
+            y0, x0 = int(np.ceil((yx[source, 0] - half) / stride)), int(np.ceil((yx[source, 1] - half) / stride))
+            y1, x1 = int((yx[source, 0] + half) // stride) + 1, int((yx[source, 1] + half) // stride) + 1
+            y0, y1, x0, x1 = max(y0, rows[0]), min(y1, rows[1]), max(x0, 0), min(x1, channels.shape[2])
+            if y0 >= y1 or x0 >= x1:
+                continue
+            stamp = np.zeros((y1 - y0, x1 - x0))
+            for term in range(len(terms.owner)):
+                for rank in range(profiles.ranks[psf] if terms.owner[term] == scale else 0):
+                    for axis, (first, last) in enumerate(((y0, y1), (x0, x1))):
+                        length = terms.lengths[term, axis]
+                        line, taps = profile[: (last - first) * stride + length], terms.taps[term, axis, :length]
+                        start = first * stride - length // 2 - yx[source, axis]
+                        draw_line(profiles.tables[psf, axis, rank], start, 0, line)
+                        for i in range(last - first):
+                            filtered[axis, i] = dot(taps, line[i * stride :])
+                    for j in range(y1 - y0):
+                        for i in range(x1 - x0):
+                            stamp[j, i] += filtered[0, j] * filtered[1, i]
+            for j in range(y1 - y0):
+                for i in range(x1 - x0):
+                    stamp[j, i] = stamp[j, i] if gain[y0 + j, x0 + i] < np.inf else 0.0
+            for plane in chosen:
+                amplitude, channel, left = amplitudes[source, plane], plane * n_scales + scale, np.uint64(x0)
+                for j in range(y1 - y0):
+                    for i in range(np.uint64(x1 - x0)):
+                        channels[channel, y0 + j, left + i] += amplitude * stamp[j, i]
 
 
 @kernel
@@ -86,8 +150,8 @@ class Field:
         How much missing pixels raise the noise at each point; infinite where it is not usable.
     products : numpy.ndarray
         The channels' outer products, summed in each cell.
-    scatter, scatter_counts : numpy.ndarray
-        For the paper's finders, R and its degrees of freedom in the window at the centre of each cell.
+    scatter : numpy.ndarray or None
+        For the paper's finders, R, and last its degrees of freedom, in the window at the centre of each cell.
     variances : numpy.ndarray or None
         Each band's stated pixel variance, averaged over the kernel at each point.
     floor : numpy.ndarray
@@ -103,6 +167,7 @@ class Field:
         basis: Basis,
         lattice: Lattice,
         spread: Spread,
+        scatter: bool = True,
     ) -> None:
         self.design, self.basis, self.lattice, self.spread = design, basis, lattice, spread
         self.margin = margin(design, lattice.stride * lattice.per_cell)
@@ -113,26 +178,28 @@ class Field:
             lambda y: _load(bands, valid, basis.mix, self.planes, self.margin, (y.start, y.stop)),
             spans(len(valid), 256),
         )
-        self.tiles = spread(lambda box: Tile(design, lattice, box, self.planes[-1]), lattice.tiles(*_TILE))
-        self.gain = np.empty(lattice.shape)
-        for tile in self.tiles:
-            self.gain[tile.box] = tile.gain
-        self.usable = np.isfinite(self.gain)
-        self.channels = np.empty((len(bands) * design.n_scales, *lattice.shape))
+        self.gain, self.channels = np.empty(lattice.shape), np.zeros((len(bands) * design.n_scales, *lattice.shape))
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
-        self.scatter = np.empty((pair(basis.free, 0) if design.windowed else 0, *lattice.cells))
-        self.scatter_counts = np.empty(lattice.cells)
+        self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if design.windowed and scatter else None
+        self._changed = np.empty((0, 2))
         self._stale = np.ones(lattice.cells, bool)
-        self._brightest = np.zeros(len(bands))
-        self.refresh()
-        self.floor = self._floor()
+        self.tiles, largest = zip(*spread(self._first_look, lattice.tiles(*_TILE)), strict=True)
+        self._stale[:] = False
+        self.usable = np.isfinite(self.gain)
+        self.floor = self._floor(np.max(largest, axis=0)[:: design.n_scales])
         self.variances = None
         if errors is not None:
             self.variances = np.array(spread(lambda band: self._average(errors[band], band), range(len(bands))))
 
-    def _floor(self) -> np.ndarray:
+    def _first_look(self, box: Box) -> tuple[Tile, np.ndarray]:
+        tile = Tile(self.design, self.lattice, box, self.planes[-1])
+        self.gain[box] = tile.gain
+        tile.filter(self.planes, self.channels, (box[0].start, box[1].start))
+        return tile, self._sum_cells(tile)
+
+    def _floor(self, brightest: np.ndarray) -> np.ndarray:
         level = np.abs(self.planes[:-1, ::16, ::16]).max(axis=(1, 2))
-        least = np.abs(self.basis.mix) @ np.abs(self.basis.unmix) @ (_DYNAMIC_RANGE * self._brightest + 1e-13 * level)
+        least = np.abs(self.basis.mix) @ np.abs(self.basis.unmix) @ (_DYNAMIC_RANGE * brightest + 1e-13 * level)
         return np.repeat(np.maximum(least, max(1e-12 * least.max(), 1e-60)) ** 2, self.design.n_scales)
 
     def _average(self, error: np.ndarray, band: int) -> np.ndarray:
@@ -142,48 +209,59 @@ class Field:
         terms, valid = separable([(power.sum(axis=1), power.sum(axis=0))]), self.planes[-1]
         variance = np.where(valid > 0, np.pad(error.astype(float), self.margin), 0.0) ** 2
         total, count = (
-            correlate(plane, terms, self.lattice.corner, self.lattice.shape, self.lattice.stride)
+            correlate(plane, terms, self.lattice.corner, self.lattice.shape, self.lattice.stride)[0]
             for plane in (variance, valid)
         )
         return np.where(count > 0, total / np.maximum(count, 1e-300), variance.max() or 1.0)
 
-    def subtract(self, xy: np.ndarray, amplitudes: np.ndarray) -> None:
-        """Take sources off the pixels. The channels follow only where `touch` says that it matters."""
-        xy, added, design = np.ascontiguousarray(xy), np.ascontiguousarray(-amplitudes), self.design
-        self.spread(
-            lambda y: add_sources(
-                self.planes, self.planes[-1], design.profiles, design.psf_of, xy, added, (y.start, y.stop)
-            ),
-            spans(self.planes.shape[1], 512 if len(xy) > 50 else self.planes.shape[1]),
-        )
+    def subtract(self, xy: np.ndarray, amplitudes: np.ndarray, filtered: bool = True) -> None:
+        """Take sources off the pixels and, if ``filtered``, off the channels. Rims wait for `refresh`."""
+        xy, added = np.ascontiguousarray(xy), np.ascontiguousarray(-amplitudes)
+        design, lattice, pieces = self.design, self.lattice, 4 if len(xy) > 40 else 1
+        yx = np.ascontiguousarray(xy[:, ::-1] - lattice.corner)
 
-    def touch(self, xy: np.ndarray) -> None:
-        """Mark the channels around these positions as out of date."""
-        y, x = (self.lattice.to_points(xy) // self.lattice.per_cell).astype(int)
-        self._stale[np.clip(y, 0, self._stale.shape[0] - 1), np.clip(x, 0, self._stale.shape[1] - 1)] = True
+        def take(piece: int) -> None:
+            pixels, points = ((n * piece // pieces, n * (piece + 1) // pieces) for n in (self.planes.shape[1], lattice.shape[0]))
+            add_sources(self.planes, self.planes[-1], design.profiles, design.psf_of, xy, added, pixels)
+            for psf, terms in enumerate(design.terms if filtered else ()):
+                chosen = np.flatnonzero(design.psf_of == psf)
+                _add_filtered(self.channels, self.gain, design.profiles, psf, terms, chosen, yx, added, lattice.stride, points)
+
+        self.spread(take, range(pieces))
+        self._changed = np.concatenate([self._changed, xy])
+
+    def _cells_near(self, xy: np.ndarray) -> np.ndarray:
+        near, points = np.zeros(self.lattice.cells, bool), self.lattice.to_points(xy).T
+        reach = max(np.add(s.half, s.psf.extent).max() for scales in self.design.scales for s in scales) / self.lattice.stride
+        corners = np.maximum(np.hstack([points - reach, points + reach]) // self.lattice.per_cell, 0)
+        for top, left, bottom, right in corners.astype(int).tolist():
+            near[top : bottom + 1, left : right + 1] = True
+        return near
 
     def refresh(self) -> list[Tile]:
-        """Filter again the tiles that are out of date, and return them."""
-        reach = (self.design.reach + 3 * self.design.sigma) / (self.lattice.stride * self.lattice.per_cell)
-        stale = ndimage.maximum_filter(self._stale, 2 * int(np.ceil(reach)) + 1)
-        tiles = [tile for tile in self.tiles if stale[self.lattice.cells_of(tile.box)].any()]
-        self._brightest = np.max([self._brightest, *self.spread(self._filter, tiles)], axis=0)
-        self._stale[:] = False
+        """Bring the rims' channels up to date, and return the tiles that have changed since the last time."""
+        changed, near = self._changed, self._cells_near(self._changed)
+        tiles = [tile for tile in self.tiles if near[self.lattice.cells_of(tile.box)].any()]
+        self.spread(lambda t: t.filter_rims(self.planes, self.channels, (t.box[0].start, t.box[1].start), changed), tiles)
+        self._changed, self._stale = changed[:0], self._stale | near
         return tiles
 
-    def _filter(self, tile: Tile) -> np.ndarray:
+    def refresh_cells(self) -> None:
+        """Bring the sums over cells up to date as well."""
+        self.refresh()
+        self.spread(self._sum_cells, [tile for tile in self.tiles if self._stale[self.lattice.cells_of(tile.box)].any()])
+        self._stale[:] = False
+
+    def _sum_cells(self, tile: Tile) -> np.ndarray:
         lattice, (y, x) = self.lattice, self.lattice.cells_of(tile.box)
-        channels = np.empty((len(self.channels), *tile.shape))
-        tile.filter(self.planes, channels)
-        self.channels[:, *tile.box] = channels
+        if self.scatter is not None:
+            middle, step = lattice.per_cell // 2 * lattice.stride, lattice.stride * lattice.per_cell
+            cells = np.ascontiguousarray(np.argwhere(self._stale[y, x]) + np.array([y.start, x.start]))
+            corner = lattice.corner[0] + middle, lattice.corner[1] + middle
+            cell_scatter(self.planes, make_window(self.design.scales[0][0]), self.basis.free, cells, corner, step, self.scatter)
         # A point's noise is evened out, and it counts for less as its window loses pixels.
-        _cell_products(channels, tile.gain**-4, lattice.per_cell, self.products[:, y, x])
-        if self.design.windowed:
-            top, left = (at + lattice.per_cell // 2 * lattice.stride for at in lattice.pixel(tile.box))
-            window, step = make_window(self.design.scales[0][0]), lattice.stride * lattice.per_cell
-            outputs = self.scatter[:, y, x], self.scatter_counts[y, x]
-            cell_scatter(self.planes, window, self.basis.free, top, left, step, *outputs)
-        return np.abs(channels[:: self.design.n_scales]).max(axis=(1, 2))
+        corner = tile.box[0].start, tile.box[1].start
+        return _cell_products(self.channels, 1 / tile.gain**2, lattice.per_cell, corner, self.products)
 
     def noise_share(self, xy: np.ndarray) -> np.ndarray:
         """Return the share of its noise that each point keeps once sources are fitted and taken off here."""

@@ -24,6 +24,11 @@ def kernel(function: F) -> F:
         return numba.njit(**_OPTIONS)(function)
 
 
+def inlined(function: F) -> F:
+    """Compile a function into each kernel that calls it."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def spans(length: int, size: int) -> list[slice]:
     """Cut ``range(length)`` into nearly equal pieces of at most ``size``."""
     count = max(-(-length // size), 1)

@@ -137,7 +137,7 @@ def upsample(plane: np.ndarray, factor: int, box: Box) -> np.ndarray:
 def smooth(cells: np.ndarray, length: float) -> np.ndarray:
     """Sum cells with Gaussian weights of peak 1 and sigma ``length``."""
     taps = bell(length, SMOOTHING_REACH)
-    return blur(cells, taps, taps)
+    return blur(np.ascontiguousarray(cells), taps, taps)
 
 
 @kernel

@@ -9,7 +9,7 @@ from .field import Field
 from .jit import spans
 from .lanes import pair, unpack
 from .lattice import Box, upsample
-from .noise import LocalNoise
+from .noise import TUNE, LocalNoise
 from .survey import Survey, measured_error
 from .windows import slide
 
@@ -60,28 +60,23 @@ def paper_maps(survey: Survey, share: np.ndarray, model: str, level: np.ndarray 
     its noise. The error is the paper's σ_L, scaled for the "local" model to the rms that the residual shows.
     """
     field = survey.field
-    scale, lattice, m = field.design.scales[0][0], field.lattice, field.margin
-    maps, (hy, hx) = Maps.empty(len(field.planes) - 1, _shape(field)), scale.half
-    whole = np.sqrt(field.design.white_gram[0, 0, 0])
+    scale, lattice = field.design.scales[0][0], field.lattice
+    maps = Maps.empty(len(field.planes) - 1, _shape(field))
     variances = _band_variances(survey) if field.variances is None else field.variances
     if variances.ndim == 3 and not np.ptp(variances, axis=(1, 2)).any():
-        variances = variances[:, 0, 0]
+        variances = variances[:, 0, 0].copy()
+    even = variances if variances.ndim == 1 and level is None else np.empty(0)
 
     def solve(box: Box) -> None:
-        y, x = box
-        tile = field.planes[:, y.start + m - hy : y.stop + m + hy, x.start + m - hx : x.stop + m + hx].copy()
         outputs = maps.amplitude, maps.error, maps.weights, maps.band_amplitude
-        slide(tile, scale, field.basis, outputs, (y.start, x.start))
-        weights, fine = maps.weights[:, y, x], _on_fine_lattice(field, box)
+        slide(field.planes, field.margin, box, scale, field.basis, even, outputs)
         if level is not None:
-            maps.error[box] *= level[0] / whole
-        elif variances.ndim == 1:
-            maps.error[box] *= np.sqrt(np.einsum("byx,byx,b->yx", weights, weights, variances))
-        else:
-            stated = [upsample(plane, lattice.stride, fine) for plane in variances]
-            maps.error[box] *= np.sqrt(np.einsum("byx,byx,byx->yx", weights, weights, stated))
+            maps.error[box] *= level[0] / scale.norm
+        elif not len(even):
+            stated = [upsample(plane, lattice.stride, _on_fine_lattice(field, box)) for plane in variances]
+            maps.error[box] *= np.sqrt(np.einsum("byx,byx,byx->yx", *[maps.weights[:, *box]] * 2, stated))
 
-    field.spread(solve, _boxes(field, 256, 256))
+    field.spread(solve, _boxes(field, *TUNE["slide"]))
     factor = _residual_rms(field, maps, share) if model == "local" else None
 
     def finish(box: Box) -> None:
@@ -143,7 +138,7 @@ def adaptive_maps(survey: Survey, errors: np.ndarray) -> Maps:
 
     def apply(box: Box) -> None:
         tile = Tile(field.design, fine, _on_fine_lattice(field, box), field.planes[-1])
-        channels = np.empty((len(field.channels), *tile.shape))
+        channels = np.zeros((len(field.channels), *tile.shape))
         tile.filter(field.planes, channels)
         valid = field.planes[-1, field.margin :, field.margin :][box] > 0
         gain = np.where(valid & np.isfinite(tile.gain), tile.gain, np.nan)

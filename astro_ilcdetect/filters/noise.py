@@ -38,20 +38,6 @@ def choose(losses: np.ndarray, counts: np.ndarray, sharpness: float) -> np.ndarr
 
 
 @kernel
-def _sum_by_cell(plane: np.ndarray, size: int) -> np.ndarray:
-    sums, line = np.zeros((len(plane) // size, plane.shape[1] // size)), np.empty(plane.shape[1])
-    for cell_y in range(len(sums)):
-        line[:] = 0.0
-        for y in range(cell_y * size, (cell_y + 1) * size):
-            for x in range(len(line)):
-                line[x] += plane[y, x]
-        for cell_x in range(sums.shape[1]):
-            for x in range(size):
-                sums[cell_y, cell_x] += line[np.uint64(cell_x * size + x)]
-    return sums
-
-
-@kernel
 def _highest_nearby(plane: np.ndarray, reach: int) -> np.ndarray:
     ny, nx = plane.shape
     out, line = np.zeros((ny, nx)), np.empty(nx + 2 * reach)
@@ -73,21 +59,23 @@ def _quiet_sums(
     power: np.ndarray, highest: np.ndarray, share: np.ndarray, level: np.ndarray, size: int, lo, hi
 ) -> np.ndarray:
     """Sum the power and the points in each cell, fading out the surroundings of peaks."""
-    ny, nx = power.shape
+    nx, top = power.shape[1], hi**2 / (hi**2 - lo**2)
     sums, lines, scale = np.zeros((2, *level.shape)), np.empty((2, nx)), np.empty(nx)
     for cell_y in range(len(level)):
         lines[:] = 0.0
-        for x in range(nx):
-            scale[x] = 1 / level[cell_y, x // size]
+        for cell in range(level.shape[1]):
+            for phase in range(size):
+                scale[np.uint64(cell * size + phase)] = 1 / (level[cell_y, cell] * (hi**2 - lo**2))
         for y in range(cell_y * size, (cell_y + 1) * size):
             for x in range(nx):
-                weight = (hi**2 - highest[y, x] * scale[x]) / (hi**2 - lo**2)
+                weight = top - highest[y, x] * scale[x]
                 weight = 1.0 if weight > 1.0 else (weight if weight > 0.0 else 0.0)
                 lines[0, x] += weight * power[y, x]
                 lines[1, x] += weight * share[y, x]
-        for x in range(nx):
-            sums[0, cell_y, x // size] += lines[0, x]
-            sums[1, cell_y, x // size] += lines[1, x]
+        for phase in range(size):
+            for cell in range(level.shape[1]):
+                sums[0, cell_y, cell] += lines[0, np.uint64(cell * size + phase)]
+                sums[1, cell_y, cell] += lines[1, np.uint64(cell * size + phase)]
     return sums
 
 
@@ -110,9 +98,7 @@ class LocalNoise:
 
     @staticmethod
     def _moment(cells: np.ndarray, length: float, by_y: int, by_x: int) -> np.ndarray:
-        taps = bell(length, SMOOTHING_REACH)
-        offset = np.arange(len(taps)) - len(taps) // 2
-        return blur(cells, taps * offset**by_y, taps * offset**by_x)
+        return blur(cells, bell(length, SMOOTHING_REACH, by_y), bell(length, SMOOTHING_REACH, by_x))
 
     def _lever(self, length: float, total: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Prepare the plane fit that corrects an average whose cells lie mostly to one side, as at a rim."""
@@ -151,7 +137,7 @@ class LocalNoise:
         return np.maximum(blend * mean_nearby(sums / blend, counts, LENGTHS[-1]), floor)
 
 
-TUNE = dict(
+TUNE = dict(slide=(256,128), first_outlier=4., 
     noise_sharp=1.0,
     cov_sharp=1.0,
     outlier=100.0,
@@ -183,19 +169,19 @@ def _lag_sums(z: np.ndarray, size: int) -> np.ndarray:
         # Pairs stay between the same cell centres, where even a signless map has one sign.
         if (y - size // 2) % size == size - 1:
             continue
+        row = y // size
         for cell in range(nx // size):
+            across = down = rising = falling = main = anti = 0.0
             for x in range(cell * size + size // 2, min((cell + 1) * size + size // 2 - 1, nx - 1)):
                 a, b, c, d = z[y, x], z[y, x + 1], z[y + 1, x], z[y + 1, x + 1]
                 if a * b * c * d != 0 and a * a + b * b + c * c + d * d < 64:
-                    power = 0.5 * (a * a + b * b + c * c + d * d)
-                    sums[0, 0, y // size, cell] += 0.5 * ((a - b) ** 2 + (c - d) ** 2)
-                    sums[0, 1, y // size, cell] += 0.5 * ((a - c) ** 2 + (b - d) ** 2)
-                    sums[0, 2, y // size, cell] += (a - d) ** 2
-                    sums[0, 3, y // size, cell] += (b - c) ** 2
-                    sums[1, 0, y // size, cell] += power
-                    sums[1, 2, y // size, cell] += a * a + d * d
-                    sums[1, 3, y // size, cell] += b * b + c * c
-    sums[1, 1] = sums[1, 0]
+                    across, down = across + (a - b) ** 2 + (c - d) ** 2, down + (a - c) ** 2 + (b - d) ** 2
+                    rising, falling = rising + (a - d) ** 2, falling + (b - c) ** 2
+                    main, anti = main + a * a + d * d, anti + b * b + c * c
+            differences, powers = (across, down, rising, falling), (main + anti, main + anti, main, anti)
+            for k in range(4):
+                sums[0, k, row, cell] += differences[k]
+                sums[1, k, row, cell] += powers[k]
     return sums
 
 

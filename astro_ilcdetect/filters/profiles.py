@@ -69,7 +69,7 @@ def tabulate(shapes: tuple[Shape, ...]) -> Profiles:
 
 
 @kernel
-def _line(table: np.ndarray, first: float, order: int, out: np.ndarray) -> None:
+def draw_line(table: np.ndarray, first: float, order: int, out: np.ndarray) -> None:
     """Evaluate one term, or its derivative by the source's position, at offsets ``first``, ``first + 1``..."""
     nearest = int(np.floor(first * _PER_PIXEL + 0.5))
     rest = first - nearest / _PER_PIXEL
@@ -92,8 +92,8 @@ def draw(profiles: Profiles, index: int, x: float, y: float, by_x: int, by_y: in
     column, row = np.empty(ny), np.empty(nx)
     out[:] = 0.0
     for term in range(profiles.ranks[index]):
-        _line(profiles.tables[index, 0, term], -y, by_y, column)
-        _line(profiles.tables[index, 1, term], -x, by_x, row)
+        draw_line(profiles.tables[index, 0, term], -y, by_y, column)
+        draw_line(profiles.tables[index, 1, term], -x, by_x, row)
         for j in range(ny):
             for i in range(nx):
                 out[j, i] += column[j] * row[i]
@@ -124,6 +124,6 @@ def add_sources(
                 if shape_of[plane] == index:
                     amplitude = amplitudes[source, plane]
                     for j in range(y1 - y0):
-                        line, keep = planes[plane, y0 + j, x0:x1], valid[y0 + j, x0:x1]
-                        for i in range(x1 - x0):
-                            line[i] += amplitude * stamp[j, i] * keep[i]
+                        for i in range(np.uint64(x1 - x0)):
+                            at = np.uint64(x0) + i
+                            planes[plane, y0 + j, at] += amplitude * stamp[j, i] * valid[y0 + j, at]

@@ -7,6 +7,7 @@ from scipy import special
 
 from . import lanes
 from .channels import MOST_NOISE_GAIN, Tile
+from .design import gradient_table
 from .field import Field
 from .jit import kernel
 from .noise import TUNE, LocalNoise, roughness, small_sample_factor
@@ -18,24 +19,27 @@ SUBTRACT = 4.5
 
 
 @kernel
-def _free_statistic(channels: np.ndarray, factored: np.ndarray, size: int, out: np.ndarray) -> None:
-    """Compute sqrt(cᵀC⁻¹c) at each point, with its cell's covariance."""
-    count, ny, nx = channels.shape
-    vector, total = np.empty((count, nx // size)), np.empty(nx // size)
+def _free_statistic(channels: np.ndarray, factored: np.ndarray, size: int, corner: tuple[int, int], out: np.ndarray) -> None:
+    """Compute sqrt(cᵀC⁻¹c) at each point of the tile at ``corner``, with its cell's covariance."""
+    count, (ny, nx) = len(channels), out.shape
+    vector, matrix, total = np.empty((count, nx)), np.empty((len(factored), nx)), np.empty(nx)
     for cell_y in range(ny // size):
-        matrix = factored[:, cell_y].copy()
+        for at in range(len(factored)):
+            for cell in range(nx // size):
+                for x in range(np.uint64(cell * size), np.uint64((cell + 1) * size)):
+                    matrix[at, x] = factored[at, corner[0] // size + cell_y, corner[1] // size + cell]
         for y in range(cell_y * size, (cell_y + 1) * size):
-            for phase in range(size):
-                for c in range(count):
-                    for x in range(nx // size):
-                        vector[c, x] = channels[c, y, np.uint64(x * size + phase)]
-                lanes.whiten(matrix, vector)
-                total[:] = 0.0
-                for c in range(count):
-                    for x in range(nx // size):
-                        total[x] += vector[c, x] ** 2
-                for x in range(nx // size):
-                    out[y, x * size + phase] = np.sqrt(total[x])
+            for c in range(count):
+                row = channels[c, corner[0] + y, corner[1] :]
+                for x in range(nx):
+                    vector[c, x] = row[x]
+            lanes.whiten(matrix, vector)
+            total[:] = 0.0
+            for c in range(count):
+                for x in range(nx):
+                    total[x] += vector[c, x] ** 2
+            for x in range(nx):
+                out[y, x] = np.sqrt(total[x])
 
 
 def measured_error(field: Field, noise: LocalNoise, plane: np.ndarray, floor: float) -> np.ndarray:
@@ -58,15 +62,19 @@ class Survey:
         The free statistic at which something is a source whatever the weights make of it.
     """
 
-    def __init__(self, field: Field, subtracted: np.ndarray) -> None:
+    def __init__(self, field: Field, subtracted: np.ndarray | None = None) -> None:
         self.field, lattice = field, field.lattice
         self.signless = field.basis.responses is None
         self.free = field.basis.free * field.design.n_scales
         self.bright = float(np.sqrt(special.chdtri(self.free, 1e-11))) if self.signless else TUNE["bright"]
-        share = field.noise_share(subtracted)
-        self.weights = learn_weights(field, share)
+        field.refresh_cells()
+        share = field.noise_share(np.empty((0, 2)) if subtracted is None else subtracted)
+        # Until the sources are off, whatever stands out is kept from the weights, lest they learn to null it.
+        self.weights = learn_weights(field, share, TUNE["first_outlier" if subtracted is None else "outlier"])
         self.noise = LocalNoise(lattice, share, field.design.sigma)
         self.samples = float(self.noise.counts.sum()) * field.samples_per_point
+        #: A source can fill so small a map and pass for its noise, until it has been taken off on trial.
+        self.on_trial = subtracted is None and self.samples < 300
         self.amplitude = np.empty((len(self.weights.vectors), *lattice.shape))
         self.score = np.empty(lattice.shape)
         field.spread(self._combine, field.tiles)
@@ -86,8 +94,8 @@ class Survey:
 
     def _score(self, tile: Tile) -> None:
         field, box, free = self.field, tile.box, np.empty(tile.shape)
-        factored = self.weights.factored[:, *field.lattice.cells_of(box)]
-        _free_statistic(field.channels[: self.free, *box], factored, field.lattice.per_cell, free)
+        corner = box[0].start, box[1].start
+        _free_statistic(field.channels[: self.free], self.weights.factored, field.lattice.per_cell, corner, free)
         free *= SUBTRACT / self.bright / np.maximum(self.excess[box], 1.0)
         self.score[box] = np.maximum(free, np.abs(self.amplitude[:, *box] / self.error[:, *box]).max(axis=0))
 
@@ -134,7 +142,13 @@ class Survey:
         return self._scaled(shape, plane, field.basis.unmix[band] ** 2 @ field.floor[::n_scales])
 
     @cached_property
-    def roughness(self) -> np.ndarray:
-        """The gradient covariance of the significance, in each cell."""
-        middle = len(self.amplitude) // 2
-        return roughness(self.amplitude[middle] / self.error[middle], self.field.lattice, self.field.design.sigma)
+    def roughness(self) -> tuple[np.ndarray, np.ndarray]:
+        """In each cell, the (xx, xy, yy) covariance of the gradient that locates a peak; and the peaks per pixel."""
+        middle, design, lattice = len(self.amplitude) // 2, self.field.design, self.field.lattice
+        xx, xy, yy = gradient = roughness(self.amplitude[middle] / self.error[middle], lattice, design.sigma)
+        density = np.sqrt(xx * yy - xy**2) / (2 * np.pi * np.sqrt(3))
+        if not design.windowed:
+            return gradient, density
+        seen, *factors = gradient_table(design.scales[0][0], lattice.stride)
+        for_gradient, for_density = (np.interp((xx + yy) / 2, np.maximum.accumulate(seen), f) for f in factors)
+        return gradient * for_gradient, density * for_density

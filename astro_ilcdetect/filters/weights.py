@@ -31,29 +31,30 @@ def channel_responses(field: Field) -> np.ndarray | None:
     return None if responses is None else np.repeat(responses, field.design.n_scales, axis=1)
 
 
-def learn_weights(field: Field, noise_share: np.ndarray) -> Weights:
-    """Estimate the covariances and solve for the weights."""
+def learn_weights(field: Field, noise_share: np.ndarray, outlier: float) -> Weights:
+    """Estimate the covariances and solve for the weights. Cells over ``outlier`` times the usual count less."""
     design, cells = field.design, field.lattice.cells
     free = field.basis.free * design.n_scales
     counts = field.lattice.cell_sums(noise_share / field.gain**2)
     first_scale = np.arange(0, free, design.n_scales)
-    trust = _trust(field, field.products[lanes.diagonal(free)[first_scale]], counts, field.floor[first_scale])
+    trust = _trust(field, field.products[lanes.diagonal(free)[first_scale]], counts, field.floor[first_scale], outlier)
     if design.windowed:
         covariance, samples = _pool(field, field.products, counts, trust, LENGTHS[1])
-        diagonal = field.scatter[lanes.diagonal(free)]
-        trust = _trust(field, diagonal, field.scatter_counts, field.floor[:free])
-        minimised, scatter_samples = _pool(field, field.scatter, field.scatter_counts, trust, LENGTHS[0])
-        _regularise(minimised, free, field.floor, scatter_samples)
     else:
         covariance, samples = _adapt(field, counts, trust)
     samples = samples * field.samples_per_point
     _regularise(covariance, len(field.channels), field.floor, samples * len(field.channels) / free)
     own = covariance[: lanes.pair(free, 0)]
+    minimised = own
+    if field.scatter is not None:
+        trust = _trust(field, field.scatter[lanes.diagonal(free)], field.scatter[-1], field.floor[:free], outlier)
+        minimised, pixels = _pool(field, field.scatter[:-1], field.scatter[-1], trust, LENGTHS[0])
+        _regularise(minimised, free, field.floor, pixels)
     responses = channel_responses(field)
     weights = Weights(
         covariance,
         np.empty_like(own),
-        minimised if design.windowed else own,
+        minimised,
         np.empty((1 if responses is None else len(responses), free, *cells)),
         np.empty((1 if responses is None else len(responses), *cells)),
         np.zeros(cells) if design.windowed else np.minimum((free - 1) / (samples + 1e-3), 0.5),
@@ -66,7 +67,7 @@ def learn_weights(field: Field, noise_share: np.ndarray) -> Weights:
         if responses is None:
             vectors = [_least_direction(_lanes(weights.minimised, rows), free)]
         else:
-            factored = _factored(_lanes(weights.minimised, rows), free) if design.windowed else factored
+            factored = _factored(_lanes(weights.minimised, rows), free) if minimised is not own else factored
             vectors = [_least_variance(factored, response) for response in responses]
         for index, vector in enumerate(vectors):
             weights.vectors[index, :, rows] = vector.reshape(free, -1, cells[1])
@@ -109,25 +110,25 @@ def _least_direction(matrix: np.ndarray, size: int) -> np.ndarray:
     return vector
 
 
-def _trust(field: Field, variances: np.ndarray, counts: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def _trust(field: Field, variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier: float) -> np.ndarray:
     """Return a factor for each cell that keeps a bright source from setting the covariance around it."""
 
     def excess(plane: int) -> np.ndarray:
         return variances[plane] / (counts + 1e-300) / typical_variance(variances[plane], counts, floors[plane])
 
-    return 1 / np.maximum(np.max(field.spread(excess, range(len(variances))), axis=0) / TUNE["outlier"], 1.0)
+    return 1 / np.maximum(np.max(field.spread(excess, range(len(variances))), axis=0) / outlier, 1.0)
 
 
 def _pool(
     field: Field, sums: np.ndarray, counts: np.ndarray, trust: np.ndarray, length: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean matrix around each cell, and the effective number of points in it."""
-    total, pooled = smooth(counts, length), np.empty_like(sums)
-    scale = 1 / (total + 1e-300)
+    total, pooled = smooth(counts * trust, length), np.empty_like(sums)
+    scale, damping = 1 / (total + 1e-300), trust**2
 
     def pool(part: slice) -> None:
         for index in range(part.start, part.stop):
-            np.multiply(smooth(sums[index] * trust, length), scale, out=pooled[index])
+            np.multiply(smooth(sums[index] * damping, length), scale, out=pooled[index])
 
     field.spread(pool, spans(len(sums), 8))
     return pooled, 2 * total  # the mean square of a 2-D Gaussian weight is half its mean
@@ -153,9 +154,8 @@ def _adapt(field: Field, counts: np.ndarray, trust: np.ndarray) -> tuple[np.ndar
     losses = np.zeros((len(pooled), *cells))
 
     def score(rows: slice) -> None:
-        own = _lanes(field.products[:size], rows) * trust[rows].ravel()
-        count = counts[rows].ravel() + 1e-3
-        variances = np.empty((len(pooled), len(responses), len(count)))
+        own = _lanes(field.products[:size], rows) * trust[rows].ravel() ** 2
+        variances = np.empty((len(pooled), len(responses), own.shape[1]))
         for index, (covariance, points) in enumerate(pooled):
             others = _lanes(covariance[:size], rows) * (points[rows].ravel() / 2) - own
             others[diagonal] = np.maximum(others[diagonal], field.floor[:free, None]) * (1 + 1e-12)

@@ -8,11 +8,13 @@ import numpy as np
 from . import lanes
 from .channels import count_valid
 from .constraints import Basis
-from .correlate import Terms, add_taps, low_rank, separable
+from .correlate import Terms, low_rank, separable
 from .design import Scale, powers
-from .jit import kernel
+from .jit import inlined, kernel
 from .lanes import dot, pair
+from .lattice import Box
 from .profiles import sample
+from .simd import sum_taps, sum_taps_twice
 
 
 class Window(NamedTuple):
@@ -22,7 +24,7 @@ class Window(NamedTuple):
     along_x: np.ndarray
     powers: np.ndarray
     psf: Terms
-    overlap: np.ndarray  #: of the PSF with each polynomial
+    overlap: np.ndarray  #: the share of each polynomial that, added to ``psf``, gives the last term
     norm: float  #: of the rest of the PSF: 1 / ‖k‖
     basis: np.ndarray  #: (term, pixel)
     products: np.ndarray  #: (pair of terms, pixel)
@@ -42,8 +44,8 @@ def make_window(scale: Scale) -> Window:
     norm = float(np.linalg.norm(rest))
     basis = np.vstack([polynomials, rest / norm])
     first, second = np.tril_indices(len(basis))
-    terms = separable(low_rank(psf, 1e-10))
-    return Window(along_y, along_x, exponents, terms, overlap, norm, basis, basis[first] * basis[second])
+    terms = separable(low_rank(psf / norm, 1e-10))
+    return Window(along_y, along_x, exponents, terms, -overlap / norm, norm, basis, basis[first] * basis[second])
 
 
 @kernel
@@ -78,109 +80,151 @@ def _orthonormalise(window: Window, mask: np.ndarray, sums: np.ndarray, lane: in
 
 
 @kernel
+def _dots(vectors: np.ndarray, one: int, out: np.ndarray) -> None:
+    """Multiply one row by itself and those before it, four at a time so that it is read less often."""
+    for a in range(0, one + 1, 4):
+        b, c, d = min(a + 1, one), min(a + 2, one), min(a + 3, one)
+        p = q = r = s = 0.0
+        for i in range(vectors.shape[1]):
+            value = vectors[one, i]
+            p, q = p + value * vectors[a, i], q + value * vectors[b, i]
+            r, s = r + value * vectors[c, i], s + value * vectors[d, i]
+        out[a], out[b], out[c], out[d] = p, q, r, s
+
+
+@kernel
 def cell_scatter(
-    planes: np.ndarray, window: Window, free: int, y0: int, x0: int, step: int, out: np.ndarray, counts: np.ndarray
+    planes: np.ndarray, window: Window, free: int, cells: np.ndarray, corner: tuple[int, int], step: int, out: np.ndarray
 ) -> None:
-    """Compute R for the free planes, and its degrees of freedom, in windows ``step`` apart. The last plane is the mask."""
-    ny, nx, terms = window.along_y.shape[1], window.along_x.shape[1], len(window.basis)
-    pixels, mask = np.empty((free, ny * nx)), np.empty(ny * nx)
-    sums, gram = np.empty((terms, free, 1)), np.empty((terms, terms))
-    for y in range(out.shape[1]):
-        for x in range(out.shape[2]):
-            top, left = y0 + y * step - ny // 2, x0 + x * step - nx // 2
-            _gather(planes[-1], top, left, ny, nx, mask)
-            count = dot(mask, mask)
-            out[:, y, x] = counts[y, x] = 0.0
-            if count <= terms:
-                continue
-            for p in range(free):
-                values = pixels[p]
-                _gather(planes[p], top, left, ny, nx, values)
-                level = dot(values, mask) / count
-                for i in range(ny * nx):
-                    values[i] -= level * mask[i]
-                for term in range(terms):
-                    sums[term, p, 0] = dot(window.basis[term], values)
-            if count < ny * nx and _orthonormalise(window, mask, sums, 0, gram) == 0:
-                continue
-            counts[y, x] = count - terms
-            for p in range(free):
-                for q in range(p + 1):
-                    value = dot(pixels[p], pixels[q]) * (1 + 10 * lanes.ROUNDING * (p == q))
-                    for term in range(terms):
-                        value -= sums[term, p, 0] * sums[term, q, 0]
-                    out[pair(p, q), y, x] = value
+    """Compute R for the free planes, and last its degrees of freedom, in the windows of some (y, x) cells.
 
-
-@kernel
-def _project(tile: np.ndarray, window: Window, y: int, line: np.ndarray, sums: np.ndarray) -> None:
-    """Compute QᵀX for one row of windows."""
-    n_planes, height, width = tile.shape
-    terms, _, columns = sums.shape
-    ny, nx, source, target = window.along_y.shape[1], window.along_x.shape[1], tile.reshape(-1), sums.reshape(-1)
-    target[:] = 0.0
-    for p in range(n_planes):
-        start = (p * height + y) * width
-        for term in range(terms - 1):
-            by_y, by_x = window.powers[term, 0], window.powers[term, 1]
-            if by_x == 0:
-                line[:] = 0.0
-                add_taps(line, 0, source, start, width, window.along_y[by_y], ny, width)
-            add_taps(target, (term * n_planes + p) * columns, line, 0, 1, window.along_x[by_x], nx, columns)
-        last = ((terms - 1) * n_planes + p) * columns
-        for term in range(len(window.psf.taps)):
-            line[:] = 0.0
-            add_taps(line, 0, source, start, width, window.psf.taps[term, 0], ny, width)
-            add_taps(target, last, line, 0, 1, window.psf.taps[term, 1], nx, columns)
-        for term in range(terms - 1):
-            for x in range(columns):
-                sums[terms - 1, p, x] -= window.overlap[term] * sums[term, p, x]
-        scale = 1 / window.norm
-        for x in range(columns):
-            sums[terms - 1, p, x] *= scale
-
-
-@kernel
-def _sum_products(
-    tile: np.ndarray, free: int, y: int, nx: int, tails: np.ndarray, head: np.ndarray, line: np.ndarray, out: np.ndarray
-) -> None:
-    """Compute XᵀX for one row of windows.
-
-    Rows are taken in runs as tall as the window. A window is a tail of one run plus the head of the next, so
-    nothing is ever subtracted, and a bright pixel's rounding error stays in the windows that hold it.
+    The windows are ``step`` apart, from one centred on ``corner``. The last plane is the mask.
     """
-    ny, width, columns = tails.shape[0] - 1, tile.shape[2], out.shape[1]
-    phase, fives, ones = y % ny, np.empty(width), np.ones(nx)
-    flat = out.reshape(-1)
-    flat[:] = 0.0
+    ny, nx, terms = window.along_y.shape[1], window.along_x.shape[1], len(window.basis)
+    vectors, mask = np.zeros((terms + free, -(-ny * nx // 32) * 32)), np.empty(ny * nx)
+    for term in range(terms):
+        for i in range(ny * nx):
+            vectors[term, i] = window.basis[term, i]
+    sums, gram, products = np.empty((terms, free, 1)), np.empty((terms, terms)), np.empty((free, terms + free))
+    for cell in range(len(cells)):
+        y, x = cells[cell, 0], cells[cell, 1]
+        top, left = corner[0] + y * step - ny // 2, corner[1] + x * step - nx // 2
+        _gather(planes[-1], top, left, ny, nx, mask)
+        count, first = dot(mask, mask), 0
+        out[:, y, x] = 0.0
+        if count <= terms:
+            continue
+        while mask[first] == 0:
+            first += 1
+        for p in range(free):
+            values, level = vectors[terms + p], planes[p, top + first // nx, left + first % nx]
+            _gather(planes[p], top, left, ny, nx, values)
+            for i in range(ny * nx):
+                values[i] -= level * mask[i]
+            _dots(vectors, terms + p, products[p])
+            for term in range(terms):
+                sums[term, p, 0] = products[p, term]
+        if count < ny * nx and _orthonormalise(window, mask, sums, 0, gram) == 0:
+            continue
+        out[-1, y, x] = count - terms
+        for p in range(free):
+            for q in range(p + 1):
+                value = products[p, terms + q] * (1 + 10 * lanes.ROUNDING * (p == q))
+                for term in range(terms):
+                    value -= sums[term, p, 0] * sums[term, q, 0]
+                out[pair(p, q), y, x] = value
+
+
+@inlined
+def _sum_along(out: np.ndarray, to: int, source: np.ndarray, start: int, ones: np.ndarray, size: int, spare: np.ndarray) -> None:
+    """Sum runs as long as ``ones``. Sums of four, and then sums of those, take fewer additions than the run has."""
+    fours, rest = len(ones) // 4, len(ones) % 4
+    sum_taps(spare, 0, source, start, 1, ones, 0, 4, size + 4 * fours - 4 if fours else 0, False)
+    sum_taps(out, to, spare, 0, 4, ones, 0, fours, size, False)
+    sum_taps(out, to, source, start + 4 * fours, 1, ones, 0, rest, size, True)
+
+
+@kernel
+def _project(tile: np.ndarray, window: Window, y: int, lines: np.ndarray, sums: np.ndarray) -> None:
+    """Compute QᵀX for one row of windows."""
+    (n_planes, height, width), (terms, _, columns), psf = tile.shape, sums.shape, window.psf.taps
+    (orders, ny), nx, longest = window.along_y.shape, window.along_x.shape[1], psf.shape[2]
+    along_y, along_x, overlap, gap, pitch = window.along_y, window.along_x, window.overlap, n_planes * columns, lines.shape[1]
+    for p in range(n_planes):
+        start, to = (p * height + y) * width, p * columns
+        for j in range(0, orders, 2):
+            second = min(j + 1, orders - 1) * ny
+            sum_taps_twice(lines, j * pitch, pitch, tile, start, width, along_y, j * ny, second, ny, width)
+        for j in range(orders):
+            for i in range(0, orders - j, 2):
+                if i + 1 < orders - j:
+                    sum_taps_twice(sums, to, gap, lines, j * pitch, 1, along_x, i * nx, (i + 1) * nx, nx, columns)
+                else:
+                    sum_taps(sums, to, lines, j * pitch, 1, along_x, i * nx, nx, columns, False)
+                to += gap * min(orders - j - i, 2)
+        sum_taps(sums, to, sums, p * columns, gap, overlap, 0, terms - 1, columns, False)
+        for term in range(len(psf)):
+            sum_taps(lines, 0, tile, start, width, psf, 2 * term * longest, ny, width, False)
+            sum_taps(sums, to, lines, 0, 1, psf, (2 * term + 1) * longest, nx, columns, True)
+
+
+@kernel
+def _column_sums(tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray, highest: np.ndarray) -> None:
+    """Update the sums of each pair of planes' products over rows ``y`` to ``y + ny``.
+
+    They run from row to row, but start again when a bright pixel has left, whose rounding error they would keep.
+    """
+    width, spoilt = tile.shape[2], y == 0
+    for p in range(free if y else 0):
+        for q in range(p + 1):
+            at = pair(p, q)
+            for x in range(width):
+                sums[at, x] += tile[p, y + ny - 1, x] * tile[q, y + ny - 1, x] - tile[p, y - 1, x] * tile[q, y - 1, x]
+        at = pair(p, p)
+        for x in range(width):
+            highest[p, x] = highest[p, x] if highest[p, x] > sums[at, x] else sums[at, x]
+            spoilt |= highest[p, x] > 1e4 * sums[at, x]
+    if spoilt:
+        sums[:] = 0.0
+        for p in range(free):
+            for q in range(p + 1):
+                at = pair(p, q)
+                for row in range(y, y + ny):
+                    for x in range(width):
+                        sums[at, x] += tile[p, row, x] * tile[q, row, x]
+            for x in range(width):
+                highest[p, x] = sums[pair(p, p), x]
+
+
+@kernel
+def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, ones: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
+    """Compute R = XᵀX - BᵀB for one row of windows, as wide as ``ones``."""
+    width, count, terms = columns.shape[1], out.shape[1], len(sums)
     for p in range(free):
         for q in range(p + 1):
             at = pair(p, q)
-            if phase == 0:
-                head[at] = 0.0
-                for row in range(ny - 1, -1, -1):
-                    for x in range(width):
-                        tails[row, at, x] = tails[row + 1, at, x] + tile[p, y + row, x] * tile[q, y + row, x]
-            else:
-                for x in range(width):
-                    head[at, x] += tile[p, y + ny - 1, x] * tile[q, y + ny - 1, x]
-            for x in range(width):
-                line[x] = tails[phase, at, x] + head[at, x]
-                fives[x] = 0.0
-            add_taps(fives, 0, line, 0, 1, ones, min(5, nx), width - min(5, nx) + 1)
-            add_taps(flat, at * columns, fives, 0, 5, ones, nx // 5, columns)
-            add_taps(flat, at * columns, line, nx - nx % 5, 1, ones, nx % 5, columns)
+            _sum_along(out, at * count, columns, at * width, ones, count, line)
+            scale = 1 + lanes.ROUNDING * (p == q)
+            for term in range(0, terms - 3, 4):
+                for x in range(count):
+                    out[at, x] = scale * out[at, x] - (
+                        sums[term, p, x] * sums[term, q, x]
+                        + sums[term + 1, p, x] * sums[term + 1, q, x]
+                        + sums[term + 2, p, x] * sums[term + 2, q, x]
+                        + sums[term + 3, p, x] * sums[term + 3, q, x]
+                    )
+            for term in range(terms - terms % 4, terms):
+                for x in range(count):
+                    out[at, x] = scale * out[at, x] - sums[term, p, x] * sums[term, q, x]
 
 
 @kernel
 def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int, x0: int) -> None:
-    for band in range(len(matrix)):
-        line = out[band, y, x0 : x0 + vectors.shape[1]]
-        line[:] = 0.0
-        for p in range(len(vectors)):
-            if matrix[band, p] != 0:
-                for x in range(len(line)):
-                    line[x] += matrix[band, p] * vectors[p, x]
+    """Write ``matrix @ vectors`` into one row of each plane of ``out``."""
+    (bands, size), columns = matrix.shape, vectors.shape[1]
+    for band in range(bands):
+        to = (band * out.shape[1] + y) * out.shape[2] + x0
+        sum_taps(out, to, vectors, 0, columns, matrix, band * size, size, columns, False)
 
 
 @kernel
@@ -189,6 +233,7 @@ def _slide(
     mask: np.ndarray,
     window: Window,
     response: np.ndarray,
+    variances: np.ndarray,
     to_bands: tuple[np.ndarray, np.ndarray],
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     y0: int,
@@ -201,11 +246,12 @@ def _slide(
     counts = np.empty((rows, columns))
     count_valid(mask, (ny // 2, nx // 2), ny // 2, nx // 2, 1, counts)
     sums, scatter = np.empty((terms, n_planes, columns)), np.empty((pair(free, 0), columns))
-    tails, head = np.zeros((ny + 1, pair(free, 0), width)), np.empty((pair(free, 0), width))
+    products, highest, ones = np.empty((pair(free, 0), width)), np.empty((free, width)), np.ones(nx)
     weights, line, gram, valid = np.empty((free, columns)), np.empty(width), np.empty((terms, terms)), np.empty(ny * nx)
+    lines = np.empty((4, -(-width // 8) * 8))
     for y in range(rows):
-        _project(tile, window, y, line, sums)
-        _sum_products(tile, free, y, nx, tails, head, line, scatter)
+        _project(tile, window, y, lines, sums)
+        _column_sums(tile, free, y, ny, products, highest)
         k = norm[y0 + y, x0 : x0 + columns]
         k[:] = 1 / window.norm
         for x in range(columns):
@@ -215,14 +261,7 @@ def _slide(
                     _gather(mask, y, x, ny, nx, valid)
                     kept = _orthonormalise(window, valid, sums, x, gram)
                 k[x] = k[x] / kept if kept > 0.02 else np.nan
-        for p in range(free):
-            for x in range(columns):
-                scatter[pair(p, p), x] *= 1 + lanes.ROUNDING
-            for q in range(p + 1):
-                at = pair(p, q)
-                for term in range(terms):
-                    for x in range(columns):
-                        scatter[at, x] -= sums[term, p, x] * sums[term, q, x]
+        _scatter(products, sums, free, ones, line, scatter)
         lanes.factor(scatter, free)
         if len(response):
             lanes.least_variance(scatter, response, weights)
@@ -244,38 +283,63 @@ def _slide(
                 weights[p, x] *= line[x]
         _transform(to_bands[0], weights, band_weights, y0 + y, x0)
         _transform(to_bands[1], b, band_amplitude, y0 + y, x0)
+        line[:] = 0.0 if len(variances) else 1.0
+        for band in range(len(variances)):
+            w = band_weights[band, y0 + y, x0 : x0 + columns]
+            for x in range(columns):
+                line[x] += variances[band] * w[x] * w[x]
+        for x in range(columns):
+            k[x] *= np.sqrt(line[x])
 
 
 @kernel
-def _less_level(planes: np.ndarray, mask: np.ndarray, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray) -> None:
+def _less_level(planes: np.ndarray, top: int, left: int, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray) -> np.ndarray:
+    """Cut out a tile, less each plane's polynomial on its valid pixels."""
+    ny, nx = by_y.shape[1], by_x.shape[1]
+    tile, shares, level = np.empty((len(planes), ny, nx)), np.zeros(len(by_x)), np.empty(nx)
     for p in range(len(planes)):
-        for y in range(planes.shape[1]):
+        for y in range(ny):
             for i in range(len(by_x)):
-                share = 0.0
-                for j in range(len(by_y)):
-                    share += levels[p, j, i] * by_y[j, y]
-                for x in range(planes.shape[2]):
-                    planes[p, y, x] -= share * by_x[i, x] * mask[y, x]
+                shares[i] = 0.0
+                for j in range(len(by_y) if p < len(levels) else 0):
+                    shares[i] += levels[p, j, i] * by_y[j, y]
+            sum_taps(level, 0, by_x, 0, nx, shares, 0, len(by_x), nx, False)
+            values, mask = planes[p, top + y, left:], planes[-1, top + y, left:]
+            for x in range(nx):
+                tile[p, y, x] = values[x] - level[x] * mask[x]
+    return tile
+
+
+@lru_cache(maxsize=64)
+def _monomials(size: int, degree: int) -> np.ndarray:
+    return np.linspace(-1, 1, size) ** np.arange(degree + 1)[:, None]
 
 
 def slide(
-    tile: np.ndarray, scale: Scale, basis: Basis, outputs: tuple[np.ndarray, ...], corner: tuple[int, int]
+    planes: np.ndarray,
+    margin: int,
+    box: Box,
+    scale: Scale,
+    basis: Basis,
+    variances: np.ndarray,
+    outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """Solve every window of a tile, which is overwritten. Its last plane is the mask.
+    """Solve the windows centred in a box of padded planes, of which the last is the mask.
 
-    The results go into ``outputs``, (a, ‖k‖, weights, band amplitudes), from ``corner`` on.
+    The results go into that box of ``outputs``: a, σ_L, weights and band amplitudes. Without ``variances``, one for
+    each band, the second is ‖k‖.
     """
-    planes, mask = tile[:-1], tile[-1]
+    rows, columns = (slice(p.start + margin - h, p.stop + margin + h) for p, h in zip(box, scale.half, strict=True))
+    area = planes[:, rows, columns]
     # XᵀX - BᵀB cancels, so the tile's own polynomial, which changes no result, comes off first.
-    by_y, by_x = (np.linspace(-1, 1, n) ** np.arange(scale.degree + 1)[:, None] for n in mask.shape)
-    y, x = np.nonzero(mask[::8, ::8])
-    y, x = (8 * y, 8 * x) if len(y) > 50 else np.nonzero(mask)
+    by_y, by_x = (_monomials(n, scale.degree) for n in area.shape[1:])
+    y, x = np.nonzero(area[-1, ::16, ::16])
+    y, x = (16 * y, 16 * x) if len(y) > 60 else np.nonzero(area[-1])
     j, i = powers(scale.degree).T
-    levels = np.zeros((len(planes), len(by_y), len(by_x)))
+    levels = np.zeros((len(planes) - 1, len(by_y), len(by_x)))
     if len(y):
-        levels[:, j, i] = np.linalg.lstsq((by_y[j][:, y] * by_x[i][:, x]).T, planes[:, y, x].T)[0].T
-    _less_level(planes, mask, levels, by_y, by_x)
+        levels[:, j, i] = np.linalg.lstsq((by_y[j][:, y] * by_x[i][:, x]).T, area[:-1, y, x].T)[0].T
+    tile = _less_level(planes, rows.start, columns.start, levels, by_y, by_x)
     response = np.empty(0) if basis.responses is None else basis.responses[0]
     to_bands = np.ascontiguousarray(basis.mix[: basis.free].T), np.ascontiguousarray(basis.unmix)
-    a, norm, weights, amplitudes = outputs
-    _slide(planes, mask, make_window(scale), response, to_bands, (a, norm, weights, amplitudes), *corner)
+    _slide(tile[:-1], tile[-1], make_window(scale), response, variances, to_bands, outputs, box[0].start, box[1].start)

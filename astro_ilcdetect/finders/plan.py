@@ -226,7 +226,7 @@ def band_noise(cube: BandCube, sigma: float) -> np.ndarray:
     for corner in itertools.product(*starts):
         box = tuple(slice(at, at + size) for at in corner)
         data, mask = read((cube.data[:, *box], False if cube.mask is None else cube.mask[..., *box]))
-        data = np.where((np.abs(data.astype(float)) < SENTINEL) & np.logical_not(mask), data, np.nan)
+        data = np.where((np.abs(data.astype(float)) < SENTINEL) & np.logical_not(mask), data.astype(float), np.nan)
         steps.append(np.abs(np.diff(data[..., ::lag], 2)).reshape(count, -1))
     noise = np.array([np.median(band[band > 0]) if np.any(band > 0) else 0.0 for band in np.hstack(steps)])
     return np.where(noise > 0, noise, noise.max() or 1.0)

@@ -59,7 +59,7 @@ class _Part:
         return owned & self.served[*np.clip(at, 0, np.subtract(self.served.shape, 1)).astype(int).T]
 
 
-def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread) -> Iterator[_Part]:
+def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread, scatter: bool = True) -> Iterator[_Part]:
     data, mask, errors = arrays
     single = data.dtype.kind == "f" and data.dtype.itemsize <= 4
     bands = np.ascontiguousarray(data, np.float32 if single else float).view()
@@ -89,7 +89,7 @@ def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread) -> Iterator
         common = valid[used[0]][box] if served is None else valid[:, *box][used].all(axis=0)
         pixels = bands if served is None and len(used) == len(bands) else np.ascontiguousarray(bands[:, *box][used])
         sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
-        field = Field(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread)
+        field = Field(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread, scatter)
         if field.usable.any():
             yield _Part(field, used, (box[0], box[1]), np.array([x.start, y.start]) - field.margin, served, block)
 
@@ -186,10 +186,11 @@ def measure(
 def make_maps(plan: Plan, noise: Noise, block: Block, arrays: Arrays, spread: Spread) -> tuple[Maps, list[float]]:
     """Return the maps of a block's core, and how far the data contradict their stated noise."""
     maps, contradictions = None, []
-    for part in _parts(plan, block, arrays, spread):
+    # The paper's maps have weights of their own, and need the search only to clear the noise of sources.
+    for part in _parts(plan, block, arrays, spread, scatter=False):
         search = Search(part.field, noise_only=part.field.design.windowed)
         field, sources = part.field, search.sources
-        field.subtract(sources["taken_xy"], -sources["taken"])
+        field.subtract(sources["taken_xy"], -sources["taken"], filtered=False)
         if field.design.windowed:
             own = paper_maps(search.survey, field.noise_share(sources["xy"]), *noise)
         else:

@@ -51,7 +51,7 @@ def false_probability(survey: Survey, height: np.ndarray, fitted_spectrum: np.nd
 
 def expected_false(survey: Survey, threshold: float, owned: np.ndarray) -> float:
     """Return the number of noise peaks expected above a threshold in the cells that are ``owned``."""
-    lattice, (xx, xy, yy) = survey.field.lattice, survey.roughness
+    lattice = survey.field.lattice
     area = lattice.cell_sums(survey.field.usable.astype(float)) * lattice.stride**2
-    peaks = np.sum(owned * area * np.sqrt(xx * yy - xy**2)) / (2 * np.pi * np.sqrt(3))
+    peaks = np.sum(owned * area * survey.roughness[1])
     return float(peaks * (2 if survey.signless else 1) * _trials(survey, threshold) * peak_survival(threshold))

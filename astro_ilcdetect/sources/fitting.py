@@ -8,7 +8,7 @@ from ..filters.jit import spans
 from ..filters.noise import TUNE
 from ..filters.survey import SUBTRACT, Survey
 from .peaks import neighbours
-from .solver import FREE, Members, fit_groups, pack
+from .solver import FREE, Members, fit_groups, pack, solve_each
 
 #: Sources closer than this many PSF sigmas are fitted together.
 LINK = 5.0
@@ -66,12 +66,10 @@ def make_groups(xy: np.ndarray, sigma: float) -> np.ndarray:
 
 
 def _solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Solve many systems, with NaN for those that are singular."""
-    with np.errstate(all="ignore"):
-        sound = np.isfinite(matrices).all(axis=(1, 2))
-        sound &= np.linalg.slogdet(np.where(sound[:, None, None], matrices, 0.0))[0] != 0
-        solved = np.linalg.solve(np.where(sound[:, None, None], matrices, np.eye(matrices.shape[-1])), sides)
-    return np.where(sound[:, None, None], solved, np.nan)
+    """Solve many systems, with NaN or huge values for those that are singular."""
+    solved = np.array(np.broadcast_to(sides, (*matrices.shape[:2], sides.shape[-1])), order="C")
+    solve_each(np.array(matrices, order="C"), solved)
+    return solved
 
 
 class LocalWeights:
@@ -91,12 +89,12 @@ class LocalWeights:
         self._spread = np.repeat(np.eye(len(field.planes) - 1), field.design.n_scales, axis=0)
         self.to_planes = np.tile(self._spread.T, (len(xy), 1, 1))
         if field.design.n_scales > 1:
-            # The nulled components are kept out of the free planes' estimates.
-            for planes in (slice(0, field.basis.free), slice(field.basis.free, len(field.planes) - 1)):
-                channels = slice(planes.start * field.design.n_scales, planes.stop * field.design.n_scales)
-                spread = self._spread[channels, planes]
-                solved = _solve(self.covariance[:, channels, channels], spread).swapaxes(1, 2)
-                self.to_planes[:, planes, channels] = _solve(solved @ spread, solved)
+            # The nulled components stay out of the free planes' estimates. Being compact and bright, they are
+            # themselves best measured by the narrow kernel alone.
+            spread = self._spread[:free, : field.basis.free]
+            solved = _solve(self.covariance[:, :free, :free], spread).swapaxes(1, 2)
+            self.to_planes[:, :, 1 :: field.design.n_scales] = 0.0
+            self.to_planes[:, : field.basis.free, :free] = _solve(solved @ spread, solved)
         self._own = self.covariance[:, :free, :free]
 
     def sigma(self, vector: np.ndarray) -> np.ndarray:
@@ -127,6 +125,7 @@ class LocalWeights:
             departure = amplitudes.copy()
             departure[:, : basis.free] -= sources["a"][:, None] * assumed
             trust = np.minimum(TUNE["doubt"] / (self._matched(departure)[1] + 1e-9), 1.0)[:, None] ** 4
+            trust *= not self.survey.on_trial
             pull = self._matched(amplitudes - trust * departure)[0]
             if not free_spectrum:
                 own = to_planes[:, : basis.free, : self.survey.free]
@@ -146,7 +145,7 @@ class LocalWeights:
         vector, error, strength = vectors[best, rows], errors[best, rows], np.abs(z[best, rows])
 
         free = self._matched(self.amplitudes(sources))[1]
-        bright = free > survey.bright
+        bright = (free > survey.bright) | survey.on_trial
         if survey.signless:
             scatter = lanes.unpack(lattice.from_cells(survey.weights.minimised, self.xy))
             along = _solve(scatter, channels[..., None])[..., 0]
@@ -208,7 +207,7 @@ def _fit(survey: Survey, sources: np.ndarray, roles: np.ndarray, starts: np.ndar
 def _read_fit(survey: Survey, sources: np.ndarray, members: Members) -> None:
     """Derive errors and shapes. The pull has unit noise, and its gradient has the map's roughness."""
     response = members.response
-    xx, xy, yy = survey.field.lattice.from_cells(survey.roughness, sources["xy"]).T
+    xx, xy, yy = survey.field.lattice.from_cells(survey.roughness[0], sources["xy"]).T
     roughness = np.array([[xx, xy], [xy, yy]]).transpose(2, 0, 1)
     alone = _solve(response[:, 1:3, 1:3], np.eye(2))
     crowding = np.maximum(members.joint[:, 1:] / np.einsum("nii->ni", alone), 1.0)

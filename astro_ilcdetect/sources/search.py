@@ -3,11 +3,14 @@
 import numpy as np
 
 from ..filters.field import Field
+from ..filters.lanes import diagonal
 from ..filters.survey import SUBTRACT, Survey
 from .fitting import LINK, fit, make_groups, new_sources, off_centre
 from .peaks import find_peaks, marked, neighbours, outranked, overshadowed
 
-_PASSES = (2, 5)  # searches after the first, in batches; the weights and noise are learnt again after each
+_MOST_SURVEYS = 3
+_MOST_PASSES = 3  # for each survey
+_SPOILS = 8.0  # the significance from which a source left in the maps biases the noise around it
 _MOST_SWEEPS = 16
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
 _NEGLIGIBLE = 0.1  # in sigmas of the noise
@@ -41,28 +44,30 @@ class Search:
         self.field, self.sigma = field, field.design.sigma
         self.sources = new_sources(field, np.empty((0, 2)))
         self._refused = np.empty((0, 2))
-        self.survey = Survey(field, self.sources["xy"])
-        if not self._add(first=True):
-            return
+        self.survey = Survey(field)
+        self._add()
         if noise_only:
             field.refresh()
             return
-        # The first weights and noise were spoilt by the sources. So are the second, by those that these hid.
-        self._relearn()
-        for batch in _PASSES:
-            added = 0
-            while added < batch and self._add():
-                added += 1
-                self.survey.update(field.refresh())
-            if not added:
+        if not self.survey.on_trial:
+            self._keep_adding()
+        # The first weights and noise were spoilt by the sources; so are the next, by any bright ones that these hid.
+        for _ in range(_MOST_SURVEYS):
+            self.survey, self._refused = Survey(field, self.sources["xy"]), self._refused[:0]
+            self._settle(np.ones(len(self.sources), bool))
+            if self._keep_adding() < _SPOILS:
                 break
-            self._relearn()
+        self.survey.update(field.refresh())
 
-    def _relearn(self) -> None:
-        self.field.refresh()
-        self.survey = Survey(self.field, self.sources["xy"])
-        self._settle(np.ones(len(self.sources), bool))
-        self.survey.update(self.field.refresh())
+    def _keep_adding(self) -> float:
+        """Search again while there is more to find. Returns the greatest strength added."""
+        strongest = 0.0
+        for _ in range(_MOST_PASSES):
+            self.survey.update(self.field.refresh())
+            if not len(added := self._add()):
+                break
+            strongest = max(strongest, added.max())
+        return strongest
 
     def is_ghost(self, xy: np.ndarray, height: np.ndarray) -> np.ndarray:
         """Say which peaks are no more than what is left of a source already taken off."""
@@ -78,13 +83,14 @@ class Search:
     def _was_refused(self, xy: np.ndarray) -> np.ndarray:
         return marked(len(xy), neighbours(xy, self._refused, UNRESOLVED * self.sigma)[0])
 
-    def _add(self, first: bool = False) -> bool:
-        """Fit and subtract the peaks that stand out now. Returns whether there were any."""
+    def _add(self) -> np.ndarray:
+        """Fit and subtract the peaks that stand out now. Returns the strengths of those that stay."""
         survey, sources, lattice = self.survey, self.sources, self.field.lattice
         xy, height = find_peaks(survey.score, lattice, SUBTRACT)
-        if first and not len(xy) and survey.samples < 150 and survey.score.max() > 0:
-            # A source can fill so small a map and pass for its noise. If it is not one, it will be put back.
-            xy, height = find_peaks(survey.score, lattice, survey.score.max())
+        if survey.on_trial and not len(xy):
+            channels = self.field.channels[: survey.free : self.field.design.n_scales] / survey.gain**2
+            power = np.sum(channels**2 / (np.sum(channels**2, axis=(1, 2), keepdims=True) + 1e-300), axis=0)
+            xy, height = find_peaks(power, lattice, power.max() + 1e-300)
         wanted = ~self.is_ghost(xy, height)
         xy, height = xy[wanted], height[wanted]
 
@@ -106,10 +112,12 @@ class Search:
         sources["xy"][split] -= offset[split]
         new = np.concatenate([new_sources(self.field, xy[wanted]), halves])
         self.sources = np.concatenate([sources, new])
-        self._settle(np.arange(len(self.sources)) >= len(sources), tried=new["xy"], prune=not first)
-        return len(new) > 0
+        self._settle(np.arange(len(self.sources)) >= len(sources))
+        tried, kept, _ = neighbours(new["xy"], self.sources["xy"], self.sigma)
+        self._refused = np.concatenate([self._refused, new["xy"][~marked(len(new), tried)]])
+        return self.sources["strength"][kept]
 
-    def _settle(self, active: np.ndarray, tried: np.ndarray | None = None, prune: bool = True) -> None:
+    def _settle(self, active: np.ndarray) -> None:
         """Fit the active sources' groups, then those that the changes disturb, until all is still."""
         design = self.field.design
         for sweep in range(_MOST_SWEEPS):
@@ -120,10 +128,11 @@ class Search:
             rows = np.flatnonzero(np.isin(sources["group"], sources["group"][active]))
             before = sources[rows]
             after = sources[rows] = fit(self.survey, before)
-            doomed = self._doomed(rows, prune)
+            doomed = self._doomed(rows)
             after["planes"][doomed] = 0.0
-            change = self._subtract(before, after)
-            sources["taken_xy"][rows], sources["taken"][rows] = after["xy"], after["planes"]
+            change = self._change(before, after)
+            matters = (change > 2 * _NEGLIGIBLE) | doomed
+            self._replace(rows[matters], after[matters])
 
             i, j, distance = neighbours(sources["xy"], after["xy"], 2 * design.reach)
             apart = sources["group"][i] != after["group"][j]
@@ -132,13 +141,10 @@ class Search:
             active[rows] |= off_centre(after) & (sweep < 4)
             kept = ~marked(len(sources), rows[doomed])
             self.sources, active = sources[kept], active[kept]
-        if tried is not None:
-            survived = marked(len(tried), neighbours(tried, self.sources["xy"], self.sigma)[0])
-            self._refused = np.concatenate([self._refused, tried[~survived]])
 
-    def _doomed(self, rows: np.ndarray, prune: bool) -> np.ndarray:
+    def _doomed(self, rows: np.ndarray) -> np.ndarray:
         """Pick, from each group, the worst source that is too weak or has merged with another."""
-        sources = self.sources
+        sources, prune = self.sources, not self.survey.on_trial
         strength = np.nan_to_num(sources["strength"])
         bad = outranked(sources["xy"], strength, UNRESOLVED * self.sigma) | (strength <= (_KEEP if prune else 0))
         bad |= off_centre(sources) & ~sources["converged"] & (strength < 2 * SUBTRACT) & prune
@@ -146,19 +152,20 @@ class Search:
         candidates = candidates[np.argsort(strength[rows][candidates])]
         return marked(len(rows), candidates[np.unique(sources["group"][rows][candidates], return_index=True)[1]])
 
-    def _subtract(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """Replace the old models by the new, and return the size of each change in sigmas."""
-        field = self.field
-        old = before["taken"].any(axis=1)
-        field.subtract(
-            np.concatenate([before["taken_xy"][old], after["xy"]]),
-            np.concatenate([-before["taken"][old], after["planes"]]),
-        )
-        free = field.basis.free
-        size = np.linalg.norm(after["planes"][:, :free], axis=1) + np.linalg.norm(before["taken"][:, :free], axis=1)
-        grown = np.linalg.norm((after["planes"] - before["taken"])[:, :free], axis=1) / (size + 1e-300)
+    def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Return about how many sigmas the new models differ by from those now subtracted."""
+        free, n_scales = self.field.basis.free, self.field.design.n_scales
+        variances = self.survey.weights.covariance[diagonal(free * n_scales)[::n_scales]]
+        noise = np.sqrt(self.field.lattice.from_cells(variances, after["xy"]))
+        old, new = before["taken"][:, :free] / noise, after["planes"][:, :free] / noise
+        grown = np.linalg.norm(new - old, axis=1) / (np.linalg.norm(new, axis=1) + np.linalg.norm(old, axis=1) + 1e-300)
         moved = np.linalg.norm(after["xy"] - before["taken_xy"], axis=1) / self.sigma
         strength = np.fmax(np.fmax(before["strength"], after["strength"]), 1.0) * np.fmax(after["inflation"], 1.0)
-        change = strength * np.minimum(2 * grown + 0.5 * moved, 1.0)
-        field.touch(after["xy"][change > 3 * _NEGLIGIBLE])
-        return change
+        return strength * np.minimum(2 * grown + 0.5 * moved, 1.0)
+
+    def _replace(self, rows: np.ndarray, new: np.ndarray) -> None:
+        """Put back what was subtracted of some sources, and subtract their new models."""
+        xy = np.stack([new["taken_xy"], new["xy"]], axis=1).reshape(-1, 2)
+        amplitudes = np.stack([-new["taken"], new["planes"]], axis=1).reshape(len(xy), len(self.field.planes) - 1)
+        self.field.subtract(xy[amplitudes.any(axis=1)], amplitudes[amplitudes.any(axis=1)])
+        self.sources["taken_xy"][rows], self.sources["taken"][rows] = new["xy"], new["planes"]

@@ -80,18 +80,28 @@ def _eliminate(matrix: np.ndarray, sides: np.ndarray) -> None:
         for i in range(k, n):
             if abs(matrix[i, k]) > abs(matrix[best, k]):
                 best = i
-        for part in (matrix, sides):
-            for j in range(part.shape[1]):
-                part[k, j], part[best, j] = part[best, j], part[k, j]
+        for j in range(n if best != k else 0):
+            matrix[k, j], matrix[best, j] = matrix[best, j], matrix[k, j]
+        for j in range(sides.shape[1] if best != k else 0):
+            sides[k, j], sides[best, j] = sides[best, j], sides[k, j]
+        inverse = 1 / matrix[k, k]
         for i in range(n):
-            share = matrix[i, k] / matrix[k, k]
+            share = matrix[i, k] * inverse
             if i != k and share != 0:
-                for part in (matrix, sides):
-                    for j in range(part.shape[1]):
-                        part[i, j] -= share * part[k, j]
+                for j in range(n):
+                    matrix[i, j] -= share * matrix[k, j]
+                for j in range(sides.shape[1]):
+                    sides[i, j] -= share * sides[k, j]
     for k in range(n):
         for j in range(sides.shape[1]):
             sides[k, j] /= matrix[k, k]
+
+
+@kernel
+def solve_each(matrices: np.ndarray, sides: np.ndarray) -> None:
+    """Solve many small systems in place."""
+    for index in range(len(matrices)):
+        _eliminate(matrices[index], sides[index])
 
 
 @kernel
