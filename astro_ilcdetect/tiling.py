@@ -94,6 +94,14 @@ class SkyTile(Block):
         return resample(data, -SENTINEL), mask, sigma
 
 
+def widened(box: Box, by: int, limit: Box) -> Box:
+    """Return a box with a border, within a limit."""
+    y, x = (
+        slice(max(p.start - by, most.start), min(p.stop + by, most.stop)) for p, most in zip(box, limit, strict=True)
+    )
+    return y, x
+
+
 def make_blocks(cube: BandCube, halo: int, bytes_per_pixel: float, beams_on_sky: bool) -> list[Block]:
     """Cut a cube into blocks. They depend on neither its chunks nor the workers."""
     if isinstance(cube, HealpixCube):
@@ -111,13 +119,12 @@ def make_blocks(cube: BandCube, halo: int, bytes_per_pixel: float, beams_on_sky:
         jacobian = central_jacobian(cube.wcs, zone)
         if jacobian is None and beams_on_sky:
             continue  # the corner of an all-sky projection
-        whole = (
-            np.prod([min(part.stop - part.start + 2 * halo, n) for part, n in zip(zone, image, strict=True)]) <= pixels
-        )
+        # Zones are fixed by the WCS, so their results need not match those of one whole block.
+        surroundings = widened(zone, halo // 3, cube._box)
+        whole = np.prod([part.stop - part.start for part in surroundings]) <= pixels
         ys, xs = ([p] if whole else [shifted(s, p.start) for s in spans(p.stop - p.start, side)] for p in zone)
         for core in ((y, x) for y in ys for x in xs):
-            y, x = (slice(max(p.start - halo, 0), min(p.stop + halo, n)) for p, n in zip(core, image, strict=True))
-            blocks.append(Block((y, x), core, image, cube.wcs, jacobian))
+            blocks.append(Block(widened(core, halo, surroundings), core, image, cube.wcs, jacobian))
     return blocks
 
 
@@ -149,7 +156,7 @@ def _sky_tiles(cube: HealpixCube, halo: int) -> list[Block]:
     centres = np.concatenate(faces)
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
     radius = 0.72 * 90 / count / pixel  # no place is further than this from a centre
-    side = 2 * int(radius + min(halo / 3, 20 / pixel)) + 1
+    side = 2 * int(radius + min(halo / 5, 20 / pixel)) + 1
     box = slice(0, side), slice(0, side)
     tiles: list[Block] = []
     for index, (x, y, z) in enumerate(centres):

@@ -8,7 +8,9 @@ import pytest
 from helpers import KINDS
 from hypothesis import HealthCheck, settings
 
-settings.register_profile("seeded", derandomize=True, max_examples=4, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=4, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 

@@ -52,7 +52,9 @@ def noise(seed, shape=(4, 160, 160), correlated=False):
 def spots(shape, positions, sigma=SIGMA):
     """Return Gaussians of peak 1."""
     x, y = np.reshape(positions, (-1, 2)).T
-    down, across = (np.exp(-0.5 * ((np.arange(n) - c[:, None]) / sigma) ** 2) for n, c in zip(shape[-2:], (y, x), strict=True))
+    down, across = (
+        np.exp(-0.5 * ((np.arange(n) - c[:, None]) / sigma) ** 2) for n, c in zip(shape[-2:], (y, x), strict=True)
+    )
     return down.T @ across
 
 

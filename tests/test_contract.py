@@ -180,7 +180,9 @@ def test_flipping_the_image_flips_the_result(kind, seed, width, axis):
 
 def test_photutils_selection_keywords():
     places = [[40, 40], [52, 40], [100, 100], [4, 120]]
-    cube = noise(0) + SPECTRUM[:, None, None] * sum(p * spots((160, 160), at) for p, at in zip((30, 20, 10, 40), places, strict=True))
+    cube = noise(0) + SPECTRUM[:, None, None] * sum(
+        p * spots((160, 160), at) for p, at in zip((30, 20, 10, 40), places, strict=True)
+    )
     exactly(make("milc")(cube), places)
     exactly(make("milc", exclude_border=True)(cube), places[:3])
     exactly(make("milc", exclude_border=True, min_separation=15)(cube), [places[0], places[2]])

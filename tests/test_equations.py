@@ -17,7 +17,9 @@ def gaussian(window, xx=9.0, yy=9.0, xy=0.0):
 def literal(kind, cube, x, y, psf, degree):
     """Solve one window on its valid pixels, by projection and dense algebra. Returns a, w, b and ‖k‖."""
     hy, hx = np.array(psf.shape) // 2
-    patch = np.pad(cube, [(0, 0), (hy, hy), (hx, hx)], constant_values=np.nan)[:, y : y + 2 * hy + 1, x : x + 2 * hx + 1]
+    patch = np.pad(cube, [(0, 0), (hy, hy), (hx, hx)], constant_values=np.nan)[
+        :, y : y + 2 * hy + 1, x : x + 2 * hx + 1
+    ]
     valid = np.isfinite(patch).all(axis=0)
     v, u = np.mgrid[-hy : hy + 1, -hx : hx + 1] / 10
     design = np.array([psf] + [u**i * v**j for i in range(degree + 1) for j in range(degree + 1 - i)])[:, valid].T
@@ -84,7 +86,10 @@ def test_map_noise_is_the_scatter_of_the_amplitude_map():
 def test_against_the_yardstick_solver(shared, kind, degree):
     sky = shared.sky.paper(3, n=100, count=4)
     maps = make(kind, spectrum=sky["spectrum"], null=sky["mixing"], degree=degree).filter(sky["cube"])
-    design, null = shared.oracle.design(shared.oracle.gaussian(19, 3.0), degree), sky["mixing"] if "mm" in kind else None
+    design, null = (
+        shared.oracle.design(shared.oracle.gaussian(19, 3.0), degree),
+        sky["mixing"] if "mm" in kind else None,
+    )
     for x, y in [*np.random.default_rng(0).integers(9, 91, (60, 2)), *np.rint(sky["xy"]).astype(int)]:
         window = sky["cube"][:, y - 9 : y + 10, x - 9 : x + 10].reshape(7, -1).T
         if kind.startswith("np"):
@@ -113,7 +118,9 @@ def test_section_4(shared, case, kind, least, most, others):
     real = []
     for seed in range(6):
         sky = shared.sky.paper(seed, case)
-        finder = make(kind, 3.5 if kind == "np-mmilc" else 4, spectrum=sky["spectrum"], null=sky["mixing"], noise="white")
+        finder = make(
+            kind, 3.5 if kind == "np-mmilc" else 4, spectrum=sky["spectrum"], null=sky["mixing"], noise="white"
+        )
         rows = shared.baseline.rows(finder(ilc.BandCube(sky["cube"], uncertainty=sky["noise"])))
         real += list(shared.baseline.label(rows, sky["xy"]))
     assert least <= sum(real) / 6 <= most

@@ -97,7 +97,7 @@ def test_a_ragged_rim_on_a_huge_offset_and_slope(kind, fwhm):
     y, x = np.indices((160, 160))
     cube = scene(HERE, sigma=fwhm / 2.3548) + 1e6 + 300.0 * x - 170.0 * y
     cube[:, np.hypot(x - 80, y - 80) > 62 + 10 * np.random.default_rng(1).random((160, 160))] = np.nan
-    np.testing.assert_allclose(exactly(make(kind, fwhm=fwhm)(cube), HERE)["band_amplitude"][0], 20 * SPECTRUM, atol=2)
+    np.testing.assert_allclose(exactly(make(kind, 6, fwhm)(cube), HERE)["band_amplitude"][0], 20 * SPECTRUM, atol=2)
 
 
 @pytest.mark.parametrize("offset", [-1, 1, 30])
@@ -192,6 +192,9 @@ def test_each_band_keeps_its_peak_whatever_its_beam(kind):
     sigmas = np.array([4.0, 3.0, 2.4, 2.0])
     cube = noise(0) + [50 * s * spots((160, 160), HERE, w) for s, w in zip(SPECTRUM, sigmas, strict=True)]
     if kind in ("mmilc", "np-mmilc", "adaptive-nulled"):  # a compact halo, as each beam sees it
-        cube += [3e3 * n * 25 / (25 + w**2) * spots((160, 160), [50, 110], np.hypot(5, w)) for n, w in zip(NULL[0], sigmas, strict=True)]
+        cube += [
+            3e3 * n * 25 / (25 + w**2) * spots((160, 160), [50, 110], np.hypot(5, w))
+            for n, w in zip(NULL[0], sigmas, strict=True)
+        ]
     (row,) = exactly(make(kind, fwhm=sigmas * 2.35482)(cube), HERE, 0.2)
     np.testing.assert_allclose(row["band_amplitude"], 50 * SPECTRUM, rtol=0.06)

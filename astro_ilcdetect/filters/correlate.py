@@ -66,7 +66,10 @@ def correlate_into(plane: np.ndarray, terms: Terms, y0: int, x0: int, stride: in
     down, across = np.zeros((count, longest + 2 * stride)), np.zeros((count, stride, longest))
     for term in range(count):
         for t in range(longest):
-            down[term, stride + t], across[term, t % stride, t // stride] = terms.taps[term, 0, t], terms.taps[term, 1, t]
+            down[term, stride + t], across[term, t % stride, t // stride] = (
+                terms.taps[term, 0, t],
+                terms.taps[term, 1, t],
+            )
     widest = np.zeros(count, np.int64)
     for term in range(count - 1, -1, -1):
         shared = term + 1 < count and not terms.fresh[term + 1]
@@ -80,7 +83,19 @@ def correlate_into(plane: np.ndarray, terms: Terms, y0: int, x0: int, stride: in
             if terms.fresh[term]:
                 reach, first = widest[term] // 2, term * down.shape[1] + stride
                 start, size = (y0 + row * stride - ny // 2) * width + x0 - reach, (columns - 1) * stride + 2 * reach + 1
-                sum_taps_twice(lines, 0, lines.shape[1], plane, start, width, down, first, first - stride, ny + (both - 1) * stride, size)
+                sum_taps_twice(
+                    lines,
+                    0,
+                    lines.shape[1],
+                    plane,
+                    start,
+                    width,
+                    down,
+                    first,
+                    first - stride,
+                    ny + (both - 1) * stride,
+                    size,
+                )
                 if stride > 1:
                     _by_phase(lines, stride, phases)
             for k in range(both):
@@ -94,7 +109,9 @@ def correlate_into(plane: np.ndarray, terms: Terms, y0: int, x0: int, stride: in
                         sum_taps(out, to, lines, start, 1, across, first, taps, columns, True)
 
 
-def correlate(plane: np.ndarray, terms: Terms, corner: tuple[int, int], shape: tuple[int, int], stride: int = 1) -> np.ndarray:
+def correlate(
+    plane: np.ndarray, terms: Terms, corner: tuple[int, int], shape: tuple[int, int], stride: int = 1
+) -> np.ndarray:
     """Return `correlate_into` as a new array."""
     out = np.empty((terms.owner.max() + 1, *shape))
     correlate_into(plane, terms, corner[0], corner[1], stride, out)

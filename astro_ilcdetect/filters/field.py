@@ -221,18 +221,25 @@ class Field:
         yx = np.ascontiguousarray(xy[:, ::-1] - lattice.corner)
 
         def take(piece: int) -> None:
-            pixels, points = ((n * piece // pieces, n * (piece + 1) // pieces) for n in (self.planes.shape[1], lattice.shape[0]))
+            pixels, points = (
+                (n * piece // pieces, n * (piece + 1) // pieces) for n in (self.planes.shape[1], lattice.shape[0])
+            )
             add_sources(self.planes, self.planes[-1], design.profiles, design.psf_of, xy, added, pixels)
             for psf, terms in enumerate(design.terms if filtered else ()):
                 chosen = np.flatnonzero(design.psf_of == psf)
-                _add_filtered(self.channels, self.gain, design.profiles, psf, terms, chosen, yx, added, lattice.stride, points)
+                _add_filtered(
+                    self.channels, self.gain, design.profiles, psf, terms, chosen, yx, added, lattice.stride, points
+                )
 
         self.spread(take, range(pieces))
         self._changed = np.concatenate([self._changed, xy])
 
     def _cells_near(self, xy: np.ndarray) -> np.ndarray:
         near, points = np.zeros(self.lattice.cells, bool), self.lattice.to_points(xy).T
-        reach = max(np.add(s.half, s.psf.extent).max() for scales in self.design.scales for s in scales) / self.lattice.stride
+        reach = (
+            max(np.add(s.half, s.psf.extent).max() for scales in self.design.scales for s in scales)
+            / self.lattice.stride
+        )
         corners = np.maximum(np.hstack([points - reach, points + reach]) // self.lattice.per_cell, 0)
         for top, left, bottom, right in corners.astype(int).tolist():
             near[top : bottom + 1, left : right + 1] = True
@@ -242,14 +249,18 @@ class Field:
         """Bring the rims' channels up to date, and return the tiles that have changed since the last time."""
         changed, near = self._changed, self._cells_near(self._changed)
         tiles = [tile for tile in self.tiles if near[self.lattice.cells_of(tile.box)].any()]
-        self.spread(lambda t: t.filter_rims(self.planes, self.channels, (t.box[0].start, t.box[1].start), changed), tiles)
+        self.spread(
+            lambda t: t.filter_rims(self.planes, self.channels, (t.box[0].start, t.box[1].start), changed), tiles
+        )
         self._changed, self._stale = changed[:0], self._stale | near
         return tiles
 
     def refresh_cells(self) -> None:
         """Bring the sums over cells up to date as well."""
         self.refresh()
-        self.spread(self._sum_cells, [tile for tile in self.tiles if self._stale[self.lattice.cells_of(tile.box)].any()])
+        self.spread(
+            self._sum_cells, [tile for tile in self.tiles if self._stale[self.lattice.cells_of(tile.box)].any()]
+        )
         self._stale[:] = False
 
     def _sum_cells(self, tile: Tile) -> np.ndarray:
@@ -258,7 +269,9 @@ class Field:
             middle, step = lattice.per_cell // 2 * lattice.stride, lattice.stride * lattice.per_cell
             cells = np.ascontiguousarray(np.argwhere(self._stale[y, x]) + np.array([y.start, x.start]))
             corner = lattice.corner[0] + middle, lattice.corner[1] + middle
-            cell_scatter(self.planes, make_window(self.design.scales[0][0]), self.basis.free, cells, corner, step, self.scatter)
+            cell_scatter(
+                self.planes, make_window(self.design.scales[0][0]), self.basis.free, cells, corner, step, self.scatter
+            )
         # A point's noise is evened out, and it counts for less as its window loses pixels.
         corner = tile.box[0].start, tile.box[1].start
         return _cell_products(self.channels, 1 / tile.gain**2, lattice.per_cell, corner, self.products)

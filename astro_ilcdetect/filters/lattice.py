@@ -55,6 +55,11 @@ class Lattice:
         """The number of points along y and x."""
         return self.cells[0] * self.per_cell, self.cells[1] * self.per_cell
 
+    @property
+    def whole(self) -> Box:
+        """The box that holds every point."""
+        return slice(0, self.shape[0]), slice(0, self.shape[1])
+
     def every_pixel(self) -> "Lattice":
         """Return the lattice with the same cells and a point on each pixel."""
         y, x = (at - self.stride // 2 for at in self.corner)
@@ -118,8 +123,7 @@ class Lattice:
 
     def expand(self, plane: np.ndarray, box: Box | None = None) -> np.ndarray:
         """Interpolate one value for each cell to the points of a box, or of the whole lattice."""
-        y, x = box or (slice(0, self.shape[0]), slice(0, self.shape[1]))
-        return upsample(plane, self.per_cell, (y, x))
+        return upsample(plane, self.per_cell, box or self.whole)
 
     def cell_sums(self, plane: np.ndarray) -> np.ndarray:
         """Sum a map on the lattice within each cell."""

@@ -9,7 +9,7 @@ from .field import Field
 from .jit import spans
 from .lanes import pair, unpack
 from .lattice import Box, upsample
-from .noise import TUNE, LocalNoise
+from .noise import LocalNoise
 from .survey import Survey, measured_error
 from .windows import slide
 
@@ -76,7 +76,7 @@ def paper_maps(survey: Survey, share: np.ndarray, model: str, level: np.ndarray 
             stated = [upsample(plane, lattice.stride, _on_fine_lattice(field, box)) for plane in variances]
             maps.error[box] *= np.sqrt(np.einsum("byx,byx,byx->yx", *[maps.weights[:, *box]] * 2, stated))
 
-    field.spread(solve, _boxes(field, *TUNE["slide"]))
+    field.spread(solve, _boxes(field, 256, 256))
     factor = _residual_rms(field, maps, share) if model == "local" else None
 
     def finish(box: Box) -> None:

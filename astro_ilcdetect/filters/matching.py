@@ -68,7 +68,9 @@ def matching_kernel(psf: Beam, target: Beam) -> np.ndarray | None:
 
 def _convolve(plane: np.ndarray, image: np.ndarray) -> np.ndarray:
     y, x = image.shape[0] // 2, image.shape[1] // 2
-    return correlate(np.pad(plane, [(y, y), (x, x)]), separable(low_rank(image[::-1, ::-1], 1e-6)), (y, x), plane.shape)[0]
+    return correlate(
+        np.pad(plane, [(y, y), (x, x)]), separable(low_rank(image[::-1, ::-1], 1e-6)), (y, x), plane.shape
+    )[0]
 
 
 def noise_gain(image: np.ndarray, filter_image: np.ndarray) -> float:

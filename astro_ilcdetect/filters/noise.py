@@ -10,8 +10,8 @@ from .lattice import SMOOTHING_REACH, Lattice, smooth
 #: The smoothing lengths to choose from, in cells.
 LENGTHS = (1.6, 3.2, 6.4)
 
-_CLIP = 3.0
-_CLIPPED_VARIANCE = 0.995  # of a unit Gaussian whose tails are moved in to ±3
+_FADE = 3.0, 3.8  # the significances between which a peak's surroundings fade from the rms
+_KEPT_VARIANCE = 0.975  # of Gaussian noise, once that is done
 _TINY = 1e-300
 
 
@@ -21,7 +21,7 @@ def mean_nearby(sums: np.ndarray, counts: np.ndarray, length: float) -> np.ndarr
 
 
 def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
-    """Return a rough local variance that ignores sources of any brightness, if a third of the cells are free of them."""
+    """Return a rough local variance that ignores sources, however bright, if a third of the cells have none."""
     logs = np.log(np.maximum(sums / (counts + _TINY), floor))
     total = smooth(counts, LENGTHS[1]) + _TINY
     typical = np.full(logs.shape, np.inf)
@@ -30,10 +30,10 @@ def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float) -> np.n
     return np.exp(typical)
 
 
-def choose(losses: np.ndarray, counts: np.ndarray, sharpness: float) -> np.ndarray:
+def choose(losses: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return a share for each smoothing length, favouring those that best predict the cells left out nearby."""
-    excess = np.array([smooth(counts * (loss - losses[-1]), LENGTHS[-1]) for loss in losses]) / counts.max()
-    shares = np.exp(-sharpness * (excess - excess.min(axis=0)))
+    excess = np.array([smooth(counts * (loss - losses[-1]), LENGTHS[-1]) for loss in losses]) / (counts.max() + _TINY)
+    shares = np.exp(excess.min(axis=0) - excess)
     return shares / shares.sum(axis=0)
 
 
@@ -56,19 +56,19 @@ def _highest_nearby(plane: np.ndarray, reach: int) -> np.ndarray:
 
 @kernel
 def _quiet_sums(
-    power: np.ndarray, highest: np.ndarray, share: np.ndarray, level: np.ndarray, size: int, lo, hi
+    power: np.ndarray, highest: np.ndarray, share: np.ndarray, level: np.ndarray, size: int
 ) -> np.ndarray:
     """Sum the power and the points in each cell, fading out the surroundings of peaks."""
-    nx, top = power.shape[1], hi**2 / (hi**2 - lo**2)
+    nx, span = power.shape[1], _FADE[1] ** 2 - _FADE[0] ** 2
     sums, lines, scale = np.zeros((2, *level.shape)), np.empty((2, nx)), np.empty(nx)
     for cell_y in range(len(level)):
         lines[:] = 0.0
         for cell in range(level.shape[1]):
             for phase in range(size):
-                scale[np.uint64(cell * size + phase)] = 1 / (level[cell_y, cell] * (hi**2 - lo**2))
+                scale[np.uint64(cell * size + phase)] = 1 / (level[cell_y, cell] * span)
         for y in range(cell_y * size, (cell_y + 1) * size):
             for x in range(nx):
-                weight = top - highest[y, x] * scale[x]
+                weight = _FADE[1] ** 2 / span - highest[y, x] * scale[x]
                 weight = 1.0 if weight > 1.0 else (weight if weight > 0.0 else 0.0)
                 lines[0, x] += weight * power[y, x]
                 lines[1, x] += weight * share[y, x]
@@ -86,8 +86,10 @@ class LocalNoise:
     ----------
     lattice : Lattice
         Where the maps are sampled.
-    counts : numpy.ndarray
-        The number of points in each cell that carry noise.
+    share : numpy.ndarray
+        The share of its noise that each point carries.
+    sigma : float
+        The PSF's, in pixels.
     """
 
     def __init__(self, lattice: Lattice, share: np.ndarray, sigma: float) -> None:
@@ -111,48 +113,32 @@ class LocalNoise:
         return by_y, by_x, by_y * y + by_x * x
 
     def variance(self, plane: np.ndarray, floor: float) -> np.ndarray:
-        """Return the variance in each cell: clipped, and smoothed over the length that the map itself favours."""
+        """Return the variance in each cell: away from peaks, and smoothed over the length that the map itself favours."""
         size, power = self.lattice.per_cell, plane * plane
         highest = _highest_nearby(power, self._reach)
         level = 1.2 * typical_variance(self.lattice.cell_sums(power), self.counts, floor)
         for _ in range(3):
-            sums, counts = _quiet_sums(power, highest, self.share, level, size, *TUNE["fade"])
-            # What is left out is filled, lightly, with the last estimate. Where all is left out, that is too low.
+            sums, counts = _quiet_sums(power, highest, self.share, level, size)
+            # What is left out is filled, lightly, with twice the last estimate: if all is left out, it was too low.
             filled = 0.1 * (self.counts - counts)
-            sums, counts = sums / TUNE["kept"] + TUNE["fill"] * filled * level, counts + filled
-            level = np.maximum(mean_nearby(sums, counts, TUNE["first"]), floor)
+            sums, counts = sums / _KEPT_VARIANCE + 2 * filled * level, counts + filled
+            level = np.maximum(mean_nearby(sums, counts, LENGTHS[1]), floor)
         own = sums / (counts + _TINY)
         logs = self.counts * np.log(np.maximum(own, 0.02 * level))
         estimates, losses = [], []
         for length, whole, (by_y, by_x, centre) in zip(LENGTHS, self._totals, self._levers, strict=True):
             mean, along_y, along_x = (self._moment(logs, length, *power) / whole for power in ((0, 0), (1, 0), (0, 1)))
-            trend = np.exp(TUNE["trend"] * np.clip(centre * mean - by_y * along_y - by_x * along_x, -0.2, 1.0))
+            trend = centre * mean - by_y * along_y - by_x * along_x
+            trend = np.exp(np.clip(trend - np.clip(trend, -0.05, 0.05), -0.2, 1.0))  # a slight one is chance
             nearby, total = smooth(sums, length), smooth(counts, length) + _TINY
             estimates.append(np.maximum(trend * nearby / total, floor))
             others = np.maximum(trend * (nearby - sums) / np.maximum(total - counts, 1e-3), 1e-3 * level)
-            losses.append(own / others + np.log(others) + TUNE["npen"] * counts.max() / (total + 1e-3))
-        shares = choose(np.array(losses), counts, TUNE["noise_sharp"])
+            # Neighbouring cells share some noise, which flatters the short lengths; the last term offsets that.
+            losses.append(own / others + np.log(others) + 2 * counts.max() / (total + 1e-3))
+        shares = choose(np.array(losses), counts)
         blend = np.exp(np.sum(shares * np.log(estimates), axis=0))
         # An average over a steep profile is too high. What remains after dividing by it is nearly even.
         return np.maximum(blend * mean_nearby(sums / blend, counts, LENGTHS[-1]), floor)
-
-
-TUNE = dict(slide=(256,128), first_outlier=4., 
-    noise_sharp=1.0,
-    cov_sharp=1.0,
-    outlier=100.0,
-    lengths=(2.8, 7),
-    pen=2.0,
-    npen=0.3,
-    fade=(3.0, 3.8),
-    kept=0.975,
-    fill=2.0,
-    first=1.6,
-    trend=1.0,
-    doubt=7.0,
-    hole=0.0,
-    bright=20.0,
-)
 
 
 def small_sample_factor(samples: float) -> float:

@@ -76,7 +76,9 @@ _two, _two_tail = _summer(32, 2, masked=False), _summer(16, 2, masked=True)
 
 
 @inlined
-def sum_taps(out: Any, to: int, source: Any, start: int, step: int, taps: Any, first: int, count: int, size: int, add: bool) -> None:
+def sum_taps(
+    out: Any, to: int, source: Any, start: int, step: int, taps: Any, first: int, count: int, size: int, add: bool
+) -> None:
     """Set ``out[to:][:size]`` to, or ``add`` to it, the sum over t of ``taps[first + t] * source[start + t * step:]``."""
     whole = size - size % 64
     for x in range(0, whole, 64):
@@ -87,7 +89,17 @@ def sum_taps(out: Any, to: int, source: Any, start: int, step: int, taps: Any, f
 
 @inlined
 def sum_taps_twice(
-    out: Any, to: int, gap: int, source: Any, start: int, step: int, taps: Any, first: int, second: int, count: int, size: int
+    out: Any,
+    to: int,
+    gap: int,
+    source: Any,
+    start: int,
+    step: int,
+    taps: Any,
+    first: int,
+    second: int,
+    count: int,
+    size: int,
 ) -> None:
     """Set ``out[to:]`` and ``out[to + gap:]`` as `sum_taps` would, with two sets of taps, reading the source once."""
     whole = size - size % 32

@@ -10,16 +10,20 @@ from .channels import MOST_NOISE_GAIN, Tile
 from .design import gradient_table
 from .field import Field
 from .jit import kernel
-from .noise import TUNE, LocalNoise, roughness, small_sample_factor
+from .noise import LocalNoise, roughness, small_sample_factor
 from .weights import learn_weights
 
 #: Peaks this significant, of either sign, are fitted and taken off before the noise is measured. It does not
 #: depend on the user's threshold, so neither does any source's significance.
 SUBTRACT = 4.5
+# Up to this free statistic, what lacks the source's spectrum is background: left in, it teaches the weights.
+_BRIGHT = 40.0
 
 
 @kernel
-def _free_statistic(channels: np.ndarray, factored: np.ndarray, size: int, corner: tuple[int, int], out: np.ndarray) -> None:
+def _free_statistic(
+    channels: np.ndarray, factored: np.ndarray, size: int, corner: tuple[int, int], out: np.ndarray
+) -> None:
     """Compute sqrt(cᵀC⁻¹c) at each point of the tile at ``corner``, with its cell's covariance."""
     count, (ny, nx) = len(channels), out.shape
     vector, matrix, total = np.empty((count, nx)), np.empty((len(factored), nx)), np.empty(nx)
@@ -66,11 +70,11 @@ class Survey:
         self.field, lattice = field, field.lattice
         self.signless = field.basis.responses is None
         self.free = field.basis.free * field.design.n_scales
-        self.bright = float(np.sqrt(special.chdtri(self.free, 1e-11))) if self.signless else TUNE["bright"]
+        self.bright = float(np.sqrt(special.chdtri(self.free, 1e-11))) if self.signless else _BRIGHT
         field.refresh_cells()
         share = field.noise_share(np.empty((0, 2)) if subtracted is None else subtracted)
         # Until the sources are off, whatever stands out is kept from the weights, lest they learn to null it.
-        self.weights = learn_weights(field, share, TUNE["first_outlier" if subtracted is None else "outlier"])
+        self.weights = learn_weights(field, share, outlier=4.0 if subtracted is None else 100.0)
         self.noise = LocalNoise(lattice, share, field.design.sigma)
         self.samples = float(self.noise.counts.sum()) * field.samples_per_point
         #: A source can fill so small a map and pass for its noise, until it has been taken off on trial.
@@ -79,7 +83,11 @@ class Survey:
         self.score = np.empty(lattice.shape)
         field.spread(self._combine, field.tiles)
         self.error = np.array(field.spread(self._local_error, range(len(self.amplitude))))
-        self.excess = self.error[0] / lattice.expand(self.weights.sigma[0])
+        if self.signless:
+            # The least direction is partly chosen for its luck. A bright source's own weights have none.
+            self.excess = self._scaled(self.stated_error(0, relative=True), self._innovation(), 1e-4)
+        else:
+            self.excess = self.error[0] / lattice.expand(self.weights.sigma[0])
         field.spread(self._score, field.tiles)
 
     def update(self, tiles: list[Tile]) -> None:
@@ -119,8 +127,7 @@ class Survey:
         shares = self.white_shares(self.weights.vectors[spectrum])
         if relative:
             shares /= np.einsum("byx,b->yx", shares, field.variances.min(axis=(1, 2)))
-        whole = slice(0, field.lattice.shape[0]), slice(0, field.lattice.shape[1])
-        return self.gain * np.sqrt(field.lattice.combine(shares, field.variances, whole))
+        return self.gain * np.sqrt(field.lattice.combine(shares, field.variances, field.lattice.whole))
 
     def _scaled(self, shape: np.ndarray, plane: np.ndarray, floor: float) -> np.ndarray:
         """Scale the shape that a map's noise is known to have to the rms that it shows."""
@@ -151,4 +158,14 @@ class Survey:
             return gradient, density
         seen, *factors = gradient_table(design.scales[0][0], lattice.stride)
         for_gradient, for_density = (np.interp((xx + yy) / 2, np.maximum.accumulate(seen), f) for f in factors)
+        if self.signless:
+            gradient = roughness(self._innovation() / self.excess, lattice, design.sigma)
         return gradient * for_gradient, density * for_density
+
+    def _innovation(self) -> np.ndarray:
+        """Return the part of the last free plane that the others do not predict, with unit variance."""
+        lattice, factored = self.field.lattice, self.weights.factored.reshape(len(self.weights.factored), -1)
+        vector = np.zeros((self.free, factored.shape[1]))
+        vector[-1] = 1 / factored[-1]
+        lanes.solve(factored, vector)
+        return lattice.combine(vector.reshape(-1, *lattice.cells), self.field.channels[: self.free], lattice.whole)

@@ -8,9 +8,10 @@ from . import lanes
 from .field import Field
 from .jit import spans
 from .lattice import smooth
-from .noise import LENGTHS, TUNE, choose, typical_variance
+from .noise import LENGTHS, choose, typical_variance
 
-_LANES = 256
+_LANES = 512
+_ADAPTIVE_LENGTHS = 2.8, 7.0  # in cells: the first suits patchy skies, and the second even ones
 
 
 @dataclass
@@ -150,7 +151,7 @@ def _adapt(field: Field, counts: np.ndarray, trust: np.ndarray) -> tuple[np.ndar
     assert responses is not None
     free = responses.shape[1]
     size, diagonal = lanes.pair(free, 0), lanes.diagonal(free)
-    pooled = [_pool(field, field.products, counts, trust, length) for length in TUNE["lengths"]]
+    pooled = [_pool(field, field.products, counts, trust, length) for length in _ADAPTIVE_LENGTHS]
     losses = np.zeros((len(pooled), *cells))
 
     def score(rows: slice) -> None:
@@ -165,9 +166,9 @@ def _adapt(field: Field, counts: np.ndarray, trust: np.ndarray) -> tuple[np.ndar
         losses[:, rows] = np.log(variances).mean(axis=1).reshape(len(pooled), -1, cells[1])
 
     field.spread(score, _rows(cells))
-    losses += TUNE["pen"] * free / (np.array([points for _, points in pooled]) * field.samples_per_point + 1)
-    shares = choose(losses, counts, TUNE["cov_sharp"])
-    TUNE["shares"] = shares.mean(axis=(1, 2))
+    # Neighbouring cells share some noise, which flatters the short length, the more so the more channels there are.
+    losses += 2 * free / (np.array([points for _, points in pooled]) * field.samples_per_point + 1)
+    shares = choose(losses, counts)
     blend = pooled[0][0]
 
     def mix(part: slice) -> None:

@@ -94,7 +94,13 @@ def _dots(vectors: np.ndarray, one: int, out: np.ndarray) -> None:
 
 @kernel
 def cell_scatter(
-    planes: np.ndarray, window: Window, free: int, cells: np.ndarray, corner: tuple[int, int], step: int, out: np.ndarray
+    planes: np.ndarray,
+    window: Window,
+    free: int,
+    cells: np.ndarray,
+    corner: tuple[int, int],
+    step: int,
+    out: np.ndarray,
 ) -> None:
     """Compute R for the free planes, and last its degrees of freedom, in the windows of some (y, x) cells.
 
@@ -136,7 +142,9 @@ def cell_scatter(
 
 
 @inlined
-def _sum_along(out: np.ndarray, to: int, source: np.ndarray, start: int, ones: np.ndarray, size: int, spare: np.ndarray) -> None:
+def _sum_along(
+    out: np.ndarray, to: int, source: np.ndarray, start: int, ones: np.ndarray, size: int, spare: np.ndarray
+) -> None:
     """Sum runs as long as ``ones``. Sums of four, and then sums of those, take fewer additions than the run has."""
     fours, rest = len(ones) // 4, len(ones) % 4
     sum_taps(spare, 0, source, start, 1, ones, 0, 4, size + 4 * fours - 4 if fours else 0, False)
@@ -149,7 +157,13 @@ def _project(tile: np.ndarray, window: Window, y: int, lines: np.ndarray, sums: 
     """Compute QᵀX for one row of windows."""
     (n_planes, height, width), (terms, _, columns), psf = tile.shape, sums.shape, window.psf.taps
     (orders, ny), nx, longest = window.along_y.shape, window.along_x.shape[1], psf.shape[2]
-    along_y, along_x, overlap, gap, pitch = window.along_y, window.along_x, window.overlap, n_planes * columns, lines.shape[1]
+    along_y, along_x, overlap, gap, pitch = (
+        window.along_y,
+        window.along_x,
+        window.overlap,
+        n_planes * columns,
+        lines.shape[1],
+    )
     for p in range(n_planes):
         start, to = (p * height + y) * width, p * columns
         for j in range(0, orders, 2):
@@ -197,7 +211,9 @@ def _column_sums(tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray,
 
 
 @kernel
-def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, ones: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
+def _scatter(
+    columns: np.ndarray, sums: np.ndarray, free: int, ones: np.ndarray, line: np.ndarray, out: np.ndarray
+) -> None:
     """Compute R = XᵀX - BᵀB for one row of windows, as wide as ``ones``."""
     width, count, terms = columns.shape[1], out.shape[1], len(sums)
     for p in range(free):
@@ -293,7 +309,9 @@ def _slide(
 
 
 @kernel
-def _less_level(planes: np.ndarray, top: int, left: int, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray) -> np.ndarray:
+def _less_level(
+    planes: np.ndarray, top: int, left: int, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray
+) -> np.ndarray:
     """Cut out a tile, less each plane's polynomial on its valid pixels."""
     ny, nx = by_y.shape[1], by_x.shape[1]
     tile, shares, level = np.empty((len(planes), ny, nx)), np.zeros(len(by_x)), np.empty(nx)

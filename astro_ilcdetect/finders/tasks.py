@@ -20,7 +20,7 @@ from ..sources.false_alarms import expected_false
 from ..sources.flags import SourceFlags
 from ..sources.rows import Noise, blank_rows, detected_rows, error_maps, forced_rows
 from ..sources.search import Search
-from ..tiling import Arrays, Block
+from ..tiling import Arrays, Block, widened
 from .plan import Plan
 
 _HALO = 19  # cells: the reach of the longest smoothing, and a little more
@@ -73,15 +73,12 @@ def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread, scatter: bo
 
     for used, served in band_sets(bands, valid, design.sigma, plan.feasible):
         own = plan.design(tuple(psfs[band] for band in used))
-        box = tuple(slice(0, n) for n in bands.shape[1:])
+        box = slice(0, bands.shape[1]), slice(0, bands.shape[2])
         if served is not None:
             core = tuple(slice(c.start - b.start, c.stop - b.start) for c, b in zip(block.core, block.box, strict=True))
             if not served[core].any():
                 continue
-            found, reach = ndimage.find_objects(served.view(np.int8))[0], halo(own)
-            box = tuple(
-                slice(max(f.start - reach, 0), min(f.stop + reach, b.stop)) for f, b in zip(found, box, strict=True)
-            )
+            box = widened(ndimage.find_objects(served.view(np.int8))[0], halo(own), box)
         y, x = (slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True))
         stride, per_cell = spacing(own.least_sigma, own.sigma)
         lattice = Lattice.anchored(stride, per_cell, (y, x), block.image, margin(own, stride * per_cell))
@@ -91,7 +88,7 @@ def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread, scatter: bo
         sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
         field = Field(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread, scatter)
         if field.usable.any():
-            yield _Part(field, used, (box[0], box[1]), np.array([x.start, y.start]) - field.margin, served, block)
+            yield _Part(field, used, box, np.array([x.start, y.start]) - field.margin, served, block)
 
 
 def _match(

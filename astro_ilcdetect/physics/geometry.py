@@ -12,7 +12,8 @@ STERADIANS_PER_SQUARE_DEGREE = (np.pi / 180) ** 2
 def to_lonlat(wcs: WCS, xy: np.ndarray) -> np.ndarray:
     """Turn (n, 2) pixel positions into longitudes and latitudes, in degrees."""
     world = wcs.all_pix2world(xy, 0) if len(xy) else np.empty((0, 2))
-    return world[:, [wcs.wcs.lng, wcs.wcs.lat]]
+    # wcslib's longitudes can be negative, and astropy-healpix interpolates those wrongly.
+    return np.column_stack([world[:, wcs.wcs.lng] % 360, world[:, wcs.wcs.lat]])
 
 
 def to_pixels(wcs: WCS, lonlat: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ import numpy as np
 from ..filters import lanes
 from ..filters.field import Field
 from ..filters.jit import spans
-from ..filters.noise import TUNE
 from ..filters.survey import SUBTRACT, Survey
 from .peaks import neighbours
 from .solver import FREE, Members, fit_groups, pack, solve_each
@@ -13,6 +12,7 @@ from .solver import FREE, Members, fit_groups, pack, solve_each
 #: Sources closer than this many PSF sigmas are fitted together.
 LINK = 5.0
 _LARGEST_GROUP = 6
+_DISAGREES, _FAINT = 7.0, 8.0  # significances: of a departure from the assumed spectrum, and of a source
 
 
 def new_sources(field: Field, xy: np.ndarray) -> np.ndarray:
@@ -119,13 +119,15 @@ class LocalWeights:
             pull = np.where(sources["bright"][:, None], self._matched(amplitudes)[0], vector)
         else:
             # A faint source's own amplitudes are mostly background, which the scales see differently. So its
-            # model keeps the assumed spectrum until the data plainly disagree.
+            # model keeps the assumed spectrum until the data plainly disagree, or it is not faint.
             assert basis.responses is not None
             assumed = basis.responses[sources["spectrum"]]
             departure = amplitudes.copy()
             departure[:, : basis.free] -= sources["a"][:, None] * assumed
-            trust = np.minimum(TUNE["doubt"] / (self._matched(departure)[1] + 1e-9), 1.0)[:, None] ** 4
-            trust *= not self.survey.on_trial
+            evidence = np.maximum(
+                self._matched(departure)[1] / _DISAGREES, np.abs(sources["a"] / sources["error"]) / _FAINT
+            )
+            trust = np.maximum(evidence, 1.0)[:, None] ** -4 * (not self.survey.on_trial)
             pull = self._matched(amplitudes - trust * departure)[0]
             if not free_spectrum:
                 own = to_planes[:, : basis.free, : self.survey.free]
@@ -188,7 +190,7 @@ def _fit(survey: Survey, sources: np.ndarray, roles: np.ndarray, starts: np.ndar
         *(np.ascontiguousarray(sources[name]) for name in ("taken_xy", "taken", "centre")),
         to_planes,
         np.pad(pull, [(0, 0), (0, len(field.channels) - survey.free)]),
-        0.02 * sigma / np.maximum(sources["strength"], 5.0),
+        0.02 * sigma / np.maximum(sources["strength"], 1e5 if survey.on_trial else 5.0),
         np.array(sources["xy"], order="C"),
         *(np.zeros((count, *shape)) for shape in ([len(field.planes) - 1], [6, len(field.channels)], [6, 6], [3], [])),
     )

@@ -68,3 +68,16 @@ def overshadowed(xy: np.ndarray, height: np.ndarray, design: Design) -> np.ndarr
     i, j, distance = neighbours(xy, xy, 2 * design.reach)
     sidelobe = np.minimum(3 * design.sidelobe(np.maximum(distance - design.sigma, 0)), 0.8) * height[j]
     return marked(len(xy), i[height[i] < sidelobe]) | outranked(xy, height, 3 * design.sigma)
+
+
+def around(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, inner: float, outer: float) -> np.ndarray:
+    """Return (position, sample) values of a map in a ring around each position. Its radii are in pixels."""
+    offsets = np.indices((9, 9)).reshape(2, -1).T * outer / 4 - outer
+    offsets = offsets[(np.hypot(*offsets.T) >= inner) & (np.hypot(*offsets.T) <= outer * 1.05)]
+    return lattice.nearest(plane, (xy[:, None] + offsets).reshape(-1, 2)).reshape(len(xy), len(offsets))
+
+
+def confused(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, height: np.ndarray, sigma: float) -> np.ndarray:
+    """Say which peaks do not stand alone, but are part of some larger structure."""
+    ring = around(plane, lattice, xy, 3.5 * sigma, 6 * sigma)
+    return np.mean(ring > np.maximum(0.35 * height, 3.0)[:, None], axis=1) > 0.3

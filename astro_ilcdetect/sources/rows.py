@@ -8,7 +8,7 @@ from ..filters.survey import SUBTRACT
 from .false_alarms import false_probability
 from .fitting import LINK, LocalWeights, fit, new_sources, off_centre
 from .flags import SourceFlags
-from .peaks import find_peaks, marked, neighbours, outranked
+from .peaks import around, confused, find_peaks, marked, neighbours, outranked
 from .search import UNRESOLVED, Search
 from .solver import FIXED, REMOVED
 
@@ -46,8 +46,11 @@ def detected_rows(search: Search, noise: Noise, threshold: float) -> np.ndarray:
     """List the subtracted sources, and the fainter peaks that are left, that reach a threshold."""
     field, survey, found = search.field, search.survey, search.sources
     z = survey.amplitude / error_maps(search, noise)
-    xy, height = find_peaks((np.abs(z) if survey.signless else z).max(axis=0), field.lattice, 0.92 * threshold)
-    xy = xy[~search.is_ghost(xy, field.lattice.at(survey.score, xy))]
+    xy = find_peaks((np.abs(z) if survey.signless else z).max(axis=0), field.lattice, 0.92 * threshold)[0]
+    height = field.lattice.at(survey.score, xy)
+    # Extended emission is listed once, at its highest.
+    lesser = outranked(np.r_[xy, found["xy"]], np.r_[height, found["strength"]], 10 * search.sigma)[: len(xy)]
+    xy = xy[~search.is_ghost(xy, height) & ~(lesser & confused(survey.score, field.lattice, xy, height, search.sigma))]
     faint = new_sources(field, xy)
     faint["group"] = np.arange(len(faint))
     faint = fit(survey, faint)
@@ -75,17 +78,17 @@ def forced_rows(search: Search, noise: Noise, xy: np.ndarray) -> np.ndarray:
     nearest = np.full(len(forced), np.inf)
     np.minimum.at(nearest, i, distance)
     same = (distance == nearest[i]) & (distance < UNRESOLVED * search.sigma)
-    around = found[j]
-    around["group"] = i
-    forced["channels"][i[same]] = around["channels"][same]
+    others = found[j]
+    others["group"] = i
+    forced["channels"][i[same]] = others["channels"][same]
     roles = np.r_[np.full(len(forced), FIXED), np.where(same, REMOVED, FIXED)]
-    forced = fit(search.survey, np.concatenate([forced, around]), roles)[: len(forced)]
+    forced = fit(search.survey, np.concatenate([forced, others]), roles)[: len(forced)]
     own = np.full(len(forced), -1)
     own[i[same]] = j[same]
     # A shape or a position error means something only at a source's own peak.
     forced["size"], forced["xy_error"] = 0.0, np.nan
     for name in ("size", "size_error"):
-        forced[name][i[same]] = around[name][same]
+        forced[name][i[same]] = others[name][same]
     rows[good] = _rows(search, forced, own, noise)
     rows[good[~forced["converged"]]] = blank_rows(1, len(field.planes) - 1)
     rows["xy"] = xy
@@ -155,11 +158,8 @@ def _flags(search: Search, sources: np.ndarray, own: np.ndarray, rows: np.ndarra
 
     low, high = sources["size"].T
     noticeable = np.maximum(4 * sources["size_error"], 0.1)
-    around = np.linspace(-3, 3, 7)[:, None] * sigma
-    ring_points = np.stack(np.broadcast_arrays(around, around.T), axis=-1).reshape(-1, 2)
-    left = (
-        field.lattice.nearest(survey.score, (xy[:, None] + ring_points).reshape(-1, 2)).reshape(count, -1).max(axis=1)
-    )
+    left = around(survey.score, field.lattice, xy, 0.0, 3.5 * sigma).max(axis=1)
+    crowded = confused(survey.score, field.lattice, xy, sources["strength"], sigma)
     # An unsubtracted source is itself still in the map.
     allowed = np.maximum(SUBTRACT, np.where(own < 0, 1.2, 0.03) * sources["strength"] * sources["inflation"])
 
@@ -172,7 +172,7 @@ def _flags(search: Search, sources: np.ndarray, own: np.ndarray, rows: np.ndarra
         SourceFlags.NEAR_EDGE: np.array(cut, bool),
         SourceFlags.BLENDED: marked(count, i[other & (distance < LINK * sigma)]),
         SourceFlags.EXTENDED: high > noticeable,
-        SourceFlags.POOR_FIT: (-low > noticeable) | (left > allowed),
+        SourceFlags.POOR_FIT: (-low > noticeable) | (left > allowed) | crowded,
         SourceFlags.NEAR_BRIGHT: marked(count, i[artefact]),
         SourceFlags.NEGATIVE: negative,
         SourceFlags.NOT_CONVERGED: ~sources["converged"],

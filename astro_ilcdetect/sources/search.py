@@ -6,7 +6,7 @@ from ..filters.field import Field
 from ..filters.lanes import diagonal
 from ..filters.survey import SUBTRACT, Survey
 from .fitting import LINK, fit, make_groups, new_sources, off_centre
-from .peaks import find_peaks, marked, neighbours, outranked, overshadowed
+from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
 
 _MOST_SURVEYS = 3
 _MOST_PASSES = 3  # for each survey
@@ -93,14 +93,17 @@ class Search:
             xy, height = find_peaks(power, lattice, power.max() + 1e-300)
         wanted = ~self.is_ghost(xy, height)
         xy, height = xy[wanted], height[wanted]
+        # Point sources are no model for extended emission: it would take any number of them.
+        crowded = confused(survey.score, lattice, xy, height, self.sigma) & (not survey.on_trial)
 
         # A close pair shows as one stretched source well before its wings show as peaks.
         stretch = sources["size"][:, 1]
         offset = np.sqrt(np.clip(stretch, 0.0, 2.5))[:, None] * sources["axis"]
         split = (stretch > np.maximum(4 * sources["size_error"], 0.5)) & (misshapen(sources) == 0)
+        split &= ~confused(survey.score, lattice, sources["xy"], 0.3 * sources["strength"], self.sigma)
         split &= ~self._was_refused(sources["xy"] + offset) & ~self._was_refused(sources["xy"] - offset)
         near, parent, _ = neighbours(xy, sources["xy"], LINK * self.sigma)
-        wanted = ~overshadowed(xy, height, self.field.design) & ~marked(len(xy), near[split[parent]])
+        wanted = ~crowded & ~overshadowed(xy, height, self.field.design) & ~marked(len(xy), near[split[parent]])
         near, parent = near[wanted[near]], parent[wanted[near]]
         # One new neighbour at a time: with it fitted, the other peaks around a source often vanish.
         highest = np.zeros(len(sources))
@@ -131,12 +134,14 @@ class Search:
             doomed = self._doomed(rows)
             after["planes"][doomed] = 0.0
             change = self._change(before, after)
-            matters = (change > 2 * _NEGLIGIBLE) | doomed
+            matters = (change > 2 * _NEGLIGIBLE) | doomed | self.survey.on_trial
             self._replace(rows[matters], after[matters])
 
             i, j, distance = neighbours(sources["xy"], after["xy"], 2 * design.reach)
             apart = sources["group"][i] != after["group"][j]
-            disturbed = (change[j] * design.sidelobe(distance) > _NEGLIGIBLE) & apart
+            disturbed = (
+                (change[j] * design.sidelobe(distance) > _NEGLIGIBLE) & apart & (after["converged"][j] | (sweep < 2))
+            )
             active = marked(len(sources), i[disturbed | (doomed[j] & ~apart)])
             active[rows] |= off_centre(after) & (sweep < 4)
             kept = ~marked(len(sources), rows[doomed])

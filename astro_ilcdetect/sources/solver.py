@@ -13,12 +13,13 @@ from ..filters.design import Design, powers
 from ..filters.jit import kernel
 from ..filters.lanes import dot
 from ..filters.profiles import Profiles, draw
+from ..filters.simd import sum_taps
 
 FREE, FIXED, REMOVED = range(3)
 
 # Derivatives by x and y: the shape itself, its two shifts and its three second moments.
 _BY_X, _BY_Y = (0, 1, 0, 2, 1, 0), (0, 0, 1, 0, 1, 2)
-_MOST_STEPS = 40
+_MOST_STEPS = 20
 
 
 class Kernels(NamedTuple):
@@ -29,7 +30,9 @@ class Kernels(NamedTuple):
     tapers: np.ndarray
     taper_half: np.ndarray
     inner_half: np.ndarray
-    powers: np.ndarray
+    powers: np.ndarray  #: the monomials that are fitted, then any that only serve to shift a taper
+    fitted: int
+    bend: np.ndarray  #: a Gaussian taper's share of its kernel, and its inverse variances along x and y
     sigma: float
 
 
@@ -59,9 +62,35 @@ def pack(design: Design) -> Kernels:
     for psf, scale, axis in np.ndindex(half.shape):
         tapers[psf, scale, axis, : 2 * half[psf, scale, axis] + 1] = design.scales[psf][scale].taper[axis]
     inner = np.array([[scale.inner_half for scale in scales] for scales in design.scales])
-    return Kernels(
-        design.profiles, design.psf_of, tapers, half, inner, powers(design.scales[0][0].degree), design.sigma
-    )
+    exponents, bend = powers(design.scales[0][0].degree), np.zeros((*half.shape[:2], 3))
+    fitted = len(exponents)
+    if not design.windowed:
+        exponents = np.vstack([exponents, [(0, 2), (1, 1), (2, 0)]])
+        for psf, index in np.ndindex(half.shape[:2]):
+            scale = design.scales[psf][index]
+            y, x = (-2 * np.log(taps[len(taps) // 2 + 1]) for taps in scale.taper)
+            bend[psf, index] = scale.inner_image.sum() / np.outer(*scale.taper).sum(), x, y
+    return Kernels(design.profiles, design.psf_of, tapers, half, inner, exponents, fitted, bend, design.sigma)
+
+
+@kernel
+def _shift_taper(bend: np.ndarray, unit: float, dx: float, dy: float, derivative: int, out: np.ndarray) -> None:
+    """Find the x², xy and y² terms that move a Gaussian taper by (dx, dy), or their derivatives.
+
+    The taper stays on the window's centre. Left there, it would let through the background's curvature, which
+    the weights cancel between scales only as long as each kernel keeps its shape.
+    """
+    u, v, p, q = dx * bend[1], dy * bend[2], bend[1], bend[2]
+    terms = (
+        (u * u / 2, u * v, v * v / 2),
+        (u * p, v * p, 0.0),
+        (0.0, u * q, v * q),
+        (p * p, 0.0, 0.0),
+        (0.0, p * q, 0.0),
+        (0.0, 0.0, q * q),
+    )[derivative]
+    for k in range(len(out)):
+        out[k] = bend[0] * unit**2 * terms[k]
 
 
 @kernel
@@ -114,7 +143,10 @@ def _background(
     origin: tuple[float, float],
     sums: np.ndarray,
 ) -> np.ndarray:
-    """Fill ``sums`` (plane, term) with the tapered moments of one window. Returns the inverse Gram matrix."""
+    """Fill ``sums`` (plane, term) with the tapered moments of one window.
+
+    Returns the Gram matrix of the monomials, with the block of those that are fitted inverted.
+    """
     hy, hx = kernels.taper_half[psf, scale, 0], kernels.taper_half[psf, scale, 1]
     terms, order = len(kernels.powers), 2 * kernels.powers.max() + 1
     taps = np.empty((2, order, 2 * max(hy, hx) + 1))
@@ -130,11 +162,8 @@ def _background(
         if not is_mask and kernels.psf_of[p] != psf:
             continue
         for by_y in range(order if is_mask else order // 2 + 1):
-            line[:] = 0.0
-            for j in range(2 * hy + 1):
-                row, weight = planes[p, centre[1] - hy + j, centre[0] - hx : centre[0] + hx + 1], taps[0, by_y, j]
-                for i in range(len(line)):
-                    line[i] += weight * row[i]
+            start = (p * planes.shape[1] + centre[1] - hy) * planes.shape[2] + centre[0] - hx
+            sum_taps(line, 0, planes, start, planes.shape[2], taps, by_y * taps.shape[2], 2 * hy + 1, len(line), False)
             for by_x in range(order):
                 moments[by_y, by_x] = dot(line, taps[1, by_x])
         for t in range(terms):
@@ -144,7 +173,11 @@ def _background(
                     gram[t, s] = moments[by_y + kernels.powers[s, 0], by_x + kernels.powers[s, 1]]
             else:
                 sums[p, t] = moments[by_y, by_x]
-    return _inverse(gram)
+    inverse = _inverse(gram[: kernels.fitted, : kernels.fitted])
+    for t in range(kernels.fitted):
+        for s in range(kernels.fitted):
+            gram[t, s] = inverse[t, s]
+    return gram
 
 
 @kernel
@@ -164,7 +197,7 @@ class _Patch(NamedTuple):
     nx: int
     pixels: np.ndarray  #: (plane, pixel); the last plane is the mask
     monomials: np.ndarray  #: (term, pixel), masked
-    tapered: np.ndarray  #: (source, PSF, scale, pixel)
+    tapered: np.ndarray  #: (source, PSF, scale, y or x, power, pixel): the taper times each power
     inverse_gram: np.ndarray  #: (source, PSF, scale, term, term)
     moments: np.ndarray  #: (source, scale, plane, term), over the whole window
 
@@ -181,21 +214,24 @@ def _cut(planes: np.ndarray, kernels: Kernels, members: Members, first: int, las
         bounds[axis, 0] = max(centres.min() - reach, 0)
         bounds[axis, 1] = min(centres.max() + reach + 1, planes.shape[1 + axis])
     top, left, ny, nx = bounds[0, 0], bounds[1, 0], bounds[0, 1] - bounds[0, 0], bounds[1, 1] - bounds[1, 0]
-    pixels, monomials = np.empty((n_planes + 1, ny * nx)), np.empty((terms, ny * nx))
+    pixels, monomials = np.empty((n_planes + 1, ny * nx)), np.empty((kernels.fitted, ny * nx))
     for p in range(n_planes + 1):
         for j in range(ny):
             to, row = pixels[p, j * nx : (j + 1) * nx], planes[p, top + j, left : left + nx]
             for i in range(nx):
                 to[i] = row[i]
     mask, along_x = pixels[n_planes], np.empty(nx)
-    for t in range(terms):
+    for t in range(kernels.fitted):
         for i in range(nx):
             along_x[i] = ((i - nx / 2) / (3 * kernels.sigma)) ** kernels.powers[t, 1]
         for j in range(ny):
             along_y = ((j - ny / 2) / (3 * kernels.sigma)) ** kernels.powers[t, 0]
             for i in range(nx):
                 monomials[t, j * nx + i] = along_y * along_x[i] * mask[j * nx + i]
-    tapered, inverse_gram = np.zeros((n, n_psfs, n_scales, ny * nx)), np.empty((n, n_psfs, n_scales, terms, terms))
+    tapered, inverse_gram = (
+        np.zeros((n, n_psfs, n_scales, 2, kernels.powers.max() + 1, max(ny, nx))),
+        np.empty((n, n_psfs, n_scales, terms, terms)),
+    )
     moments, shape = np.empty((n, n_scales, n_planes, terms)), np.empty(ny * nx)
     for s in range(n):
         centre = members.centre[first + s]
@@ -205,11 +241,15 @@ def _cut(planes: np.ndarray, kernels: Kernels, members: Members, first: int, las
                 inverse = _background(planes, kernels, psf, scale, centre, origin, moments[s, scale])
                 for t in range(terms * terms):
                     inverse_gram[s, psf, scale, t // terms, t % terms] = inverse[t // terms, t % terms]
-                hy, hx = kernels.taper_half[psf, scale, 0], kernels.taper_half[psf, scale, 1]
-                y0, x0, taper = centre[1] - hy - top, centre[0] - hx - left, kernels.tapers[psf, scale]
-                for j in range(max(y0, 0), min(y0 + 2 * hy + 1, ny)):
-                    for i in range(max(x0, 0), min(x0 + 2 * hx + 1, nx)):
-                        tapered[s, psf, scale, j * nx + i] = taper[0, j - y0] * taper[1, i - x0]
+                for axis, (start, size) in enumerate(((top, ny), (left, nx))):
+                    half = kernels.taper_half[psf, scale, axis]
+                    low = centre[1 - axis] - half - start
+                    for i in range(max(low, 0), min(low + 2 * half + 1, size)):
+                        value = kernels.tapers[psf, scale, axis, i - low]
+                        for power in range(tapered.shape[4]):
+                            tapered[s, psf, scale, axis, power, i] = value
+                            value *= (i - size / 2) / (3 * kernels.sigma)
+    lines, own = np.empty((4, nx)), np.empty(terms)
     for m in range(first, last):
         for psf in range(n_psfs if members.old_amplitudes[m].any() else 0):
             _draw_valid(
@@ -221,20 +261,25 @@ def _cut(planes: np.ndarray, kernels: Kernels, members: Members, first: int, las
                     pixels[p, i] += amplitude * shape[i]
             for s in range(n):
                 for scale in range(n_scales):
+                    _moments(shape, tapered[s, psf, scale], kernels.powers, lines, own)
                     for t in range(terms):
-                        moment = _triple(tapered[s, psf, scale], monomials[t], shape)
                         for p in range(n_planes):
                             if kernels.psf_of[p] == psf:
-                                moments[s, scale, p, t] += members.old_amplitudes[m, p] * moment
+                                moments[s, scale, p, t] += members.old_amplitudes[m, p] * own[t]
     return _Patch(top, left, nx, pixels, monomials, tapered, inverse_gram, moments)
 
 
 @kernel
-def _triple(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i] * third[i]
-    return total
+def _moments(image: np.ndarray, taps: np.ndarray, powers: np.ndarray, lines: np.ndarray, out: np.ndarray) -> None:
+    """Sum a flattened patch times the taper times each monomial. ``taps`` is (y or x, power, pixel)."""
+    nx = lines.shape[1]
+    for power in range(taps.shape[1]):
+        sum_taps(lines, power * nx, image, 0, nx, taps, power * taps.shape[2], len(image) // nx, nx, False)
+    for term in range(len(powers)):
+        total = 0.0
+        for x in range(nx):
+            total += lines[powers[term, 0], x] * taps[1, powers[term, 1], x]
+        out[term] = total
 
 
 @kernel
@@ -246,14 +291,14 @@ def _look(
     Returns what they find in the data, (source, derivative, channel), and in each source's shape,
     (source, derivative, channel, other source, its derivative). Channels have unit response to their own source.
     """
-    n_planes, terms, nx = len(patch.pixels) - 1, len(patch.monomials), patch.nx
+    n_planes, terms, nx = len(patch.pixels) - 1, len(kernels.powers), patch.nx
     n_psfs, n_scales = kernels.taper_half.shape[:2]
     mask = patch.pixels[n_planes]
     seen = np.empty((n, derivatives, n_planes * n_scales))
     cross = np.zeros((n, derivatives, n_planes * n_scales, n, derivatives))
     shapes, inner = np.empty((n * derivatives, len(mask))), np.empty(len(mask))
     moments, found = np.zeros((n * derivatives, terms)), np.zeros(n * derivatives)
-    plain, share = np.empty(terms), np.empty(terms)
+    plain, share, lines = np.empty(terms), np.empty(terms), np.empty((4, nx))
     for psf in range(n_psfs):
         for t in range(n * derivatives):
             x, y = (
@@ -267,13 +312,8 @@ def _look(
             # Only a source's own second derivatives are ever needed.
             wanted = [t for t in range(n * derivatives) if t % derivatives < 3 or t // derivatives == s]
             for scale in range(n_scales):
-                hy = kernels.taper_half[psf, scale, 0]
-                rows = slice(max(cy - hy, 0) * nx, (cy + hy + 1) * nx)
                 for t in wanted:
-                    for k in range(terms):
-                        moments[t, k] = _triple(
-                            patch.tapered[s, psf, scale][rows], patch.monomials[k][rows], shapes[t][rows]
-                        )
+                    _moments(shapes[t], patch.tapered[s, psf, scale], kernels.powers, lines, moments[t])
                 hy, hx = kernels.inner_half[psf, scale, 0], kernels.inner_half[psf, scale, 1]
                 rows, unit = slice(max(cy - hy, 0) * nx, (cy + hy + 1) * nx), 1.0
                 part = inner[rows]
@@ -283,10 +323,12 @@ def _look(
                     draw(kernels.profiles, index, x, y - max(cy - hy, 0), _BY_X[q], _BY_Y[q], image)
                     image[:, : max(cx - hx, 0)] = 0.0
                     image[:, cx + hx + 1 :] = 0.0
-                    for k in range(terms):
-                        plain[k] = dot(part, patch.monomials[k][rows])
-                    for k in range(terms):
-                        share[k] = dot(patch.inverse_gram[s, psf, scale, k], plain)
+                    gram, fitted = patch.inverse_gram[s, psf, scale], kernels.fitted
+                    _shift_taper(kernels.bend[psf, scale], 3 * kernels.sigma, x - cx, y - cy, q, share[fitted:])
+                    for k in range(fitted):
+                        plain[k] = dot(part, patch.monomials[k][rows]) - dot(share[fitted:], gram[k, fitted:])
+                    for k in range(fitted):
+                        share[k] = dot(plain[:fitted], gram[k])
                     for t in wanted:
                         found[t] = dot(part, shapes[t][rows]) - dot(share, moments[t])
                     if q == 0:
