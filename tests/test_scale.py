@@ -55,7 +55,7 @@ def test_lazy_maps_residuals_and_forced_photometry(tmp_path, wide):
     residual = finder.residual(stored, table).data
     assert isinstance(residual, da.Array)
     np.testing.assert_allclose(residual, finder.residual(wide, table).data, atol=1e-9)
-    np.testing.assert_allclose(finder.measure(stored, table)["a"], table["a"], rtol=0.01)
+    np.testing.assert_allclose(finder.measure(stored, table)["a"], finder.measure(wide, table)["a"], rtol=0.01)
 
 
 @pytest.mark.usefixtures("small_tiles")

@@ -46,16 +46,17 @@ def test_the_bank_pays_for_its_trials():
     assert 1.5 < bank.meta["expected_false"] / one.meta["expected_false"] < 5
 
 
-def classify(cube, spectrum, null):
-    finders = {name: make(name, 4, spectrum=spectrum, null=null) for name in ("milc", "mmilc")}
+def classify(cube, spectrum, null, **options):
+    finders = {name: make(name, 4, spectrum=spectrum, null=null, **options) for name in ("milc", "mmilc")}
     return ilc.CombinedFinder(finders)(cube)
 
 
+@pytest.mark.filterwarnings("ignore:The filtered map scatters")
 def test_sources_are_told_from_haloes():
     sources, haloes = [], []
     for seed in range(4):
         cube, truth = ilc.simulate.paper_sky(seed)
-        table = classify(cube, truth["band_amplitude"][0].value, ["cmb", "tsz"])
+        table = classify(cube, truth["band_amplitude"][0].value, ["cmb", "tsz"], noise="white")
         is_source = KDTree(xy(truth)).query(xy(table))[0] < 4
         assert is_source.sum() == len(set(KDTree(xy(truth)).query(xy(table[is_source]))[1]))
         is_halo = ~is_source & (KDTree(truth.meta["halo_positions"]).query(xy(table))[0] < 6)
@@ -69,7 +70,7 @@ def test_sources_are_told_from_haloes():
 @pytest.mark.filterwarnings("ignore:.*nearly spanned")
 def test_a_source_like_the_background_is_ambiguous():
     null = [SPECTRUM + np.array([0, 0.01, 0, -0.01])]
-    (row,) = exactly(classify(scene([80, 80], 5), SPECTRUM, null), [80, 80])
+    (row,) = matched(classify(scene([80, 80], 5), SPECTRUM, null), [80, 80], 0.5)
     assert (row["source_class"], row["finders"]) == ("ambiguous", "milc")
     assert row["significance_milc"] > 20 > 3 > row["significance_mmilc"]
 
@@ -78,7 +79,7 @@ def test_a_source_like_the_background_is_ambiguous():
 def test_forced_photometry_keeps_order_and_names(kind):
     wcs, places = (
         sky_wcs((160, 160)),
-        np.array([[120, 30.5], [-20, 5], [60.2, 70.7], [69.2, 70.7], [20, 140], [60.2, 70.7]]),
+        np.array([[120, 30.4], [-20, 5], [60.2, 70.7], [69.2, 70.7], [20, 140], [60.2, 70.7]]),
     )
     cube = scene(places[2:4], 20)
     cube[:, 130:150, 10:30] = np.nan

@@ -111,7 +111,7 @@ def frames():
         yield pytest.param(wcs, id=name)
 
 
-@pytest.mark.parametrize("wcs", frames())
+@pytest.mark.parametrize("wcs", list(frames()))
 @pytest.mark.parametrize("ending", ["reg", "crtf"])
 def test_sky_regions_are_on_the_sources_and_labels_stay_text(tmp_path, wcs, ending):
     found = exactly(make("milc")(observe(wcs)), PLACES)
@@ -128,7 +128,7 @@ def test_sky_regions_are_on_the_sources_and_labels_stay_text(tmp_path, wcs, endi
 
 
 @pytest.mark.skipif(not (shutil.which("ds9") and shutil.which("xvfb-run")), reason="DS9 or Xvfb is not installed")
-@pytest.mark.parametrize("wcs", frames())
+@pytest.mark.parametrize("wcs", list(frames()))
 def test_ds9_draws_the_regions_on_the_sources(tmp_path, wcs):
     data = observe(wcs)
     found = exactly(make("milc")(data), PLACES)

@@ -96,7 +96,7 @@ class LocalNoise:
         self.lattice, self.share, self.counts = lattice, share, lattice.cell_sums(share)
         self._reach = round(2 * sigma / lattice.stride)
         self._totals = [smooth(self.counts, length) + _TINY for length in LENGTHS]
-        self._levers = [self._lever(*both) for both in zip(LENGTHS, self._totals, strict=True)]
+        self._levers = self._lever(LENGTHS[1], self._totals[1])
 
     @staticmethod
     def _moment(cells: np.ndarray, length: float, by_y: int, by_x: int) -> np.ndarray:
@@ -112,8 +112,18 @@ class LocalNoise:
         by_y, by_x = (xx * y - xy * x) / (xx * yy - xy**2), (yy * x - xy * y) / (xx * yy - xy**2)
         return by_y, by_x, by_y * y + by_x * x
 
+    def _improved(self, level: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Correct an estimate by a local plane through the ratios of the cells to it.
+
+        An average alone is too high where the noise curves up, and too low at the rim that it climbs to.
+        """
+        excess, (by_y, by_x, centre) = sums / level - counts, self._levers
+        mean, along_y, along_x = (self._moment(excess, LENGTHS[1], *power) for power in ((0, 0), (1, 0), (0, 1)))
+        trend = (centre * mean - by_y * along_y - by_x * along_x) / self._totals[1]
+        return level * np.maximum(1 + mean / self._totals[1], 0.2) * np.exp(np.clip(trend, -0.2, 0.7))
+
     def variance(self, plane: np.ndarray, floor: float) -> np.ndarray:
-        """Return the variance in each cell: away from peaks, and smoothed over the length that the map itself favours."""
+        """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
         size, power = self.lattice.per_cell, plane * plane
         highest = _highest_nearby(power, self._reach)
         level = 1.2 * typical_variance(self.lattice.cell_sums(power), self.counts, floor)
@@ -122,23 +132,13 @@ class LocalNoise:
             # What is left out is filled, lightly, with twice the last estimate: if all is left out, it was too low.
             filled = 0.1 * (self.counts - counts)
             sums, counts = sums / _KEPT_VARIANCE + 2 * filled * level, counts + filled
-            level = np.maximum(mean_nearby(sums, counts, LENGTHS[1]), floor)
-        own = sums / (counts + _TINY)
-        logs = self.counts * np.log(np.maximum(own, 0.02 * level))
-        estimates, losses = [], []
-        for length, whole, (by_y, by_x, centre) in zip(LENGTHS, self._totals, self._levers, strict=True):
-            mean, along_y, along_x = (self._moment(logs, length, *power) / whole for power in ((0, 0), (1, 0), (0, 1)))
-            trend = centre * mean - by_y * along_y - by_x * along_x
-            trend = np.exp(np.clip(trend - np.clip(trend, -0.05, 0.05), -0.2, 1.0))  # a slight one is chance
-            nearby, total = smooth(sums, length), smooth(counts, length) + _TINY
-            estimates.append(np.maximum(trend * nearby / total, floor))
-            others = np.maximum(trend * (nearby - sums) / np.maximum(total - counts, 1e-3), 1e-3 * level)
-            # Neighbouring cells share some noise, which flatters the short lengths; the last term offsets that.
-            losses.append(own / others + np.log(others) + 2 * counts.max() / (total + 1e-3))
-        shares = choose(np.array(losses), counts)
-        blend = np.exp(np.sum(shares * np.log(estimates), axis=0))
-        # An average over a steep profile is too high. What remains after dividing by it is nearly even.
-        return np.maximum(blend * mean_nearby(sums / blend, counts, LENGTHS[-1]), floor)
+            level = np.maximum(self._improved(level, sums, counts), floor)
+        long = np.maximum(mean_nearby(sums, counts, LENGTHS[2]), floor)
+        estimates = np.maximum([level * mean_nearby(sums / level, counts, LENGTHS[0]), level, long], floor)
+        # Each is judged on the cells that made it, so it is charged for the weight that it gives a cell's own value.
+        own_weights = [k * counts.max() / (total + 1e-3) for k, total in zip((1.1, 2, 1), self._totals, strict=True)]
+        losses = sums / (counts + _TINY) / estimates + np.log(estimates) + np.array(own_weights)
+        return np.exp(np.sum(choose(losses, counts) * np.log(estimates), axis=0))
 
 
 def small_sample_factor(samples: float) -> float:

@@ -163,9 +163,13 @@ class Survey:
         return gradient * for_gradient, density * for_density
 
     def _innovation(self) -> np.ndarray:
-        """Return the part of the last free plane that the others do not predict, with unit variance."""
+        """Return the part of one free plane that those before it do not predict, with unit variance."""
         lattice, factored = self.field.lattice, self.weights.factored.reshape(len(self.weights.factored), -1)
-        vector = np.zeros((self.free, factored.shape[1]))
-        vector[-1] = 1 / factored[-1]
+        diagonal = lanes.diagonal(self.free)
+        variances = self.weights.covariance[diagonal].reshape(self.free, -1)
+        # The last that is not a copy of another.
+        plane = np.flatnonzero(np.max(variances * factored[diagonal] ** 2, axis=1) < 1e9)[-1]
+        vector = np.zeros((plane + 1, factored.shape[1]))
+        vector[plane] = 1 / factored[diagonal[plane]]
         lanes.solve(factored, vector)
-        return lattice.combine(vector.reshape(-1, *lattice.cells), self.field.channels[: self.free], lattice.whole)
+        return lattice.combine(vector.reshape(-1, *lattice.cells), self.field.channels[: plane + 1], lattice.whole)

@@ -47,6 +47,8 @@ class Plan:
     n_scales: int
     brightness: Brightness
     hertz: np.ndarray | None
+    dilution: np.ndarray  #: the factor by which resampling from HEALPix lowers a source's peak in each band
+    healpix_pixel: float | None  #: in steradians
 
     def feasible(self, bands: np.ndarray) -> bool:
         """Say whether some of the bands can meet the constraints."""
@@ -69,10 +71,11 @@ class Plan:
 
     def jansky(self, jacobian: np.ndarray | None) -> np.ndarray:
         """Return the flux of a source of peak 1 in each band, or NaN."""
-        pixels = np.array([psf.area for psf in self.native_psfs(jacobian)])
+        pixels = np.array([psf.area for psf in self.native_psfs(jacobian)]) / self.dilution
         pixel = np.nan if jacobian is None else abs(np.linalg.det(jacobian)) * STERADIANS_PER_SQUARE_DEGREE
         try:
-            return self.brightness.jansky(self.hertz, pixels * pixel, pixels)
+            own_pixels = pixels if self.healpix_pixel is None else pixels * pixel / self.healpix_pixel
+            return self.brightness.jansky(self.hertz, pixels * pixel, own_pixels)
         except UnknownUnitError:
             return np.full(len(pixels), np.nan)
 
@@ -120,7 +123,7 @@ def peak_values(spectrum: SpectrumLike, cube: BandCube, name: str = "spectrum") 
 
 def _areas(cube: BandCube) -> np.ndarray:
     jacobian = cube._jacobian
-    return np.array([beam.in_pixels(jacobian).area for beam in beams_of(cube)])
+    return np.array([beam.in_pixels(jacobian).area for beam in cube._beams or beams_of(cube)])
 
 
 def check_constraints(spectra: np.ndarray | None, nulls: np.ndarray) -> None:
@@ -199,7 +202,9 @@ def make_plan(
     # Each channel needs many beams' worth of sky to learn its weight from.
     samples = min(np.prod(cube.data.shape[1:]) / (1.5 * np.pi * sigma**2), 2000)
     n_scales = 2 if samples > 20 * (count - len(null)) and count <= 24 else 1
-    return Plan(beams, spectra, tuple(named), nulls, degree, window, n_scales, cube._brightness, cube._hertz)
+    dilution = np.array([psf.area for psf in psfs]) / areas
+    pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
+    return Plan(beams, spectra, tuple(named), nulls, degree, window, n_scales, cube._brightness, cube._hertz, dilution, pixel)
 
 
 def bank(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[str, np.ndarray]:

@@ -61,6 +61,9 @@ class _Part:
 
 def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread, scatter: bool = True) -> Iterator[_Part]:
     data, mask, errors = arrays
+    if plan.healpix_pixel is not None:
+        restore = plan.dilution[:, None, None]
+        data, errors = data * restore, None if errors is None else errors * restore
     single = data.dtype.kind == "f" and data.dtype.itemsize <= 4
     bands = np.ascontiguousarray(data, np.float32 if single else float).view()
     bands.flags.writeable = False
@@ -114,9 +117,9 @@ def _match(
 def _widen(plan: Plan, part: _Part, rows: np.ndarray) -> np.ndarray:
     """Put a part's rows in the image's pixels and the cube's bands."""
     wide, block, bands = blank_rows(len(rows), len(plan.beams)), part.block, part.bands
-    for name in set(rows.dtype.names or ()) - {"amplitude", "covariance", "jansky"}:
-        wide[name] = rows[name]
-    wide["amplitude"][:, bands], wide["covariance"][:, bands[:, None], bands] = rows["amplitude"], rows["covariance"]
+    for name in rows.dtype.names or ():
+        index = {"amplitude": [bands], "amplitude_error": [bands], "jansky": [bands], "covariance": np.ix_(bands, bands)}
+        wide[name][:, *index.get(name, ())] = rows[name]
     wide["xy"] += part.offset
     wide["jansky"] = plan.jansky(block.jacobian)
     wide["flags"] |= SourceFlags.MISSING_BAND * (len(bands) < len(plan.beams))

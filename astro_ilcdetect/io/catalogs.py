@@ -54,6 +54,9 @@ def _text_columns(table: Table) -> list[str]:
 
 
 def _write_ecsv(table: QTable, path: Path) -> None:
+    for name in () if len(table) else table.colnames:
+        if table[name].ndim > 1:  # astropy could not read it back
+            table[name] = table[name].ravel()
     with path.open("w", encoding="utf-8", newline="") as stream:
         table.write(stream, format="ascii.ecsv")
 

@@ -96,6 +96,8 @@ class LocalWeights:
             self.to_planes[:, :, 1 :: field.design.n_scales] = 0.0
             self.to_planes[:, : field.basis.free, :free] = _solve(solved @ spread, solved)
         self._own = self.covariance[:, :free, :free]
+        if survey.on_trial:  # then its correlations may be the source's own, and would null it
+            self._own = self._own * np.eye(free)
 
     def sigma(self, vector: np.ndarray) -> np.ndarray:
         """Return the local error under any weights."""

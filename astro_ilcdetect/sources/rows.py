@@ -25,7 +25,7 @@ def blank_rows(count: int, n_bands: int) -> np.ndarray:
     bands = (n_bands,)
     floats = [("xy", 2), ("xy_error", 2), ("lonlat", 2), ("sky_error", ()), ("a", ()), ("a_error", ())]
     floats += [("significance", ()), ("false_probability", ()), ("sigma", ())]
-    floats += [("amplitude", bands), ("covariance", bands * 2), ("jansky", bands)]
+    floats += [("amplitude", bands), ("amplitude_error", bands), ("covariance", bands * 2), ("jansky", bands)]
     integers = [(name, int, ()) for name in ("spectrum", "n_bands", "flags", "index")]
     rows = np.zeros(count, [(name, float, shape) for name, shape in floats] + integers)
     for name, _ in floats:
@@ -125,18 +125,22 @@ def _rows(search: Search, sources: np.ndarray, own: np.ndarray, noise: Noise) ->
         error = np.sqrt(np.sum(survey.white_shares(sources["vector"].T).T * variances, axis=1))
         by_band = np.einsum("nbps,pf->nbfs", to_bands.reshape(len(xy), len(unmix), -1, n_scales), field.basis.mix)
         covariance = np.einsum("nbfs,fst,nf,ncft->nbc", by_band, field.design.white_gram, variances, by_band)
+        band_errors = np.sqrt(np.einsum("nbb->nb", covariance))
     else:
         error = sources["error"] * unseen if noise.level is None else noise.level[sources["spectrum"]] * gain
-        # The cells give the bands' correlations, and each band's own map gives its level.
+        covariance = to_bands @ local.covariance @ to_bands.swapaxes(1, 2)
+        # Each band's own map gives the level of its error. The covariance takes one level for all the bands,
+        # since a level for each would bend the directions in which a background cancels.
         pooled = np.einsum("bp,npq,bq->nb", unmix, local.covariance[:, ::n_scales, ::n_scales], unmix)
         measured = np.array(field.spread(lambda band: lattice.at(survey.band_error(band), xy), range(len(unmix)))).T
-        to_bands *= (unseen[:, None] * measured / np.sqrt(np.abs(pooled)))[..., None]
-        covariance = to_bands @ local.covariance @ to_bands.swapaxes(1, 2)
+        band_errors = unseen[:, None] * measured * np.sqrt(np.abs(np.einsum("nbb->nb", covariance) / pooled))
+        covariance *= (unseen * local.excess)[:, None, None] ** 2
     rows["xy"], rows["a"], rows["spectrum"] = xy, sources["a"], sources["spectrum"]
     rows["xy_error"] = sources["xy_error"] * unseen[:, None]
     rows["a_error"] = error * sources["inflation"]
     rows["significance"] = rows["a"] / rows["a_error"]
     rows["amplitude"] = local.amplitudes(sources) @ unmix.T
+    rows["amplitude_error"] = band_errors * sources["inflation"][:, None]
     rows["covariance"] = covariance * sources["inflation"][:, None, None] ** 2
     rows["false_probability"] = false_probability(survey, rows["significance"], sources["bright"] & survey.signless)
     rows["n_bands"], rows["sigma"] = len(unmix), search.sigma
@@ -164,7 +168,7 @@ def _flags(search: Search, sources: np.ndarray, own: np.ndarray, rows: np.ndarra
     allowed = np.maximum(SUBTRACT, np.where(own < 0, 1.2, 0.03) * sources["strength"] * sources["inflation"])
 
     if survey.signless:
-        signal = rows["amplitude"] / np.sqrt(np.abs(np.einsum("nbb->nb", rows["covariance"])) + 1e-300)
+        signal = rows["amplitude"] / rows["amplitude_error"]
         negative = np.sum(signal * np.abs(signal), axis=1) < 0
     else:
         negative = sources["a"] < 0

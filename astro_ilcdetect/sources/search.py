@@ -49,15 +49,19 @@ class Search:
         if noise_only:
             field.refresh()
             return
-        if not self.survey.on_trial:
-            self._keep_adding()
+        if self.survey.on_trial:
+            self._relearn()
+        self._keep_adding()
         # The first weights and noise were spoilt by the sources; so are the next, by any bright ones that these hid.
         for _ in range(_MOST_SURVEYS):
-            self.survey, self._refused = Survey(field, self.sources["xy"]), self._refused[:0]
-            self._settle(np.ones(len(self.sources), bool))
+            self._relearn()
             if self._keep_adding() < _SPOILS:
                 break
         self.survey.update(field.refresh())
+
+    def _relearn(self) -> None:
+        self.survey, self._refused = Survey(self.field, self.sources["xy"]), self._refused[:0]
+        self._settle(np.ones(len(self.sources), bool))
 
     def _keep_adding(self) -> float:
         """Search again while there is more to find. Returns the greatest strength added."""

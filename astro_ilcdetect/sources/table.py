@@ -42,7 +42,7 @@ def make_table(
     def bright(values: np.ndarray) -> Any:
         return values if unit is None else values << unit
 
-    errors = np.sqrt(np.abs(np.einsum("nbb->nb", rows["covariance"])))
+    errors = rows["amplitude_error"]
     columns = {"id": np.arange(1, len(rows) + 1), "x_centroid": rows["xy"][:, 0], "y_centroid": rows["xy"][:, 1]}
     columns |= {"x_err": rows["xy_error"][:, 0], "y_err": rows["xy_error"][:, 1]}
     if frame is not None:
@@ -72,7 +72,7 @@ def whitened(values: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np
     scale = np.where(known, 1 / np.sqrt(np.where(known, variance, 1.0)), 0.0)
     correlation = np.nan_to_num(covariance) * scale[:, None] * scale[..., None]
     spectrum, vectors = np.linalg.eigh(correlation + np.eye(values.shape[1]) * ~known[..., None])
-    whitener = (vectors / np.sqrt(np.maximum(spectrum, 1e-10))[:, None]).swapaxes(1, 2) * scale[:, None]
+    whitener = (vectors / np.sqrt(np.maximum(spectrum, 1e-14))[:, None]).swapaxes(1, 2) * scale[:, None]
     return np.einsum("nab,nb->na", whitener, np.where(known, values, 0.0)), whitener
 
 
