@@ -28,7 +28,7 @@ def run(tmp_path, monkeypatch, capsys):
             status = stop.code
         return status, *capsys.readouterr()
 
-    assert call("simulate . --size 200 --n-sources 6")[0] == 0
+    assert call("simulate . --size 200 --n-sources 6 --peak 10")[0] == 0
     return call
 
 

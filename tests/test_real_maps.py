@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
-from helpers import find, xy
+from helpers import xy
 from regions import Regions
 
 import astro_ilcdetect as ilc
@@ -46,7 +46,8 @@ def test_single_images(shared, name, given, ghz, arcsec):
 @pytest.mark.parametrize("finder", [ilc.AdaptiveILCFinder(), ilc.NPMILCFinder()])
 def test_no_ring_at_the_rim_of_an_alma_image(shared, finder, with_beam):
     image, response = (shared.data / "single" / f"alma_almagal_124103_{name}.fits" for name in ("pbcor", "pb"))
-    radius = np.hypot(*(xy(find(finder, ilc.read_bands(image, primary_beam=response if with_beam else None))) - 198).T)
+    table = finder(ilc.read_bands(image, primary_beam=response if with_beam else None))
+    radius = np.hypot(*(xy(table[table["flags"] & ilc.SourceFlags.NEGATIVE == 0]) - 198).T)
     assert np.sum(radius < 100) >= 3
     assert np.sum(radius > 150) <= 1
 

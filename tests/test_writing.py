@@ -46,7 +46,8 @@ def test_a_catalogue_comes_back_whole(tmp_path, table, ending):
     ilc.write_catalog(table, tmp_path / f"c.{ending}")
     back = ilc.read_catalog(tmp_path / f"c.{ending}")
     assert back.colnames == table.colnames
-    assert dict(back.meta) == pytest.approx(table.meta)
+    assert back.meta.pop("expected_false") == pytest.approx(table.meta.pop("expected_false"))
+    assert dict(back.meta) == table.meta
     assert back["sky_centroid"].separation(table["sky_centroid"]).arcsec.max() < 1e-6
     for name in set(table.colnames) - {"sky_centroid"}:
         assert np.all(back[name] == table[name]), name
@@ -120,10 +121,10 @@ def test_sky_regions_are_on_the_sources_and_labels_stay_text(tmp_path, wcs, endi
     regions = Regions.read(tmp_path / f"c.{ending}")
     assert [region.meta.get("text", region.meta.get("label"))[:3] for region in regions] == ["a)b", "=1+"]
     for region, row, place in zip(regions, found, PLACES, strict=True):
-        assert region.center.separation(row["sky_centroid"]).arcsec < 0.01
+        assert region.center.icrs.separation(row["sky_centroid"].icrs).arcsec < 0.01
         assert region.radius.to_value(u.arcsec) == pytest.approx(FWHM / 2, rel=1e-3)
         np.testing.assert_allclose(
-            wcs.world_to_pixel_values(*row["sky_centroid"].to_string(precision=9).split()), place, atol=0.02
+            wcs.world_to_pixel_values(*map(float, row["sky_centroid"].to_string(precision=9).split())), place, atol=0.02
         )
 
 
@@ -136,9 +137,9 @@ def test_ds9_draws_the_regions_on_the_sources(tmp_path, wcs):
     write_image(tmp_path / "map.fits", data.data[0], wcs)
     for name, sources, frame in (("sky", found, None), ("image", found, "image"), ("none", None, None)):
         ilc.write_regions(sources, tmp_path / f"{name}.reg", frame=frame)
-    command = "xvfb-run -a ds9 -xpa no -samp no map.fits -regions load sky.reg -regions load image.reg"
+    command = "xvfb-run -a timeout 40 ds9 map.fits -regions load sky.reg -regions load image.reg"
     command += " -regions load none.reg -regions system image -regions save seen.reg -exit"
-    subprocess.run(command.split(), cwd=tmp_path, env=os.environ | {"HOME": str(tmp_path)}, timeout=90, check=True)
+    subprocess.run(command.split(), cwd=tmp_path, env=os.environ | {"HOME": str(tmp_path), "XPA_METHOD": "local"}, check=True)
     seen = re.findall(r"^circle\((.*?),(.*?),(.*?)\)(.*)", (tmp_path / "seen.reg").read_text(), re.M)
     np.testing.assert_allclose(np.array([row[:2] for row in seen], float), np.tile(PLACES + 1, (2, 1)), atol=0.1)
     assert "text={=1+1}" in seen[1][3]
