@@ -10,6 +10,7 @@ import numpy as np
 from astropy.table import QTable
 
 from .cube import HealpixCube
+from .filters.coverage import SENTINEL
 from .finders.base import FilterMaps
 from .inputs import as_cube
 from .sources.flags import SourceFlags
@@ -60,7 +61,7 @@ def significance_map(maps: FilterMaps, sources: QTable | None = None, *, ax: Any
         origin="lower",
         extent=(-0.5, nx - 0.5, -0.5, ny - 0.5),
     )
-    ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.035, 1]), label="Significance (σ)", extend="both")
+    ax.figure.colorbar(image, ax=ax, shrink=0.85, pad=0.02, label="Significance (σ)", extend="both")
     if maps.wcs is None:
         ax.set(xlabel="x (pixels)", ylabel="y (pixels)")
     else:
@@ -123,7 +124,7 @@ def spectrum(source: Any, *, ax: Any = None) -> "Figure":
         scale = weights @ np.nan_to_num(values.value) / (weights @ x**alpha)
         label = rf"$\alpha = {alpha:.2f} \pm {source['spectral_index_err']:.2f}$"
         ax.plot(fine, scale * fine**alpha, color=_LINE, linewidth=1.2, label=label)
-        ax.legend(frameon=False, fontsize=8, handlelength=1.2)
+        ax.legend(fontsize=8, handlelength=1.2, loc="upper center", edgecolor="none", borderaxespad=0.2)
     # The noisiest bands may run off the axes; the useful ones set the scale.
     useful = errors.value <= 3 * np.nanmedian(errors.value)
     low, high = min(0, (values - errors).value[useful].min()), max(0, (values + errors).value[useful].max())
@@ -134,7 +135,7 @@ def spectrum(source: Any, *, ax: Any = None) -> "Figure":
     ax.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
     unit_text = f" ({values.unit:unicode})" if values.unit != u.one else ""
     ax.set(
-        xlabel="Frequency (GHz)" if len(ghz) else "Band", ylim=(low - 0.15 * (high - low), high + 0.25 * (high - low))
+        xlabel="Frequency (GHz)" if len(ghz) else "Band", ylim=(low - 0.15 * (high - low), high + 0.4 * (high - low))
     )
     ax.set_ylabel(("Flux" if name == "band_flux" else "Peak") + unit_text)
     return ax.get_figure(root=True)
@@ -187,7 +188,7 @@ def cutouts(data: Any, sources: QTable, *, n_sources: int = 4, figure: Any = Non
 
 
 def _less_plane(stamp: np.ndarray) -> np.ndarray:
-    terms, valid = np.array([np.ones(stamp.shape), *np.indices(stamp.shape)]), np.abs(stamp) < 1e29
+    terms, valid = np.array([np.ones(stamp.shape), *np.indices(stamp.shape)]), np.abs(stamp) < SENTINEL
     return np.where(valid, stamp, np.nan) - np.tensordot(np.linalg.lstsq(terms[:, valid].T, stamp[valid])[0], terms, 1)
 
 
@@ -211,7 +212,7 @@ def overview(data: Any, maps: FilterMaps, sources: QTable | None) -> "Figure":
         return significance_map(maps)
     width = 1.1 * min(len(maps.weights), 7) + 3.0
     figure = _figure(6.6 + width, 5.4)
-    left, right = figure.subfigures(1, 2, width_ratios=[6.6, width])
+    left, right = (figure.add_subfigure(cell) for cell in figure.add_gridspec(1, 2, width_ratios=[6.6, width]))
     significance_map(maps, sources, ax=left.add_subplot(projection=maps.wcs))
     return cutouts(data, sources, figure=right)
 

@@ -27,7 +27,7 @@ from .sources.painting import paint
 
 __all__ = ["paper_sky", "sky"]
 
-_FREQUENCIES = [90, 150, 250, 330, 440, 675, 950] * u.GHz
+_FREQUENCIES = u.Quantity([90, 150, 250, 330, 440, 675, 950], u.GHz)
 _PIXEL = 3 / 3600  # degrees
 _SIGMA = 3.0  # pixels
 _FALLING = np.array([2.0, 1.0, 0.6, 0.4, 0.2, 0.06, 0.02])

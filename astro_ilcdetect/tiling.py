@@ -232,6 +232,7 @@ def run_blocks(
 ) -> Iterator[tuple[Block, Any]]:
     """Yield each block, in order, with what ``task`` makes of it."""
     arrays, client = (cube.data, cube.mask, cube._sigma), active_client()
+    results: Iterator[Any]
     with progress_bar(len(blocks), progress, "tile") as bar:
         if client is None:
             results = (_run(task, block, read(block.cut(arrays), workers), workers) for block in blocks)

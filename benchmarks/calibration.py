@@ -49,7 +49,10 @@ def pulls():
         for name, finder in finders(5).items():
             table = finder(cube)
             table = table[KDTree(baseline.rows(table)[:, :2]).query(places)[1]]
-            pull = [(table[f"{axis}_centroid"] - true) / table[f"{axis}_err"] for axis, true in zip("xy", places.T, strict=True)]
+            pull = [
+                (table[f"{axis}_centroid"] - true) / table[f"{axis}_err"]
+                for axis, true in zip("xy", places.T, strict=True)
+            ]
             pull += list(((table["band_amplitude"] - peak * SPECTRUM) / table["band_amplitude_err"]).T)
             pull += [] if name.startswith("NP") else [(table["a"] - peak) / table["a_err"]]
             mean, rms = np.abs(np.mean(pull, axis=1)).max(), np.sqrt(np.mean(np.square(pull), axis=1))
@@ -62,7 +65,11 @@ def section_4():
             real = []
             for one in (sky.paper(seed, case) for seed in range(6)):
                 finder = finders(3.5 if name == "NP-MMILC" else 4, one["spectrum"], one["mixing"], noise="white")[name]
-                real += list(baseline.label(baseline.rows(finder(ilc.BandCube(one["cube"], uncertainty=one["noise"]))), one["xy"]))
+                real += list(
+                    baseline.label(
+                        baseline.rows(finder(ilc.BandCube(one["cube"], uncertainty=one["noise"]))), one["xy"]
+                    )
+                )
             print(f"{case:13}{name:9} found {sum(real) / 6:.1f} of 20, other rows {(len(real) - sum(real)) / 6:.1f}")
 
 
@@ -83,12 +90,16 @@ def classes():
 def half_complete():
     empty = sky.paper(100, count=1)
     spectrum, levels = empty["spectrum"], np.array([0.35, 0.4, 0.45, 0.5, 0.55, 0.6])
-    claimed = ilc.completeness(finders(5, spectrum, empty["mixing"])["Adaptive"], empty["cube"], n_sources=60).meta["flux_at_50"]
+    claimed = ilc.completeness(finders(5, spectrum, empty["mixing"])["Adaptive"], empty["cube"], n_sources=60).meta[
+        "flux_at_50"
+    ]
     shares = []
     for level in levels:
         skies = [sky.paper(seed, scale=level) for seed in range(10)]
         found = [baseline.rows(finders(5, one["spectrum"], one["mixing"])["Adaptive"](one["cube"])) for one in skies]
-        shares.append(np.mean([baseline.label(rows, one["xy"]).sum() / 20 for rows, one in zip(found, skies, strict=True)]))
+        shares.append(
+            np.mean([baseline.label(rows, one["xy"]).sum() / 20 for rows, one in zip(found, skies, strict=True)])
+        )
     print(f"50 % complete at a = {claimed:.3f} by injection, {np.interp(0.5, shares, levels):.3f} on independent skies")
 
 

@@ -36,9 +36,10 @@ def field(size, n_sources, seed=0, psf=None):
     return cube, xy
 
 
-def best_time(function, repeats=5):
+def best_time(function, repeats=3, warm=True):
     """Return the least of several wall-clock times, after a call that warms the caches."""
-    function()
+    if warm:
+        function()
     times = []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -32,7 +32,11 @@ def finders(one, nulled):
 
 def dao_rows(one, band):
     table = DAOStarFinder(0.3 * one["noise"][band], sky.FWHM)(one["cube"][band])
-    return np.empty((0, 3)) if table is None else np.column_stack([table["x_centroid"], table["y_centroid"], -table["daofind_mag"]])
+    return (
+        np.empty((0, 3))
+        if table is None
+        else np.column_stack([table["x_centroid"], table["y_centroid"], -table["daofind_mag"]])
+    )
 
 
 def simulated(first):
@@ -58,7 +62,9 @@ def wmap():
     found = ilc.AdaptiveILCFinder(3.5, spectrum="powerlaw:0")(cube)["sky_centroid"]
     known = vstack([Table.read(folder / name) for name in ("wmap9_north.ecsv", "pccs2_30ghz_north.ecsv")])
     distance = found[found.b.deg > 30].match_to_catalog_sky(SkyCoord(known["glon"], known["glat"], frame="galactic"))[1]
-    report("WMAP: confirmed rows before the sixth unconfirmed", np.flatnonzero(distance.deg >= 0.5)[5] - 5, 110, most=False)
+    report(
+        "WMAP: confirmed rows before the sixth unconfirmed", np.flatnonzero(distance.deg >= 0.5)[5] - 5, 110, most=False
+    )
 
 
 if __name__ == "__main__":

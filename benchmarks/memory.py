@@ -43,5 +43,7 @@ if __name__ == "__main__":
         report("importing photutils and numba, peak GB", peak_gigabytes("-c", "import photutils.detection, numba"))
         options = f"--fwhm {FWHM} --spectrum {','.join(map(str, SPECTRUM))} -o {folder}/c.fits".split()
         start = time.perf_counter()
-        report("ilcdetect detect, peak GB", peak_gigabytes("-m", "astro_ilcdetect", "detect", cube, *options, *extra), 1.5)
+        report(
+            "ilcdetect detect, peak GB", peak_gigabytes("-m", "astro_ilcdetect", "detect", cube, *options, *extra), 1.5
+        )
         report("ilcdetect detect, in seconds", time.perf_counter() - start)

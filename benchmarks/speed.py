@@ -9,7 +9,7 @@ import numpy as np
 import sep
 from common import FWHM, NULL, SHARED, SIGMA, SPECTRUM, best_time, field, machine, report
 from photutils.detection import DAOStarFinder
-from pixell import analysis, enmap, uharm, utils
+from pixell import analysis, enmap, utils
 from scipy import fft
 
 import astro_ilcdetect as ilc
@@ -34,11 +34,9 @@ def tilted(x, y):
 
 def pixell_filter(cube):
     shape, wcs = enmap.geometry(pos=(0, 0), shape=cube.shape[1:], res=0.1 * utils.arcmin, proj="tan")
-    transform = uharm.UHT(shape, wcs, mode="flat")
-    beam = np.tile(np.exp(-0.5 * (transform.l * SIGMA * 0.1 * utils.arcmin) ** 2), (7, 1, 1))
-    weights = np.eye(7)[:, :, None, None] * np.ones(shape)
-    model = analysis.NmatConstcov(*(enmap.enmap(a, wcs) for a in (weights, np.ones(shape), beam)), transform)
-    return lambda: model.matched_filter(enmap.enmap(cube, wcs))
+    beam = np.tile(np.exp(-0.5 * (enmap.modlmap(shape, wcs) * SIGMA * 0.1 * utils.arcmin) ** 2), (7, 1, 1))
+    model = analysis.NmatConstcov(enmap.enmap(np.eye(7)[:, :, None, None] * np.ones(shape), wcs), 1.0)
+    return lambda: model.matched_filter(enmap.enmap(cube, wcs), enmap.enmap(beam, wcs))
 
 
 def command_time(*arguments):
@@ -56,7 +54,7 @@ def main():
     report("DAOStarFinder on one band, in seconds", unit := peer())
     report("sep on one band", best_time(lambda: sep.extract(cube[0], 3.0, err=1.0), 2) / unit)
     report("one FFT of every band", best_time(lambda: fft.rfft2(cube, workers=-1), 2) / unit)
-    report("pixell's multifilter, maps only", best_time(pixell_filter(cube), 1) / unit)
+    report("pixell's multifilter, maps only", best_time(pixell_filter(cube), 1, warm=False) / unit)
     report("MILC, maps only", best_time(lambda: finders()["MILC"].filter(cube)) / peer(), 1)
 
     holed = np.where(np.hypot(*np.indices(cube.shape[1:]) - 1024) > 943, np.nan, cube)
@@ -68,7 +66,7 @@ def main():
     for case, (data, options, allowance) in cases.items():
         unit = peer()
         for name, finder in finders(**options).items():
-            report(name + case, best_time(lambda f=finder, d=data: f(d), 3) / unit, allowance * TARGETS[name])
+            report(name + case, best_time(lambda f=finder, d=data: f(d), 2) / unit, allowance * TARGETS[name])
 
     for name in ("MILC", "Adaptive"):
         one, two = (finders(workers=count)[name] for count in (1, 2))
@@ -79,13 +77,21 @@ def main():
         report(f"{name}, speed-up on two threads", single / base, 1.7, most=False)
         for label, size, count in (("pixels", 6476, 500), ("sources", 2048, 5000)):
             larger = field(size, count)[0]
-            report(f"{name}, cost of ten times the {label}", best_time(lambda f=two, d=larger: f(d), 1) / base, 11)
+            report(
+                f"{name}, cost of ten times the {label}",
+                best_time(lambda f=two, d=larger: f(d), 1, warm=False) / base,
+                11,
+            )
 
     if files := sorted(map(str, (SHARED / "data/wmap").glob("virgo_*.fits"))):
         with tempfile.TemporaryDirectory() as folder:
             outputs = "-o", f"{folder}/c.ecsv", "--regions", f"{folder}/c.reg", "--overwrite"
             detect = command_time("-m", "astro_ilcdetect", "detect", *files, *outputs)
-        report("ilcdetect detect on WMAP, over the imports", detect / command_time("-c", "import photutils.detection, regions"), 3)
+        report(
+            "ilcdetect detect on WMAP, over the imports",
+            detect / command_time("-c", "import photutils.detection, regions"),
+            3,
+        )
 
 
 if __name__ == "__main__":

@@ -42,9 +42,8 @@ def test_the_demo(run, tmp_path):
 
 @pytest.mark.parametrize("method", ["adaptive", "milc", "mmilc", "np-milc", "np-mmilc", "all"])
 def test_detect(run, method):
-    status, _, _ = run(
-        f"detect sky.fits --method {method} --threshold 4 -o c.fits --regions c.crtf --maps m.fits --residual r.fits --plot p.pdf"
-    )
+    outputs = "--regions c.crtf --maps m.fits --residual r.fits --plot p.pdf"
+    status, _, _ = run(f"detect sky.fits --method {method} --threshold 4 -o c.fits {outputs}")
     table = QTable.read("c.fits")
     assert status == 0
     assert len(matched(table, xy(QTable.read("truth.ecsv")), 3)) == 6

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import NULL, SIGMA, SPECTRUM, exactly, find, make, matched, noise, scene, spots, xy
+from helpers import NULL, SIGMA, SPECTRUM, exactly, find, make, noise, scene, spots, xy
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect import SourceFlags

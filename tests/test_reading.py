@@ -276,6 +276,6 @@ def test_a_regridded_map_that_is_too_large_is_refused(tmp_path):
     paths = [
         write_image(tmp_path / f"{i}.fits", MAP, sky_wcs(MAP.shape, p), **FULL) for i, p in enumerate((1e-6, 1e-2))
     ]
-    with pytest.raises(ValueError, match="limit is 65536.*grid"):
+    with pytest.raises(ValueError, match=r"limit is 65536.*grid"):
         ilc.read_bands(paths)
     assert ilc.read_bands(paths, grid=0).data.shape == (2, 40, 50)

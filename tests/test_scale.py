@@ -12,7 +12,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy_healpix import HEALPix
-from helpers import FWHM, SPECTRUM, make, matched, noise, scene, sky_wcs, spots, write_image, xy
+from helpers import FWHM, SPECTRUM, make, matched, noise, sky_wcs, spots, write_image, xy
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect import tiling

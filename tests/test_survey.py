@@ -9,7 +9,6 @@ from helpers import (
     FWHM,
     KINDS,
     SPECTRUM,
-    exactly,
     find,
     grid_positions,
     make,

@@ -139,7 +139,9 @@ def test_ds9_draws_the_regions_on_the_sources(tmp_path, wcs):
         ilc.write_regions(sources, tmp_path / f"{name}.reg", frame=frame)
     command = "xvfb-run -a timeout 40 ds9 map.fits -regions load sky.reg -regions load image.reg"
     command += " -regions load none.reg -regions system image -regions save seen.reg -exit"
-    subprocess.run(command.split(), cwd=tmp_path, env=os.environ | {"HOME": str(tmp_path), "XPA_METHOD": "local"}, check=True)
+    subprocess.run(
+        command.split(), cwd=tmp_path, env=os.environ | {"HOME": str(tmp_path), "XPA_METHOD": "local"}, check=True
+    )
     seen = re.findall(r"^circle\((.*?),(.*?),(.*?)\)(.*)", (tmp_path / "seen.reg").read_text(), re.M)
     np.testing.assert_allclose(np.array([row[:2] for row in seen], float), np.tile(PLACES + 1, (2, 1)), atol=0.1)
     assert "text={=1+1}" in seen[1][3]

@@ -55,7 +55,7 @@ def _write_table(table: Any, given: Options, shown: list[str]) -> None:
     if given["output"] is None:
         view = table[[name for name in shown if name in table.colnames]]
         for column in view.itercols():
-            if getattr(column, "dtype", None) == float:
+            if getattr(getattr(column, "dtype", None), "kind", "") == "f":
                 column.info.format = ".2f" if "centroid" in column.info.name else ".4g"
         click.echo("\n".join(view.pformat(max_lines=-1, max_width=-1)))
     else:
@@ -251,9 +251,8 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     ratio = np.asarray(sources["a"][nearest] / truth["a"])[found]
     click.echo(f"Recovered {found.sum()} of {len(truth)} sources, with {len(sources) - found.sum()} other rows.")
     click.echo(f"Measured over true amplitude: {ratio.mean():.2f} +- {ratio.std():.2f}.")
-    click.echo(
-        f"Median position error: {np.median(distance.arcsec[found]):.1f} arcsec, in a beam of {sources.meta['fwhm_arcsec'][0]:.0f}."
-    )
+    offset, beam = np.median(distance.arcsec[found]), sources.meta["fwhm_arcsec"][0]
+    click.echo(f"Median position error: {offset:.1f} arcsec, in a beam of {beam:.0f}.")
     click.echo(f"Wrote {', '.join(names)} in {folder}.")
     if not can_plot:
         click.echo("For a picture too, install the 'plot' extra: astro-ilcdetect[plot].")

@@ -215,7 +215,7 @@ def make_finder(options: Options) -> Any:
     if options["min_separation"] is not None:
         separation = quantities(options["min_separation"], "--min-separation")[0]
         common["min_separation"] = separation if separation.unit.physical_type == "angle" else float(separation.value)
-    known = {"spectrum": "powerlaw:0" if spectrum is None else spectrum}
+    known: Options = {"spectrum": "powerlaw:0" if spectrum is None else spectrum}
     makers = {
         "adaptive": lambda: ilc.AdaptiveILCFinder(
             spectrum=spectrum, null=nulls if method == "adaptive" else (), **common

@@ -59,7 +59,7 @@ def _by_phase(lines: np.ndarray, stride: int, out: np.ndarray) -> None:
 
 @kernel
 def correlate_into(plane: np.ndarray, terms: Terms, y0: int, x0: int, stride: int, out: np.ndarray) -> None:
-    """Fill ``out`` (kernel, y, x) at points ``stride`` apart from pixel (y0, x0). The kernels must stay on the plane."""
+    """Fill ``out`` (kernel, y, x) at points ``stride`` apart from (y0, x0). The kernels must stay on the plane."""
     (_, rows, columns), width, (count, _, longest) = out.shape, plane.shape[1], terms.taps.shape
     span = columns + longest // stride + 1
     lines, phases = np.zeros((2, span * stride)), np.zeros((2, stride, span))

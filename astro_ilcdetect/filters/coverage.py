@@ -83,7 +83,7 @@ def band_sets(
         count_valid(np.pad(plane, half).astype(float), (half, half), half, half, 1, out)
         return out
 
-    anywhere = valid[live].any(axis=0)
+    anywhere = np.logical_or.reduce(valid[live])
     most, codes = count(anywhere), np.zeros((2, *anywhere.shape), np.uint64)
     for bit, band in enumerate(live):
         has = count(valid[band])

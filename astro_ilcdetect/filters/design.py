@@ -60,7 +60,7 @@ class Scale:
     @cached_property
     def inner_image(self) -> np.ndarray:
         """The inner shape on the kernel's whole support."""
-        return _embed(sum(np.outer(y, x) for y, x in self.inner_terms), tuple(map(len, self.taper)))
+        return _embed(np.sum([np.outer(y, x) for y, x in self.inner_terms], axis=0), tuple(map(len, self.taper)))
 
     @cached_property
     def _whole(self) -> tuple[list[Pair], np.ndarray, float]:
@@ -71,7 +71,7 @@ class Scale:
         response = np.sum(image * sample(self.psf, self.half))
         terms = [(y / response, x) for y, x in self.inner_terms]
         for by_y in range(self.degree + 1):
-            row = sum(a * self.monomial(p, 1)[1] for a, p in zip(share, exponents, strict=True) if p[0] == by_y)
+            row = (share * (exponents[:, 0] == by_y)) @ np.array([self.monomial(p, 1)[1] for p in exponents])
             if np.abs(row).max() > 1e-14 * np.abs(share).max():
                 terms.append((-self.monomial(np.array([by_y, 0]), 1)[0] / response, row))
         return terms, image / response, float(response)
@@ -138,7 +138,7 @@ class Design:
     @cached_property
     def profiles(self) -> Profiles:
         """The PSFs, followed by each one's inner shapes."""
-        return tabulate(self.psfs + tuple(scale.inner for scales in self.scales for scale in scales))
+        return tabulate(self.psfs, tuple(scale.inner for scales in self.scales for scale in scales))
 
     @cached_property
     def white_gram(self) -> np.ndarray:

@@ -1,16 +1,16 @@
 """A block's maps as sources are taken off them: the residual pixels, their channels, and sums over cells."""
 
 import numpy as np
-from scipy import ndimage
 
 from .channels import Tile
 from .constraints import Basis
 from .correlate import Terms, correlate, separable
 from .design import Design
 from .jit import Spread, kernel, spans
-from .lanes import dot, pair
+from .lanes import pair
 from .lattice import Box, Lattice
-from .profiles import Profiles, add_sources, draw_line
+from .profiles import Profiles, add_sources, draw_lines, outer_sum
+from .simd import sum_taps
 from .windows import cell_scatter, make_window
 
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
@@ -94,7 +94,8 @@ def _add_filtered(
     for term in range(len(terms.owner)):
         half = extent + max(terms.lengths[term, 0], terms.lengths[term, 1]) // 2
         halves[terms.owner[term]] = max(halves[terms.owner[term]], half)
-    profile, filtered = np.empty(2 * (extent + longest + stride)), np.empty((2, 2 * extent + longest + 2))
+    smoothed = np.empty(2 * (extent + longest + stride))
+    filtered = np.empty((2, profiles.ranks[psf], 2 * extent + longest + 2))
     for source in range(len(yx)):
         for scale in range(n_scales):
             half = halves[scale]
@@ -105,17 +106,17 @@ def _add_filtered(
                 continue
             stamp = np.zeros((y1 - y0, x1 - x0))
             for term in range(len(terms.owner)):
-                for rank in range(profiles.ranks[psf] if terms.owner[term] == scale else 0):
-                    for axis, (first, last) in enumerate(((y0, y1), (x0, x1))):
-                        length = terms.lengths[term, axis]
-                        line, taps = profile[: (last - first) * stride + length], terms.taps[term, axis, :length]
-                        start = first * stride - length // 2 - yx[source, axis]
-                        draw_line(profiles.tables[psf, axis, rank], start, 0, line)
+                if terms.owner[term] != scale:
+                    continue
+                for axis, (first, last) in enumerate(((y0, y1), (x0, x1))):
+                    length, size = terms.lengths[term, axis], (last - first) * stride
+                    start = first * stride - length // 2 - yx[source, axis]
+                    lines, taps = draw_lines(profiles, psf, axis, start, 0, size + length), (2 * term + axis) * longest
+                    for rank in range(len(lines)):
+                        sum_taps(smoothed, 0, lines, rank * (size + length), 1, terms.taps, taps, length, size, False)
                         for i in range(last - first):
-                            filtered[axis, i] = dot(taps, line[i * stride :])
-                    for j in range(y1 - y0):
-                        for i in range(x1 - x0):
-                            stamp[j, i] += filtered[0, j] * filtered[1, i]
+                            filtered[axis, rank, i] = smoothed[i * stride]
+                outer_sum(filtered[0], filtered[1], stamp, True)
             for j in range(y1 - y0):
                 for i in range(x1 - x0):
                     stamp[j, i] = stamp[j, i] if gain[y0 + j, x0 + i] < np.inf else 0.0

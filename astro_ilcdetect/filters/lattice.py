@@ -26,7 +26,7 @@ def spacing(least_sigma: float, sigma: float) -> tuple[int, int]:
     Filtered maps are smooth, so a point for each PSF sigma loses nothing. Both numbers are odd, which lets the
     lattice be symmetric about the centre of an image of any size.
     """
-    stride = max(2 * int((1.08 * least_sigma - 1) // 2) + 1, 1)
+    stride = max(2 * int((min(1.08 * sigma, 1.3 * least_sigma) - 1) // 2) + 1, 1)
     return stride, max(_nearest_odd(CELL * sigma / stride), 3)
 
 

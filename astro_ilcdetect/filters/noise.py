@@ -55,9 +55,7 @@ def _highest_nearby(plane: np.ndarray, reach: int) -> np.ndarray:
 
 
 @kernel
-def _quiet_sums(
-    power: np.ndarray, highest: np.ndarray, share: np.ndarray, level: np.ndarray, size: int
-) -> np.ndarray:
+def _quiet_sums(power: np.ndarray, highest: np.ndarray, share: np.ndarray, level: np.ndarray, size: int) -> np.ndarray:
     """Sum the power and the points in each cell, fading out the surroundings of peaks."""
     nx, span = power.shape[1], _FADE[1] ** 2 - _FADE[0] ** 2
     sums, lines, scale = np.zeros((2, *level.shape)), np.empty((2, nx)), np.empty(nx)

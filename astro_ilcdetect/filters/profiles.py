@@ -9,6 +9,7 @@ from scipy.interpolate import make_interp_spline
 
 from .correlate import low_rank
 from .jit import kernel
+from .simd import sum_taps
 
 _PER_PIXEL = 64
 _MOST_TERMS = 24
@@ -32,7 +33,7 @@ class Shape(Hashable, Protocol):
 class Profiles(NamedTuple):
     """Several shapes, each a sum of separable terms."""
 
-    tables: np.ndarray  #: (shape, axis, term, sample, derivative), y first
+    tables: np.ndarray  #: (shape, axis, term, fraction of a pixel, derivative, pixel), y first
     ranks: np.ndarray
     extents: np.ndarray  #: (shape, axis)
 
@@ -42,61 +43,67 @@ def sigmas(shape: Shape) -> np.ndarray:
     return np.sqrt(np.linalg.eigvalsh(shape.covariance))
 
 
-def sample(shape: Shape, half: Sequence[int]) -> np.ndarray:
+def sample(shape: Shape, half: Sequence[int] | np.ndarray) -> np.ndarray:
     """Evaluate a shape at the pixel centres of a window with these (y, x) half-sizes."""
     y, x = np.mgrid[-half[0] : half[0] + 1, -half[1] : half[1] + 1].astype(float)
     return shape(x, y)
 
 
 @lru_cache(maxsize=32)
-def tabulate(shapes: tuple[Shape, ...]) -> Profiles:
-    """Tabulate shapes. A Gaussian is good to 1e-7 of its peak, so the brightest source leaves no trace."""
+def tabulate(shapes: tuple[Shape, ...], rough: tuple[Shape, ...] = ()) -> Profiles:
+    """Tabulate shapes. A Gaussian is good to 1e-7 of its peak, so the brightest source leaves no trace.
+
+    The ``rough`` ones follow, with fewer terms: any kernel will do, as long as its response is computed with it.
+    """
+    exact, shapes = len(shapes), shapes + rough
     extents = np.array([shape.extent for shape in shapes])
     centre = (extents.max() + 1) * _PER_PIXEL
-    tables = np.zeros((len(shapes), 2, _MOST_TERMS, 2 * centre + 1, 3))
+    tables = np.zeros((len(shapes), 2, _MOST_TERMS, 2 * centre + _PER_PIXEL, 3))
     ranks = np.zeros(len(shapes), int)
     for index, shape in enumerate(shapes):
         fine = int(np.ceil(5 / sigmas(shape)[0]))
         y, x = (np.arange(-(half + 1) * fine, (half + 1) * fine + 1) / fine for half in shape.extent)
-        terms = low_rank(shape(*np.meshgrid(x, y)), 1e-8)[:_MOST_TERMS]
+        terms = low_rank(shape(*np.meshgrid(x, y)), 1e-7 if index < exact else 3e-3)[:_MOST_TERMS]
         ranks[index] = len(terms)
         for axis, nodes in enumerate((y, x)):
             spline = make_interp_spline(nodes, np.array([term[axis] for term in terms]), k=5, axis=1)
             steps = np.arange(round(nodes[0] * _PER_PIXEL), round(nodes[-1] * _PER_PIXEL) + 1)
             values = np.stack([spline(steps / _PER_PIXEL, order) for order in range(3)], axis=-1)
             tables[index, axis, : len(terms), centre + steps[0] : centre + steps[-1] + 1] = values
-    return Profiles(np.ascontiguousarray(tables[:, :, : ranks.max()]), ranks, extents)
+    by_pixel = tables[:, :, : ranks.max()].reshape(len(shapes), 2, ranks.max(), -1, _PER_PIXEL, 3)
+    return Profiles(np.ascontiguousarray(np.moveaxis(by_pixel, 3, -1)), ranks, extents)
 
 
 @kernel
-def draw_line(table: np.ndarray, first: float, order: int, out: np.ndarray) -> None:
-    """Evaluate one term, or its derivative by the source's position, at offsets ``first``, ``first + 1``..."""
-    nearest = int(np.floor(first * _PER_PIXEL + 0.5))
-    rest = first - nearest / _PER_PIXEL
-    for i in range(len(out)):
-        at = len(table) // 2 + nearest + i * _PER_PIXEL
-        if at < 0 or at >= len(table):
-            out[i] = 0.0
-        elif order == 0:
-            out[i] = table[at, 0] + rest * (table[at, 1] + 0.5 * rest * table[at, 2])
-        elif order == 1:
-            out[i] = -table[at, 1] - rest * table[at, 2]
-        else:
-            out[i] = table[at, 2]
+def draw_lines(profiles: Profiles, index: int, axis: int, first: float, order: int, size: int) -> np.ndarray:
+    """Evaluate each term, or its derivative by the source's position, at ``size`` offsets from ``first``."""
+    tables, nearest = profiles.tables, int(np.floor(first * _PER_PIXEL + 0.5))
+    rest, fraction = first - nearest / _PER_PIXEL, nearest % _PER_PIXEL
+    start = tables.shape[5] // 2 + nearest // _PER_PIXEL
+    low, high = max(-start, 0), min(tables.shape[5] - start, size)
+    taylor = np.array(((1.0, rest, 0.5 * rest**2), (0.0, -1.0, -rest), (0.0, 0.0, 1.0))[order])
+    out, pixels = np.zeros((profiles.ranks[index], size)), tables.shape[5]
+    for term in range(len(out) if low < high else 0):
+        at = (((index * 2 + axis) * tables.shape[2] + term) * _PER_PIXEL + fraction) * 3 * pixels + start + low
+        sum_taps(out, term * size + low, tables, at, pixels, taylor, 0, 3, high - low, False)
+    return out
+
+
+@kernel
+def outer_sum(columns: np.ndarray, rows: np.ndarray, out: np.ndarray, add: bool) -> None:
+    """Set ``out`` to, or ``add`` to it, ``columns.T @ rows``."""
+    (ny, nx), shares = out.shape, np.empty(len(rows))
+    for y in range(ny):
+        for term in range(len(rows)):
+            shares[term] = columns[term, y]
+        sum_taps(out, y * nx, rows, 0, rows.shape[1], shares, 0, len(rows), nx, add)
 
 
 @kernel
 def draw(profiles: Profiles, index: int, x: float, y: float, by_x: int, by_y: int, out: np.ndarray) -> None:
     """Fill an image with a shape centred on (x, y), differentiated so many times by x and by y."""
-    ny, nx = out.shape
-    column, row = np.empty(ny), np.empty(nx)
-    out[:] = 0.0
-    for term in range(profiles.ranks[index]):
-        draw_line(profiles.tables[index, 0, term], -y, by_y, column)
-        draw_line(profiles.tables[index, 1, term], -x, by_x, row)
-        for j in range(ny):
-            for i in range(nx):
-                out[j, i] += column[j] * row[i]
+    columns = draw_lines(profiles, index, 0, -y, by_y, out.shape[0])
+    outer_sum(columns, draw_lines(profiles, index, 1, -x, by_x, out.shape[1]), out, False)
 
 
 @kernel

@@ -79,7 +79,7 @@ _two, _two_tail = _summer(32, 2, masked=False), _summer(16, 2, masked=True)
 def sum_taps(
     out: Any, to: int, source: Any, start: int, step: int, taps: Any, first: int, count: int, size: int, add: bool
 ) -> None:
-    """Set ``out[to:][:size]`` to, or ``add`` to it, the sum over t of ``taps[first + t] * source[start + t * step:]``."""
+    """Set ``out[to:][:size]`` to, or ``add`` to it, the sum of ``taps[first + t] * source[start + t * step:]``."""
     whole = size - size % 64
     for x in range(0, whole, 64):
         _one(out, to + x, 0, source, start + x, step, taps, first, 0, count, 64, add)

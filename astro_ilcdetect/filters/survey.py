@@ -1,6 +1,6 @@
 """The detection maps of a field: amplitude and error for each spectrum, and what else stands out."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import special
@@ -144,7 +144,7 @@ class Survey:
         """Return the local rms of one band's first channel."""
         field, n_scales = self.field, self.field.design.n_scales
         used = np.flatnonzero(field.basis.unmix[band])
-        plane = sum(field.basis.unmix[band, p] * field.channels[p * n_scales] for p in used)
+        plane = reduce(np.add, (field.basis.unmix[band, p] * field.channels[p * n_scales] for p in used))
         shape = self.gain if field.variances is None else self.gain * np.sqrt(field.variances[band])
         return self._scaled(shape, plane, field.basis.unmix[band] ** 2 @ field.floor[::n_scales])
 

@@ -175,4 +175,4 @@ def _adapt(field: Field, counts: np.ndarray, trust: np.ndarray) -> tuple[np.ndar
         blend[part] = sum(share * covariance[part] for share, (covariance, _) in zip(shares, pooled, strict=True))
 
     field.spread(mix, spans(len(blend), 4))
-    return blend, 1 / sum(share / (points + 1e-3) for share, (_, points) in zip(shares, pooled, strict=True))
+    return blend, 1 / np.sum(shares / (np.array([points for _, points in pooled]) + 1e-3), axis=0)

@@ -9,13 +9,13 @@ from photutils.detection import StarFinderBase
 from photutils.utils.exceptions import NoDetectionsWarning
 
 from ..filters.design import default_window
-from ..physics.beams import Beam
+from ..filters.profiles import Shape
 
 
 class BoundFinder(StarFinderBase):
     """See `astro_ilcdetect.Finder.bind`."""
 
-    def __init__(self, sources: QTable, bands: Any, psf: Beam) -> None:
+    def __init__(self, sources: QTable, bands: Any, psf: Shape) -> None:
         self._sources, self._bands, self._psf = sources, bands, psf
 
     def __repr__(self) -> str:
@@ -48,7 +48,7 @@ class BoundFinder(StarFinderBase):
         return slice(max(round(y) - hy, 0), round(y) + hy + 1), slice(max(round(x) - hx, 0), round(x) + hx + 1)
 
     def _original(self, image: np.ndarray, xy: np.ndarray) -> np.ndarray:
-        """Rebuild the image as it was before any subtraction, from how its noise matches the bands' away from sources."""
+        """Rebuild the image as it was before any subtraction, from how its noise matches the bands'."""
         clear = image.copy()
         for position in xy:
             clear[self._window(*position)] = np.nan
@@ -56,7 +56,7 @@ class BoundFinder(StarFinderBase):
         wanted = np.diff((clear if np.isfinite(clear).sum() > 50 * len(bands) else image)[::step], 2).ravel()
         offered = np.diff(bands[:, ::step].astype(float), 2).reshape(len(bands), -1)[:, np.isfinite(wanted)]
         shares = np.linalg.lstsq(offered.T, wanted[np.isfinite(wanted)])[0]
-        return sum(share * band for share, band in zip(shares, bands, strict=True))
+        return np.einsum("b,byx->yx", shares, bands)
 
     def _remains(self, image: np.ndarray, original: np.ndarray, x: float, y: float) -> bool:
         window = self._window(x, y)

@@ -204,7 +204,9 @@ def make_plan(
     n_scales = 2 if samples > 20 * (count - len(null)) and count <= 24 else 1
     dilution = np.array([psf.area for psf in psfs]) / areas
     pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
-    return Plan(beams, spectra, tuple(named), nulls, degree, window, n_scales, cube._brightness, cube._hertz, dilution, pixel)
+    return Plan(
+        beams, spectra, tuple(named), nulls, degree, window, n_scales, cube._brightness, cube._hertz, dilution, pixel
+    )
 
 
 def bank(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[str, np.ndarray]:

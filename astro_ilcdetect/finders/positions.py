@@ -54,7 +54,7 @@ def _from_table(table: Table, has_sky: bool) -> Any:
                 return SkyCoord(lon, lat, frame=frame)
     if pixels is None:
         raise ValueError(
-            f"No positions were found among the columns {table.colnames}. Name them ra and dec, glon and glat, or x and y."
+            f"There are no positions in the columns {table.colnames}. Name them ra and dec, glon and glat, or x and y."
         )
     return np.column_stack([column(name) for name in pixels])
 

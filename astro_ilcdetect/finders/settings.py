@@ -57,8 +57,9 @@ def check_null(value: Any) -> tuple[SpectrumLike, ...]:
         return ()
     if not isinstance(value, str | Spectrum) and not np.iterable(value):
         raise TypeError(f"null must be a sequence of spectra, such as ('cmb', 'tsz'), not {value!r}.")
-    alone = isinstance(value, str | Spectrum) or (len(value) and not np.iterable(value[0]) and np.isscalar(value[0]))
-    nulls = tuple(check_spectrum(one, "Each entry of null") for one in ([value] if alone else value))
+    entries: list[Any] = [value] if isinstance(value, str | Spectrum) else list(value)
+    alone = entries and not np.iterable(entries[0]) and not isinstance(entries[0], Spectrum)
+    nulls = tuple(check_spectrum(one, "Each entry of null") for one in ([value] if alone else entries))
     models = [one for one in nulls if isinstance(one, Spectrum)]
     if any(models.count(model) > 1 for model in models):
         raise ValueError("The nulled spectra are dependent: one is listed twice. Remove it.")

@@ -118,8 +118,8 @@ def _widen(plan: Plan, part: _Part, rows: np.ndarray) -> np.ndarray:
     """Put a part's rows in the image's pixels and the cube's bands."""
     wide, block, bands = blank_rows(len(rows), len(plan.beams)), part.block, part.bands
     for name in rows.dtype.names or ():
-        index = {"amplitude": [bands], "amplitude_error": [bands], "jansky": [bands], "covariance": np.ix_(bands, bands)}
-        wide[name][:, *index.get(name, ())] = rows[name]
+        per_band = 0 if name in ("xy", "xy_error", "lonlat") else rows[name].ndim - 1
+        wide[name][:, *np.ix_(*[bands] * per_band)] = rows[name]
     wide["xy"] += part.offset
     wide["jansky"] = plan.jansky(block.jacobian)
     wide["flags"] |= SourceFlags.MISSING_BAND * (len(bands) < len(plan.beams))
@@ -207,7 +207,7 @@ def make_maps(plan: Plan, noise: Noise, block: Block, arrays: Arrays, spread: Sp
                 np.copyto(whole[band][part.box], plane, where=where)
     core = [slice(c.start - b.start, c.stop - b.start) for c, b in zip(block.core, block.box, strict=True)]
     maps = maps or Maps.blank(len(plan.beams), arrays[0].shape[1:])
-    return Maps(*(array[..., *core] for array in maps)), contradictions
+    return Maps(*(array[..., core[0], core[1]] for array in maps)), contradictions
 
 
 def amplitude_sums(plan: Plan, block: Block, arrays: Arrays, spread: Spread) -> np.ndarray:

@@ -3,6 +3,7 @@
 import csv
 import warnings
 from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -129,7 +130,10 @@ def read_table(path: Path) -> QTable:
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. Check the name.")
     name = table_format(path)
-    options = {"fits": {"character_as_bytes": False, "mask_invalid": False}, "ascii.ecsv": {"encoding": "utf-8-sig"}}
+    options: dict[str, dict[str, Any]] = {
+        "fits": {"character_as_bytes": False, "mask_invalid": False},
+        "ascii.ecsv": {"encoding": "utf-8-sig"},
+    }
     try:
         return QTable.read(path, format=name, **options.get(str(name), {}))
     except (OSError, ValueError) as error:

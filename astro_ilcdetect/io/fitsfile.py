@@ -144,8 +144,8 @@ def _choose(hdus: fits.HDUList, name: str, wanted: Any) -> list[int]:
             numbers = []
         if numbers and (_is_image(hdus[numbers[0]]) or _is_healpix(hdus[numbers[0]])):
             return numbers
-        maps = [f"{i} ({hdu.name})" for i, hdu in enumerate(hdus) if _is_image(hdu) or _is_healpix(hdu)]
-        raise ValueError(f"{name} has no map in hdu={wanted!r}. Its maps are in: {', '.join(maps) or 'none'}.")
+        names = [f"{i} ({hdu.name})" for i, hdu in enumerate(hdus) if _is_image(hdu) or _is_healpix(hdu)]
+        raise ValueError(f"{name} has no map in hdu={wanted!r}. Its maps are in: {', '.join(names) or 'none'}.")
     maps = [i for i, hdu in enumerate(hdus) if _is_image(hdu) or _is_healpix(hdu)]
     if not maps:
         raise ValueError(f"{name} holds no image or HEALPix map. Give a map, not a catalogue.")
@@ -180,7 +180,7 @@ def read_file(source: Any, hdu: Any = None, stokes: str = "I", field: Any = 0) -
             for band in bands:
                 band.hertz = None
                 band.lacks["frequency"] = (
-                    f"{name} holds several images and does not give each a frequency. Give frequencies, or choose one with hdu."
+                    f"{name} has several images, not each with a frequency. Give frequencies, or choose with hdu."
                 )
         return bands
 
@@ -208,7 +208,7 @@ def _slices(header: fits.Header, shape: tuple[int, ...], name: str, stokes: str)
     long = [a for a in range(1, count + 1) if a not in sky and a != types.get("stokes") and shape[count - a] > 1]
     if len(long) > 1 or (long and types.get("spectral", long[0]) != long[0]):
         raise ValueError(
-            f"{name} has an axis, {header.get(f'CTYPE{long[-1]}', long[-1])!r}, that is not sky, band or Stokes. Select one plane of it."
+            f"{name} has an axis, number {long[-1]}, that is not sky, band or Stokes. Select one plane of it."
         )
     at = count - long[0] if long else count
     return [(*index[:at], plane, *index[at + 1 :])[:count] for plane in range(shape[at] if long else 1)], polarisation

@@ -136,7 +136,7 @@ def read_frequencies(header: fits.Header) -> tuple[np.ndarray, str]:
             if value > 0 and unit is None:
                 doubts.append(f"{key} = {value:g} has no unit")
             elif value > 0:
-                found[key] = (value * unit).to_value(u.Hz, u.spectral())
+                found[key] = u.Quantity(value, unit).to_value(u.Hz, u.spectral())
         if found and max(found.values()) > 1.1 * min(found.values()):
             raise UnstatedError(" and ".join(f"{key} ({hz / 1e9:.4g} GHz)" for key, hz in found.items()) + " disagree")
         if found:
@@ -202,7 +202,7 @@ def read_beam(header: fits.Header) -> tuple[GaussianBeam, str]:
         value, unit = _quantity(header, key, ANGLE_WORDS) or (None, None)
         if value is not None and unit is None and default is None:
             raise UnstatedError(f"{key} = {value:g} has no unit")
-        return None if value is None else (value * (unit or default)).to_value(u.deg)
+        return None if value is None else u.Quantity(value, unit or default).to_value(u.deg)
 
     for keys in (("BMAJ", "BMIN", "BPA"), ("CLEANBMJ", "CLEANBMN", "CLEANBPA")):
         if major := degrees(keys[0]):

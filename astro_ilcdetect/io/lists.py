@@ -104,7 +104,8 @@ def read_positions(path: PathLike) -> QTable:
     path = Path(path)
     if table_format(path) not in (None, "ascii.csv"):
         return read_table(path)
-    table, found = read_text(path), {}
+    table = read_text(path)
+    found: dict[str, int] = {}
     bare = [
         re.sub(r"[\[(].*|[_ ](deg(rees)?|pix(els)?|px|rad|h(ours)?)$", "", h.lower().strip())
         for h in table.headings or ()

@@ -152,7 +152,8 @@ def write_bands(cube: BandCube, path: PathLike, *, overwrite: bool = False) -> N
         Whether to replace an existing file.
     """
     spherical, shape, beams = isinstance(cube, HealpixCube), cube.data.shape, cube._sky_beams()
-    arrays, sources = [], []
+    arrays: list[tuple[str, tuple[int, ...], Any, dict[str, Any]]] = []
+    sources: list[tuple[Any, float]] = []
     for band in range(shape[0]):
         cards: dict[str, Any] = {"EXTVER": band + 1, **_unit_cards(cube._brightness)}
         if cube._hertz is not None:

@@ -82,7 +82,7 @@ class Brightness:
             parsed = u.Unit(unit)
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"The unit {unit!r} is not understood. Give unit as, say, 'Jy/beam', 'MJy/sr', 'uK_CMB', 'K_RJ' or 'dI/I'."
+                f"The unit {unit!r} is not understood. Give unit, such as 'Jy/beam', 'MJy/sr', 'uK_CMB' or 'dI/I'."
             ) from error
         return cls(parsed, next((kind for kind, like in _KINDS.items() if parsed.is_equivalent(like)), "other"))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..filters import lanes
 from ..filters.field import Field
-from ..filters.jit import spans
+from ..filters.jit import kernel, spans
 from ..filters.survey import SUBTRACT, Survey
 from .peaks import neighbours
 from .solver import FREE, Members, fit_groups, pack, solve_each
@@ -56,12 +56,22 @@ def off_centre(sources: np.ndarray) -> np.ndarray:
 def make_groups(xy: np.ndarray, sigma: float) -> np.ndarray:
     """Label groups of neighbours, joining the closest pairs first, up to a size that is quick to solve."""
     i, j, distance = neighbours(xy, xy, LINK * sigma)
-    labels, members = np.arange(len(xy)), {int(index): [index] for index in i[i != j]}
-    for pair in np.flatnonzero(i < j)[np.argsort(distance[i < j])]:
-        kept, joined = labels[i[pair]], labels[j[pair]]
-        if kept != joined and len(members[kept]) + len(members[joined]) <= _LARGEST_GROUP:
-            labels[members[joined]] = kept
-            members[kept] += members.pop(joined)
+    order = np.flatnonzero(i < j)[np.argsort(distance[i < j])]
+    return _join(len(xy), i[order], j[order])
+
+
+@kernel
+def _join(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    labels, following, sizes = np.arange(count), np.arange(count), np.ones(count, np.int64)
+    for pair in range(len(first)):
+        kept, joined = labels[first[pair]], labels[second[pair]]
+        if kept != joined and sizes[kept] + sizes[joined] <= _LARGEST_GROUP:
+            # Each group is a ring of members, and swapping two links makes one ring of two.
+            member = joined
+            for _ in range(sizes[joined]):
+                labels[member], member = kept, following[member]
+            following[kept], following[joined] = following[joined], following[kept]
+            sizes[kept] += sizes[joined]
     return labels
 
 
@@ -114,7 +124,7 @@ class LocalWeights:
         return weights, np.sqrt(np.abs(np.sum(weights * signal, axis=1))) / np.maximum(self.excess, 1.0)
 
     def for_fitting(self, sources: np.ndarray, free_spectrum: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the matrices that turn channels into a model's amplitudes, and unit-noise weights to locate it with."""
+        """Return the matrices that give a model's amplitudes from channels, and unit-noise weights to locate it."""
         basis, vector, amplitudes = self.survey.field.basis, sources["vector"], self.amplitudes(sources)
         to_planes = self.to_planes.copy()
         if self.survey.field.design.windowed:
@@ -188,13 +198,19 @@ def _fit(survey: Survey, sources: np.ndarray, roles: np.ndarray, starts: np.ndar
     local.assess(sources)
     to_planes, pull = local.for_fitting(sources, free_spectrum=not np.any(roles == FREE))
     members = Members(
-        roles,
-        *(np.ascontiguousarray(sources[name]) for name in ("taken_xy", "taken", "centre")),
-        to_planes,
-        np.pad(pull, [(0, 0), (0, len(field.channels) - survey.free)]),
-        0.02 * sigma / np.maximum(sources["strength"], 1e5 if survey.on_trial else 5.0),
-        np.array(sources["xy"], order="C"),
-        *(np.zeros((count, *shape)) for shape in ([len(field.planes) - 1], [6, len(field.channels)], [6, 6], [3], [])),
+        role=roles,
+        old_xy=np.ascontiguousarray(sources["taken_xy"]),
+        old_amplitudes=np.ascontiguousarray(sources["taken"]),
+        centre=np.ascontiguousarray(sources["centre"]),
+        to_planes=to_planes,
+        pull=np.ascontiguousarray(np.pad(pull, [(0, 0), (0, len(field.channels) - survey.free)])),
+        tolerance=0.02 * sigma / np.maximum(sources["strength"], 1e5 if survey.on_trial else 5.0),
+        xy=np.array(sources["xy"], order="C"),
+        amplitudes=np.zeros(sources["planes"].shape),
+        left=np.zeros((count, 6, len(field.channels))),
+        response=np.zeros((count, 6, 6)),
+        joint=np.zeros((count, 3)),
+        step=np.zeros(count),
     )
     fit_groups(field.planes, pack(field.design), members, starts)
     failed = ~np.isfinite(members.left).all(axis=(1, 2))
