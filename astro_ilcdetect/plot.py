@@ -212,7 +212,7 @@ def overview(data: Any, maps: FilterMaps, sources: QTable | None) -> "Figure":
         return significance_map(maps)
     width = 1.1 * min(len(maps.weights), 7) + 3.0
     figure = _figure(6.6 + width, 5.4)
-    left, right = (figure.add_subfigure(cell) for cell in figure.add_gridspec(1, 2, width_ratios=[6.6, width]))
+    left, right = np.ravel(np.array(figure.subfigures(1, 2, width_ratios=[6.6, width])))
     significance_map(maps, sources, ax=left.add_subplot(projection=maps.wcs))
     return cutouts(data, sources, figure=right)
 

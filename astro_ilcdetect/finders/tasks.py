@@ -119,7 +119,8 @@ def _widen(plan: Plan, part: _Part, rows: np.ndarray) -> np.ndarray:
     wide, block, bands = blank_rows(len(rows), len(plan.beams)), part.block, part.bands
     for name in rows.dtype.names or ():
         per_band = 0 if name in ("xy", "xy_error", "lonlat") else rows[name].ndim - 1
-        wide[name][:, *np.ix_(*[bands] * per_band)] = rows[name]
+        index: Any = (slice(None), *np.ix_(*[bands] * per_band))
+        wide[name][index] = rows[name]
     wide["xy"] += part.offset
     wide["jansky"] = plan.jansky(block.jacobian)
     wide["flags"] |= SourceFlags.MISSING_BAND * (len(bands) < len(plan.beams))
