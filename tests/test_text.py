@@ -43,6 +43,8 @@ def test_a_spectrum_reads_the_same(tmp_path, content):
         ("freq_GHz,flux\n30,n/a\n100,2\n353,1\n", "line 2"),
         ("freq_GHz,flux\n30,2\n100,1,5\n353,1\n", "line 3"),
         ("freq_GHz,K,Ka\n30,2,1\n100,1,5\n", "unclear which"),
+        ("freq_GHz,flux\n30,\n100,2\n353,1\n", "line 2"),
+        ("freq_GHz,flux\n30,1\n100,2\nTotal,3\n", "line 4.*total"),
         ("", "no rows"),
     ],
 )

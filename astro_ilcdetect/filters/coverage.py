@@ -48,7 +48,7 @@ def _is_noisy(band: np.ndarray, valid: np.ndarray) -> bool:
     step = len(band) // 256 + 1
     slope = np.sign(np.diff(np.where(valid[::step] & (band[::step] != 0), band[::step], np.nan), axis=1))
     turns = slope[:, 1:] * slope[:, :-1]
-    return bool(np.sum(turns < 0) > 0.08 * np.isfinite(turns).sum())
+    return bool(np.sum(turns < 0) > 0.045 * np.isfinite(turns).sum())
 
 
 def _is_constant(band: np.ndarray, valid: np.ndarray) -> bool:

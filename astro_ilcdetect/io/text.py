@@ -93,60 +93,70 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
+def _lines(text: str) -> dict[int, str]:
+    """Return the lines that hold anything, by number. A quoted cell may span several."""
+    lines, number = {}, 1
+    text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0"))
+    for line in re.findall(r'(?:(?<![^\n,;\t|])"(?:[^"]|"")*"(?![^\n,;\t|])|[^\n])*\n', text + "\n"):
+        if re.search(r'[^\s,;|"=+#-]', line) and not line.startswith("```"):
+            lines[number] = line[:-1]
+        number += line.count("\n")
+    return lines
+
+
+def _records(body: dict[int, str], separator: str) -> dict[int, list[str]]:
+    """Return the lines that hold two or more values, if split at a separator."""
+    try:
+        split = {number: _trimmed(_split(line, separator)) for number, line in body.items()}
+    except csv.Error:
+        return {}
+    return {number: cells for number, cells in split.items() if sum(map(_is_value, cells)) >= 2}
+
+
+def _merit(records: dict[int, list[str]]) -> tuple[int, int]:
+    return len(records), -sum(bool(cell) and not _is_value(cell) for cells in records.values() for cell in cells)
+
+
+def _headings(above: list[list[str]], width: int) -> list[str] | None:
+    """Return the headings among the lines above the data, nearest first. Their units may have a line to themselves."""
+    if not above or len(above[0]) < width or sum(map(bool, above[0])) < 2 or any(map(_is_value, above[0])):
+        return None
+    units = all(re.fullmatch(r"[\[(].*[\])]|", cell) for cell in above[0])
+    if units and len(above) > 1 and len(above[1]) == len(above[0]):
+        return [f"{name} {unit}" for name, unit in zip(above[1], above[0], strict=True)]
+    return above[0]
+
+
 def read_text(path: Path) -> TextTable:
     """Read a table with two or more numeric columns, after any title lines."""
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. Check the name.")
     text, utf8 = _decode(path.read_bytes())
-    numbered = enumerate(re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a\0")), 1)
-    lines = {number: line for number, line in numbered if re.search(r'[^\s,;|"=+#-]', line)}
+    lines = _lines(text)
     body = {number: line for number, line in lines.items() if not line.lstrip(' "').startswith("#")}
-
-    def records(separator: str) -> dict[int, list[str]]:
-        try:
-            split = {number: _split(line, separator) for number, line in body.items()}
-        except csv.Error:
-            return {}
-        return {number: cells for number, cells in split.items() if sum(map(_is_value, cells)) >= 2}
-
-    def merit(separator: str) -> tuple[int, int]:
-        found = records(separator)
-        return len(found), -sum(not _is_value(cell) and bool(cell) for cells in found.values() for cell in cells)
-
-    separator = max(_SEPARATORS, key=merit)
-    found = records(separator)
-    if not found:
+    separator = max(_SEPARATORS, key=lambda one: _merit(_records(body, one)))
+    if not (found := _records(body, separator)):
         raise ValueError(f"{path} has no rows with two numbers. Separate the columns with commas, tabs or spaces.")
-    width = Counter(len(_trimmed(cells)) for cells in found.values()).most_common(1)[0][0]
-    start = min(
-        n for n, cells in found.items() if len(_trimmed(cells)) == width or all(map(_is_value, _trimmed(cells)))
-    )
-    above = [_trimmed(_split(line.lstrip("# "), separator)) for number, line in lines.items() if number < start][::-1]
-    headings = next((cells for cells in above[:1] if len(cells) >= width and sum(map(bool, cells)) >= 2), None)
-    if headings is not None and any(map(_is_value, headings)):
-        if max(n for n in lines if n < start) in body and len(headings) == width:
-            raise ValueError(
-                f"{path}, line {max(n for n in lines if n < start)}: neither a heading nor a whole row. Correct it."
-            )
-        headings = None
-    if (
-        headings is not None
-        and len(above) > 1
-        and len(above[1]) == len(headings)
-        and all(re.fullmatch(r"[\[(].*[\])]|", c) for c in headings)
-    ):
-        headings = [f"{name} {unit}" for name, unit in zip(above[1], headings, strict=True)]
-    width = max(width, len(headings or ()))
-    table = TextTable(path, headings, [], [], utf8)
+    width = Counter(map(len, found.values())).most_common(1)[0][0]
+    start = min(number for number, cells in found.items() if len(cells) == width or all(map(_is_value, cells)))
+    # A broken row just above the others must not pass for a title.
+    for number in sorted((number for number in body if number < start), reverse=True):
+        cells = _split(body[number], separator)
+        if not any(map(_is_value, cells)) or (len(cells) != width and not all(map(_is_value, _trimmed(cells)))):
+            break
+        start = number
+    above = [_trimmed(_split(line.lstrip("# "), separator)) for number, line in lines.items() if number < start]
+    table = TextTable(path, _headings(above[::-1], width), [], [], utf8)
+    width = max(width, len(table.headings or ()))
     for number, line in body.items():
         cells = _trimmed(_split(line, separator))
-        if number >= start and cells != headings:
+        if number >= start and cells != table.headings:
             table.lines.append(number)
             table.rows.append(cells + [""] * (width - len(cells)))
             if len(cells) > width or (separator == " " and len(cells) < width):
-                raise table.fail(
-                    -1, f"there are {len(cells)} values for {width} columns. Quote any that hold {separator!r}."
-                )
+                raise table.fail(-1, f"{len(cells)} values for {width} columns. Quote any that hold {separator!r}.")
+            if cells and cells[0].lower() in ("total", "sum"):
+                raise table.fail(-1, "this looks like a spreadsheet's total. Remove it.")
     return table
 
 
