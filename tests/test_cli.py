@@ -116,9 +116,9 @@ def test_help_imports_nothing_heavy():
 def test_an_interrupt_leaves_no_partial_file(tmp_path, stop):
     write_image(tmp_path / "a.fits", np.tile(noise(0, (4, 300, 300)).astype(np.float32), (1, 6, 6)))
     command = "-m astro_ilcdetect detect a.fits --fwhm 7 --method np-milc --maps m.fits -o c.ecsv"
-    with subprocess.Popen(
-        [sys.executable, *command.split()], cwd=tmp_path, stderr=subprocess.PIPE, text=True
-    ) as process:
+    # A test run in the background would pass on its shell's deafness to Ctrl-C.
+    options = {"stderr": subprocess.PIPE, "text": True, "preexec_fn": lambda: signal.signal(stop, signal.SIG_DFL)}
+    with subprocess.Popen([sys.executable, *command.split()], cwd=tmp_path, **options) as process:
         while process.poll() is None and not list(tmp_path.glob(".*m.fits")):
             time.sleep(0.01)
         process.send_signal(stop)
