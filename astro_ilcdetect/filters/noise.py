@@ -134,7 +134,7 @@ class LocalNoise:
         long = np.maximum(mean_nearby(sums, counts, LENGTHS[2]), floor)
         estimates = np.maximum([level * mean_nearby(sums / level, counts, LENGTHS[0]), level, long], floor)
         # Each is judged on the cells that made it, so it is charged for the weight that it gives a cell's own value.
-        own_weights = [k * counts.max() / (total + 1e-3) for k, total in zip((1.1, 2, 1), self._totals, strict=True)]
+        own_weights = [k * counts.max() / (total + 1e-3) for k, total in zip((2.2, 4, 2), self._totals, strict=True)]
         losses = sums / (counts + _TINY) / estimates + np.log(estimates) + np.array(own_weights)
         return np.exp(np.sum(choose(losses, counts) * np.log(estimates), axis=0))
 
