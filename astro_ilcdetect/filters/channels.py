@@ -133,12 +133,14 @@ class Tile:
     ----------
     gain : numpy.ndarray
         How much missing pixels raise white noise at each point; infinite where too few are left.
+    rims : list
+        The boxes that take the slower path.
     """
 
     def __init__(self, design: Design, lattice: Lattice, box: Box, valid: np.ndarray) -> None:
         self.design, self.lattice, self.box = design, lattice, box
         self.shape = (box[0].stop - box[0].start, box[1].stop - box[1].start)
-        self._rims: list[_Rim] = []
+        self.rims: list[_Rim] = []
         gains = [self._prepare(psf, scale, valid) for psf, scale in np.ndindex(len(design.psfs), design.n_scales)]
         self.gain = sum(gains[1:], gains[0]) / len(gains)
         self.gain[self.gain >= MOST_NOISE_GAIN] = np.inf
@@ -161,7 +163,7 @@ class Tile:
                 box = y, slice(x.start + piece.start, x.stop + piece.start)
                 shares, noise = self._fit_rim(scale, valid, box)
                 gain[box] = np.where(partial[box], noise, gain[box])
-                self._rims.append(_Rim(psf, index, box, shares))
+                self.rims.append(_Rim(psf, index, box, shares))
         return gain
 
     def _fit_rim(self, scale: Scale, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +198,7 @@ class Tile:
         self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int], changed: np.ndarray | None = None
     ) -> None:
         """Write only the points whose windows lack pixels; of those, only the ones near ``changed`` (x, y) pixels."""
-        for rim in self._rims if self._usable else ():
+        for rim in self.rims if self._usable else ():
             scale = self.design.scales[rim.psf][rim.scale]
             if changed is not None:
                 reach = np.add(scale.half, scale.psf.extent)

@@ -65,4 +65,4 @@ def make_basis(spectra: np.ndarray | None, nulls: np.ndarray) -> Basis:
         mix[:, order] = np.roll(rotation, -count, axis=0)
         mix /= scale
     responses = None if spectra is None else np.ascontiguousarray(spectra @ mix[: bands - count].T)
-    return Basis(mix, np.linalg.inv(mix), bands - count, responses)
+    return Basis(mix, np.ascontiguousarray(np.linalg.inv(mix)), bands - count, responses)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import kernel
-from .simd import sum_taps, sum_taps_twice
+from .loops import sum_taps, sum_taps_twice
 
 #: The y taps and x taps of one separable term, each centred and of odd length.
 Pair = tuple[np.ndarray, np.ndarray]

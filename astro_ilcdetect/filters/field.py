@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from .channels import Tile
+from .channels import MOST_NOISE_GAIN, Tile
 from .constraints import Basis
 from .correlate import Terms, correlate, separable
 from .design import Design
 from .jit import Spread, kernel, spans
 from .lanes import pair
 from .lattice import Box, Lattice
-from .profiles import Profiles, add_sources, draw_lines, outer_sum
-from .simd import sum_taps
+from .loops import gather, room, row_products, sum_taps
+from .profiles import Profiles, add_sources, add_stamp, draw_lines, outer
+from .vectors import NARROW, larger, load, magnitude, store
 from .windows import cell_scatter, make_window
 
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
@@ -28,51 +29,49 @@ def _load(
     bands: np.ndarray, valid: np.ndarray, mix: np.ndarray, out: np.ndarray, edge: int, rows: tuple[int, int]
 ) -> None:
     """Write some rows of ``mix @ bands``, zero where not valid, and of the mask itself, inside a border."""
-    nx = bands.shape[2]
+    count, _, nx = bands.shape
+    mixed, lines = not np.array_equal(mix, np.eye(count)), np.empty((count, nx))
     for y in range(rows[0], rows[1]):
-        keep = valid[y]
-        for p in range(len(out)):
-            line = out[p, edge + y, edge : edge + nx]
+        keep, mask = valid[y], out[count, edge + y, edge:]
+        for x in range(nx):
+            mask[x] = keep[x]
+        for band in range(count):
+            values, line = bands[band, y], lines[band] if mixed else out[band, edge + y, edge:]
             for x in range(nx):
-                line[x] = 1.0 if keep[x] and p == len(mix) else 0.0
-            for band in range(len(bands) if p < len(mix) else 0):
-                share, values = mix[p, band], bands[band, y]
-                for x in range(nx if share != 0 else 0):
-                    line[x] += share * values[x] if keep[x] else 0.0
+                value = values[x]
+                line[x] = value if keep[x] else 0.0
+        for p in range(count if mixed else 0):
+            to = (p * out.shape[1] + edge + y) * out.shape[2] + edge
+            sum_taps(out, to, lines, 0, nx, mix, p * count, count, nx, False)
 
 
 @kernel
-def _cell_products(
-    channels: np.ndarray, weight: np.ndarray, size: int, corner: tuple[int, int], out: np.ndarray
-) -> np.ndarray:
-    """Sum weighted outer products in each cell of the tile at ``corner``. Returns each channel's largest size."""
-    count, (ny, nx) = len(channels), weight.shape
-    plain, line, largest = np.empty((count, size, nx)), np.empty(nx), np.zeros((count, nx))
-    for cell_y in range(ny // size):
+def _cell_products(channels: np.ndarray, gain: np.ndarray, size: int, cells: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Sum the channels' outer products in some (y, x) cells. Returns a few values of each, among them its largest size.
+
+    A point's noise is evened out by its gain, and it counts for less again as its window loses pixels.
+    """
+    (count, ny, nx), pitch = channels.shape, room(size * size)
+    points, weights = np.zeros((count, pitch)), np.zeros(pitch)
+    sums, largest = np.empty(count), np.zeros((count, NARROW))
+    for cell in range(len(cells)):
+        y, x = cells[cell, 0], cells[cell, 1]
+        gather(gain, (y * nx + x) * size, nx, size, size, weights, 0, size)
+        for i in range(size * size):
+            weights[i] = 1 / weights[i] ** 2
         for c in range(count):
-            for y in range(size):
-                row = channels[c, corner[0] + cell_y * size + y, corner[1] :]
-                for x in range(nx):
-                    plain[c, y, x] = weight[cell_y * size + y, x] * row[x]
-                    largest[c, x] = largest[c, x] if largest[c, x] > abs(row[x]) else abs(row[x])
-        for i in range(count):
-            for j in range(i + 1):
-                for x in range(nx):
-                    line[x] = plain[i, 0, x] * plain[j, 0, x]
-                for y in range(1, size, 2):  # the size is odd
-                    for x in range(nx):
-                        line[x] += plain[i, y, x] * plain[j, y, x] + plain[i, y + 1, x] * plain[j, y + 1, x]
-                sums = out[pair(i, j), corner[0] // size + cell_y, corner[1] // size :]
-                for cell in range(nx // size):
-                    sums[cell] = line[np.uint64(cell * size)]
-                for phase in range(1, size):
-                    for cell in range(nx // size):
-                        sums[cell] += line[np.uint64(cell * size + phase)]
-    sizes = np.zeros(count)
-    for c in range(count):
-        for x in range(nx):
-            sizes[c] = max(sizes[c], largest[c, x])
-    return sizes
+            gather(channels, c * ny * nx + (y * nx + x) * size, nx, size, size, points, c * pitch, size)
+            most = load(largest, c * NARROW, NARROW)
+            for i in range(0, pitch, NARROW):
+                values = load(points, c * pitch + i, NARROW)
+                most = larger(most, magnitude(values))
+                store(points, c * pitch + i, values * load(weights, i, NARROW))
+            store(largest, c * NARROW, most)
+        for c in range(count):
+            row_products(points, c, sums)
+            for other in range(c + 1):
+                out[pair(c, other), y, x] = sums[other]
+    return largest
 
 
 @kernel
@@ -95,7 +94,7 @@ def _add_filtered(
         half = extent + max(terms.lengths[term, 0], terms.lengths[term, 1]) // 2
         halves[terms.owner[term]] = max(halves[terms.owner[term]], half)
     smoothed = np.empty(2 * (extent + longest + stride))
-    filtered = np.empty((2, profiles.ranks[psf], 2 * extent + longest + 2))
+    filtered = np.zeros((2, profiles.ranks[psf], 2 * extent + longest + 2 + NARROW))
     for source in range(len(yx)):
         for scale in range(n_scales):
             half = halves[scale]
@@ -104,27 +103,38 @@ def _add_filtered(
             y0, y1, x0, x1 = max(y0, rows[0]), min(y1, rows[1]), max(x0, 0), min(x1, channels.shape[2])
             if y0 >= y1 or x0 >= x1:
                 continue
-            stamp = np.zeros((y1 - y0, x1 - x0))
+            pitch = x1 - x0 + NARROW
+            stamp = np.zeros((y1 - y0, pitch))
             for term in range(len(terms.owner)):
                 if terms.owner[term] != scale:
                     continue
                 for axis, (first, last) in enumerate(((y0, y1), (x0, x1))):
                     length, size = terms.lengths[term, axis], (last - first) * stride
                     start = first * stride - length // 2 - yx[source, axis]
-                    lines, taps = draw_lines(profiles, psf, axis, start, 0, size + length), (2 * term + axis) * longest
-                    for rank in range(len(lines)):
-                        sum_taps(smoothed, 0, lines, rank * (size + length), 1, terms.taps, taps, length, size, False)
+                    lines, taps = draw_lines(profiles, psf, axis, start, 1, size + length), (2 * term + axis) * longest
+                    for rank in range(lines.shape[1]):
+                        sum_taps(smoothed, 0, lines, rank * lines.shape[2], 1, terms.taps, taps, length, size, False)
                         for i in range(last - first):
                             filtered[axis, rank, i] = smoothed[i * stride]
-                outer_sum(filtered[0], filtered[1], stamp, True)
+                for j in range(y1 - y0):
+                    for i in range(0, x1 - x0, NARROW):
+                        store(
+                            stamp,
+                            j * pitch + i,
+                            load(stamp, j * pitch + i, NARROW) + outer(filtered, 0, j, filtered, 1, i),
+                        )
             for j in range(y1 - y0):
                 for i in range(x1 - x0):
                     stamp[j, i] = stamp[j, i] if gain[y0 + j, x0 + i] < np.inf else 0.0
             for plane in chosen:
-                amplitude, channel, left = amplitudes[source, plane], plane * n_scales + scale, np.uint64(x0)
-                for j in range(y1 - y0):
-                    for i in range(np.uint64(x1 - x0)):
-                        channels[channel, y0 + j, left + i] += amplitude * stamp[j, i]
+                to = ((plane * n_scales + scale) * channels.shape[1] + y0) * channels.shape[2] + x0
+                add_stamp(stamp, amplitudes[source, plane], x1 - x0, channels, to)
+
+
+@kernel
+def _mark(cells: np.ndarray, boxes: np.ndarray) -> None:
+    for top, left, bottom, right in boxes:
+        cells[top : bottom + 1, left : right + 1] = True
 
 
 @kernel
@@ -147,8 +157,8 @@ class Field:
         The residual in the basis's planes, and last the mask, as ones and zeros.
     channels : numpy.ndarray
         (channel, y, x) on the lattice.
-    gain : numpy.ndarray
-        How much missing pixels raise the noise at each point; infinite where it is not usable.
+    gain, finite_gain : numpy.ndarray
+        How much missing pixels raise the noise at each point. The first is infinite where it is not usable.
     products : numpy.ndarray
         The channels' outer products, summed in each cell.
     scatter : numpy.ndarray or None
@@ -186,8 +196,8 @@ class Field:
         self._stale = np.ones(lattice.cells, bool)
         self.tiles, largest = zip(*spread(self._first_look, lattice.tiles(*_TILE)), strict=True)
         self._stale[:] = False
-        self.usable = np.isfinite(self.gain)
-        self.floor = self._floor(np.max(largest, axis=0)[:: design.n_scales])
+        self.usable, self.finite_gain = np.isfinite(self.gain), np.minimum(self.gain, MOST_NOISE_GAIN)
+        self.floor = self._floor(np.max(largest, axis=(0, 2))[:: design.n_scales])
         self.variances = None
         if errors is not None:
             self.variances = np.array(spread(lambda band: self._average(errors[band], band), range(len(bands))))
@@ -241,20 +251,22 @@ class Field:
             max(np.add(s.half, s.psf.extent).max() for scales in self.design.scales for s in scales)
             / self.lattice.stride
         )
-        corners = np.maximum(np.hstack([points - reach, points + reach]) // self.lattice.per_cell, 0)
-        for top, left, bottom, right in corners.astype(int).tolist():
-            near[top : bottom + 1, left : right + 1] = True
+        _mark(
+            near,
+            np.maximum(np.hstack([points - reach, points + reach]) // self.lattice.per_cell, 0).astype(int, order="C"),
+        )
         return near
 
-    def refresh(self) -> list[Tile]:
-        """Bring the rims' channels up to date, and return the tiles that have changed since the last time."""
+    def refresh(self) -> tuple[list[Tile], np.ndarray]:
+        """Bring the rims' channels up to date. Returns the tiles and the cells that changed since the last time."""
         changed, near = self._changed, self._cells_near(self._changed)
         tiles = [tile for tile in self.tiles if near[self.lattice.cells_of(tile.box)].any()]
         self.spread(
-            lambda t: t.filter_rims(self.planes, self.channels, (t.box[0].start, t.box[1].start), changed), tiles
+            lambda t: t.filter_rims(self.planes, self.channels, (t.box[0].start, t.box[1].start), changed),
+            [tile for tile in tiles if tile.rims],
         )
         self._changed, self._stale = changed[:0], self._stale | near
-        return tiles
+        return tiles, near
 
     def refresh_cells(self) -> None:
         """Bring the sums over cells up to date as well."""
@@ -265,17 +277,14 @@ class Field:
         self._stale[:] = False
 
     def _sum_cells(self, tile: Tile) -> np.ndarray:
-        lattice, (y, x) = self.lattice, self.lattice.cells_of(tile.box)
+        lattice, cells = self.lattice, self.lattice.chosen(tile.box, self._stale)
         if self.scatter is not None:
             middle, step = lattice.per_cell // 2 * lattice.stride, lattice.stride * lattice.per_cell
-            cells = np.ascontiguousarray(np.argwhere(self._stale[y, x]) + np.array([y.start, x.start]))
             corner = lattice.corner[0] + middle, lattice.corner[1] + middle
             cell_scatter(
                 self.planes, make_window(self.design.scales[0][0]), self.basis.free, cells, corner, step, self.scatter
             )
-        # A point's noise is evened out, and it counts for less as its window loses pixels.
-        corner = tile.box[0].start, tile.box[1].start
-        return _cell_products(self.channels, 1 / tile.gain**2, lattice.per_cell, corner, self.products)
+        return _cell_products(self.channels, self.gain, lattice.per_cell, cells, self.products)
 
     def noise_share(self, xy: np.ndarray) -> np.ndarray:
         """Return the share of its noise that each point keeps once sources are fitted and taken off here."""

@@ -1,12 +1,13 @@
 """Small linear algebra on many problems at once.
 
-The last axis of every array runs over the problems ("lanes") and is the innermost loop, so it vectorises.
+The last axis of every array runs over the problems ("lanes"), which are worked on a vector at a time.
 A symmetric matrix is stored as its lower triangle, row by row: a leading block is then a prefix.
 """
 
 import numpy as np
 
 from .jit import kernel
+from .vectors import WIDE, larger, load_some, magnitude, root, store_some
 
 #: Relative size below which a pivot is rounding error.
 ROUNDING = 1e-14
@@ -16,7 +17,7 @@ _TINY = 1e-200
 @kernel
 def pair(i: int, j: int) -> int:
     """Return where element (i, j), with j <= i, is stored. ``pair(n, 0)`` is the size of an n x n matrix."""
-    return i * (i + 1) // 2 + j
+    return (i * (i + 1) >> 1) + j
 
 
 def diagonal(size: int) -> np.ndarray:
@@ -35,46 +36,42 @@ def unpack(packed: np.ndarray) -> np.ndarray:
 def factor(matrix: np.ndarray, size: int) -> None:
     """Replace each matrix by its Cholesky factor, with the diagonal inverted. Singular ones are regularised."""
     lanes = matrix.shape[1]
-    least = np.empty(lanes)
-    for i in range(size):
-        row = pair(i, 0)
-        for x in range(lanes):
-            least[x] = ROUNDING * abs(matrix[row + i, x]) + _TINY
-        for j in range(i + 1):
-            other = pair(j, 0)
-            for k in range(j):
-                for x in range(lanes):
-                    matrix[row + j, x] -= matrix[row + k, x] * matrix[other + k, x]
-            if j < i:
-                for x in range(lanes):
-                    matrix[row + j, x] *= matrix[other + j, x]
-        for x in range(lanes):
-            matrix[row + i, x] = 1.0 / np.sqrt(max(abs(matrix[row + i, x]), least[x]))
-
-
-@kernel
-def whiten(factored: np.ndarray, vector: np.ndarray) -> None:
-    """Solve L v = vector in place."""
-    for i in range(len(vector)):
-        row = pair(i, 0)
-        for k in range(i):
-            for x in range(vector.shape[1]):
-                vector[i, x] -= factored[row + k, x] * vector[k, x]
-        for x in range(vector.shape[1]):
-            vector[i, x] *= factored[row + i, x]
+    for x in range(0, lanes, WIDE):
+        left = lanes - x
+        for i in range(size):
+            row = pair(i, 0) * lanes + x
+            for j in range(i + 1):
+                other = pair(j, 0) * lanes + x
+                value = given = load_some(matrix, row + j * lanes, WIDE, left)
+                for k in range(j):
+                    value -= load_some(matrix, row + k * lanes, WIDE, left) * load_some(
+                        matrix, other + k * lanes, WIDE, left
+                    )
+                if j < i:
+                    value *= load_some(matrix, other + j * lanes, WIDE, left)
+                else:
+                    value = 1.0 / root(larger(ROUNDING * magnitude(given) + _TINY, magnitude(value)))
+                store_some(matrix, row + j * lanes, value, left)
 
 
 @kernel
 def solve(factored: np.ndarray, vector: np.ndarray) -> None:
     """Solve L Lᵀ v = vector in place."""
-    whiten(factored, vector)
-    for i in range(len(vector) - 1, -1, -1):
-        row = pair(i, 0)
-        for x in range(vector.shape[1]):
-            vector[i, x] *= factored[row + i, x]
-        for k in range(i):
-            for x in range(vector.shape[1]):
-                vector[k, x] -= factored[row + k, x] * vector[i, x]
+    size, lanes = vector.shape
+    for x in range(0, lanes, WIDE):
+        left = lanes - x
+        for i in range(size):
+            value, row = load_some(vector, i * lanes + x, WIDE, left), pair(i, 0) * lanes + x
+            for k in range(i):
+                value -= load_some(factored, row + k * lanes, WIDE, left) * load_some(vector, k * lanes + x, WIDE, left)
+            store_some(vector, i * lanes + x, value * load_some(factored, row + i * lanes, WIDE, left), left)
+        for i in range(size - 1, -1, -1):
+            value = load_some(vector, i * lanes + x, WIDE, left)
+            for k in range(i + 1, size):
+                value -= load_some(factored, pair(k, i) * lanes + x, WIDE, left) * load_some(
+                    vector, k * lanes + x, WIDE, left
+                )
+            store_some(vector, i * lanes + x, value * load_some(factored, pair(i, i) * lanes + x, WIDE, left), left)
 
 
 @kernel

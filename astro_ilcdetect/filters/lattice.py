@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from .correlate import bell, blur
 from .jit import kernel, spans
+from .vectors import NARROW, WIDE, fill, flipped, load, load_some, root, store, store_some
 
 Box = tuple[slice, slice]
 
@@ -80,6 +81,11 @@ class Lattice:
         y, x = (slice(part.start // self.per_cell, part.stop // self.per_cell) for part in box)
         return y, x
 
+    def chosen(self, box: Box, wanted: np.ndarray) -> np.ndarray:
+        """Return the (y, x) indices of those of a tile's cells that are ``wanted``."""
+        y, x = self.cells_of(box)
+        return np.ascontiguousarray(np.argwhere(wanted[y, x]) + np.array([y.start, x.start]))
+
     def to_points(self, xy: np.ndarray) -> np.ndarray:
         """Turn (n, 2) pixel positions into (2, n) fractional lattice indices, y first."""
         return ((xy[:, ::-1] - self.corner) / self.stride).T
@@ -108,17 +114,19 @@ class Lattice:
                 second = np.where(np.sum(first * second, axis=0) < 0, -second, second)
             return first + (where - low)[:, axis] * (second - first)
 
-        left, right = (between(field[:, low[:, 0], x], field[:, high[:, 0], x], 0) for x in (low[:, 1], high[:, 1]))
-        vectors = between(left, right, 1)
+        above, below = (between(field[:, y, low[:, 1]], field[:, y, high[:, 1]], 1) for y in (low[:, 0], high[:, 0]))
+        vectors = between(above, below, 0)
         return (vectors / np.linalg.norm(vectors, axis=0) if signless else vectors).T
 
     def combine(self, field: np.ndarray, maps: np.ndarray, box: Box, signless: bool = False) -> np.ndarray:
-        """Sum maps (n, y, x) that cover ``box``, weighted by vectors (n, cells y, cells x) interpolated to each point.
+        """Sum the first n maps in a box, weighted by vectors (n, cells y, cells x) interpolated to each point.
 
-        ``signless`` vectors are directions: they are turned to agree, and keep unit length.
+        The maps cover the lattice, or only the box. ``signless`` vectors are directions: they are turned to agree,
+        and keep unit length.
         """
-        out = np.empty(maps.shape[1:])
-        _combine(field, maps, self.per_cell, box[0].start, box[1].start, signless, out)
+        out = np.empty((box[0].stop - box[0].start, box[1].stop - box[1].start))
+        start = 0 if maps.shape[1:] == out.shape else box[0].start * maps.shape[2] + box[1].start
+        _combine(np.ascontiguousarray(field), maps, start, self.per_cell, (box[0].start, box[1].start), signless, out)
         return out
 
     def expand(self, plane: np.ndarray, box: Box | None = None) -> np.ndarray:
@@ -134,7 +142,9 @@ class Lattice:
 def upsample(plane: np.ndarray, factor: int, box: Box) -> np.ndarray:
     """Interpolate linearly to a box of the grid that has ``factor`` points for each one, centred on it."""
     out = np.empty((box[0].stop - box[0].start, box[1].stop - box[1].start))
-    _upsample(np.ascontiguousarray(plane), factor, box[0].start, box[1].start, out)
+    _combine(
+        np.ascontiguousarray(plane)[None], np.empty((0, 0, 0)), 0, factor, (box[0].start, box[1].start), False, out
+    )
     return out
 
 
@@ -151,46 +161,53 @@ def _bracket(point: int, factor: int, size: int) -> tuple[int, int, float]:
 
 
 @kernel
-def _upsample(plane: np.ndarray, factor: int, y0: int, x0: int, out: np.ndarray) -> None:
-    ny, nx = out.shape
-    first, last = _bracket(y0, factor, len(plane))[0], _bracket(y0 + ny - 1, factor, len(plane))[1]
-    lines = np.empty((last - first + 1, nx))
-    for x in range(nx):
-        left, right, t = _bracket(x0 + x, factor, plane.shape[1])
-        for row in range(first, last + 1):
-            lines[row - first, x] = plane[row, left] + t * (plane[row, right] - plane[row, left])
-    for y in range(ny):
-        low, high, t = _bracket(y0 + y, factor, len(plane))
-        for x in range(nx):
-            out[y, x] = (1 - t) * lines[low - first, x] + t * lines[high - first, x]
+def _stretch(field: np.ndarray, row: int, factor: int, x0: int, signless: bool, out: np.ndarray) -> None:
+    """Interpolate one row of cells' vectors to the points from ``x0`` on. A row of ``out`` has a vector to spare."""
+    x, (size, pitch) = 0, out.shape
+    nx, steps = pitch - WIDE, np.arange(float(NARROW))
+    while x < nx:
+        left, right, t = _bracket(x0 + x, factor, field.shape[2])
+        agree, run = 0.0, min(round(factor * (1 - t)), nx - x)
+        for c in range(size if signless else 0):
+            agree += field[c, row, left] * field[c, row, right]
+        for c in range(size):
+            slope = ((-1.0 if agree < 0 else 1.0) * field[c, row, right] - field[c, row, left]) / factor
+            value = field[c, row, left] + t * factor * slope
+            for i in range(0, run, NARROW):
+                store(out, c * pitch + x + i, value + slope * (float(i) + load(steps, 0, NARROW)))
+        x += run
 
 
 @kernel
 def _combine(
-    field: np.ndarray, maps: np.ndarray, factor: int, y0: int, x0: int, signless: bool, out: np.ndarray
+    field: np.ndarray,
+    maps: np.ndarray,
+    start: int,
+    factor: int,
+    corner: tuple[int, int],
+    signless: bool,
+    out: np.ndarray,
 ) -> None:
-    size, cells_y, cells_x = field.shape
-    ny, nx = out.shape
-    line = np.empty((cells_x, size))
-    lefts, rights, shares = np.empty(nx, np.uint64), np.empty(nx, np.uint64), np.empty(nx)
-    for x in range(nx):
-        lefts[x], rights[x], shares[x] = _bracket(x0 + x, factor, cells_x)
+    """See `Lattice.combine`. Without maps, the weights themselves are summed."""
+    (size, cells_y, _), (ny, nx) = field.shape, out.shape
+    pitch, rows = nx + WIDE, np.full(2, -1)
+    lines = np.zeros((2, size, pitch))
     for y in range(ny):
-        low, high, t = _bracket(y0 + y, factor, cells_y)
-        for cell in range(int(lefts[0]), int(rights[nx - 1]) + 1):
-            agree = 0.0
+        low, high, t = _bracket(corner[0] + y, factor, cells_y)
+        for row in (low, high):
+            if rows[row % 2] != row:
+                rows[row % 2] = row
+                _stretch(field, row, factor, corner[1], signless, lines[row % 2])
+        for x in range(0, nx, WIDE):
+            above, below = low % 2 * size * pitch + x, high % 2 * size * pitch + x
+            agree = sums = length = fill(0.0, WIDE)
             for c in range(size if signless else 0):
-                agree += field[c, low, cell] * field[c, high, cell]
+                agree += load(lines, above + c * pitch, WIDE) * load(lines, below + c * pitch, WIDE)
+            turned = flipped(fill(t, WIDE), agree)
             for c in range(size):
-                line[cell, c] = (1 - t) * field[c, low, cell] + (-t if agree < 0 else t) * field[c, high, cell]
-        for x in range(nx):
-            left, right, share = lefts[x], rights[x], shares[x]
-            agree = total = length = 0.0
-            for c in range(size if signless else 0):
-                agree += line[left, c] * line[right, c]
-            turned = -share if agree < 0 else share
-            for c in range(size):
-                weight = (1 - share) * line[left, c] + turned * line[right, c]
-                total += weight * maps[c, y, x]
+                weight = (1 - t) * load(lines, above + c * pitch, WIDE) + turned * load(lines, below + c * pitch, WIDE)
                 length += weight * weight
-            out[y, x] = total / np.sqrt(length) if signless else total
+                if len(maps):
+                    weight *= load_some(maps, start + (c * maps.shape[1] + y) * maps.shape[2] + x, WIDE, nx - x)
+                sums += weight
+            store_some(out, y * nx + x, sums / root(length) if signless else sums, nx - x)

@@ -13,6 +13,8 @@ from .noise import LocalNoise
 from .survey import Survey, measured_error
 from .windows import slide
 
+_SLIDE = 256, 176  # pixels: a row of such a tile's windows stays in the processor's cache
+
 
 class Maps(NamedTuple):
     """Arrays whose last two axes are pixels."""
@@ -50,7 +52,7 @@ def _on_fine_lattice(field: Field, box: Box) -> Box:
 
 def _boxes(field: Field, rows: int, columns: int) -> list[Box]:
     ny, nx = _shape(field)
-    return [(y, x) for y in spans(ny, rows) for x in spans(nx, columns)]
+    return [(y, x) for y in spans(ny, rows) for x in (slice(at, min(at + columns, nx)) for at in range(0, nx, columns))]
 
 
 def paper_maps(survey: Survey, share: np.ndarray, model: str, level: np.ndarray | None) -> Maps:
@@ -76,7 +78,7 @@ def paper_maps(survey: Survey, share: np.ndarray, model: str, level: np.ndarray 
             stated = [upsample(plane, lattice.stride, _on_fine_lattice(field, box)) for plane in variances]
             maps.error[box] *= np.sqrt(np.einsum("byx,byx,byx->yx", *[maps.weights[:, *box]] * 2, stated))
 
-    field.spread(solve, _boxes(field, 256, 256))
+    field.spread(solve, _boxes(field, *_SLIDE))
     factor = _residual_rms(field, maps, share) if model == "local" else None
 
     def finish(box: Box) -> None:
@@ -132,7 +134,7 @@ def adaptive_maps(survey: Survey, errors: np.ndarray) -> Maps:
     field, vectors = survey.field, survey.weights.vectors
     fine, n_scales, basis = field.lattice.every_pixel(), field.design.n_scales, field.basis
     maps = Maps.empty(len(basis.mix), _shape(field))
-    even = errors / survey.gain
+    even = errors / survey.field.finite_gain
     by_plane = vectors.reshape(len(vectors), basis.free, n_scales, *fine.cells).sum(axis=2)
     by_band = np.einsum("pb,kpyx->kbyx", basis.mix[: basis.free], by_plane)
 
@@ -142,7 +144,7 @@ def adaptive_maps(survey: Survey, errors: np.ndarray) -> Maps:
         tile.filter(field.planes, channels)
         valid = field.planes[-1, field.margin :, field.margin :][box] > 0
         gain = np.where(valid & np.isfinite(tile.gain), tile.gain, np.nan)
-        amplitude = np.array([fine.combine(v, channels[: survey.free], tile.box) for v in vectors])
+        amplitude = np.array([fine.combine(v, channels, tile.box) for v in vectors])
         error = gain * np.array([upsample(plane, field.lattice.stride, tile.box) for plane in even])
         best, seen = np.nan_to_num(amplitude / error).argmax(axis=0)[None], gain / gain
         maps.amplitude[box] = np.take_along_axis(amplitude, best, 0)[0] * seen

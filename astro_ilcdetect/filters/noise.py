@@ -6,6 +6,7 @@ from scipy import special
 from .correlate import bell, blur
 from .jit import kernel
 from .lattice import SMOOTHING_REACH, Lattice, smooth
+from .vectors import WIDE, fill, larger, load, load_some, store, store_some
 
 #: The smoothing lengths to choose from, in cells.
 LENGTHS = (1.6, 3.2, 6.4)
@@ -40,17 +41,18 @@ def choose(losses: np.ndarray, counts: np.ndarray) -> np.ndarray:
 @kernel
 def _highest_nearby(plane: np.ndarray, reach: int) -> np.ndarray:
     ny, nx = plane.shape
-    out, line = np.zeros((ny, nx)), np.empty(nx + 2 * reach)
+    out, line = np.empty((ny, nx)), np.zeros(nx + 2 * reach + WIDE)
     for y in range(ny):
-        line[:] = 0.0
-        middle = line[reach:]
-        for row in range(max(y - reach, 0), min(y + reach + 1, ny)):
-            for x in range(nx):
-                middle[x] = middle[x] if middle[x] > plane[row, x] else plane[row, x]
-        for shift in range(2 * reach + 1):
-            shifted = line[shift:]
-            for x in range(nx):
-                out[y, x] = out[y, x] if out[y, x] > shifted[x] else shifted[x]
+        for x in range(0, nx, WIDE):
+            most = fill(0.0, WIDE)
+            for row in range(max(y - reach, 0), min(y + reach + 1, ny)):
+                most = larger(most, load_some(plane, row * nx + x, WIDE, nx - x))
+            store(line, reach + x, most)
+        for x in range(0, nx, WIDE):
+            most = fill(0.0, WIDE)
+            for shift in range(2 * reach + 1):
+                most = larger(most, load(line, x + shift, WIDE))
+            store_some(out, y * nx + x, most, nx - x)
     return out
 
 

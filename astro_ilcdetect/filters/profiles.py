@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from .correlate import low_rank
-from .jit import kernel
-from .simd import sum_taps
+from .jit import inlined, kernel
+from .vectors import NARROW, fill, load, load_some, store, store_some
 
 _PER_PIXEL = 64
 _MOST_TERMS = 24
@@ -75,35 +75,47 @@ def tabulate(shapes: tuple[Shape, ...], rough: tuple[Shape, ...] = ()) -> Profil
 
 
 @kernel
-def draw_lines(profiles: Profiles, index: int, axis: int, first: float, order: int, size: int) -> np.ndarray:
-    """Evaluate each term, or its derivative by the source's position, at ``size`` offsets from ``first``."""
+def draw_lines(profiles: Profiles, index: int, axis: int, first: float, orders: int, size: int) -> np.ndarray:
+    """Evaluate each term, and its derivatives by the source's position, at ``size`` offsets from ``first``.
+
+    Returns (derivative, term, offset), with a few more offsets, whose values mean nothing.
+    """
     tables, nearest = profiles.tables, int(np.floor(first * _PER_PIXEL + 0.5))
-    rest, fraction = first - nearest / _PER_PIXEL, nearest % _PER_PIXEL
-    start = tables.shape[5] // 2 + nearest // _PER_PIXEL
-    low, high = max(-start, 0), min(tables.shape[5] - start, size)
-    taylor = np.array(((1.0, rest, 0.5 * rest**2), (0.0, -1.0, -rest), (0.0, 0.0, 1.0))[order])
-    out, pixels = np.zeros((profiles.ranks[index], size)), tables.shape[5]
-    for term in range(len(out) if low < high else 0):
-        at = (((index * 2 + axis) * tables.shape[2] + term) * _PER_PIXEL + fraction) * 3 * pixels + start + low
-        sum_taps(out, term * size + low, tables, at, pixels, taylor, 0, 3, high - low, False)
+    rest, fraction, pixels = first - nearest / _PER_PIXEL, nearest % _PER_PIXEL, tables.shape[5]
+    start, rank, pitch = pixels // 2 + nearest // _PER_PIXEL, profiles.ranks[index], size + NARROW
+    out, high = np.zeros((orders, rank, pitch)), min(pixels - start, size)
+    for term in range(rank):
+        at = (((index * 2 + axis) * tables.shape[2] + term) * _PER_PIXEL + fraction) * 3 * pixels + start
+        for i in range(max(-start, 0), high, NARROW):
+            value = load_some(tables, at + i, NARROW, high - i)
+            slope = load_some(tables, at + pixels + i, NARROW, high - i)
+            curve = load_some(tables, at + 2 * pixels + i, NARROW, high - i)
+            store(out, term * pitch + i, value + rest * (slope + 0.5 * rest * curve))
+            if orders > 1:
+                store(out, (rank + term) * pitch + i, -rest * curve - slope)
+            if orders > 2:
+                store(out, (2 * rank + term) * pitch + i, curve)
     return out
 
 
-@kernel
-def outer_sum(columns: np.ndarray, rows: np.ndarray, out: np.ndarray, add: bool) -> None:
-    """Set ``out`` to, or ``add`` to it, ``columns.T @ rows``."""
-    (ny, nx), shares = out.shape, np.empty(len(rows))
-    for y in range(ny):
-        for term in range(len(rows)):
-            shares[term] = columns[term, y]
-        sum_taps(out, y * nx, rows, 0, rows.shape[1], shares, 0, len(rows), nx, add)
+@inlined
+def outer(columns: Any, by_y: int, y: int, rows: Any, by_x: int, x: int) -> Any:
+    """Return a few pixels of row ``y``, from ``x`` on, of the image that two results of `draw_lines` make."""
+    rank, pixels = rows.shape[1], fill(0.0, NARROW)
+    for term in range(rank):
+        share = columns.flat[np.uint64((by_y * rank + term) * columns.shape[2] + y)]
+        pixels += share * load(rows, (by_x * rank + term) * rows.shape[2] + x, NARROW)
+    return pixels
 
 
 @kernel
-def draw(profiles: Profiles, index: int, x: float, y: float, by_x: int, by_y: int, out: np.ndarray) -> None:
-    """Fill an image with a shape centred on (x, y), differentiated so many times by x and by y."""
-    columns = draw_lines(profiles, index, 0, -y, by_y, out.shape[0])
-    outer_sum(columns, draw_lines(profiles, index, 1, -x, by_x, out.shape[1]), out, False)
+def add_stamp(stamp: np.ndarray, amplitude: float, width: int, out: np.ndarray, to: int) -> None:
+    """Add the first ``width`` columns of a stamp, times an amplitude, to a box of ``out`` that begins at ``to``."""
+    for j in range(len(stamp)):
+        for i in range(0, width, NARROW):
+            at = to + j * out.shape[2] + i
+            sums = load_some(out, at, NARROW, width - i) + amplitude * load(stamp, j * stamp.shape[1] + i, NARROW)
+            store_some(out, at, sums, width - i)
 
 
 @kernel
@@ -117,20 +129,25 @@ def add_sources(
     rows: tuple[int, int],
 ) -> None:
     """Add sources, times ``valid``, to a range of rows. Plane ``p`` has the shape ``shape_of[p]``."""
+    _, height, width = planes.shape
     for source in range(len(xy)):
         x, y = xy[source, 0], xy[source, 1]
         for index in range(shape_of.max() + 1):
             ry, rx = profiles.extents[index, 0] + 0.5, profiles.extents[index, 1] + 0.5
             y0, y1 = max(int(np.ceil(y - ry)), rows[0]), min(int(np.floor(y + ry)) + 1, rows[1])
-            x0, x1 = max(int(np.ceil(x - rx)), 0), min(int(np.floor(x + rx)) + 1, planes.shape[2])
+            x0, x1 = max(int(np.ceil(x - rx)), 0), min(int(np.floor(x + rx)) + 1, width)
             if y0 >= y1 or x0 >= x1:
                 continue
-            stamp = np.empty((y1 - y0, x1 - x0))
-            draw(profiles, index, x - x0, y - y0, 0, 0, stamp)
+            ny, nx = y1 - y0, x1 - x0
+            columns, lines = (
+                draw_lines(profiles, index, 0, y0 - y, 1, ny),
+                draw_lines(profiles, index, 1, x0 - x, 1, nx),
+            )
+            stamp = np.empty((ny, nx + NARROW))
+            for j in range(ny):
+                for i in range(0, nx, NARROW):
+                    kept = load_some(valid, (y0 + j) * width + x0 + i, NARROW, nx - i)
+                    store(stamp, j * (nx + NARROW) + i, kept * outer(columns, 0, j, lines, 0, i))
             for plane in range(len(shape_of)):
                 if shape_of[plane] == index:
-                    amplitude = amplitudes[source, plane]
-                    for j in range(y1 - y0):
-                        for i in range(np.uint64(x1 - x0)):
-                            at = np.uint64(x0) + i
-                            planes[plane, y0 + j, at] += amplitude * stamp[j, i] * valid[y0 + j, at]
+                    add_stamp(stamp, amplitudes[source, plane], nx, planes, (plane * height + y0) * width + x0)

@@ -1,16 +1,20 @@
 """The detection maps of a field: amplitude and error for each spectrum, and what else stands out."""
 
-from functools import cached_property, reduce
+from functools import cached_property, partial
+from operator import call
 
 import numpy as np
 from scipy import special
 
 from . import lanes
-from .channels import MOST_NOISE_GAIN, Tile
+from .channels import Tile
 from .design import gradient_table
 from .field import Field
 from .jit import kernel
+from .lattice import Box
+from .loops import gather, room, sum_taps
 from .noise import LocalNoise, roughness, small_sample_factor
+from .vectors import WIDE, fill, larger, load, load_some, magnitude, prefetch, root, store, store_some
 from .weights import learn_weights
 
 #: Peaks this significant, of either sign, are fitted and taken off before the noise is measured. It does not
@@ -21,29 +25,52 @@ _BRIGHT = 40.0
 
 
 @kernel
-def _free_statistic(
-    channels: np.ndarray, factored: np.ndarray, size: int, corner: tuple[int, int], out: np.ndarray
-) -> None:
-    """Compute sqrt(cᵀC⁻¹c) at each point of the tile at ``corner``, with its cell's covariance."""
-    count, (ny, nx) = len(channels), out.shape
-    vector, matrix, total = np.empty((count, nx)), np.empty((len(factored), nx)), np.empty(nx)
-    for cell_y in range(ny // size):
+def _free_statistic(channels: np.ndarray, factored: np.ndarray, size: int, cells: np.ndarray, out: np.ndarray) -> None:
+    """Compute sqrt(cᵀC⁻¹c) at each point of some (y, x) cells, with its cell's covariance."""
+    (count, ny, nx), pitch = channels.shape, -(-room(size * size) // WIDE) * WIDE
+    points, matrix, length = np.zeros((count, pitch)), np.empty(len(factored)), np.empty(pitch)
+    for cell in range(len(cells)):
+        y, x = cells[cell, 0] * size, cells[cell, 1] * size
+        for at in range(cells[cell, 0] * factored.shape[2] + cells[cell, 1], factored.size, ny * nx // size**2):
+            prefetch(factored, at + 8)
         for at in range(len(factored)):
-            for cell in range(nx // size):
-                for x in range(np.uint64(cell * size), np.uint64((cell + 1) * size)):
-                    matrix[at, x] = factored[at, corner[0] // size + cell_y, corner[1] // size + cell]
-        for y in range(cell_y * size, (cell_y + 1) * size):
-            for c in range(count):
-                row = channels[c, corner[0] + y, corner[1] :]
-                for x in range(nx):
-                    vector[c, x] = row[x]
-            lanes.whiten(matrix, vector)
-            total[:] = 0.0
-            for c in range(count):
-                for x in range(nx):
-                    total[x] += vector[c, x] ** 2
-            for x in range(nx):
-                out[y, x] = np.sqrt(total[x])
+            matrix[at] = factored[at, np.uint64(cells[cell, 0]), np.uint64(cells[cell, 1])]
+        for c in range(count):
+            gather(channels, (c * ny + y) * nx + x, nx, size, size, points, c * pitch, size)
+        for at in range(0, size * size, WIDE):
+            squares = fill(0.0, WIDE)
+            for i in range(count):
+                value, row = load(points, i * pitch + at, WIDE), lanes.pair(i, 0)
+                for k in range(i):
+                    value -= matrix[np.uint64(row + k)] * load(points, k * pitch + at, WIDE)
+                value *= matrix[row + i]
+                squares += value * value
+                store(points, i * pitch + at, value)
+            store(length, at, root(squares))
+        for j in range(size):
+            for i in range(size):
+                out[y + j, x + i] = length[j * size + i]
+
+
+@kernel
+def _highest(
+    free: np.ndarray,
+    unit: float,
+    excess: np.ndarray,
+    amplitude: np.ndarray,
+    error: np.ndarray,
+    box: Box,
+    out: np.ndarray,
+) -> None:
+    """Fill a box with the largest of the absolute significances and the free statistic in its ``unit``."""
+    width = out.shape[1]
+    for y in range(box[0].start, box[0].stop):
+        for x in range(box[1].start, box[1].stop, WIDE):
+            at, left = y * width + x, box[1].stop - x
+            most = load_some(free, at, WIDE, left) / (unit * larger(1.0, load_some(excess, at, WIDE, left)))
+            for k in range(at, amplitude.size, out.size):
+                most = larger(most, magnitude(load_some(amplitude, k, WIDE, left) / load_some(error, k, WIDE, left)))
+            store_some(out, at, most, left)
 
 
 def measured_error(field: Field, noise: LocalNoise, plane: np.ndarray, floor: float) -> np.ndarray:
@@ -80,9 +107,13 @@ class Survey:
         #: A source can fill so small a map and pass for its noise, until it has been taken off on trial.
         self.on_trial = subtracted is None and self.samples < 300
         self.amplitude = np.empty((len(self.weights.vectors), *lattice.shape))
-        self.score = np.empty(lattice.shape)
+        self.score, self._free = np.empty(lattice.shape), np.empty(lattice.shape)
         field.spread(self._combine, field.tiles)
-        self.error = np.array(field.spread(self._local_error, range(len(self.amplitude))))
+        self.error = np.empty_like(self.amplitude)
+        # The noise is one long job for each spectrum, so the other threads have the free statistic to do meanwhile.
+        jobs = [partial(self._local_error, spectrum) for spectrum in range(len(self.amplitude))]
+        jobs += [partial(self._whiten, tile, np.ones(lattice.cells, bool)) for tile in field.tiles]
+        field.spread(call, jobs)
         if self.signless:
             # The least direction is partly chosen for its luck. A bright source's own weights have none.
             self.excess = self._scaled(self.stated_error(0, relative=True), self._innovation(), 1e-4)
@@ -90,27 +121,27 @@ class Survey:
             self.excess = self.error[0] / lattice.expand(self.weights.sigma[0])
         field.spread(self._score, field.tiles)
 
-    def update(self, tiles: list[Tile]) -> None:
-        """Follow a change in some tiles, keeping the weights and the noise."""
-        self.field.spread(self._combine, tiles)
-        self.field.spread(self._score, tiles)
+    def update(self) -> None:
+        """Follow the field's changes, keeping the weights and the noise."""
+        tiles, changed = self.field.refresh()
+
+        def follow(tile: Tile) -> None:
+            self._combine(tile)
+            self._whiten(tile, changed)
+            self._score(tile)
+
+        self.field.spread(follow, tiles)
 
     def _combine(self, tile: Tile) -> None:
-        channels = self.field.channels[: self.free, *tile.box]
         for amplitude, vectors in zip(self.amplitude, self.weights.vectors, strict=True):
-            amplitude[tile.box] = self.field.lattice.combine(vectors, channels, tile.box, self.signless)
+            amplitude[tile.box] = self.field.lattice.combine(vectors, self.field.channels, tile.box, self.signless)
+
+    def _whiten(self, tile: Tile, wanted: np.ndarray) -> None:
+        lattice, channels = self.field.lattice, self.field.channels[: self.free]
+        _free_statistic(channels, self.weights.factored, lattice.per_cell, lattice.chosen(tile.box, wanted), self._free)
 
     def _score(self, tile: Tile) -> None:
-        field, box, free = self.field, tile.box, np.empty(tile.shape)
-        corner = box[0].start, box[1].start
-        _free_statistic(field.channels[: self.free], self.weights.factored, field.lattice.per_cell, corner, free)
-        free *= SUBTRACT / self.bright / np.maximum(self.excess[box], 1.0)
-        self.score[box] = np.maximum(free, np.abs(self.amplitude[:, *box] / self.error[:, *box]).max(axis=0))
-
-    @cached_property
-    def gain(self) -> np.ndarray:
-        """The field's noise gain, kept finite."""
-        return np.minimum(self.field.gain, MOST_NOISE_GAIN)
+        _highest(self._free, self.bright / SUBTRACT, self.excess, self.amplitude, self.error, tile.box, self.score)
 
     def white_shares(self, vectors: np.ndarray) -> np.ndarray:
         """Return the variance that unit white noise in each band gives under weights (channel, ...)."""
@@ -123,11 +154,11 @@ class Survey:
         """Return the error that the data's uncertainty implies; if ``relative``, only how it varies across the map."""
         field = self.field
         if field.variances is None:
-            return self.gain
+            return field.finite_gain
         shares = self.white_shares(self.weights.vectors[spectrum])
         if relative:
             shares /= np.einsum("byx,b->yx", shares, field.variances.min(axis=(1, 2)))
-        return self.gain * np.sqrt(field.lattice.combine(shares, field.variances, field.lattice.whole))
+        return field.finite_gain * np.sqrt(field.lattice.combine(shares, field.variances, field.lattice.whole))
 
     def _scaled(self, shape: np.ndarray, plane: np.ndarray, floor: float) -> np.ndarray:
         """Scale the shape that a map's noise is known to have to the rms that it shows."""
@@ -135,18 +166,22 @@ class Survey:
             measured_error(self.field, self.noise, plane / shape, floor / shape.min() ** 2)
         )
 
-    def _local_error(self, spectrum: int) -> np.ndarray:
+    def _local_error(self, spectrum: int) -> None:
         vectors, shape = self.weights.vectors[spectrum], self.stated_error(spectrum, relative=True)
         floor = float(np.median(np.einsum("cyx,c->yx", vectors**2, self.field.floor[: self.free])))
-        return self._scaled(shape, self.amplitude[spectrum], floor)
+        self.error[spectrum] = self._scaled(shape, self.amplitude[spectrum], floor)
 
-    def band_error(self, band: int) -> np.ndarray:
-        """Return the local rms of one band's first channel."""
-        field, n_scales = self.field, self.field.design.n_scales
-        used = np.flatnonzero(field.basis.unmix[band])
-        plane = reduce(np.add, (field.basis.unmix[band, p] * field.channels[p * n_scales] for p in used))
-        shape = self.gain if field.variances is None else self.gain * np.sqrt(field.variances[band])
-        return self._scaled(shape, plane, field.basis.unmix[band] ** 2 @ field.floor[::n_scales])
+    def band_error(self, band: int, xy: np.ndarray) -> np.ndarray:
+        """Return the local rms of one band's first channel, at some positions."""
+        field, n_scales, unmix = self.field, self.field.design.n_scales, self.field.basis.unmix[band]
+        plane = np.empty(field.lattice.shape)
+        used = np.flatnonzero(unmix)
+        first, step = int(used[0]), n_scales * plane.size
+        sum_taps(plane, 0, field.channels, first * step, step, unmix, first, used[-1] + 1 - first, plane.size, False)
+        shape = field.finite_gain if field.variances is None else field.finite_gain * np.sqrt(field.variances[band])
+        plane /= shape
+        cells = measured_error(field, self.noise, plane, unmix**2 @ field.floor[::n_scales] / shape.min() ** 2)
+        return field.lattice.at(shape, xy) * field.lattice.from_cells(cells[None], xy)[:, 0]
 
     @cached_property
     def roughness(self) -> tuple[np.ndarray, np.ndarray]:
@@ -172,4 +207,4 @@ class Survey:
         vector = np.zeros((plane + 1, factored.shape[1]))
         vector[plane] = 1 / factored[diagonal[plane]]
         lanes.solve(factored, vector)
-        return lattice.combine(vector.reshape(-1, *lattice.cells), self.field.channels[: plane + 1], lattice.whole)
+        return lattice.combine(vector.reshape(-1, *lattice.cells), self.field.channels, lattice.whole)

@@ -10,11 +10,12 @@ from .channels import count_valid
 from .constraints import Basis
 from .correlate import Terms, low_rank, separable
 from .design import Scale, powers
-from .jit import inlined, kernel
+from .jit import kernel
 from .lanes import dot, pair
 from .lattice import Box
+from .loops import gather, room, row_products, sum_taps, sum_taps_twice
 from .profiles import sample
-from .simd import sum_taps, sum_taps_twice
+from .vectors import WIDE, fill, larger, load, load_some, prefetch, store, total
 
 
 class Window(NamedTuple):
@@ -49,14 +50,6 @@ def make_window(scale: Scale) -> Window:
 
 
 @kernel
-def _gather(plane: np.ndarray, top: int, left: int, ny: int, nx: int, out: np.ndarray) -> None:
-    for j in range(ny):
-        to, start = np.uint64(j * nx), np.uint64(left)
-        for i in range(np.uint64(nx)):
-            out[to + i] = plane[top + j, start + i]
-
-
-@kernel
 def _orthonormalise(window: Window, mask: np.ndarray, sums: np.ndarray, lane: int, gram: np.ndarray) -> float:
     """Turn one lane's sums QᵀX into those of a basis that is orthonormal on the valid pixels.
 
@@ -80,19 +73,6 @@ def _orthonormalise(window: Window, mask: np.ndarray, sums: np.ndarray, lane: in
 
 
 @kernel
-def _dots(vectors: np.ndarray, one: int, out: np.ndarray) -> None:
-    """Multiply one row by itself and those before it, four at a time so that it is read less often."""
-    for a in range(0, one + 1, 4):
-        b, c, d = min(a + 1, one), min(a + 2, one), min(a + 3, one)
-        p = q = r = s = 0.0
-        for i in range(vectors.shape[1]):
-            value = vectors[one, i]
-            p, q = p + value * vectors[a, i], q + value * vectors[b, i]
-            r, s = r + value * vectors[c, i], s + value * vectors[d, i]
-        out[a], out[b], out[c], out[d] = p, q, r, s
-
-
-@kernel
 def cell_scatter(
     planes: np.ndarray,
     window: Window,
@@ -107,7 +87,8 @@ def cell_scatter(
     The windows are ``step`` apart, from one centred on ``corner``. The last plane is the mask.
     """
     ny, nx, terms = window.along_y.shape[1], window.along_x.shape[1], len(window.basis)
-    vectors, mask = np.zeros((terms + free, -(-ny * nx // 32) * 32)), np.empty(ny * nx)
+    vectors, mask = np.zeros((terms + free, room(ny * nx))), np.zeros(room(ny * nx))
+    _, height, width = planes.shape
     for term in range(terms):
         for i in range(ny * nx):
             vectors[term, i] = window.basis[term, i]
@@ -115,7 +96,8 @@ def cell_scatter(
     for cell in range(len(cells)):
         y, x = cells[cell, 0], cells[cell, 1]
         top, left = corner[0] + y * step - ny // 2, corner[1] + x * step - nx // 2
-        _gather(planes[-1], top, left, ny, nx, mask)
+        start = top * width + left
+        gather(planes, (len(planes) - 1) * height * width + start, width, ny, nx, mask, 0, nx)
         count, first = dot(mask, mask), 0
         out[:, y, x] = 0.0
         if count <= terms:
@@ -123,11 +105,11 @@ def cell_scatter(
         while mask[first] == 0:
             first += 1
         for p in range(free):
-            values, level = vectors[terms + p], planes[p, top + first // nx, left + first % nx]
-            _gather(planes[p], top, left, ny, nx, values)
-            for i in range(ny * nx):
-                values[i] -= level * mask[i]
-            _dots(vectors, terms + p, products[p])
+            to, level = (terms + p) * len(mask), planes[p, top + first // nx, left + first % nx]
+            gather(planes, p * height * width + start, width, ny, nx, vectors, to, nx)
+            for i in range(0, len(mask), 8):
+                store(vectors, to + i, load(vectors, to + i, 8) - level * load(mask, i, 8))
+            row_products(vectors, terms + p, products[p])
             for term in range(terms):
                 sums[term, p, 0] = products[p, term]
         if count < ny * nx and _orthonormalise(window, mask, sums, 0, gram) == 0:
@@ -139,17 +121,6 @@ def cell_scatter(
                 for term in range(terms):
                     value -= sums[term, p, 0] * sums[term, q, 0]
                 out[pair(p, q), y, x] = value
-
-
-@inlined
-def _sum_along(
-    out: np.ndarray, to: int, source: np.ndarray, start: int, ones: np.ndarray, size: int, spare: np.ndarray
-) -> None:
-    """Sum runs as long as ``ones``. Sums of four, and then sums of those, take fewer additions than the run has."""
-    fours, rest = len(ones) // 4, len(ones) % 4
-    sum_taps(spare, 0, source, start, 1, ones, 0, 4, size + 4 * fours - 4 if fours else 0, False)
-    sum_taps(out, to, spare, 0, 4, ones, 0, fours, size, False)
-    sum_taps(out, to, source, start + 4 * fours, 1, ones, 0, rest, size, True)
 
 
 @kernel
@@ -188,59 +159,64 @@ def _column_sums(tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray,
 
     They run from row to row, but start again when a bright pixel has left, whose rounding error they would keep.
     """
-    width, spoilt = tile.shape[2], y == 0
-    for p in range(free if y else 0):
-        for q in range(p + 1):
-            at = pair(p, q)
-            for x in range(width):
-                sums[at, x] += tile[p, y + ny - 1, x] * tile[q, y + ny - 1, x] - tile[p, y - 1, x] * tile[q, y - 1, x]
-        at = pair(p, p)
-        for x in range(width):
-            highest[p, x] = highest[p, x] if highest[p, x] > sums[at, x] else sums[at, x]
-            spoilt |= highest[p, x] > 1e4 * sums[at, x]
-    if spoilt:
-        sums[:] = 0.0
-        for p in range(free):
+    width, plane = tile.shape[2], tile.shape[1] * tile.shape[2]
+    for x in range(0, width, WIDE):
+        old, new, spoilt = (y - 1) * width + x, (y + ny - 1) * width + x, fill(0.0 if y else 1.0, WIDE)
+        for p in range(free if y else 0):
+            gained, lost = load(tile, p * plane + new, WIDE), load(tile, p * plane + old, WIDE)
             for q in range(p + 1):
-                at = pair(p, q)
-                for row in range(y, y + ny):
-                    for x in range(width):
-                        sums[at, x] += tile[p, row, x] * tile[q, row, x]
-            for x in range(width):
-                highest[p, x] = sums[pair(p, p), x]
+                at = pair(p, q) * width + x
+                value = gained * load(tile, q * plane + new, WIDE) - lost * load(tile, q * plane + old, WIDE)
+                store(sums, at, load(sums, at, WIDE) + value)
+            power = load(sums, pair(p, p) * width + x, WIDE)
+            most = larger(load(highest, p * width + x, WIDE), power)
+            store(highest, p * width + x, most)
+            spoilt = larger(spoilt, most - 1e4 * power)
+        for p in range(free if total(spoilt) > 0 else 0):
+            for q in range(p + 1):
+                value = fill(0.0, WIDE)
+                for at in range(y * width + x, (y + ny) * width, width):
+                    value += load(tile, p * plane + at, WIDE) * load(tile, q * plane + at, WIDE)
+                store(sums, pair(p, q) * width + x, value)
+            store(highest, p * width + x, load(sums, pair(p, p) * width + x, WIDE))
 
 
 @kernel
-def _scatter(
-    columns: np.ndarray, sums: np.ndarray, free: int, ones: np.ndarray, line: np.ndarray, out: np.ndarray
-) -> None:
-    """Compute R = XᵀX - BᵀB for one row of windows, as wide as ``ones``."""
-    width, count, terms = columns.shape[1], out.shape[1], len(sums)
+def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: np.ndarray, out: np.ndarray) -> None:
+    """Compute R = XᵀX - BᵀB for one row of windows."""
+    width, (terms, n_planes, count) = columns.shape[1], sums.shape
     for p in range(free):
         for q in range(p + 1):
-            at = pair(p, q)
-            _sum_along(out, at * count, columns, at * width, ones, count, line)
-            scale = 1 + lanes.ROUNDING * (p == q)
-            for term in range(0, terms - 3, 4):
-                for x in range(count):
-                    out[at, x] = scale * out[at, x] - (
-                        sums[term, p, x] * sums[term, q, x]
-                        + sums[term + 1, p, x] * sums[term + 1, q, x]
-                        + sums[term + 2, p, x] * sums[term + 2, q, x]
-                        + sums[term + 3, p, x] * sums[term + 3, q, x]
-                    )
-            for term in range(terms - terms % 4, terms):
-                for x in range(count):
-                    out[at, x] = scale * out[at, x] - sums[term, p, x] * sums[term, q, x]
+            start = pair(p, q) * width
+            # Sums of four columns, and then sums of those, take fewer additions than the window has columns.
+            for x in range(0, width, WIDE):
+                first = load(columns, start + x, WIDE) + load(columns, start + x + 1, WIDE)
+                store(fours, x, first + (load(columns, start + x + 2, WIDE) + load(columns, start + x + 3, WIDE)))
+            for x in range(0, count, WIDE):
+                value = fitted = fill(0.0, WIDE)
+                for i in range(nx >> 2):
+                    value += load(fours, x + 4 * i, WIDE)
+                for i in range(nx & -4, nx):
+                    value += load(columns, start + x + i, WIDE)
+                for term in range(terms):
+                    at = term * n_planes * count + x
+                    fitted += load(sums, at + p * count, WIDE) * load(sums, at + q * count, WIDE)
+                store(out, pair(p, q) * count + x, (1 + 4 * lanes.ROUNDING * (p == q)) * value - fitted)
 
 
 @kernel
-def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int, x0: int) -> None:
+def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int, x0: int, columns: int) -> None:
     """Write ``matrix @ vectors`` into one row of each plane of ``out``."""
-    (bands, size), columns = matrix.shape, vectors.shape[1]
+    (bands, size), pitch = matrix.shape, vectors.shape[1]
     for band in range(bands):
-        to = (band * out.shape[1] + y) * out.shape[2] + x0
-        sum_taps(out, to, vectors, 0, columns, matrix, band * size, size, columns, False)
+        to, first, last = (band * out.shape[1] + y) * out.shape[2] + x0, 0, size
+        while matrix[band, first] == 0 and first < size - 1:
+            first += 1
+        while matrix[band, last - 1] == 0 and last > first:
+            last -= 1
+        sum_taps(out, to, vectors, first * pitch, pitch, matrix, band * size + first, last - first, columns, False)
+        for x in range(0, columns, 8):
+            prefetch(out, to + out.shape[2] + x)
 
 
 @kernel
@@ -252,19 +228,19 @@ def _slide(
     variances: np.ndarray,
     to_bands: tuple[np.ndarray, np.ndarray],
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    y0: int,
-    x0: int,
+    box: Box,
 ) -> None:
+    """Solve a tile's windows. Its rows, and those of the work arrays, are padded to whole vectors."""
     amplitude, norm, band_weights, band_amplitude = outputs
-    n_planes, height, width = tile.shape
+    (n_planes, _, width), y0, x0 = tile.shape, box[0].start, box[1].start
     ny, nx, terms = window.along_y.shape[1], window.along_x.shape[1], len(window.basis)
-    rows, columns, free = height - ny + 1, width - nx + 1, to_bands[0].shape[1]
-    counts = np.empty((rows, columns))
+    rows, columns, free = box[0].stop - y0, box[1].stop - x0, to_bands[0].shape[1]
+    counts, pitch = np.empty((rows, columns)), -(-columns // WIDE) * WIDE
     count_valid(mask, (ny // 2, nx // 2), ny // 2, nx // 2, 1, counts)
-    sums, scatter = np.empty((terms, n_planes, columns)), np.empty((pair(free, 0), columns))
-    products, highest, ones = np.empty((pair(free, 0), width)), np.empty((free, width)), np.ones(nx)
-    weights, line, gram, valid = np.empty((free, columns)), np.empty(width), np.empty((terms, terms)), np.empty(ny * nx)
-    lines = np.empty((4, -(-width // 8) * 8))
+    sums, scatter = np.empty((terms, n_planes, pitch)), np.empty((pair(free, 0), pitch))
+    products, highest = np.zeros((pair(free, 0) + 1, width)), np.empty((free, width))
+    weights, line, gram = np.empty((free, pitch)), np.empty(width), np.empty((terms, terms))
+    lines, valid = np.empty((4, width)), np.empty(room(ny * nx))
     for y in range(rows):
         _project(tile, window, y, lines, sums)
         _column_sums(tile, free, y, ny, products, highest)
@@ -274,10 +250,10 @@ def _slide(
             if counts[y, x] < ny * nx:
                 kept = 0.0
                 if mask[y + ny // 2, x + nx // 2] > 0 and counts[y, x] > terms + free:
-                    _gather(mask, y, x, ny, nx, valid)
+                    gather(mask, y * width + x, width, ny, nx, valid, 0, nx)
                     kept = _orthonormalise(window, valid, sums, x, gram)
                 k[x] = k[x] / kept if kept > 0.02 else np.nan
-        _scatter(products, sums, free, ones, line, scatter)
+        _scatter(products, sums, free, nx, line, scatter)
         lanes.factor(scatter, free)
         if len(response):
             lanes.least_variance(scatter, response, weights)
@@ -297,8 +273,8 @@ def _slide(
         for p in range(free):
             for x in range(columns):
                 weights[p, x] *= line[x]
-        _transform(to_bands[0], weights, band_weights, y0 + y, x0)
-        _transform(to_bands[1], b, band_amplitude, y0 + y, x0)
+        _transform(to_bands[0], weights, band_weights, y0 + y, x0, columns)
+        _transform(to_bands[1], b, band_amplitude, y0 + y, x0, columns)
         line[:] = 0.0 if len(variances) else 1.0
         for band in range(len(variances)):
             w = band_weights[band, y0 + y, x0 : x0 + columns]
@@ -310,21 +286,27 @@ def _slide(
 
 @kernel
 def _less_level(
-    planes: np.ndarray, top: int, left: int, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray
+    planes: np.ndarray, top: int, left: int, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray, spare: int
 ) -> np.ndarray:
-    """Cut out a tile, less each plane's polynomial on its valid pixels."""
+    """Cut out a tile, less each plane's polynomial on its valid pixels, and add at least ``spare`` columns of zeros."""
     ny, nx = by_y.shape[1], by_x.shape[1]
-    tile, shares, level = np.empty((len(planes), ny, nx)), np.zeros(len(by_x)), np.empty(nx)
-    for p in range(len(planes)):
-        for y in range(ny):
+    (count, height, width), pitch = planes.shape, -(-(nx + spare) // WIDE) * WIDE
+    tile, shares = np.empty((count, ny, pitch)), np.zeros(len(by_x))
+    for y in range(ny):
+        for p in range(count):
             for i in range(len(by_x)):
                 shares[i] = 0.0
                 for j in range(len(by_y) if p < len(levels) else 0):
                     shares[i] += levels[p, j, i] * by_y[j, y]
-            sum_taps(level, 0, by_x, 0, nx, shares, 0, len(by_x), nx, False)
-            values, mask = planes[p, top + y, left:], planes[-1, top + y, left:]
-            for x in range(nx):
-                tile[p, y, x] = values[x] - level[x] * mask[x]
+            start, mask = (p * height + top + y) * width + left, ((count - 1) * height + top + y) * width + left
+            for x in range(0, nx + 8, 8):
+                prefetch(planes, start + width + x)
+            for x in range(0, pitch, WIDE):
+                level = fill(0.0, WIDE)
+                for i in range(len(by_x)):
+                    level += shares[i] * load_some(by_x, i * nx + x, WIDE, nx - x)
+                level *= load_some(planes, mask + x, WIDE, nx - x)
+                store(tile, (p * ny + y) * pitch + x, load_some(planes, start + x, WIDE, nx - x) - level)
     return tile
 
 
@@ -357,7 +339,7 @@ def slide(
     levels = np.zeros((len(planes) - 1, len(by_y), len(by_x)))
     if len(y):
         levels[:, j, i] = np.linalg.lstsq((by_y[j][:, y] * by_x[i][:, x]).T, area[:-1, y, x].T)[0].T
-    tile = _less_level(planes, rows.start, columns.start, levels, by_y, by_x)
+    tile = _less_level(planes, rows.start, columns.start, levels, by_y, by_x, (box[1].start - box[1].stop) % WIDE)
     response = np.empty(0) if basis.responses is None else basis.responses[0]
     to_bands = np.ascontiguousarray(basis.mix[: basis.free].T), np.ascontiguousarray(basis.unmix)
-    _slide(tile[:-1], tile[-1], make_window(scale), response, variances, to_bands, outputs, box[0].start, box[1].start)
+    _slide(tile[:-1], tile[-1], make_window(scale), response, variances, to_bands, outputs, box)

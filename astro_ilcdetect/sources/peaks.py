@@ -1,5 +1,7 @@
 """Peaks of a map, and which of them could be another source's sidelobes."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -14,7 +16,7 @@ def _maxima(plane: np.ndarray, least: float) -> list[tuple[float, float, float]]
     found = [(0.0, 0.0, 0.0) for _ in range(0)]
     for y in range(ny):
         for x in range(nx):
-            top = plane[y, x]
+            top = plane[y, np.uint64(x)]
             if not top > 0.75 * least:
                 continue
             highest = True
@@ -48,7 +50,9 @@ def find_peaks(plane: np.ndarray, lattice: Lattice, least: float) -> tuple[np.nd
 
 def neighbours(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return (index in these, index in those, distance) for every pair within a radius."""
-    pairs = KDTree(these).sparse_distance_matrix(KDTree(those), radius, output_type="ndarray")
+    tree = partial(KDTree, balanced_tree=False, compact_nodes=False)  # each is used once, so it is built quickly
+    first = tree(these)
+    pairs = first.sparse_distance_matrix(first if those is these else tree(those), radius, output_type="ndarray")
     return pairs["i"], pairs["j"], pairs["v"]
 
 

@@ -39,7 +39,7 @@ def error_maps(search: Search, noise: Noise) -> np.ndarray:
     survey = search.survey
     if noise.model == "white":
         return np.array([survey.stated_error(index) for index in range(len(survey.error))])
-    return survey.error if noise.level is None else noise.level[:, None, None] * survey.gain
+    return survey.error if noise.level is None else noise.level[:, None, None] * survey.field.finite_gain
 
 
 def detected_rows(search: Search, noise: Noise, threshold: float) -> np.ndarray:
@@ -115,7 +115,7 @@ def _rows(search: Search, sources: np.ndarray, own: np.ndarray, noise: Noise) ->
     rows = blank_rows(len(sources), len(unmix))
     if not len(rows):
         return rows
-    local, gain = LocalWeights(survey, xy), lattice.at(survey.gain, xy)
+    local, gain = LocalWeights(survey, xy), lattice.at(survey.field.finite_gain, xy)
     to_bands = unmix @ local.to_planes
     # The weights were not fitted to the noise under a subtracted source, so they do a little worse there.
     unseen = np.where(own < 0, 1.0, 1 / (1 - lattice.from_cells(survey.weights.fitted_share[None], xy)[:, 0]))
@@ -132,7 +132,7 @@ def _rows(search: Search, sources: np.ndarray, own: np.ndarray, noise: Noise) ->
         # Each band's own map gives the level of its error. The covariance takes one level for all the bands,
         # since a level for each would bend the directions in which a background cancels.
         pooled = np.einsum("bp,npq,bq->nb", unmix, local.covariance[:, ::n_scales, ::n_scales], unmix)
-        measured = np.array(field.spread(lambda band: lattice.at(survey.band_error(band), xy), range(len(unmix)))).T
+        measured = np.array(field.spread(lambda band: survey.band_error(band, xy), range(len(unmix)))).T
         band_errors = unseen[:, None] * measured * np.sqrt(np.abs(np.einsum("nbb->nb", covariance) / pooled))
         covariance *= (unseen * local.excess)[:, None, None] ** 2
     rows["xy"], rows["a"], rows["spectrum"] = xy, sources["a"], sources["spectrum"]

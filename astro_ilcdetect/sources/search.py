@@ -57,7 +57,7 @@ class Search:
             self._relearn()
             if self._keep_adding() < _SPOILS:
                 break
-        self.survey.update(field.refresh())
+        self.survey.update()
 
     def _relearn(self) -> None:
         self.survey, self._refused = Survey(self.field, self.sources["xy"]), self._refused[:0]
@@ -67,7 +67,7 @@ class Search:
         """Search again while there is more to find. Returns the greatest strength added."""
         strongest = 0.0
         for _ in range(_MOST_PASSES):
-            self.survey.update(self.field.refresh())
+            self.survey.update()
             if not len(added := self._add()):
                 break
             strongest = max(strongest, added.max())
@@ -92,7 +92,7 @@ class Search:
         survey, sources, lattice = self.survey, self.sources, self.field.lattice
         xy, height = find_peaks(survey.score, lattice, SUBTRACT)
         if survey.on_trial and not len(xy):
-            channels = self.field.channels[: survey.free : self.field.design.n_scales] / survey.gain**2
+            channels = self.field.channels[: survey.free : self.field.design.n_scales] / self.field.finite_gain**2
             power = np.sum(channels**2 / (np.sum(channels**2, axis=(1, 2), keepdims=True) + 1e-300), axis=0)
             xy, height = find_peaks(power, lattice, power.max() + 1e-300)
         wanted = ~self.is_ghost(xy, height)

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..filters.design import Design, powers
-from ..filters.jit import kernel
+from ..filters.jit import inlined, kernel
 from ..filters.lanes import dot
-from ..filters.profiles import Profiles, draw
-from ..filters.simd import sum_taps
+from ..filters.loops import gather, sum_taps, sum_taps_twice
+from ..filters.profiles import Profiles, draw_lines, outer
+from ..filters.vectors import NARROW, fill, load, store, total
 
 FREE, FIXED, REMOVED = range(3)
 
@@ -117,7 +118,7 @@ def _eliminate(matrix: np.ndarray, sides: np.ndarray) -> None:
         for i in range(n):
             share = matrix[i, k] * inverse
             if i != k and share != 0:
-                for j in range(n):
+                for j in range(np.uint64(k), np.uint64(n)):
                     matrix[i, j] -= share * matrix[k, j]
                 for j in range(sides.shape[1]):
                     sides[i, j] -= share * sides[k, j]
@@ -131,6 +132,27 @@ def solve_each(matrices: np.ndarray, sides: np.ndarray) -> None:
     """Solve many small systems in place."""
     for index in range(len(matrices)):
         _eliminate(matrices[index], sides[index])
+
+
+@inlined
+def _down(
+    image: np.ndarray,
+    start: int,
+    step: int,
+    taps: np.ndarray,
+    first: int,
+    powers: int,
+    ny: int,
+    nx: int,
+    out: np.ndarray,
+) -> None:
+    """Sum a box's columns with the y taps of the first few powers, from tap ``first``, into the rows of ``out``."""
+    gap, length = out.shape[1], taps.shape[-1]
+    for power in range(0, powers - 1, 2):
+        at = power * length + first
+        sum_taps_twice(out, power * gap, gap, image, start, step, taps, at, at + length, ny, nx)
+    if powers % 2:
+        sum_taps(out, (powers - 1) * gap, image, start, step, taps, (powers - 1) * length + first, ny, nx, False)
 
 
 @kernel
@@ -156,16 +178,19 @@ def _background(
             for power in range(1, order):
                 offset = centre[1 - axis] - half + i - origin[axis]
                 taps[axis, power, i] = taps[axis, power - 1, i] * offset / (3 * kernels.sigma)
-    moments, line, gram = np.empty((order, order)), np.empty(2 * hx + 1), np.empty((terms, terms))
+    moments, line, gram = np.empty((order, order)), np.empty((order, 2 * hx + 1)), np.empty((terms, terms))
     for p in range(len(planes)):
         is_mask = p == len(planes) - 1
         if not is_mask and kernels.psf_of[p] != psf:
             continue
-        for by_y in range(order if is_mask else order // 2 + 1):
-            start = (p * planes.shape[1] + centre[1] - hy) * planes.shape[2] + centre[0] - hx
-            sum_taps(line, 0, planes, start, planes.shape[2], taps, by_y * taps.shape[2], 2 * hy + 1, len(line), False)
-            for by_x in range(order):
-                moments[by_y, by_x] = dot(line, taps[1, by_x])
+        start, wanted = (
+            (p * planes.shape[1] + centre[1] - hy) * planes.shape[2] + centre[0] - hx,
+            order if is_mask else order // 2 + 1,
+        )
+        _down(planes, start, planes.shape[2], taps, 0, wanted, 2 * hy + 1, 2 * hx + 1, line)
+        for by_y in range(wanted):
+            for by_x in range(wanted - by_y):
+                moments[by_y, by_x] = dot(line[by_y], taps[1, by_x])
         for t in range(terms):
             by_y, by_x = kernels.powers[t, 0], kernels.powers[t, 1]
             if is_mask:
@@ -180,23 +205,80 @@ def _background(
     return gram
 
 
+#: Part of a patch: the start and stop of its rows, and of its columns, which are multiples of `NARROW`.
+Area = tuple[int, int, int, int]
+
+
 @kernel
-def _draw_valid(
-    profiles: Profiles, index: int, x: float, y: float, derivative: int, mask: np.ndarray, nx: int, out: np.ndarray
+def _area(x: float, y: float, hy: float, hx: float, ny: int, nx: int) -> Area:
+    """Return the area that holds the pixels within some half-sizes of a position."""
+    left, right = max(int(np.ceil(x - hx)), 0) & -NARROW, min((int(np.floor(x + hx)) + NARROW) & -NARROW, nx)
+    top = max(int(np.ceil(y - hy)), 0)
+    return top, max(min(int(np.floor(y + hy)) + 1, ny), top), left, max(right, left)
+
+
+@inlined
+def _shared(first: Area, second: Area) -> Area:
+    return max(first[0], second[0]), min(first[1], second[1]), max(first[2], second[2]), min(first[3], second[3])
+
+
+@kernel
+def _draw(
+    profiles: Profiles,
+    index: int,
+    x: float,
+    y: float,
+    area: Area,
+    keep: tuple[int, int],
+    mask: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    draw(profiles, index, x, y, _BY_X[derivative], _BY_Y[derivative], out.reshape(-1, nx))
-    for i in range(len(out)):
-        out[i] *= mask[i]
+    """Draw a shape and its derivatives, one in each image of ``out``, on an area's valid pixels in columns ``keep``."""
+    (top, bottom, left, right), (count, ny, nx) = area, out.shape
+    columns = draw_lines(profiles, index, 0, top - y, count // 3 + 1, bottom - top)
+    rows = draw_lines(profiles, index, 1, left - x, count // 3 + 1, right - left)
+    for i in range(right - left):
+        if not keep[0] <= left + i <= keep[1]:
+            rows[:, :, i] = 0.0
+    for q in range(count):
+        by_y, by_x = _BY_Y[q], _BY_X[q]
+        for j in range(top, bottom):
+            for i in range(left, right, NARROW):
+                pixels = outer(columns, by_y, j - top, rows, by_x, i - left)
+                store(out, (q * ny + j) * nx + i, pixels * load(mask, j * nx + i, NARROW))
+
+
+@kernel
+def _draw_psf(profiles: Profiles, psf: int, x: float, y: float, mask: np.ndarray, out: np.ndarray) -> Area:
+    """Draw a source as `_draw` does, and return the area that it covers. The rest of ``out`` is not touched."""
+    ny, nx = mask.shape
+    area = _area(x, y, profiles.extents[psf, 0] + 1.0, profiles.extents[psf, 1] + 1.0, ny, nx)
+    _draw(profiles, psf, x, y, area, (0, nx), mask, out)
+    return area
+
+
+@kernel
+def _overlaps(inner: np.ndarray, images: np.ndarray, index: int, area: Area, out: np.ndarray) -> None:
+    """Fill ``out[:, index]`` with the products, over an area, of one image with each of ``inner``, three at a time."""
+    count, ny, nx = inner.shape
+    for q in range(0, count, 3):
+        first = second = third = fill(0.0, NARROW)
+        for j in range(area[0], area[1]):
+            for at in range(j * nx + area[2], j * nx + area[3], NARROW):
+                pixels = load(images, index * ny * nx + at, NARROW)
+                first += pixels * load(inner, q * ny * nx + at, NARROW)
+                second += pixels * load(inner, (q + 1) * ny * nx + at, NARROW)
+                third += pixels * load(inner, (q + 2) * ny * nx + at, NARROW)
+        out[q, index], out[q + 1, index], out[q + 2, index] = total(first), total(second), total(third)
 
 
 class _Patch(NamedTuple):
-    """The pixels of a group, flattened, with its own sources put back."""
+    """The pixels of a group, with its own sources put back."""
 
     top: int
     left: int
-    nx: int
-    pixels: np.ndarray  #: (plane, pixel); the last plane is the mask
-    monomials: np.ndarray  #: (term, pixel), masked
+    pixels: np.ndarray  #: (plane, y, x); the last plane is the mask
+    monomials: np.ndarray  #: (term, y, x)
     tapered: np.ndarray  #: (source, PSF, scale, y or x, power, pixel): the taper times each power
     inverse_gram: np.ndarray  #: (source, PSF, scale, term, term)
     moments: np.ndarray  #: (source, scale, plane, term), over the whole window
@@ -210,29 +292,27 @@ def _cut(planes: np.ndarray, kernels: Kernels, members: Members, first: int, las
     bounds = np.empty((2, 2), np.int64)
     for axis in range(2):
         reach = max(kernels.profiles.extents[:n_psfs, axis].max() + 1, kernels.inner_half[:, :, axis].max())
-        centres = members.centre[first:last, 1 - axis]
+        reach, centres = min(reach, kernels.taper_half[:, :, axis].max()), members.centre[first:last, 1 - axis]
         bounds[axis, 0] = max(centres.min() - reach, 0)
         bounds[axis, 1] = min(centres.max() + reach + 1, planes.shape[1 + axis])
-    top, left, ny, nx = bounds[0, 0], bounds[1, 0], bounds[0, 1] - bounds[0, 0], bounds[1, 1] - bounds[1, 0]
-    pixels, monomials = np.empty((n_planes + 1, ny * nx)), np.empty((kernels.fitted, ny * nx))
+    top, left, ny, columns = bounds[0, 0], bounds[1, 0], bounds[0, 1] - bounds[0, 0], bounds[1, 1] - bounds[1, 0]
+    nx, (_, height, width) = (columns + NARROW - 1) & -NARROW, planes.shape
+    pixels, monomials = np.empty((n_planes + 1, ny, nx)), np.empty((kernels.fitted, ny, nx))
     for p in range(n_planes + 1):
-        for j in range(ny):
-            to, row = pixels[p, j * nx : (j + 1) * nx], planes[p, top + j, left : left + nx]
-            for i in range(nx):
-                to[i] = row[i]
+        gather(planes, (p * height + top) * width + left, width, ny, columns, pixels, p * ny * nx, nx)
     mask, along_x = pixels[n_planes], np.empty(nx)
     for t in range(kernels.fitted):
         for i in range(nx):
             along_x[i] = ((i - nx / 2) / (3 * kernels.sigma)) ** kernels.powers[t, 1]
         for j in range(ny):
             along_y = ((j - ny / 2) / (3 * kernels.sigma)) ** kernels.powers[t, 0]
-            for i in range(nx):
-                monomials[t, j * nx + i] = along_y * along_x[i] * mask[j * nx + i]
+            for i in range(0, nx, NARROW):
+                store(monomials, (t * ny + j) * nx + i, along_y * load(along_x, i, NARROW))
     tapered, inverse_gram = (
         np.zeros((n, n_psfs, n_scales, 2, kernels.powers.max() + 1, max(ny, nx))),
         np.empty((n, n_psfs, n_scales, terms, terms)),
     )
-    moments, shape = np.empty((n, n_scales, n_planes, terms)), np.empty(ny * nx)
+    moments, shape = np.empty((n, n_scales, n_planes, terms)), np.empty((1, ny, nx))
     for s in range(n):
         centre = members.centre[first + s]
         for psf in range(n_psfs):
@@ -249,37 +329,44 @@ def _cut(planes: np.ndarray, kernels: Kernels, members: Members, first: int, las
                         for power in range(tapered.shape[4]):
                             tapered[s, psf, scale, axis, power, i] = value
                             value *= (i - size / 2) / (3 * kernels.sigma)
-    lines, own = np.empty((4, nx)), np.empty(terms)
+    lines, own = np.empty((4, nx)), np.empty((1, terms))
     for m in range(first, last):
         for psf in range(n_psfs if members.old_amplitudes[m].any() else 0):
-            _draw_valid(
-                kernels.profiles, psf, members.old_xy[m, 0] - left, members.old_xy[m, 1] - top, 0, mask, nx, shape
+            area = _draw_psf(
+                kernels.profiles, psf, members.old_xy[m, 0] - left, members.old_xy[m, 1] - top, mask, shape
             )
             for p in range(n_planes):
-                amplitude = members.old_amplitudes[m, p] if kernels.psf_of[p] == psf else 0.0
-                for i in range(ny * nx):
-                    pixels[p, i] += amplitude * shape[i]
+                amplitude = members.old_amplitudes[m, p]
+                for j in range(area[0], area[1] if kernels.psf_of[p] == psf else 0):
+                    for at in range(j * nx + area[2], j * nx + area[3], NARROW):
+                        to = p * ny * nx + at
+                        store(pixels, to, load(pixels, to, NARROW) + amplitude * load(shape, at, NARROW))
             for s in range(n):
+                cx, cy = members.centre[first + s, 0] - left, members.centre[first + s, 1] - top
                 for scale in range(n_scales):
-                    _moments(shape, tapered[s, psf, scale], kernels.powers, lines, own)
+                    window = _area(cx, cy, kernels.taper_half[psf, scale, 0], kernels.taper_half[psf, scale, 1], ny, nx)
+                    _moments(shape, 0, _shared(area, window), tapered[s, psf, scale], kernels.powers, lines, own)
                     for t in range(terms):
                         for p in range(n_planes):
                             if kernels.psf_of[p] == psf:
-                                moments[s, scale, p, t] += members.old_amplitudes[m, p] * own[t]
-    return _Patch(top, left, nx, pixels, monomials, tapered, inverse_gram, moments)
+                                moments[s, scale, p, t] += members.old_amplitudes[m, p] * own[0, t]
+    return _Patch(top, left, pixels, monomials, tapered, inverse_gram, moments)
 
 
 @kernel
-def _moments(image: np.ndarray, taps: np.ndarray, powers: np.ndarray, lines: np.ndarray, out: np.ndarray) -> None:
-    """Sum a flattened patch times the taper times each monomial. ``taps`` is (y or x, power, pixel)."""
-    nx = lines.shape[1]
-    for power in range(taps.shape[1]):
-        sum_taps(lines, power * nx, image, 0, nx, taps, power * taps.shape[2], len(image) // nx, nx, False)
+def _moments(
+    images: np.ndarray, index: int, area: Area, taps: np.ndarray, powers: np.ndarray, lines: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill ``out[index]`` with the sums of an image times the taper times each monomial, over an area."""
+    (top, bottom, left, right), (_, ny, nx) = area, images.shape
+    size = right - left if top < bottom else 0
+    if size > 0:
+        _down(images, (index * ny + top) * nx + left, nx, taps, top, taps.shape[1], bottom - top, size, lines)
     for term in range(len(powers)):
-        total = 0.0
-        for x in range(nx):
-            total += lines[powers[term, 0], x] * taps[1, powers[term, 1], x]
-        out[term] = total
+        sums, line, along_x = fill(0.0, NARROW), powers[term, 0] * nx, (taps.shape[1] + powers[term, 1]) * taps.shape[2]
+        for x in range(0, size, NARROW):
+            sums += load(lines, line + x, NARROW) * load(taps, along_x + left + x, NARROW)
+        out[index, term] = total(sums)
 
 
 @kernel
@@ -291,55 +378,74 @@ def _look(
     Returns what they find in the data, (source, derivative, channel), and in each source's shape,
     (source, derivative, channel, other source, its derivative). Channels have unit response to their own source.
     """
-    n_planes, terms, nx = len(patch.pixels) - 1, len(kernels.powers), patch.nx
+    n_planes, terms, fitted, (_, ny, nx) = (
+        len(patch.pixels) - 1,
+        len(kernels.powers),
+        kernels.fitted,
+        patch.pixels.shape,
+    )
     n_psfs, n_scales = kernels.taper_half.shape[:2]
-    mask = patch.pixels[n_planes]
+    mask, count = patch.pixels[n_planes], n * derivatives
     seen = np.empty((n, derivatives, n_planes * n_scales))
     cross = np.zeros((n, derivatives, n_planes * n_scales, n, derivatives))
-    shapes, inner = np.empty((n * derivatives, len(mask))), np.empty(len(mask))
-    moments, found = np.zeros((n * derivatives, terms)), np.zeros(n * derivatives)
-    plain, share, lines = np.empty(terms), np.empty(terms), np.empty((4, nx))
+    shapes, inner = np.empty((count, ny, nx)), np.empty((derivatives, ny, nx))
+    moments, share, lines = np.zeros((count, terms)), np.empty(terms), np.empty((4, nx))
+    in_shapes, in_data = np.zeros((derivatives, count)), np.empty((derivatives, n_planes))
+    in_monomials, xy = (
+        np.empty((derivatives, fitted)),
+        members.xy[first : first + n] - np.array((patch.left, patch.top)),
+    )
     for psf in range(n_psfs):
-        for t in range(n * derivatives):
-            x, y = (
-                members.xy[first + t // derivatives, 0] - patch.left,
-                members.xy[first + t // derivatives, 1] - patch.top,
-            )
-            _draw_valid(kernels.profiles, psf, x, y, t % derivatives, mask, nx, shapes[t])
+        areas = [
+            _draw_psf(kernels.profiles, psf, xy[s, 0], xy[s, 1], mask, shapes[s * derivatives : (s + 1) * derivatives])
+            for s in range(n)
+        ]
         for s in range(n):
             cx, cy = members.centre[first + s, 0] - patch.left, members.centre[first + s, 1] - patch.top
-            x, y = members.xy[first + s, 0] - patch.left, members.xy[first + s, 1] - patch.top
-            # Only a source's own second derivatives are ever needed.
-            wanted = [t for t in range(n * derivatives) if t % derivatives < 3 or t // derivatives == s]
+            x, y = xy[s, 0], xy[s, 1]
             for scale in range(n_scales):
-                for t in wanted:
-                    _moments(shapes[t], patch.tapered[s, psf, scale], kernels.powers, lines, moments[t])
+                window = _area(cx, cy, kernels.taper_half[psf, scale, 0], kernels.taper_half[psf, scale, 1], ny, nx)
                 hy, hx = kernels.inner_half[psf, scale, 0], kernels.inner_half[psf, scale, 1]
-                rows, unit = slice(max(cy - hy, 0) * nx, (cy + hy + 1) * nx), 1.0
-                part = inner[rows]
+                core, index = _area(cx, cy, hy, hx, ny, nx), n_psfs + psf * n_scales + scale
+                _draw(kernels.profiles, index, x, y, core, (cx - hx, cx + hx), mask, inner)
+                taps, gram, background = (
+                    patch.tapered[s, psf, scale],
+                    patch.inverse_gram[s, psf, scale],
+                    patch.moments[s, scale],
+                )
+                for other in range(n):
+                    # Only a source's own second derivatives are ever needed.
+                    for t in range(other * derivatives, other * derivatives + (derivatives if other == s else 3)):
+                        _moments(shapes, t, _shared(areas[other], window), taps, kernels.powers, lines, moments)
+                        _overlaps(inner, shapes, t, _shared(areas[other], core), in_shapes)
+                for k in range(fitted):
+                    _overlaps(inner, patch.monomials, k, core, in_monomials)
+                for p in range(n_planes):
+                    if kernels.psf_of[p] == psf:
+                        _overlaps(inner, patch.pixels, p, core, in_data)
                 for q in range(derivatives):
-                    image = part.reshape(-1, nx)
-                    index = n_psfs + psf * n_scales + scale
-                    draw(kernels.profiles, index, x, y - max(cy - hy, 0), _BY_X[q], _BY_Y[q], image)
-                    image[:, : max(cx - hx, 0)] = 0.0
-                    image[:, cx + hx + 1 :] = 0.0
-                    gram, fitted = patch.inverse_gram[s, psf, scale], kernels.fitted
                     _shift_taper(kernels.bend[psf, scale], 3 * kernels.sigma, x - cx, y - cy, q, share[fitted:])
                     for k in range(fitted):
-                        plain[k] = dot(part, patch.monomials[k][rows]) - dot(share[fitted:], gram[k, fitted:])
+                        for t in range(fitted, terms):
+                            in_monomials[q, k] -= share[t] * gram[k, t]
                     for k in range(fitted):
-                        share[k] = dot(plain[:fitted], gram[k])
-                    for t in wanted:
-                        found[t] = dot(part, shapes[t][rows]) - dot(share, moments[t])
-                    if q == 0:
-                        unit = 1 / found[s * derivatives]
+                        share[k] = 0.0
+                        for t in range(fitted):
+                            share[k] += in_monomials[q, t] * gram[k, t]
+                    for t in range(terms):
+                        for k in range(count):
+                            in_shapes[q, k] -= share[t] * moments[k, t]
+                        for p in range(n_planes):
+                            in_data[q, p] -= share[t] * background[p, t]
+                    unit = 1 / in_shapes[0, s * derivatives]
                     for p in range(n_planes):
                         if kernels.psf_of[p] == psf:
-                            c = p * n_scales + scale
-                            value = dot(part, patch.pixels[p][rows]) - dot(share, patch.moments[s, scale, p])
-                            seen[s, q, c] = unit * value
-                            for t in wanted:
-                                cross[s, q, c, t // derivatives, t % derivatives] = unit * found[t]
+                            seen[s, q, p * n_scales + scale] = unit * in_data[q, p]
+                            for other in range(n):
+                                for r in range(derivatives if other == s else 3):
+                                    cross[s, q, p * n_scales + scale, other, r] = (
+                                        unit * in_shapes[q, other * derivatives + r]
+                                    )
     return seen, cross
 
 

@@ -1,0 +1,100 @@
+"""The innermost loops that the filters share. Arrays are contiguous, and are indexed as if flat."""
+
+from typing import Any
+
+import numpy as np
+
+from .jit import inlined, kernel
+from .vectors import NARROW, WIDE, fill, load, load_some, prefetch, skipping, store, store_some, total
+
+_WIDEST, _SHORT = 2 * WIDE, 16
+
+
+@inlined
+def _weighted(source: Any, start: int, step: int, taps: Any, first: int, count: int, lanes: int) -> Any:
+    sums = fill(0.0, lanes)
+    for t in range(count):
+        sums += load(source, start + t * step, lanes) * taps.flat[np.uint64(first + t)]
+    return sums
+
+
+@kernel
+def sum_taps(
+    out: Any, to: int, source: Any, start: int, step: int, taps: Any, first: int, count: int, size: int, add: bool
+) -> None:
+    """Set ``out[to:][:size]`` to, or ``add`` to it, the sum of ``taps[first + t] * source[start + t * step:]``."""
+    whole = size - size % _WIDEST
+    for x in range(0, whole, _WIDEST):
+        widest = _weighted(source, start + x, step, taps, first, count, _WIDEST)
+        store(out, to + x, widest + load(out, to + x, _WIDEST) if add else widest)
+    for x in range(whole, size if size >= _SHORT else 0, _SHORT):
+        at = min(x, size - _SHORT)  # the last overlaps the one before
+        short = _weighted(source, start + at, step, taps, first, count, _SHORT)
+        store(out, to + at, skipping(short, x - at) + load(out, to + at, _SHORT) if add else short)
+    if size < _SHORT:
+        few = load_some(out, to, _SHORT, size if add else 0)
+        for t in range(count):
+            few += load_some(source, start + t * step, _SHORT, size) * taps.flat[np.uint64(first + t)]
+        store_some(out, to, few, size)
+
+
+@kernel
+def sum_taps_twice(
+    out: Any,
+    to: int,
+    gap: int,
+    source: Any,
+    start: int,
+    step: int,
+    taps: Any,
+    first: int,
+    second: int,
+    count: int,
+    size: int,
+) -> None:
+    """Set ``out[to:]`` and ``out[to + gap:]`` as `sum_taps` would, with two sets of taps, reading the source once."""
+    if size < WIDE:
+        sum_taps(out, to, source, start, step, taps, first, count, size, False)
+        sum_taps(out, to + gap, source, start, step, taps, second, count, size, False)
+        return
+    for x in range(0, size, WIDE):
+        at, one, other = min(x, size - WIDE), fill(0.0, WIDE), fill(0.0, WIDE)
+        for t in range(count):
+            row = load(source, start + at + t * step, WIDE)
+            one += row * taps.flat[np.uint64(first + t)]
+            other += row * taps.flat[np.uint64(second + t)]
+        store(out, to + at, one)
+        store(out, to + at + gap, other)
+
+
+@inlined
+def room(size: int) -> int:
+    """Return the length of a row that `gather` can fill with ``size`` elements, and `row_products` read."""
+    return (size + NARROW + 6) // 8 * 8
+
+
+@inlined
+def gather(source: Any, start: int, step: int, ny: int, nx: int, out: Any, to: int, pitch: int) -> None:
+    """Copy a box whose rows are ``step`` apart to rows ``pitch`` apart. Zeros follow each, to a `NARROW` boundary.
+
+    The next box along is asked for early, since its rows are too many for the processor to foresee.
+    """
+    for j in range(ny):
+        prefetch(source, start + j * step + nx + 7)
+        prefetch(source, start + j * step + nx + 15)
+        for i in range(0, nx, NARROW):
+            store(out, to + j * pitch + i, load_some(source, start + j * step + i, NARROW, nx - i))
+
+
+@kernel
+def row_products(vectors: np.ndarray, one: int, out: np.ndarray) -> None:
+    """Multiply one row by itself and those before it, four at a time so that it is read less often."""
+    step = vectors.shape[1]
+    for a in range(0, one + 1, 4):
+        b, c, d = min(a + 1, one), min(a + 2, one), min(a + 3, one)
+        p = q = r = s = fill(0.0, 8)
+        for i in range(0, step, 8):
+            value = load(vectors, one * step + i, 8)
+            p, q = p + value * load(vectors, a * step + i, 8), q + value * load(vectors, b * step + i, 8)
+            r, s = r + value * load(vectors, c * step + i, 8), s + value * load(vectors, d * step + i, 8)
+        out[a], out[b], out[c], out[d] = total(p), total(q), total(r), total(s)

@@ -1,0 +1,210 @@
+"""A vector of doubles, for kernels to compute with as they would with one number.
+
+Left to itself the compiler vectorises a loop over pixels, but stores its running totals after every few terms, and
+tests the rows for overlap on every call. A vector stays in registers. It is LLVM's own type, which is split to suit
+any processor. Arrays are contiguous and are indexed as if flat, with no check of their bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from llvmlite.binding import get_host_cpu_features
+from numba.core import cgutils, config, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+#: The lanes of four registers: enough independent sums to keep the processor busy, few enough to hold several.
+WIDE = 32 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features().flatten()) else 16
+#: The lanes for rows as short as a window's.
+NARROW = 4
+
+_INDEX = ir.IntType(32)
+
+
+class _Vector(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"vector{lanes}")
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.lanes))
+
+
+def _repeat(builder: Any, value: Any, lanes: int) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    one = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, _INDEX(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, lanes)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _below(builder: Any, count: Any, lanes: int) -> Any:
+    count = builder.trunc(count, _INDEX)
+    return builder.icmp_signed("<", ir.VectorType(_INDEX, lanes)(list(range(lanes))), _repeat(builder, count, lanes))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> Any:
+    first = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+    return builder.bitcast(first, ir.VectorType(ir.DoubleType(), lanes).as_pointer())
+
+
+def _is_flat(array: Any) -> bool:
+    return array.dtype == types.float64 and array.layout == "C"
+
+
+@intrinsic(prefer_literal=True)
+def fill(_: Any, value: Any, lanes: Any) -> Any:
+    """Return a vector with one value in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _repeat(builder, values[0], lanes.literal_value)
+
+    return _Vector(lanes.literal_value)(types.float64, lanes), generate
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """Read ``lanes`` elements from ``at`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, lanes.literal_value), align=8)
+
+    return (_Vector(lanes.literal_value)(array, types.int64, lanes), generate) if _is_flat(array) else None
+
+
+@intrinsic(prefer_literal=True)
+def load_some(_: Any, array: Any, at: Any, lanes: Any, count: Any) -> Any:
+    """Read at most ``count`` elements, and fill the other lanes with zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        n, count = lanes.literal_value, values[3]
+        address, zero = _address(context, builder, signature, values, n), ir.VectorType(ir.DoubleType(), n)(None)
+        result = cgutils.alloca_once(builder, zero.type)
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.load(address, align=8), result)
+            with part:
+                masked = address, _INDEX(8), _below(builder, count, n), zero
+                builder.store(_call(builder, f"llvm.masked.load.v{n}f64.p0", zero.type, *masked), result)
+        return builder.load(result)
+
+    return (_Vector(lanes.literal_value)(array, types.int64, lanes, types.int64), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    """Write a vector from ``at`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values, vector.lanes), align=8)
+        return context.get_dummy_value()
+
+    return (types.void(array, types.int64, vector), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def store_some(_: Any, array: Any, at: Any, vector: Any, count: Any) -> Any:
+    """Write at most ``count`` lanes. Some processors are slow at this, so a whole vector is written plainly."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        n, (value, count) = vector.lanes, values[2:]
+        address = _address(context, builder, signature, values, n)
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (whole, part):
+            with whole:
+                builder.store(value, address, align=8)
+            with part:
+                wanted = _below(builder, count, n)
+                _call(builder, f"llvm.masked.store.v{n}f64.p0", ir.VoidType(), value, address, _INDEX(8), wanted)
+        return context.get_dummy_value()
+
+    return (types.void(array, types.int64, vector, types.int64), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to bring an element into the cache. It need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, 1)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
+def skipping(_: Any, vector: Any, count: Any) -> Any:
+    """Return a vector with its first ``count`` lanes zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(_below(builder, values[1], vector.lanes), values[0].type(None), values[0])
+
+    return vector(vector, types.int64), generate
+
+
+@intrinsic
+def flipped(_: Any, vector: Any, sign: Any) -> Any:
+    """Negate the lanes in which ``sign`` is negative."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        negative = builder.fcmp_ordered("<", values[1], values[1].type(None))
+        return builder.select(negative, builder.fneg(values[0]), values[0])
+
+    return vector(vector, vector), generate
+
+
+def _each_lane(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _call(builder, f"llvm.{name}.v{vector.lanes}f64", values[0].type, values[0])
+
+        return vector(vector), generate
+
+    return apply
+
+
+root, magnitude = _each_lane("sqrt"), _each_lane("fabs")
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = ir.DoubleType()(0.0)
+        return _call(builder, f"llvm.vector.reduce.fadd.v{vector.lanes}f64", zero.type, zero, values[0])
+
+    return types.float64(vector), generate
+
+
+def _define(function: Any, operation: Any) -> None:
+    """Let a function of two numbers take vectors, or a vector and a float."""
+
+    def result(first: Any, second: Any) -> Any:
+        return next((kind for kind in (first, second) if isinstance(kind, _Vector)), None)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return operation(builder, *(_repeat(builder, value, signature.return_type.lanes) for value in values))
+
+    type_callable(function)(lambda context: result)
+    for kinds in ((_Vector, _Vector), (_Vector, types.float64), (types.float64, _Vector)):
+        lower_builtin(function, *kinds)(generate)
+
+
+def larger(first: Any, second: Any) -> Any:
+    """Return the larger of each pair of lanes; the second, if either is NaN. Only kernels can call this."""
+    raise NotImplementedError
+
+
+_define(larger, lambda builder, first, second: builder.select(builder.fcmp_ordered(">", first, second), first, second))
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _instruction))
