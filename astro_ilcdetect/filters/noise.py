@@ -13,29 +13,57 @@ LENGTHS = (1.6, 3.2, 6.4)
 
 _FADE = 3.0, 3.8  # the significances between which a peak's surroundings fade from the rms
 _KEPT_VARIANCE = 0.975  # of Gaussian noise, once that is done
+_CHARGES = 2.2, 4.0, 2.0
 _TINY = 1e-300
-
-
-def mean_nearby(sums: np.ndarray, counts: np.ndarray, length: float) -> np.ndarray:
-    """Average over nearby cells."""
-    return smooth(sums, length) / (smooth(counts, length) + _TINY)
+_TAPS = tuple(bell(length, SMOOTHING_REACH) for length in LENGTHS)
+_SLOPED = bell(LENGTHS[1], SMOOTHING_REACH, 1)
 
 
 def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
     """Return a rough local variance that ignores sources, however bright, if a third of the cells have none."""
-    logs = np.log(np.maximum(sums / (counts + _TINY), floor))
-    total = smooth(counts, LENGTHS[1]) + _TINY
-    typical = np.full(logs.shape, np.inf)
+    return _typical(np.ascontiguousarray(sums), counts, float(floor), _TAPS[1])
+
+
+@kernel
+def _typical(sums: np.ndarray, counts: np.ndarray, floor: float, taps: np.ndarray) -> np.ndarray:
+    logs, clipped, typical = np.empty_like(sums), np.empty_like(sums), np.full(sums.shape, np.inf)
+    total = blur(counts, taps, taps)
+    for i in range(sums.size):
+        logs.flat[i] = np.log(max(sums.flat[i] / (counts.flat[i] + _TINY), floor))
     for _ in range(6):
-        typical = smooth(counts * np.minimum(logs, typical + 1.5), LENGTHS[1]) / total
-    return np.exp(typical)
+        for i in range(sums.size):
+            clipped.flat[i] = counts.flat[i] * min(logs.flat[i], typical.flat[i] / (total.flat[i] + _TINY) + 1.5)
+        typical = blur(clipped, taps, taps)
+    for i in range(sums.size):
+        typical.flat[i] = np.exp(typical.flat[i] / (total.flat[i] + _TINY))
+    return typical
 
 
 def choose(losses: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return a share for each smoothing length, favouring those that best predict the cells left out nearby."""
-    excess = np.array([smooth(counts * (loss - losses[-1]), LENGTHS[-1]) for loss in losses]) / (counts.max() + _TINY)
-    shares = np.exp(excess.min(axis=0) - excess)
-    return shares / shares.sum(axis=0)
+    return _choose(losses, counts, _TAPS[-1])
+
+
+@kernel
+def _choose(losses: np.ndarray, counts: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    count, size, unit = len(losses), counts.size, 1 / (counts.max() + _TINY)
+    shares, excess = np.zeros_like(losses), np.empty_like(counts)
+    for k in range(count - 1):
+        for i in range(size):
+            excess.flat[i] = unit * counts.flat[i] * (losses.flat[k * size + i] - losses.flat[(count - 1) * size + i])
+        nearby = blur(excess, taps, taps)
+        for i in range(size):
+            shares.flat[k * size + i] = nearby.flat[i]
+    for i in range(size):
+        least, total = 0.0, 0.0
+        for at in range(i, count * size, size):
+            least = min(least, shares.flat[at])
+        for at in range(i, count * size, size):
+            shares.flat[at] = np.exp(least - shares.flat[at]) if shares.flat[at] != least else 1.0
+            total += shares.flat[at]
+        for at in range(i, count * size, size):
+            shares.flat[at] /= total
+    return shares
 
 
 @kernel
@@ -79,6 +107,74 @@ def _quiet_sums(power: np.ndarray, highest: np.ndarray, share: np.ndarray, level
     return sums
 
 
+@kernel
+def _improve(
+    level: np.ndarray,
+    quiet: np.ndarray,
+    counts: np.ndarray,
+    levers: np.ndarray,
+    floor: float,
+    taps: np.ndarray,
+    sloped: np.ndarray,
+) -> None:
+    """Correct an estimate by a local plane through the ratios of the cells' `_quiet_sums` to it. Both are changed.
+
+    An average alone is too high where the noise curves up, and too low at the rim that it climbs to.
+    """
+    excess, size = np.empty_like(level), level.size
+    for i in range(size):
+        # What is left out is filled, lightly, with twice the last estimate: if all is left out, it was too low.
+        filled = 0.1 * (counts.flat[i] - quiet.flat[size + i])
+        quiet.flat[i] = quiet.flat[i] / _KEPT_VARIANCE + 2 * filled * level.flat[i]
+        quiet.flat[size + i] += filled
+        excess.flat[i] = quiet.flat[i] / level.flat[i] - quiet.flat[size + i]
+    mean, along_y, along_x = blur(excess, taps, taps), blur(excess, sloped, taps), blur(excess, taps, sloped)
+    for i in range(size):
+        by_y, by_x, centre, unit = (
+            levers.flat[i],
+            levers.flat[size + i],
+            levers.flat[2 * size + i],
+            levers.flat[3 * size + i],
+        )
+        trend = unit * (centre * mean.flat[i] - by_y * along_y.flat[i] - by_x * along_x.flat[i])
+        factor = max(1 + unit * mean.flat[i], 0.2) * np.exp(min(max(trend, -0.2), 0.7))
+        level.flat[i] = max(level.flat[i] * factor, floor)
+
+
+@kernel
+def _blend(
+    level: np.ndarray,
+    sums: np.ndarray,
+    counts: np.ndarray,
+    totals: np.ndarray,
+    floor: float,
+    taps: tuple[np.ndarray, ...],
+) -> np.ndarray:
+    """Blend an estimate with a rougher and a smoother one, as the cells favour."""
+    size, most, ratios = level.size, counts.max(), np.empty_like(level)
+    for i in range(size):
+        ratios.flat[i] = sums.flat[i] / level.flat[i]
+    rough, rough_counts = blur(ratios, taps[0], taps[0]), blur(counts, taps[0], taps[0])
+    even, even_counts = blur(sums, taps[2], taps[2]), blur(counts, taps[2], taps[2])
+    logs, losses = np.empty_like(totals), np.empty_like(totals)
+    for i in range(size):
+        first = level.flat[i] * rough.flat[i] / (rough_counts.flat[i] + _TINY)
+        estimates = first, level.flat[i], even.flat[i] / (even_counts.flat[i] + _TINY)
+        for k in range(3):
+            estimate, at = max(estimates[k], floor), k * size + i
+            logs.flat[at] = np.log(estimate)
+            # Each is judged on the cells that made it, so it is charged for the weight that it gives a cell's own.
+            charge = _CHARGES[k] * most / (totals.flat[at] + 1e-3)
+            losses.flat[at] = sums.flat[i] / (counts.flat[i] + _TINY) / estimate + logs.flat[at] + charge
+    shares = _choose(losses, counts, taps[2])
+    for i in range(size):
+        mean = 0.0
+        for at in range(i, 3 * size, size):
+            mean += shares.flat[at] * logs.flat[at]
+        ratios.flat[i] = np.exp(mean)
+    return ratios
+
+
 class LocalNoise:
     """Measures the rms of maps that are zero wherever they are not usable.
 
@@ -95,14 +191,14 @@ class LocalNoise:
     def __init__(self, lattice: Lattice, share: np.ndarray, sigma: float) -> None:
         self.lattice, self.share, self.counts = lattice, share, lattice.cell_sums(share)
         self._reach = round(2 * sigma / lattice.stride)
-        self._totals = [smooth(self.counts, length) + _TINY for length in LENGTHS]
+        self._totals = np.array([smooth(self.counts, length) for length in LENGTHS]) + _TINY
         self._levers = self._lever(LENGTHS[1], self._totals[1])
 
     @staticmethod
     def _moment(cells: np.ndarray, length: float, by_y: int, by_x: int) -> np.ndarray:
         return blur(cells, bell(length, SMOOTHING_REACH, by_y), bell(length, SMOOTHING_REACH, by_x))
 
-    def _lever(self, length: float, total: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _lever(self, length: float, total: np.ndarray) -> np.ndarray:
         """Prepare the plane fit that corrects an average whose cells lie mostly to one side, as at a rim."""
         y, x, yy, xx, xy = (
             self._moment(self.counts, length, *power) / total for power in ((1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
@@ -110,17 +206,7 @@ class LocalNoise:
         # The added half cell squared keeps the slope finite where the cells lie in a line.
         yy, xx, xy = yy - y * y + 0.5, xx - x * x + 0.5, xy - x * y
         by_y, by_x = (xx * y - xy * x) / (xx * yy - xy**2), (yy * x - xy * y) / (xx * yy - xy**2)
-        return by_y, by_x, by_y * y + by_x * x
-
-    def _improved(self, level: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Correct an estimate by a local plane through the ratios of the cells to it.
-
-        An average alone is too high where the noise curves up, and too low at the rim that it climbs to.
-        """
-        excess, (by_y, by_x, centre) = sums / level - counts, self._levers
-        mean, along_y, along_x = (self._moment(excess, LENGTHS[1], *power) for power in ((0, 0), (1, 0), (0, 1)))
-        trend = (centre * mean - by_y * along_y - by_x * along_x) / self._totals[1]
-        return level * np.maximum(1 + mean / self._totals[1], 0.2) * np.exp(np.clip(trend, -0.2, 0.7))
+        return np.array([by_y, by_x, by_y * y + by_x * x, 1 / total])
 
     def variance(self, plane: np.ndarray, floor: float) -> np.ndarray:
         """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
@@ -128,60 +214,11 @@ class LocalNoise:
         highest = _highest_nearby(power, self._reach)
         level = 1.2 * typical_variance(self.lattice.cell_sums(power), self.counts, floor)
         for _ in range(3):
-            sums, counts = _quiet_sums(power, highest, self.share, level, size)
-            # What is left out is filled, lightly, with twice the last estimate: if all is left out, it was too low.
-            filled = 0.1 * (self.counts - counts)
-            sums, counts = sums / _KEPT_VARIANCE + 2 * filled * level, counts + filled
-            level = np.maximum(self._improved(level, sums, counts), floor)
-        long = np.maximum(mean_nearby(sums, counts, LENGTHS[2]), floor)
-        estimates = np.maximum([level * mean_nearby(sums / level, counts, LENGTHS[0]), level, long], floor)
-        # Each is judged on the cells that made it, so it is charged for the weight that it gives a cell's own value.
-        own_weights = [k * counts.max() / (total + 1e-3) for k, total in zip((2.2, 4, 2), self._totals, strict=True)]
-        losses = sums / (counts + _TINY) / estimates + np.log(estimates) + np.array(own_weights)
-        return np.exp(np.sum(choose(losses, counts) * np.log(estimates), axis=0))
+            quiet = _quiet_sums(power, highest, self.share, level, size)
+            _improve(level, quiet, self.counts, self._levers, float(floor), _TAPS[1], _SLOPED)
+        return _blend(level, quiet[0], quiet[1], self._totals, float(floor), _TAPS)
 
 
 def small_sample_factor(samples: float) -> float:
     """Return how much to widen errors so that a noise level known from few samples gives no extra false rows."""
     return float(-special.stdtrit(max(samples, 1.0), special.ndtr(-4.5)) / 4.5)
-
-
-@kernel
-def _lag_sums(z: np.ndarray, size: int) -> np.ndarray:
-    """Sum (z₁ - z₂)² and z₁² + z₂² by cell, for steps along x, y and both diagonals."""
-    ny, nx = z.shape
-    sums = np.zeros((2, 4, ny // size, nx // size))
-    for y in range(size // 2, ny - 1):
-        # Pairs stay between the same cell centres, where even a signless map has one sign.
-        if (y - size // 2) % size == size - 1:
-            continue
-        row = y // size
-        for cell in range(nx // size):
-            across = down = rising = falling = main = anti = 0.0
-            for x in range(cell * size + size // 2, min((cell + 1) * size + size // 2 - 1, nx - 1)):
-                a, b, c, d = z[y, x], z[y, x + 1], z[y + 1, x], z[y + 1, x + 1]
-                if a * b * c * d != 0 and a * a + b * b + c * c + d * d < 64:
-                    across, down = across + (a - b) ** 2 + (c - d) ** 2, down + (a - c) ** 2 + (b - d) ** 2
-                    rising, falling = rising + (a - d) ** 2, falling + (b - c) ** 2
-                    main, anti = main + a * a + d * d, anti + b * b + c * c
-            differences, powers = (across, down, rising, falling), (main + anti, main + anti, main, anti)
-            for k in range(4):
-                sums[0, k, row, cell] += differences[k]
-                sums[1, k, row, cell] += powers[k]
-    return sums
-
-
-def roughness(z: np.ndarray, lattice: Lattice, sigma: float) -> np.ndarray:
-    """Return the (xx, xy, yy) covariance, in each cell, of the gradient of a map of unit variance.
-
-    It sets both the number of noise peaks and the error of a position.
-    """
-    differences, powers = _lag_sums(z, lattice.per_cell)
-    white = 1 - np.exp(-(lattice.stride**2) * np.array([1, 1, 2, 2]) / (4 * sigma**2))
-    # A few points' worth of matched-filtered white noise settles places with no noise to measure.
-    x, y, rising, falling = (
-        -2 * np.log1p(-np.minimum((smooth(d, LENGTHS[-1]) + 20 * w) / (smooth(p, LENGTHS[-1]) + 20), 0.9))
-        for d, p, w in zip(differences, powers, white, strict=True)
-    )
-    limit = 0.95 * np.sqrt(x * y)
-    return np.array([x, np.clip((rising - falling) / 4, -limit, limit), y]) / lattice.stride**2

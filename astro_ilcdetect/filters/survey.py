@@ -1,6 +1,6 @@
 """The detection maps of a field: amplitude and error for each spectrum, and what else stands out."""
 
-from functools import cached_property, partial
+from functools import partial
 from operator import call
 
 import numpy as np
@@ -13,7 +13,8 @@ from .field import Field
 from .jit import kernel
 from .lattice import Box
 from .loops import gather, room, sum_taps
-from .noise import LocalNoise, roughness, small_sample_factor
+from .noise import LocalNoise, small_sample_factor
+from .roughness import roughness
 from .vectors import WIDE, fill, larger, load, load_some, magnitude, prefetch, root, store, store_some
 from .weights import learn_weights
 
@@ -89,6 +90,8 @@ class Survey:
         The local error over that which the cells' covariance predicts.
     score : numpy.ndarray
         The largest absolute significance; or the free statistic, scaled to reach `SUBTRACT` at `bright`.
+    roughness : tuple of numpy.ndarray
+        In each cell, the (xx, xy, yy) covariance of the gradient that locates a peak; and the peaks per pixel.
     bright : float
         The free statistic at which something is a source whatever the weights make of it.
     """
@@ -119,7 +122,7 @@ class Survey:
             self.excess = self._scaled(self.stated_error(0, relative=True), self._innovation(), 1e-4)
         else:
             self.excess = self.error[0] / lattice.expand(self.weights.sigma[0])
-        field.spread(self._score, field.tiles)
+        self.roughness = field.spread(call, [self._roughness, *(partial(self._score, tile) for tile in field.tiles)])[0]
 
     def update(self) -> None:
         """Follow the field's changes, keeping the weights and the noise."""
@@ -183,9 +186,7 @@ class Survey:
         cells = measured_error(field, self.noise, plane, unmix**2 @ field.floor[::n_scales] / shape.min() ** 2)
         return field.lattice.at(shape, xy) * field.lattice.from_cells(cells[None], xy)[:, 0]
 
-    @cached_property
-    def roughness(self) -> tuple[np.ndarray, np.ndarray]:
-        """In each cell, the (xx, xy, yy) covariance of the gradient that locates a peak; and the peaks per pixel."""
+    def _roughness(self) -> tuple[np.ndarray, np.ndarray]:
         middle, design, lattice = len(self.amplitude) // 2, self.field.design, self.field.lattice
         xx, xy, yy = gradient = roughness(self.amplitude[middle] / self.error[middle], lattice, design.sigma)
         density = np.sqrt(xx * yy - xy**2) / (2 * np.pi * np.sqrt(3))

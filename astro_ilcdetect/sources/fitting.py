@@ -184,8 +184,7 @@ def fit(survey: Survey, sources: np.ndarray, roles: np.ndarray | None = None) ->
         _fit(survey, ordered[rows], roles[order][rows], starts[part.start : part.stop + 1] - rows.start)
 
     if len(sources):
-        survey.roughness  # noqa: B018 - cached once, not by each thread
-        survey.field.spread(fit_some, spans(len(starts) - 1, min(max(len(starts) // 4, 32), 512)))
+        survey.field.spread(fit_some, spans(len(starts) - 1, min(max(len(starts) // 2, 32), 256)))
     return ordered[np.argsort(order)]
 
 

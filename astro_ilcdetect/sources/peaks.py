@@ -50,6 +50,8 @@ def find_peaks(plane: np.ndarray, lattice: Lattice, least: float) -> tuple[np.nd
 
 def neighbours(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return (index in these, index in those, distance) for every pair within a radius."""
+    if not (len(these) and len(those)):
+        return np.empty(0, int), np.empty(0, int), np.empty(0)
     tree = partial(KDTree, balanced_tree=False, compact_nodes=False)  # each is used once, so it is built quickly
     first = tree(these)
     pairs = first.sparse_distance_matrix(first if those is these else tree(those), radius, output_type="ndarray")
@@ -78,7 +80,17 @@ def around(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, inner: float, ou
     """Return (position, sample) values of a map in a ring around each position. Its radii are in pixels."""
     offsets = np.indices((9, 9)).reshape(2, -1).T * outer / 4 - outer
     offsets = offsets[(np.hypot(*offsets.T) >= inner) & (np.hypot(*offsets.T) <= outer * 1.05)]
-    return lattice.nearest(plane, (xy[:, None] + offsets).reshape(-1, 2)).reshape(len(xy), len(offsets))
+    return _samples(plane, np.ascontiguousarray(lattice.to_points(xy)), np.ascontiguousarray(offsets) / lattice.stride)
+
+
+@kernel
+def _samples(plane: np.ndarray, points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    out = np.empty((points.shape[1], len(offsets)))
+    for i in range(len(out)):
+        for k in range(len(offsets)):
+            y, x = int(np.rint(points[0, i] + offsets[k, 1])), int(np.rint(points[1, i] + offsets[k, 0]))
+            out[i, k] = plane[min(max(y, 0), plane.shape[0] - 1), min(max(x, 0), plane.shape[1] - 1)]
+    return out
 
 
 def confused(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, height: np.ndarray, sigma: float) -> np.ndarray:
