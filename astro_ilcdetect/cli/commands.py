@@ -134,11 +134,9 @@ def detect(**given: Any) -> None:
 def measure(**given: Any) -> None:
     """Measure at given positions, detected or not."""
     _check_outputs(given)
-    finder, positions, cube = (
-        options.make_finder(given),
-        ilc.read_positions(given["positions"]),
-        options.read_cube(given),
-    )
+    finder = options.make_finder(given)
+    positions = ilc.read_positions(given["positions"])
+    cube = options.read_cube(given)
     _check_frame(cube, given)
     with options.cluster(given["scheduler"]):
         _write_sources(finder.measure(cube, positions), given)

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import kernel
-from .loops import sum_taps, sum_taps_twice
+from .loops import sum_taps
+from .vectors import WIDE, fill, load_some, prefetch, store
 
 #: The y taps and x taps of one separable term, each centred and of odd length.
 Pair = tuple[np.ndarray, np.ndarray]
+
+_ROWS, _LANES = 4, WIDE // 2  # the sums that the pass along y holds at once, in eight registers
 
 
 class Terms(NamedTuple):
@@ -45,12 +48,36 @@ def low_rank(image: np.ndarray, tolerance: float) -> list[Pair]:
 
 
 @kernel
+def _pass_down(
+    plane: np.ndarray, start: int, taps: np.ndarray, stride: int, count: int, size: int, out: np.ndarray
+) -> None:
+    """Filter along y for four rows of points, which read nearly the same pixels. The taps begin with zeros."""
+    width, pitch = plane.shape[1], out.shape[1]
+    for x in range(0, size, _LANES):
+        first = second = third = fourth = fill(0.0, _LANES)
+        for t in range(count):
+            row = load_some(plane, start + t * width + x, _LANES, size - x)
+            prefetch(plane, start + t * width + x + 24)
+            first += row * taps[np.uint64(t + 3 * stride)]
+            second += row * taps[np.uint64(t + 2 * stride)]
+            third += row * taps[np.uint64(t + stride)]
+            fourth += row * taps[t]
+        store(out, x, first)
+        store(out, pitch + x, second)
+        store(out, 2 * pitch + x, third)
+        store(out, 3 * pitch + x, fourth)
+
+
+@kernel
 def _by_phase(lines: np.ndarray, stride: int, out: np.ndarray) -> None:
     """Sort each line by ``index % stride``, which makes a strided pass contiguous."""
-    for k in range(2):
-        if stride == 3:  # the usual case, and with a known stride the copy vectorises
+    for k in range(_ROWS):
+        if stride == 3:  # with a known stride the copy vectorises
             for x in range(out.shape[2]):
                 out[k, 0, x], out[k, 1, x], out[k, 2, x] = lines[k, 3 * x], lines[k, 3 * x + 1], lines[k, 3 * x + 2]
+        elif stride == 1:
+            for x in range(out.shape[2]):
+                out[k, 0, x] = lines[k, x]
         else:
             for phase in range(stride):
                 for x in range(out.shape[2]):
@@ -62,51 +89,32 @@ def correlate_into(plane: np.ndarray, terms: Terms, y0: int, x0: int, stride: in
     """Fill ``out`` (kernel, y, x) at points ``stride`` apart from (y0, x0). The kernels must stay on the plane."""
     (_, rows, columns), width, (count, _, longest) = out.shape, plane.shape[1], terms.taps.shape
     span = columns + longest // stride + 1
-    lines, phases = np.zeros((2, span * stride)), np.zeros((2, stride, span))
-    down, across = np.zeros((count, longest + 2 * stride)), np.zeros((count, stride, longest))
+    lines, phases = np.zeros((_ROWS, span * stride + _LANES)), np.zeros((_ROWS, stride, span))
+    down, across = np.zeros((count, longest + 6 * stride)), np.zeros((count, stride, longest))
     for term in range(count):
         for t in range(longest):
-            down[term, stride + t], across[term, t % stride, t // stride] = (
-                terms.taps[term, 0, t],
-                terms.taps[term, 1, t],
-            )
+            down[term, 3 * stride + t] = terms.taps[term, 0, t]
+            across[term, t % stride, t // stride] = terms.taps[term, 1, t]
     widest = np.zeros(count, np.int64)
     for term in range(count - 1, -1, -1):
         shared = term + 1 < count and not terms.fresh[term + 1]
         widest[term] = max(terms.lengths[term, 1], widest[term + 1] if shared else 0)
     out[:] = 0.0
-    # Two rows of points read nearly the same rows of pixels, so they go together.
-    for row in range(0, rows, 2):
-        both, reach = min(rows - row, 2), 0
+    for row in range(0, rows, _ROWS):
+        together, reach = min(rows - row, _ROWS), 0
         for term in range(count):
             ny, nx = terms.lengths[term, 0], terms.lengths[term, 1]
             if terms.fresh[term]:
-                reach, first = widest[term] // 2, term * down.shape[1] + stride
+                reach = widest[term] // 2
                 start, size = (y0 + row * stride - ny // 2) * width + x0 - reach, (columns - 1) * stride + 2 * reach + 1
-                sum_taps_twice(
-                    lines,
-                    0,
-                    lines.shape[1],
-                    plane,
-                    start,
-                    width,
-                    down,
-                    first,
-                    first - stride,
-                    ny + (both - 1) * stride,
-                    size,
-                )
-                if stride > 1:
-                    _by_phase(lines, stride, phases)
-            for k in range(both):
-                to = (terms.owner[term] * rows + row + k) * columns
-                for phase in range(stride):
-                    at, taps = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
-                    start, first = (k * stride + at % stride) * span + at // stride, (term * stride + phase) * longest
-                    if stride > 1:
-                        sum_taps(out, to, phases, start, 1, across, first, taps, columns, True)
-                    else:
-                        sum_taps(out, to, lines, start, 1, across, first, taps, columns, True)
+                _pass_down(plane, start, down[term], stride, ny + (together - 1) * stride, size, lines)
+                _by_phase(lines, stride, phases)
+            for phase in range(stride):
+                at, taps = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
+                start, first = at % stride * span + at // stride, (term * stride + phase) * longest
+                for k in range(together):
+                    to = (terms.owner[term] * rows + row + k) * columns
+                    sum_taps(out, to, phases, k * stride * span + start, 1, across, first, taps, columns, True)
 
 
 def correlate(

@@ -13,7 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 # Reordering sums lets reductions vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:

@@ -10,8 +10,8 @@ from .jit import spans
 from .lanes import pair, unpack
 from .lattice import Box, upsample
 from .noise import LocalNoise
+from .sliding import slide
 from .survey import Survey, measured_error
-from .windows import slide
 
 _SLIDE = 256, 176  # pixels: a row of such a tile's windows stays in the processor's cache
 

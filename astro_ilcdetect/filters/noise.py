@@ -130,12 +130,10 @@ def _improve(
         excess.flat[i] = quiet.flat[i] / level.flat[i] - quiet.flat[size + i]
     mean, along_y, along_x = blur(excess, taps, taps), blur(excess, sloped, taps), blur(excess, taps, sloped)
     for i in range(size):
-        by_y, by_x, centre, unit = (
-            levers.flat[i],
-            levers.flat[size + i],
-            levers.flat[2 * size + i],
-            levers.flat[3 * size + i],
-        )
+        by_y = levers.flat[i]
+        by_x = levers.flat[size + i]
+        centre = levers.flat[2 * size + i]
+        unit = levers.flat[3 * size + i]
         trend = unit * (centre * mean.flat[i] - by_y * along_y.flat[i] - by_x * along_x.flat[i])
         factor = max(1 + unit * mean.flat[i], 0.2) * np.exp(min(max(trend, -0.2), 0.7))
         level.flat[i] = max(level.flat[i] * factor, floor)

@@ -139,10 +139,8 @@ def add_sources(
             if y0 >= y1 or x0 >= x1:
                 continue
             ny, nx = y1 - y0, x1 - x0
-            columns, lines = (
-                draw_lines(profiles, index, 0, y0 - y, 1, ny),
-                draw_lines(profiles, index, 1, x0 - x, 1, nx),
-            )
+            columns = draw_lines(profiles, index, 0, y0 - y, 1, ny)
+            lines = draw_lines(profiles, index, 1, x0 - x, 1, nx)
             stamp = np.empty((ny, nx + NARROW))
             for j in range(ny):
                 for i in range(0, nx, NARROW):

@@ -6,8 +6,10 @@ from ..filters import lanes
 from ..filters.field import Field
 from ..filters.jit import kernel, spans
 from ..filters.survey import SUBTRACT, Survey
+from .linear import solve_each
+from .patches import Members, pack
 from .peaks import neighbours
-from .solver import FREE, Members, fit_groups, pack, solve_each
+from .solver import FREE, fit_groups
 
 #: Sources closer than this many PSF sigmas are fitted together.
 LINK = 5.0

@@ -1,0 +1,46 @@
+"""Small linear systems, solved inside kernels without the cost, or the errors, of LAPACK."""
+
+import numpy as np
+
+from ..filters.jit import kernel
+
+
+@kernel
+def invert(matrix: np.ndarray) -> np.ndarray:
+    """Return the inverse."""
+    out = np.eye(len(matrix))
+    eliminate(matrix.copy(), out)
+    return out
+
+
+@kernel
+def eliminate(matrix: np.ndarray, sides: np.ndarray) -> None:
+    """Solve in place for each column of ``sides``. A singular matrix gives NaN or huge values, never an error."""
+    n = len(matrix)
+    for k in range(n):
+        best = k
+        for i in range(k, n):
+            if abs(matrix[i, k]) > abs(matrix[best, k]):
+                best = i
+        for j in range(n if best != k else 0):
+            matrix[k, j], matrix[best, j] = matrix[best, j], matrix[k, j]
+        for j in range(sides.shape[1] if best != k else 0):
+            sides[k, j], sides[best, j] = sides[best, j], sides[k, j]
+        inverse = 1 / matrix[k, k]
+        for i in range(n):
+            share = matrix[i, k] * inverse
+            if i != k and share != 0:
+                for j in range(np.uint64(k), np.uint64(n)):
+                    matrix[i, j] -= share * matrix[k, j]
+                for j in range(sides.shape[1]):
+                    sides[i, j] -= share * sides[k, j]
+    for k in range(n):
+        for j in range(sides.shape[1]):
+            sides[k, j] /= matrix[k, k]
+
+
+@kernel
+def solve_each(matrices: np.ndarray, sides: np.ndarray) -> None:
+    """Solve many small systems in place."""
+    for index in range(len(matrices)):
+        eliminate(matrices[index], sides[index])
