@@ -36,16 +36,16 @@ def field(size, n_sources, seed=0, psf=None):
     return cube, xy
 
 
-def best_time(function, repeats=3, warm=True):
-    """Return the least of several wall-clock times, after a call that warms the caches."""
-    if warm:
-        function()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def time_ratio(function, peer, repeats=5):
+    """Return the ratio of two median wall-clock times. They are taken in turn, since a machine's speed drifts."""
+    times = [(seconds(function), seconds(peer)) for _ in range(repeats + 1)]
+    return np.divide(*np.median(times[1:], axis=0))  # the first round warms the caches
 
 
 def machine():

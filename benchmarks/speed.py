@@ -4,10 +4,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import sep
-from common import FWHM, NULL, SHARED, SIGMA, SPECTRUM, best_time, field, machine, report
+from common import FWHM, NULL, SHARED, SIGMA, SPECTRUM, field, machine, report, seconds, time_ratio
 from photutils.detection import DAOStarFinder
 from pixell import analysis, enmap, utils
 from scipy import fft
@@ -39,59 +40,57 @@ def pixell_filter(cube):
     return lambda: model.matched_filter(enmap.enmap(cube, wcs), enmap.enmap(beam, wcs))
 
 
-def command_time(*arguments):
-    return best_time(lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True), 3)
+def command(*arguments):
+    return partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
+
+
+def beside_dao(cube):
+    dao = partial(DAOStarFinder(1.5, FWHM), cube[0])
+    report("DAOStarFinder on one band, in seconds", np.median([seconds(dao) for _ in range(3)]))
+    report("sep on one band", time_ratio(lambda: sep.extract(cube[0], 3.0, err=1.0), dao))
+    report("one FFT of every band", time_ratio(lambda: fft.rfft2(cube, workers=-1), dao))
+    report("pixell's multifilter, maps only", time_ratio(pixell_filter(cube), dao, 1))
+    report("MILC, maps only", time_ratio(partial(finders()["MILC"].filter, cube), dao), 1)
+    stretched, image = field(2048, 500, psf=tilted)[0].astype(float), tilted(*np.mgrid[-20:21, -20:21])
+    cases = {
+        "": (cube, {}, 1),
+        ", a third NaN": (np.where(np.hypot(*np.indices(cube.shape[1:]) - 1024) > 943, np.nan, cube), {}, 2),
+        ", tilted image PSF": (stretched, {"psf": image}, 2),
+    }
+    for case, (data, options, allowance) in cases.items():
+        for name, finder in finders(**options).items():
+            report(name + case, time_ratio(partial(finder, data), dao), allowance * TARGETS[name])
+    narrow = ilc.AdaptiveILCFinder(fwhm=3, spectrum=SPECTRUM)
+    report("Adaptive, FWHM 3 px", time_ratio(partial(narrow, cube), partial(DAOStarFinder(1.5, 3), cube[0]), 1))
+
+
+def scaling(cube):
+    for name in ("MILC", "Adaptive"):
+        one, two = (finders(workers=count)[name] for count in (1, 2))
+        base, used = partial(two, cube), time.process_time()
+        wall = seconds(partial(one, cube))
+        report(f"{name}, cores used by workers=1", (time.process_time() - used) / wall, 1.05)
+        report(f"{name}, speed-up on two threads", time_ratio(partial(one, cube), base, 9), 1.7, most=False)
+        for label, size, count in (("pixels", 6476, 500), ("sources", 2048, 5000)):
+            larger = partial(two, field(size, count)[0].astype(float))
+            report(f"{name}, cost of ten times the {label}", time_ratio(larger, base, 3), 11)
+
+
+def start_up(files):
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = "-o", f"{folder}/c.ecsv", "--regions", f"{folder}/c.reg", "--overwrite"
+        detect = command("-m", "astro_ilcdetect", "detect", *files, *outputs)
+        imports = command("-c", "import photutils.detection, regions")
+        report("ilcdetect detect on WMAP, over the imports", time_ratio(detect, imports), 3)
 
 
 def main():
     print(machine())
     cube = field(2048, 500)[0].astype(float)
-
-    def peer():
-        """Time the peer afresh, since a shared machine's speed drifts."""
-        return best_time(lambda: DAOStarFinder(1.5, FWHM)(cube[0]), 2)
-
-    report("DAOStarFinder on one band, in seconds", unit := peer())
-    report("sep on one band", best_time(lambda: sep.extract(cube[0], 3.0, err=1.0), 2) / unit)
-    report("one FFT of every band", best_time(lambda: fft.rfft2(cube, workers=-1), 2) / unit)
-    report("pixell's multifilter, maps only", best_time(pixell_filter(cube), 1, warm=False) / unit)
-    report("MILC, maps only", best_time(lambda: finders()["MILC"].filter(cube)) / peer(), 1)
-
-    holed = np.where(np.hypot(*np.indices(cube.shape[1:]) - 1024) > 943, np.nan, cube)
-    cases = {
-        "": (cube, {}, 1),
-        ", a third NaN": (holed, {}, 2),
-        ", tilted image PSF": (field(2048, 500, psf=tilted)[0], {"psf": tilted(*np.mgrid[-20:21, -20:21])}, 2),
-    }
-    for case, (data, options, allowance) in cases.items():
-        unit = peer()
-        for name, finder in finders(**options).items():
-            report(name + case, best_time(lambda f=finder, d=data: f(d), 2) / unit, allowance * TARGETS[name])
-
-    for name in ("MILC", "Adaptive"):
-        one, two = (finders(workers=count)[name] for count in (1, 2))
-        start, used = time.perf_counter(), time.process_time()
-        single = best_time(lambda f=one: f(cube), 3)
-        report(f"{name}, cores used by workers=1", (time.process_time() - used) / (time.perf_counter() - start), 1.05)
-        base = best_time(lambda f=two: f(cube), 3)
-        report(f"{name}, speed-up on two threads", single / base, 1.7, most=False)
-        for label, size, count in (("pixels", 6476, 500), ("sources", 2048, 5000)):
-            larger = field(size, count)[0]
-            report(
-                f"{name}, cost of ten times the {label}",
-                best_time(lambda f=two, d=larger: f(d), 1, warm=False) / base,
-                11,
-            )
-
-    if files := sorted(map(str, (SHARED / "data/wmap").glob("virgo_*.fits"))):
-        with tempfile.TemporaryDirectory() as folder:
-            outputs = "-o", f"{folder}/c.ecsv", "--regions", f"{folder}/c.reg", "--overwrite"
-            detect = command_time("-m", "astro_ilcdetect", "detect", *files, *outputs)
-        report(
-            "ilcdetect detect on WMAP, over the imports",
-            detect / command_time("-c", "import photutils.detection, regions"),
-            3,
-        )
+    beside_dao(cube)
+    scaling(cube)
+    if files := sorted((SHARED / "data/wmap").glob("virgo_*.fits")):
+        start_up(files)
 
 
 if __name__ == "__main__":
