@@ -133,6 +133,13 @@ def test_a_file_that_ccddata_wrote(tmp_path):
     assert cube.uncertainty.array.max() == 3
 
 
+def test_a_mask_file_hides_its_zero_and_blank_pixels():
+    keep = np.ones(MAP.shape)
+    keep[0, :3] = 0, np.nan, -1.6375e30
+    cube = ilc.read_bands(fits.PrimaryHDU(MAP), mask=fits.PrimaryHDU(keep))
+    np.testing.assert_array_equal(np.isnan(cube.data[0]), keep != 1)
+
+
 @pytest.mark.parametrize(("unit", "scale"), [("arcsec", 1), ("deg", 3600)])
 def test_a_beams_table(tmp_path, unit, scale):
     header = WCS.to_header()

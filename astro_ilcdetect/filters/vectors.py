@@ -200,8 +200,8 @@ def _define(function: Any, operation: Any) -> None:
 
 
 def larger(first: Any, second: Any) -> Any:
-    """Return the larger of each pair of lanes; the second, if either is NaN. Only kernels can call this."""
-    raise NotImplementedError
+    """Return the larger of each pair of lanes; the second, if either is NaN."""
+    return first if first > second else second
 
 
 _define(larger, lambda builder, first, second: builder.select(builder.fcmp_ordered(">", first, second), first, second))

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from ..cube import BandCube, parse_frame
+from ..filters.coverage import SENTINEL
 from ..physics.beams import Beam, ImageBeam, parse_beams
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of
 from ..physics.units import Brightness, to_hertz
@@ -68,8 +69,8 @@ def read_bands(
     primary_beam : optional
         Files or arrays with the response that the maps have been divided by. It gives the noise's shape.
     mask : optional
-        Files or arrays on the maps' own grids. In a file, pixels that are zero are ignored, as in WMAP's and
-        Planck's masks. In an array, True means ignore.
+        Files or arrays on the maps' own grids. In a file, pixels that are zero or blank are ignored, as in
+        WMAP's and Planck's masks. In an array, True means ignore.
     hdu : int, str or sequence, optional
         The extension to read from each file; or, from one file, several.
     stokes : str, optional
@@ -127,10 +128,9 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
     elif frame is not None and any(b.wcs is None or frame_of(b.wcs).name != parse_frame(frame).name for b in bands):
         raise ValueError("frame is for HEALPix maps; an image's own WCS sets its frame. Leave frame out.")
     _give_noise(bands, given["errors"], given["error_type"], given["primary_beam"], stokes)
-    for band, (plane, read) in zip(
-        bands, _companions(bands, mask, "mask", stokes) if mask is not None else (), strict=False
-    ):
-        band.data = planes.masked(band.data, plane if read is None else planes.Derived(np.logical_not, plane))
+    if mask is not None:
+        for band, (plane, read) in zip(bands, _companions(bands, mask, "mask", stokes), strict=True):
+            band.data = planes.masked(band.data, plane if read is None else planes.Derived(_zero_or_blank, plane))
     return bands
 
 
@@ -249,3 +249,7 @@ def _give_noise(bands: list[Band], errors: Any, error_type: str, primary_beam: A
 
 def _signed_square(values: np.ndarray) -> np.ndarray:
     return values * np.abs(values)
+
+
+def _zero_or_blank(values: np.ndarray) -> np.ndarray:
+    return ~((values != 0) & (np.abs(values) < SENTINEL))
