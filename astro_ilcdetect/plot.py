@@ -61,6 +61,7 @@ def significance_map(maps: FilterMaps, sources: QTable | None = None, *, ax: Any
         origin="lower",
         extent=(-0.5, nx - 0.5, -0.5, ny - 0.5),
     )
+    ax.autoscale(False)  # or a circle at the edge would widen the axes
     ax.figure.colorbar(image, ax=ax, shrink=0.85, pad=0.02, label="Significance (σ)", extend="both")
     if maps.wcs is None:
         ax.set(xlabel="x (pixels)", ylabel="y (pixels)")

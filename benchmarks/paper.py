@@ -66,7 +66,7 @@ def section_4(folder):
 
 
 def appendix(folder):
-    """Sources of half the peak's noise, filtered with the PSF assumed and with the right one."""
+    """Sources in noise of half their peak, filtered with the PSF assumed and with the right one."""
     pair = spot(121, 54, 60, 3) + spot(121, 66, 60, 3)
     cases = {
         "4 px source, 3 px PSF": (spot(121, 60, 60, 4), 3, 4),

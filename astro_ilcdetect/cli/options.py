@@ -52,7 +52,7 @@ reading = _together(
         "--error-type", type=click.Choice(["std", "var", "ivar", "weight"]), default="std", help="What --errors holds."
     ),
     click.option("--primary-beam", multiple=True, help="The response that a map was divided by. Repeat for each band."),
-    click.option("--mask", multiple=True, help="A map that is zero where pixels are to be ignored."),
+    click.option("--mask", multiple=True, help="A map that is zero or blank where pixels are to be ignored."),
     click.option("--hdu", help="The extension to read, by number or name; or one for each file."),
     click.option("--stokes", default="I", show_default=True, help="The polarisation to read."),
     click.option("--grid", type=int, help="Use this band's pixels and field, counting from 0."),

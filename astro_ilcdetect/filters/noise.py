@@ -1,4 +1,4 @@
-"""The local noise of a filtered map: its level, and how smooth it is."""
+"""The local noise level of a filtered map."""
 
 import numpy as np
 from scipy import special
