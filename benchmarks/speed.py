@@ -65,6 +65,9 @@ def beside_dao(cube):
 
 
 def scaling(cube):
+    # A shared machine may not deliver both of its cores, and then nothing can reach the target.
+    transforms = (partial(fft.rfft2, cube, workers=count) for count in (1, 2))
+    report("one FFT of every band, speed-up on two threads", time_ratio(*transforms, 9))
     for name in ("MILC", "Adaptive"):
         one, two = (finders(workers=count)[name] for count in (1, 2))
         base, used = partial(two, cube), time.process_time()
