@@ -34,6 +34,17 @@ def test_the_significance_map_has_unit_rms(kind, name):
     assert np.sqrt(np.nanmean(significance**2)) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("rise", [2, 5])
+@pytest.mark.parametrize("kind", ["milc", "np-milc", "adaptive"])
+def test_the_noise_is_followed_up_to_a_rim(kind, rise):
+    """An average of the cells inside a rim is too low there, and the whole map's rms does not show it."""
+    response = primary_beam(1024) ** (np.log(rise) / np.log(5))
+    rim = (primary_beam(1024) > 0.22) & (primary_beam(1024) < 0.27)
+    skies = [noise(seed, (4, 1024, 1024), correlated=True) / response for seed in range(3)]
+    rms = np.sqrt(np.mean([make(kind).filter(sky).significance[rim] ** 2 for sky in skies]))
+    assert rms == pytest.approx(1, abs=0.04)
+
+
 def test_false_probability_is_uniform_over_noise_peaks():
     table = make("adaptive", 2.5)(empty_sky("white", 3))
     chance = np.sort(table["false_probability"])

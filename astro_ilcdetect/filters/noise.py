@@ -14,9 +14,10 @@ LENGTHS = (1.6, 3.2, 6.4)
 _FADE = 3.0, 3.8  # the significances between which a peak's surroundings fade from the rms
 _KEPT_VARIANCE = 0.975  # of Gaussian noise, once that is done
 _CHARGES = 2.2, 4.0, 2.0
+_MOST_BIAS = 0.12  # of the smoothest estimate of the variance: more than chance gives on even noise
 _TINY = 1e-300
 _TAPS = tuple(bell(length, SMOOTHING_REACH) for length in LENGTHS)
-_SLOPED = bell(LENGTHS[1], SMOOTHING_REACH, 1)
+_SLOPED = tuple(bell(length, SMOOTHING_REACH, 1) for length in LENGTHS)
 
 
 def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
@@ -108,6 +109,21 @@ def _quiet_sums(power: np.ndarray, highest: np.ndarray, share: np.ndarray, level
 
 
 @kernel
+def _plane(sums: np.ndarray, levers: np.ndarray, taps: np.ndarray, sloped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the local average, and how much higher than that a fitted plane is."""
+    size = sums.size
+    mean, trend, along_x = blur(sums, taps, taps), blur(sums, sloped, taps), blur(sums, taps, sloped)
+    for i in range(size):
+        by_y = levers.flat[i]
+        by_x = levers.flat[size + i]
+        centre = levers.flat[2 * size + i]
+        unit = levers.flat[3 * size + i]
+        trend.flat[i] = unit * (centre * mean.flat[i] - by_y * trend.flat[i] - by_x * along_x.flat[i])
+        mean.flat[i] *= unit
+    return mean, trend
+
+
+@kernel
 def _improve(
     level: np.ndarray,
     quiet: np.ndarray,
@@ -128,14 +144,9 @@ def _improve(
         quiet.flat[i] = quiet.flat[i] / _KEPT_VARIANCE + 2 * filled * level.flat[i]
         quiet.flat[size + i] += filled
         excess.flat[i] = quiet.flat[i] / level.flat[i] - quiet.flat[size + i]
-    mean, along_y, along_x = blur(excess, taps, taps), blur(excess, sloped, taps), blur(excess, taps, sloped)
+    mean, trend = _plane(excess, levers, taps, sloped)
     for i in range(size):
-        by_y = levers.flat[i]
-        by_x = levers.flat[size + i]
-        centre = levers.flat[2 * size + i]
-        unit = levers.flat[3 * size + i]
-        trend = unit * (centre * mean.flat[i] - by_y * along_y.flat[i] - by_x * along_x.flat[i])
-        factor = max(1 + unit * mean.flat[i], 0.2) * np.exp(min(max(trend, -0.2), 0.7))
+        factor = max(1 + mean.flat[i], 0.2) * np.exp(min(max(trend.flat[i], -0.2), 0.7))
         level.flat[i] = max(level.flat[i] * factor, floor)
 
 
@@ -145,10 +156,16 @@ def _blend(
     sums: np.ndarray,
     counts: np.ndarray,
     totals: np.ndarray,
+    slope: tuple[np.ndarray, np.ndarray],
+    leverage: np.ndarray,
     floor: float,
     taps: tuple[np.ndarray, ...],
 ) -> np.ndarray:
-    """Blend an estimate with a rougher and a smoother one, as the cells favour."""
+    """Blend an estimate with a rougher and a smoother one, as the cells favour.
+
+    The smoother is refused where the `_plane` through the estimate's logarithm shows it to be biased: too low at a
+    rim that the noise climbs to, or too high on the slope below.
+    """
     size, most, ratios = level.size, counts.max(), np.empty_like(level)
     for i in range(size):
         ratios.flat[i] = sums.flat[i] / level.flat[i]
@@ -166,7 +183,11 @@ def _blend(
             losses.flat[at] = sums.flat[i] / (counts.flat[i] + _TINY) / estimate + logs.flat[at] + charge
     shares = _choose(losses, counts, taps[2])
     for i in range(size):
-        mean = 0.0
+        # Where the plane is extrapolated its scatter grows, and chance lows would add false rows.
+        logs.flat[size + i] += min(2 * leverage.flat[i] * most / (totals.flat[size + i] + 1e-3), 0.2)
+        bias = abs(slope[1].flat[i]) + abs(logs.flat[2 * size + i] - slope[0].flat[i])
+        refused = shares.flat[2 * size + i] * (1 - 1 / (1 + (bias / _MOST_BIAS) ** 4))
+        mean = refused * (logs.flat[size + i] - logs.flat[2 * size + i])
         for at in range(i, 3 * size, size):
             mean += shares.flat[at] * logs.flat[at]
         ratios.flat[i] = np.exp(mean)
@@ -190,7 +211,7 @@ class LocalNoise:
         self.lattice, self.share, self.counts = lattice, share, lattice.cell_sums(share)
         self._reach = round(2 * sigma / lattice.stride)
         self._totals = np.array([smooth(self.counts, length) for length in LENGTHS]) + _TINY
-        self._levers = self._lever(LENGTHS[1], self._totals[1])
+        self._levers = {k: self._lever(LENGTHS[k], self._totals[k]) for k in (1, 2)}
 
     @staticmethod
     def _moment(cells: np.ndarray, length: float, by_y: int, by_x: int) -> np.ndarray:
@@ -213,8 +234,9 @@ class LocalNoise:
         level = 1.2 * typical_variance(self.lattice.cell_sums(power), self.counts, floor)
         for _ in range(3):
             quiet = _quiet_sums(power, highest, self.share, level, size)
-            _improve(level, quiet, self.counts, self._levers, float(floor), _TAPS[1], _SLOPED)
-        return _blend(level, quiet[0], quiet[1], self._totals, float(floor), _TAPS)
+            _improve(level, quiet, self.counts, self._levers[1], float(floor), _TAPS[1], _SLOPED[1])
+        slope = _plane(self.counts * np.log(level), self._levers[2], _TAPS[2], _SLOPED[2])
+        return _blend(level, quiet[0], quiet[1], self._totals, slope, self._levers[1][2], float(floor), _TAPS)
 
 
 def small_sample_factor(samples: float) -> float:
