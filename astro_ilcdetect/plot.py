@@ -32,6 +32,10 @@ def _figure(width: float, height: float) -> "Figure":
     return Figure(figsize=(width, height), dpi=150, layout="constrained")
 
 
+def _readable_unit(fluxes: u.Quantity) -> u.UnitBase:
+    return next((unit for unit in (u.Jy, u.mJy) if np.nanmax(np.abs(fluxes)) >= 1 * unit), u.uJy)
+
+
 def significance_map(maps: FilterMaps, sources: QTable | None = None, *, ax: Any = None) -> "Figure":
     """Draw the significance map, on sky axes if it has a WCS, with the sources circled.
 
@@ -114,7 +118,7 @@ def spectrum(source: Any, *, ax: Any = None) -> "Figure":
     name = "band_flux" if "band_flux" in source.colnames else "band_amplitude"
     values, errors = (u.Quantity(source[column], ndmin=1) for column in (name, f"{name}_err"))
     if name == "band_flux":
-        unit = next((unit for unit in (u.Jy, u.mJy) if np.nanmax(np.abs(values)) >= 1 * unit), u.uJy)
+        unit = _readable_unit(values)
         values, errors = values.to(unit), errors.to(unit)
     ghz = np.atleast_1d(source.meta.get("frequencies_ghz", []))
     x = ghz if len(ghz) else np.arange(1, len(values) + 1)
@@ -234,8 +238,8 @@ def completeness(curve: QTable) -> "Figure":
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     curve = curve[np.argsort(curve["flux"])]
     flux = u.Quantity(curve["flux"])
-    scale = 1e3 if flux.unit == u.Jy and flux.value.max() < 1 else 1.0
-    x, unit = flux.value * scale, u.mJy if scale > 1 else flux.unit
+    unit = _readable_unit(flux) if flux.unit == u.Jy else flux.unit
+    x, scale = flux.to_value(unit), flux.unit.to(unit)
     top.fill_between(x, curve["completeness_low"], curve["completeness_high"], color=_LINE, alpha=0.25, linewidth=0)
     top.plot(x, curve["completeness"], "o-", color=_LINE, markersize=4)
     if (half := curve.meta.get("flux_at_50")) is not None:

@@ -157,4 +157,6 @@ def test_plots_show_the_sources_and_the_curve():
     np.testing.assert_allclose(sorted(circle.center for circle in circles), sorted(xy(truth).tolist()), atol=1.5)
     assert sum(len(ax.images) for ax in ilc.plot.cutouts(cube, sources).axes) == 3 * 7
     curve = ilc.completeness(finder, cube, n_sources=5)
-    np.testing.assert_array_equal(ilc.plot.completeness(curve).axes[0].lines[0].get_ydata(), curve["completeness"])
+    top, bottom = ilc.plot.completeness(curve).axes
+    np.testing.assert_allclose(top.lines[0].get_data(), [curve["flux"].to_value(u.uJy), curve["completeness"]])
+    assert bottom.get_xlabel() == f"Injected flux ({u.uJy:unicode})"
