@@ -35,7 +35,9 @@ def bytes_per_pixel(plan: Plan, design: Design, maps: bool) -> float:
     """Estimate the memory that a block needs."""
     stride, per_cell = spacing(design.least_sigma, design.sigma)
     bands, channels, spectra = len(plan.beams), len(plan.beams) * design.n_scales, max(len(plan.names), 1)
-    pixels = 8 + 14 * bands + (8 * bands + 24 if len(set(plan.beams)) > 1 else 0) + (24 + 16 * bands if maps else 0)
+    pixels = 8 + 14 * bands + (8 * bands + 24 if len(set(plan.beams)) > 1 else 0)
+    if maps:
+        pixels += 36 + 24 * bands  # its own, and half as much again for the cores that are on their way to disk
     return pixels + 8 * (channels + 4 * spectra + 14) / stride**2 + 24 * channels**2 / (stride * per_cell) ** 2
 
 
@@ -208,7 +210,8 @@ def make_maps(plan: Plan, noise: Noise, block: Block, arrays: Arrays, spread: Sp
                 np.copyto(whole[band][part.box], plane, where=where)
     core = [slice(c.start - b.start, c.stop - b.start) for c, b in zip(block.core, block.box, strict=True)]
     maps = maps or Maps.blank(len(plan.beams), arrays[0].shape[1:])
-    return Maps(*(array[..., core[0], core[1]] for array in maps)), contradictions
+    # A view would keep the halo in memory while the next block is at work.
+    return Maps(*(np.ascontiguousarray(array[..., core[0], core[1]]) for array in maps)), contradictions
 
 
 def amplitude_sums(plan: Plan, block: Block, arrays: Arrays, spread: Spread) -> np.ndarray:
