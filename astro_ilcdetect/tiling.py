@@ -238,8 +238,8 @@ def run_blocks(
             results = (_run(task, block, read(block.cut(arrays), workers), workers) for block in blocks)
         else:
             results = _on_cluster(client, task, blocks, arrays, workers or 1)
-        for pair in zip(blocks, results, strict=True):
-            yield pair
+        for block in blocks:
+            yield block, next(results)  # zip would hold each result while the next is made
             bar.update()
 
 

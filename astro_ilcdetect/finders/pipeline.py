@@ -136,6 +136,7 @@ class Run:
         for block, (maps, some) in self._each(partial(tasks.make_maps, self.plan, self.noise), self._blocks(maps=True)):
             contradictions += some
             yield _to_healpix(block, maps) if isinstance(block, SkyTile) else (block.core, maps)
+            del maps  # before the next block's are made
         self._warn(contradictions)
 
 

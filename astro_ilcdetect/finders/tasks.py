@@ -37,7 +37,7 @@ def bytes_per_pixel(plan: Plan, design: Design, maps: bool) -> float:
     bands, channels, spectra = len(plan.beams), len(plan.beams) * design.n_scales, max(len(plan.names), 1)
     pixels = 8 + 14 * bands + (8 * bands + 24 if len(set(plan.beams)) > 1 else 0)
     if maps:
-        pixels += 36 + 24 * bands  # its own, and half as much again for the cores that are on their way to disk
+        pixels += 36 + 24 * bands  # its own, and half as much again for the copy of its core
     return pixels + 8 * (channels + 4 * spectra + 14) / stride**2 + 24 * channels**2 / (stride * per_cell) ** 2
 
 

@@ -107,6 +107,7 @@ def _write_pieces(
                 for index in np.ndindex(slot.shape[: len(slot.shape) - len(place)]):
                     # A fresh mapping for each write, so that the pages written do not stay counted against the process.
                     slot.open(temporary, "r+")[*index, *place] = piece[index]
+            del maps, piece  # before the next are made
     return Maps(*(slot.open(Path(path).expanduser(), "r") for slot in slots))
 
 
