@@ -158,5 +158,6 @@ def test_plots_show_the_sources_and_the_curve():
     assert sum(len(ax.images) for ax in ilc.plot.cutouts(cube, sources).axes) == 3 * 7
     curve = ilc.completeness(finder, cube, n_sources=5)
     top, bottom = ilc.plot.completeness(curve).axes
-    np.testing.assert_allclose(top.lines[0].get_data(), [curve["flux"].to_value(u.uJy), curve["completeness"]])
+    np.testing.assert_array_equal(top.lines[0].get_ydata(), curve["completeness"])
+    np.testing.assert_allclose(top.lines[0].get_xdata(), curve["flux"].to_value(u.uJy))
     assert bottom.get_xlabel() == f"Injected flux ({u.uJy:unicode})"
