@@ -9,8 +9,8 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from .compiled.channels import SENTINEL
 from .cube import HealpixCube
-from .filters.coverage import SENTINEL
 from .finders.base import FilterMaps
 from .inputs import as_cube
 from .sources.flags import SourceFlags

@@ -103,8 +103,8 @@ def completeness(
         while done < len(wanted):
             positions = places.draw(len(wanted) - done)
             true = levels[wanted[done : done + len(positions)]] * per_level
-            found = finder._catalog(paint(cube, positions, true[:, None] * everywhere, tasks.halo(run.design)))
-            i, j, _ = neighbours(places.metric(positions), places.of(found), _MATCH * run.design.sigma)
+            found = finder._catalog(paint(cube, positions, true[:, None] * everywhere, tasks.halo(run.filters)))
+            i, j, _ = neighbours(places.metric(positions), places.of(found), _MATCH * run.filters.sigma)
             ratios[done + i] = _amplitudes(found, shape, own and finder is first)[j] / true[i]
             done += len(positions)
             bar.update(len(positions))
@@ -117,13 +117,13 @@ class _Places:
     def __init__(self, run: Run, existing: QTable, rng: np.random.Generator) -> None:
         self.run, self.rng, self.spherical = run, rng, isinstance(run.cube, HealpixCube)
         area = np.prod(run.cube.data.shape[1:]) * (4 if self.spherical else 1)
-        self.per_trial = int(np.clip(area / (_SPACING * run.design.sigma) ** 2, 1, 4000))
+        self.per_trial = int(np.clip(area / (_SPACING * run.filters.sigma) ** 2, 1, 4000))
         if self.spherical:
             pool = np.column_stack([rng.uniform(0, 360, 4000), np.degrees(np.arcsin(rng.uniform(-1, 1, 4000)))])
         else:
             pool = rng.uniform(0, 1, (4000, 2)) * run.cube.data.shape[:0:-1] - 0.5
         self.sample = run.measure(pool, pool)
-        near = marked(len(pool), neighbours(self.metric(pool), self.of(existing), 2 * _MATCH * run.design.sigma)[0])
+        near = marked(len(pool), neighbours(self.metric(pool), self.of(existing), 2 * _MATCH * run.filters.sigma)[0])
         self.pool = pool[(self.sample["n_bands"] > 0) & ~near]
         if not len(self.pool):
             raise ValueError("The maps have no usable place to inject a source. Check the mask and the beam.")
@@ -138,7 +138,7 @@ class _Places:
         """Return well-separated positions. Thinning by a random rank keeps them uniform."""
         picked = self.rng.permutation(self.pool)[: max(self.per_trial * len(self.pool) // 4000, 1)]
         rank = self.rng.random(len(picked))
-        return picked[~outranked(self.metric(picked), rank, _SPACING / 2 * self.run.design.sigma)][:most]
+        return picked[~outranked(self.metric(picked), rank, _SPACING / 2 * self.run.filters.sigma)][:most]
 
 
 def _levels(

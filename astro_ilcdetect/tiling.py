@@ -16,11 +16,10 @@ from astropy.wcs import WCS
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from .compiled.channels import SENTINEL
 from .cube import BandCube, HealpixCube, is_dask, is_lazy
-from .filters.coverage import SENTINEL
-from .filters.jit import Spread, spans
-from .filters.lattice import Box
 from .physics.geometry import central_jacobian, jacobians, sample_jacobians, to_lonlat, to_vectors
+from .pieces import Box, Spread, spans, widened
 
 #: Working memory for one block, in bytes, when the data are on disk and when they are in memory.
 LAZY_BUDGET, EAGER_BUDGET = 700e6, 8e9
@@ -92,14 +91,6 @@ class SkyTile(Block):
             # Four tile pixels share the noise of each HEALPix pixel.
             sigma = 2 * (sigma[..., None] if sigma.shape[1] == 1 else resample(sigma, 0))
         return resample(data, -SENTINEL), mask, sigma
-
-
-def widened(box: Box, by: int, limit: Box) -> Box:
-    """Return a box with a border, within a limit."""
-    y, x = (
-        slice(max(p.start - by, most.start), min(p.stop + by, most.stop)) for p, most in zip(box, limit, strict=True)
-    )
-    return y, x
 
 
 def make_blocks(cube: BandCube, halo: int, bytes_per_pixel: float, beams_on_sky: bool) -> list[Block]:

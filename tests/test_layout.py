@@ -6,7 +6,7 @@ from pathlib import Path
 import astro_ilcdetect as ilc
 
 ROOT = Path(ilc.__file__).parent
-LAYERS = "exceptions physics spectra filters cube tiling sources io inputs finders simulate quality plot cli".split()  # noqa: SIM905
+LAYERS = "exceptions pieces physics spectra compiled filtering estimation cube tiling sources io inputs finders simulate quality plot cli".split()  # noqa: SIM905
 
 
 def test_each_layer_imports_only_earlier_ones():

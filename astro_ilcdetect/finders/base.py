@@ -15,7 +15,7 @@ from photutils.detection import StarFinderBase
 from photutils.utils.exceptions import NoDetectionsWarning
 
 from ..cube import BandCube, HealpixCube, is_lazy
-from ..filters.maps import Maps
+from ..estimation.maps import Maps
 from ..inputs import as_cube
 from ..io.maps import stream_maps
 from ..sources.painting import paint
@@ -182,7 +182,7 @@ class Finder(StarFinderBase):
             amplitudes = np.ma.filled(np.ma.asarray(column.value, dtype=float), np.nan).reshape(-1, count)
             if cube.unit is not None and getattr(column, "unit", None) is not None:
                 amplitudes = amplitudes * column.unit.to(cube.unit)
-        return paint(cube, positions, -amplitudes, tasks.halo(run.design))
+        return paint(cube, positions, -amplitudes, tasks.halo(run.filters))
 
     def bind(self, data: Any) -> BoundFinder:
         """Make a finder for photutils' PSF photometry, which works on one image at a time.
@@ -202,7 +202,7 @@ class Finder(StarFinderBase):
         run = self._run(cube)
         if isinstance(cube, HealpixCube):
             raise ValueError("photutils works on flat images, so a HEALPix map cannot be bound. Use measure.")
-        return BoundFinder(self._catalog(cube), cube.data, run.design.psfs[-1])
+        return BoundFinder(self._catalog(cube), cube.data, run.filters.psfs[-1])
 
 
 def _assemble(pieces: Iterator[tuple[tuple[Any, ...], Maps]], n_bands: int, shape: tuple[int, ...]) -> Maps:

@@ -8,8 +8,8 @@ from astropy.table import QTable
 from photutils.detection import StarFinderBase
 from photutils.utils.exceptions import NoDetectionsWarning
 
-from ..filters.design import default_window
-from ..filters.profiles import Shape
+from ..filtering.design import default_window
+from ..filtering.profiles import Shape
 
 
 class BoundFinder(StarFinderBase):

@@ -63,7 +63,7 @@ class CombinedFinder(Finder):
         cube = as_cube(data, mask)
         runs = [finder._run(cube) for finder in self.finders.values()]
         found = [finder._detect(run) for finder, run in zip(self.finders.values(), runs, strict=True)]
-        radius = _SAME_SOURCE * max(run.design.sigma for run in runs)
+        radius = _SAME_SOURCE * max(run.filters.sigma for run in runs)
         rows, seen = found[0][0][:0], np.zeros((0, len(runs)), bool)
         for index, (new, _) in enumerate(found):
             i, j, _ = neighbours(runs[0].coordinates(rows), runs[0].coordinates(new), radius)
@@ -110,7 +110,7 @@ def _classify(runs: list[Run], rows: np.ndarray, forced: list[np.ndarray], seen:
     nulling = [index for index in nulling if len(runs[index].plan.nulls) == most]
     run = runs[nulling[0]]
     spectra = [one.plan.spectra for one in runs if one.plan.spectra is not None]
-    spectra = spectra or [np.array(list(bank(run.cube, run.plan.nulls, run.design.sigma).values()))]
+    spectra = spectra or [np.array(list(bank(run.cube, run.plan.nulls, run.filters.sigma).values()))]
     data, whitener = whitened(rows["amplitude"], rows["covariance"])
 
     def explained(components: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from astropy.table import QTable
 from scipy import ndimage
 
 from ..cube import BandCube, HealpixCube
+from ..estimation.maps import Maps
 from ..exceptions import ILCDetectWarning
-from ..filters.design import Design
-from ..filters.maps import Maps
+from ..filtering.design import FilterSet
 from ..physics.geometry import to_lonlat, to_vectors
 from ..sources.peaks import marked, neighbours
 from ..sources.rows import Noise, blank_rows
@@ -44,14 +44,14 @@ class Run:
             )
 
     @cached_property
-    def design(self) -> Design:
+    def filters(self) -> FilterSet:
         """The kernels at the centre of the map."""
         with one_blas_thread():
-            return self.plan.design(self.plan.psfs(self.cube._jacobian))
+            return self.plan.filters(self.plan.psfs(self.cube._jacobian))
 
     def _blocks(self, maps: bool = False) -> list[Block]:
-        memory, on_sky = tasks.bytes_per_pixel(self.plan, self.design, maps), any(b.on_sky for b in self.plan.beams)
-        return make_blocks(self.cube, tasks.halo(self.design), memory, on_sky)
+        memory, on_sky = tasks.bytes_per_pixel(self.plan, self.filters, maps), any(b.on_sky for b in self.plan.beams)
+        return make_blocks(self.cube, tasks.halo(self.filters), memory, on_sky)
 
     def _each(self, task: Task, blocks: list[Block]) -> Iterator[tuple[Block, Any]]:
         return run_blocks(task, self.cube, blocks, self.workers, self.progress)
@@ -97,7 +97,7 @@ class Run:
             # Two parts place a source on their border a little differently: both may claim it, or neither.
             part = np.repeat(np.arange(len(found)), [len(one.rows) for one in found])
             owned, xy = np.concatenate([one.owned for one in found]), self.coordinates(rows)
-            i, j, _ = neighbours(xy, xy, 1.2 * self.design.sigma)
+            i, j, _ = neighbours(xy, xy, 1.2 * self.filters.sigma)
             i, j = i[part[i] != part[j]], j[part[i] != part[j]]
             beaten = marked(len(rows), i[(owned[j] > owned[i]) | ((owned[j] == owned[i]) & (j < i))])
             rows = rows[~beaten & (owned | marked(len(rows), i))]

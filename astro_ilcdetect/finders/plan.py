@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import astropy.units as u
 import numpy as np
 
+from ..compiled.channels import SENTINEL
 from ..cube import BandCube, HealpixCube
 from ..exceptions import ILCDetectWarning
-from ..filters import constraints
-from ..filters.coverage import SENTINEL
-from ..filters.design import Design, adaptive_design, default_window, paper_design, powers
-from ..filters.matching import common_beam
-from ..filters.profiles import sigmas
+from ..filtering import constraints
+from ..filtering.design import FilterSet, adaptive_filters, default_window, paper_filters, powers
+from ..filtering.matching import common_beam
+from ..filtering.profiles import sigmas
 from ..physics.beams import FWHM_PER_SIGMA, Beam
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from ..physics.spectra import Greybody, PowerLaw, Spectrum
@@ -63,11 +63,11 @@ class Plan:
         native = self.native_psfs(jacobian)
         return native if self.degree is None and not len(self.nulls) else (common_beam(native),) * len(native)
 
-    def design(self, psfs: tuple[Beam, ...]) -> Design:
+    def filters(self, psfs: tuple[Beam, ...]) -> FilterSet:
         """Return the kernels for bands with these beams."""
         if self.degree is None:
-            return adaptive_design(psfs, self.n_scales)
-        return paper_design(psfs[0], len(psfs), self.window or default_window(psfs[0]), self.degree)
+            return adaptive_filters(psfs, self.n_scales)
+        return paper_filters(psfs[0], len(psfs), self.window or default_window(psfs[0]), self.degree)
 
     def jansky(self, jacobian: np.ndarray | None) -> np.ndarray:
         """Return the flux of a source of peak 1 in each band, or NaN."""

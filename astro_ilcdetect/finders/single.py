@@ -157,7 +157,7 @@ class SingleFinder(Finder):
         rows, false = run.detect(self.threshold)
         keep = np.ones(len(rows), bool)
         if self.exclude_border and not isinstance(run.cube, HealpixCube):
-            half = np.array(run.design.scales[-1][0].inner_half[::-1]) - 0.5
+            half = np.array(run.filters.scales[-1][0].inner_half[::-1]) - 0.5
             keep = np.all((rows["xy"] >= half) & (rows["xy"] < np.array(run.cube.data.shape[:0:-1]) - 1 - half), axis=1)
         if separation:
             i, j, _ = neighbours(run.coordinates(rows), run.coordinates(rows), separation)
@@ -185,7 +185,7 @@ class SingleFinder(Finder):
         optional = {
             "source_spectrum": "; ".join(run.plan.names),
             "nulled_spectra": "; ".join(map(settings.describe, self.null)),
-            "window_shape": None if self.degree is None else [2 * half + 1 for half in run.design.scales[0][0].half],
+            "window_shape": None if self.degree is None else [2 * half + 1 for half in run.filters.scales[0][0].half],
             "polynomial_degree": self.degree,
             "bands_used": self.bands and ",".join(map(str, self.bands)),
             "min_separation": None if self.min_separation is None else str(self.min_separation),

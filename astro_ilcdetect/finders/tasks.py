@@ -7,34 +7,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..filters.constraints import make_basis
-from ..filters.coverage import band_sets, find_valid
-from ..filters.design import Design
-from ..filters.field import Field, margin
-from ..filters.jit import Spread
-from ..filters.lattice import Box, Lattice, spacing
-from ..filters.maps import Maps, adaptive_maps, paper_maps
-from ..filters.matching import matching_kernel, noise_gain, smooth_band
+from ..estimation.false_alarms import expected_false
+from ..estimation.maps import Maps, adaptive_maps, paper_maps
+from ..filtering.constraints import make_basis
+from ..filtering.coverage import band_sets, find_valid
+from ..filtering.design import FilterSet
+from ..filtering.lattice import Lattice, spacing
+from ..filtering.matching import matching_kernel, noise_gain, smooth_band
+from ..filtering.residual import Residual, margin
 from ..physics.geometry import to_lonlat, to_pixels
-from ..sources.false_alarms import expected_false
+from ..pieces import Box, Spread, widened
 from ..sources.flags import SourceFlags
 from ..sources.rows import Noise, blank_rows, detected_rows, error_maps, forced_rows
-from ..sources.search import Search
-from ..tiling import Arrays, Block, widened
+from ..sources.search import SourceSearch
+from ..tiling import Arrays, Block
 from .plan import Plan
 
 _HALO = 19  # cells: the reach of the longest smoothing, and a little more
 
 
-def halo(design: Design) -> int:
+def halo(filters: FilterSet) -> int:
     """Return how many pixels around a place bear on its result."""
-    return _HALO * int(np.prod(spacing(design.least_sigma, design.sigma))) + design.reach
+    return _HALO * int(np.prod(spacing(filters.least_sigma, filters.sigma))) + filters.reach
 
 
-def bytes_per_pixel(plan: Plan, design: Design, maps: bool) -> float:
+def bytes_per_pixel(plan: Plan, filters: FilterSet, maps: bool) -> float:
     """Estimate the memory that a block needs."""
-    stride, per_cell = spacing(design.least_sigma, design.sigma)
-    bands, channels, spectra = len(plan.beams), len(plan.beams) * design.n_scales, max(len(plan.names), 1)
+    stride, per_cell = spacing(filters.least_sigma, filters.sigma)
+    bands, channels, spectra = len(plan.beams), len(plan.beams) * filters.n_scales, max(len(plan.names), 1)
     pixels = 8 + 14 * bands + (8 * bands + 24 if len(set(plan.beams)) > 1 else 0)
     if maps:
         pixels += 36 + 24 * bands  # its own, and half as much again for the copy of its core
@@ -45,10 +45,10 @@ def bytes_per_pixel(plan: Plan, design: Design, maps: bool) -> float:
 class _Part:
     """The piece of a block that one set of bands serves."""
 
-    field: Field
+    residual: Residual
     bands: np.ndarray
     box: Box  #: within the block
-    offset: np.ndarray  #: from the field's (x, y) to the image's
+    offset: np.ndarray  #: from the residual's (x, y) to the image's
     served: np.ndarray | None
     block: Block
 
@@ -71,13 +71,13 @@ def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread, scatter: bo
     bands.flags.writeable = False
     valid = find_valid(bands, mask, errors, spread)
     psfs = plan.psfs(block.jacobian)
-    design = plan.design(psfs)
+    filters = plan.filters(psfs)
     kernels = [matching_kernel(*both) for both in zip(plan.native_psfs(block.jacobian), psfs, strict=True)]
     if any(image is not None for image in kernels):
-        bands, errors = _match(bands, valid, errors, kernels, design, spread)
+        bands, errors = _match(bands, valid, errors, kernels, filters, spread)
 
-    for used, served in band_sets(bands, valid, design.sigma, plan.feasible):
-        own = plan.design(tuple(psfs[band] for band in used))
+    for used, served in band_sets(bands, valid, filters.sigma, plan.feasible):
+        own = plan.filters(tuple(psfs[band] for band in used))
         box = slice(0, bands.shape[1]), slice(0, bands.shape[2])
         if served is not None:
             core = tuple(slice(c.start - b.start, c.stop - b.start) for c, b in zip(block.core, block.box, strict=True))
@@ -91,9 +91,9 @@ def _parts(plan: Plan, block: Block, arrays: Arrays, spread: Spread, scatter: bo
         common = valid[used[0]][box] if served is None else valid[:, *box][used].all(axis=0)
         pixels = bands if served is None and len(used) == len(bands) else np.ascontiguousarray(bands[:, *box][used])
         sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
-        field = Field(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread, scatter)
-        if field.usable.any():
-            yield _Part(field, used, box, np.array([x.start, y.start]) - field.margin, served, block)
+        residual = Residual(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread, scatter)
+        if residual.usable.any():
+            yield _Part(residual, used, box, np.array([x.start, y.start]) - residual.margin, served, block)
 
 
 def _match(
@@ -101,7 +101,7 @@ def _match(
     valid: np.ndarray,
     errors: np.ndarray | None,
     kernels: list[np.ndarray | None],
-    design: Design,
+    filters: FilterSet,
     spread: Spread,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Smooth bands to the common beam, keeping point sources' peaks. ``valid`` shrinks in place."""
@@ -110,7 +110,7 @@ def _match(
     def match(band: int) -> None:
         if (image := kernels[band]) is not None:
             matched[band], valid[band] = smooth_band(bands[band], valid[band], image)
-            gains[band] = noise_gain(image, design.scales[0][0].image)
+            gains[band] = noise_gain(image, filters.scales[0][0].image)
 
     spread(match, range(len(bands)))
     return matched, None if errors is None else errors * gains
@@ -141,22 +141,24 @@ class Found(NamedTuple):
     contradiction: float  #: the measured noise over the stated, if it is stated
 
 
-def _contradiction(search: Search, noise: Noise) -> float:
+def _contradiction(search: SourceSearch, noise: Noise) -> float:
     if noise.model != "white":
         return np.nan
-    return float(np.median((search.survey.error[0] / search.survey.stated_error(0))[search.field.usable]))
+    return float(np.median((search.detection.error[0] / search.detection.stated_error(0))[search.residual.usable]))
 
 
 def detect(plan: Plan, noise: Noise, threshold: float, block: Block, arrays: Arrays, spread: Spread) -> list[Found]:
     """Find a block's sources."""
     results = []
     for part in _parts(plan, block, arrays, spread):
-        search, lattice = Search(part.field), part.field.lattice
+        search, lattice = SourceSearch(part.residual), part.residual.lattice
         rows = _widen(plan, part, detected_rows(search, noise, threshold))
         steps = search.sigma * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
         owned = np.array([part.owns(rows["xy"] + step) for step in steps])
         centres = lattice.to_pixels(np.indices(lattice.cells).reshape(2, -1) * lattice.per_cell + lattice.per_cell // 2)
-        false = expected_false(search.survey, threshold, part.owns(centres + part.offset).reshape(lattice.cells))
+        false = expected_false(
+            part.residual, search.detection, threshold, part.owns(centres + part.offset).reshape(lattice.cells)
+        )
         near = owned.any(axis=0)
         results.append(Found(rows[near], owned[0][near], false, _contradiction(search, noise)))
     return results
@@ -178,7 +180,7 @@ def measure(
     results = []
     for part in _parts(plan, block, arrays, spread):
         if (here := part.owns(xy)).any():
-            search = Search(part.field)
+            search = SourceSearch(part.residual)
             rows = forced_rows(search, noise, xy[here] - part.offset)
             rows["index"] = index[here]
             rows = _widen(plan, part, rows[rows["n_bands"] > 0])
@@ -191,13 +193,13 @@ def make_maps(plan: Plan, noise: Noise, block: Block, arrays: Arrays, spread: Sp
     maps, contradictions = None, []
     # The paper's maps have weights of their own, and need the search only to clear the noise of sources.
     for part in _parts(plan, block, arrays, spread, scatter=False):
-        search = Search(part.field, noise_only=part.field.design.windowed)
-        field, sources = part.field, search.sources
-        field.subtract(sources["taken_xy"], -sources["taken"], filtered=False)
-        if field.design.windowed:
-            own = paper_maps(search.survey, field.noise_share(sources["xy"]), *noise)
+        search = SourceSearch(part.residual, noise_only=part.residual.filters.windowed)
+        residual, sources = part.residual, search.sources
+        residual.subtract(sources["taken_xy"], -sources["taken"], filtered=False)
+        if residual.filters.windowed:
+            own = paper_maps(residual, search.detection, residual.noise_share(sources["xy"]), *noise)
         else:
-            own = adaptive_maps(search.survey, error_maps(search, noise))
+            own = adaptive_maps(residual, search.detection, error_maps(search, noise))
         contradictions.append(_contradiction(search, noise))
         if part.served is None and len(part.bands) == len(plan.beams):
             maps = own

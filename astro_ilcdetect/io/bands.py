@@ -9,8 +9,8 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from ..compiled.channels import SENTINEL
 from ..cube import BandCube, parse_frame
-from ..filters.coverage import SENTINEL
 from ..physics.beams import Beam, ImageBeam, parse_beams
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of
 from ..physics.units import Brightness, to_hertz

@@ -11,10 +11,10 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..cube import BandCube, HealpixCube
-from ..filters.jit import spans
-from ..filters.maps import Maps
+from ..estimation.maps import Maps
 from ..physics.beams import GaussianBeam
 from ..physics.units import Brightness
+from ..pieces import spans
 from ..tiling import read
 from .atomic import PathLike, replacing
 from .headers import UNIT_KEYWORD

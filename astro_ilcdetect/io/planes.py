@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from ..compiled.channels import SENTINEL
 from ..cube import to_sigma
-from ..filters.coverage import SENTINEL
-from ..filters.lattice import Box
+from ..pieces import Box
 
 
 def float_type(dtype: np.dtype) -> np.dtype:

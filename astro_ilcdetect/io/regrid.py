@@ -9,12 +9,11 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from ..filters.coverage import SENTINEL
-from ..filters.jit import spans
-from ..filters.lattice import Box
-from ..filters.matching import fill_holes
+from ..compiled.channels import SENTINEL
+from ..filtering.matching import fill_holes
 from ..physics.beams import Beam
 from ..physics.geometry import central_jacobian, frame_of, lonlat_in, to_lonlat, to_pixels
+from ..pieces import Box, spans
 from .fitsfile import Band
 from .planes import float_type
 

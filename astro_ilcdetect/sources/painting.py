@@ -5,8 +5,9 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from ..compiled.profiles import add_sources
 from ..cube import BandCube, HealpixCube, is_lazy, to_dask
-from ..filters.profiles import add_sources, tabulate
+from ..filtering.profiles import tabulate
 from ..physics.beams import Beam
 from ..physics.geometry import to_vectors
 from ..tiling import make_blocks
@@ -51,9 +52,9 @@ def _paint_flat(data: np.ndarray, batches: list[Batch]) -> np.ndarray:
     out, everywhere = np.array(data, float, order="C"), np.ones(data.shape[1:])
     for psfs, xy, amplitudes in batches:
         distinct = tuple(dict.fromkeys(psfs))
-        shape_of = np.array([distinct.index(psf) for psf in psfs])
+        profile_of = np.array([distinct.index(psf) for psf in psfs])
         xy, amplitudes = np.ascontiguousarray(xy), np.ascontiguousarray(amplitudes)
-        add_sources(out, everywhere, tabulate(distinct), shape_of, xy, amplitudes, (0, out.shape[1]))
+        add_sources(out, everywhere, tabulate(distinct), profile_of, xy, amplitudes, (0, out.shape[1]))
     return out
 
 

@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from .correlate import bell, blur
-from .jit import kernel, spans
-from .vectors import NARROW, WIDE, fill, flipped, load, load_some, root, store, store_some
-
-Box = tuple[slice, slice]
+from ..compiled.correlate import bell, blur
+from ..compiled.interpolate import upsample, weighted_sum
+from ..pieces import Box, spans
 
 #: The side of a cell, in PSF sigmas.
 CELL = 5.0
 #: Where the weights that smooth over cells are cut off, in their own sigmas.
 SMOOTHING_REACH = 2.5
+
+
+def noise_area(sigma: float) -> float:
+    """Return the area, in pixels, of one independent value of a map filtered for a PSF of this sigma."""
+    return 1.5 * np.pi * sigma**2
 
 
 def _nearest_odd(value: float) -> int:
@@ -61,6 +64,10 @@ class Lattice:
         """The box that holds every point."""
         return slice(0, self.shape[0]), slice(0, self.shape[1])
 
+    def samples_per_point(self, sigma: float) -> float:
+        """Return the number of independent values of the noise that one point stands for, given the PSF's sigma."""
+        return self.stride**2 / noise_area(sigma)
+
     def every_pixel(self) -> "Lattice":
         """Return the lattice with the same cells and a point on each pixel."""
         y, x = (at - self.stride // 2 for at in self.corner)
@@ -103,7 +110,7 @@ class Lattice:
         y, x = (np.clip(np.rint(p).astype(int), 0, n - 1) for p, n in zip(self.to_points(xy), self.shape, strict=True))
         return planes[..., y, x]
 
-    def from_cells(self, field: np.ndarray, xy: np.ndarray, signless: bool = False) -> np.ndarray:
+    def from_cells(self, by_cell: np.ndarray, xy: np.ndarray, signless: bool = False) -> np.ndarray:
         """Interpolate vectors (n, cells y, cells x) to pixel positions, as `combine` does. Returns (positions, n)."""
         where = np.clip((self.to_points(xy).T - self.per_cell // 2) / self.per_cell, 0, np.subtract(self.cells, 1))
         low = where.astype(int)
@@ -114,20 +121,15 @@ class Lattice:
                 second = np.where(np.sum(first * second, axis=0) < 0, -second, second)
             return first + (where - low)[:, axis] * (second - first)
 
-        above, below = (between(field[:, y, low[:, 1]], field[:, y, high[:, 1]], 1) for y in (low[:, 0], high[:, 0]))
+        above, below = (
+            between(by_cell[:, y, low[:, 1]], by_cell[:, y, high[:, 1]], 1) for y in (low[:, 0], high[:, 0])
+        )
         vectors = between(above, below, 0)
         return (vectors / np.linalg.norm(vectors, axis=0) if signless else vectors).T
 
-    def combine(self, field: np.ndarray, maps: np.ndarray, box: Box, signless: bool = False) -> np.ndarray:
-        """Sum the first n maps in a box, weighted by vectors (n, cells y, cells x) interpolated to each point.
-
-        The maps cover the lattice, or only the box. ``signless`` vectors are directions: they are turned to agree,
-        and keep unit length.
-        """
-        out = np.empty((box[0].stop - box[0].start, box[1].stop - box[1].start))
-        start = 0 if maps.shape[1:] == out.shape else box[0].start * maps.shape[2] + box[1].start
-        _combine(np.ascontiguousarray(field), maps, start, self.per_cell, (box[0].start, box[1].start), signless, out)
-        return out
+    def combine(self, weights: np.ndarray, maps: np.ndarray, box: Box, signless: bool = False) -> np.ndarray:
+        """Sum maps in a box, with the cells' weights interpolated to each point. See `weighted_sum`."""
+        return weighted_sum(weights, maps, self.per_cell, box, signless)
 
     def expand(self, plane: np.ndarray, box: Box | None = None) -> np.ndarray:
         """Interpolate one value for each cell to the points of a box, or of the whole lattice."""
@@ -139,75 +141,7 @@ class Lattice:
         return np.einsum("yxk->yx", plane.reshape(ny, k, nx * k).sum(axis=1).reshape(ny, nx, k))
 
 
-def upsample(plane: np.ndarray, factor: int, box: Box) -> np.ndarray:
-    """Interpolate linearly to a box of the grid that has ``factor`` points for each one, centred on it."""
-    out = np.empty((box[0].stop - box[0].start, box[1].stop - box[1].start))
-    _combine(
-        np.ascontiguousarray(plane)[None], np.empty((0, 0, 0)), 0, factor, (box[0].start, box[1].start), False, out
-    )
-    return out
-
-
 def smooth(cells: np.ndarray, length: float) -> np.ndarray:
     """Sum cells with Gaussian weights of peak 1 and sigma ``length``."""
     taps = bell(length, SMOOTHING_REACH)
     return blur(np.ascontiguousarray(cells), taps, taps)
-
-
-@kernel
-def _bracket(point: int, factor: int, size: int) -> tuple[int, int, float]:
-    low = (point - factor // 2) // factor
-    return min(max(low, 0), size - 1), min(max(low + 1, 0), size - 1), (point - factor // 2 - low * factor) / factor
-
-
-@kernel
-def _stretch(field: np.ndarray, row: int, factor: int, x0: int, signless: bool, out: np.ndarray) -> None:
-    """Interpolate one row of cells' vectors to the points from ``x0`` on. A row of ``out`` has a vector to spare."""
-    x, (size, pitch) = 0, out.shape
-    nx, steps = pitch - WIDE, np.arange(float(NARROW))
-    while x < nx:
-        left, right, t = _bracket(x0 + x, factor, field.shape[2])
-        agree, run = 0.0, min(round(factor * (1 - t)), nx - x)
-        for c in range(size if signless else 0):
-            agree += field[c, row, left] * field[c, row, right]
-        for c in range(size):
-            slope = ((-1.0 if agree < 0 else 1.0) * field[c, row, right] - field[c, row, left]) / factor
-            value = field[c, row, left] + t * factor * slope
-            for i in range(0, run, NARROW):
-                store(out, c * pitch + x + i, value + slope * (float(i) + load(steps, 0, NARROW)))
-        x += run
-
-
-@kernel
-def _combine(
-    field: np.ndarray,
-    maps: np.ndarray,
-    start: int,
-    factor: int,
-    corner: tuple[int, int],
-    signless: bool,
-    out: np.ndarray,
-) -> None:
-    """See `Lattice.combine`. Without maps, the weights themselves are summed."""
-    (size, cells_y, _), (ny, nx) = field.shape, out.shape
-    pitch, rows = nx + WIDE, np.full(2, -1)
-    lines = np.zeros((2, size, pitch))
-    for y in range(ny):
-        low, high, t = _bracket(corner[0] + y, factor, cells_y)
-        for row in (low, high):
-            if rows[row % 2] != row:
-                rows[row % 2] = row
-                _stretch(field, row, factor, corner[1], signless, lines[row % 2])
-        for x in range(0, nx, WIDE):
-            above, below = low % 2 * size * pitch + x, high % 2 * size * pitch + x
-            agree = sums = length = fill(0.0, WIDE)
-            for c in range(size if signless else 0):
-                agree += load(lines, above + c * pitch, WIDE) * load(lines, below + c * pitch, WIDE)
-            turned = flipped(fill(t, WIDE), agree)
-            for c in range(size):
-                weight = (1 - t) * load(lines, above + c * pitch, WIDE) + turned * load(lines, below + c * pitch, WIDE)
-                length += weight * weight
-                if len(maps):
-                    weight *= load_some(maps, start + (c * maps.shape[1] + y) * maps.shape[2] + x, WIDE, nx - x)
-                sums += weight
-            store_some(out, y * nx + x, sums / root(length) if signless else sums, nx - x)

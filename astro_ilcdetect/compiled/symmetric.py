@@ -7,7 +7,7 @@ A symmetric matrix is stored as its lower triangle, row by row: a leading block 
 import numpy as np
 
 from .jit import kernel
-from .vectors import WIDE, larger, load_some, magnitude, root, store_some
+from .simd import WIDE, larger, load_some, magnitude, root, store_some
 
 #: Relative size below which a pivot is rounding error.
 ROUNDING = 1e-14
@@ -167,3 +167,35 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
     for i in range(len(first)):
         total += first[i] * second[i]
     return total
+
+
+def _as_lanes(array: np.ndarray) -> np.ndarray:
+    """Return a copy with all axes but the first joined."""
+    return np.array(array, order="C").reshape(len(array), -1)
+
+
+def cholesky(matrices: np.ndarray) -> np.ndarray:
+    """Return `factor` of packed matrices, (pair, ...)."""
+    factored = _as_lanes(matrices)
+    factor(factored, int(np.sqrt(2 * len(matrices))))
+    return factored.reshape(matrices.shape)
+
+
+def unit_response_weights(factored: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Return R⁻¹s / sᵀR⁻¹s, (n, ...), given the `cholesky` factors of R and one response s."""
+    weights = np.empty((len(response), *factored.shape[1:]))
+    least_variance(factored.reshape(len(factored), -1), response, weights.reshape(len(response), -1))
+    return weights
+
+
+def least_direction(factored: np.ndarray) -> np.ndarray:
+    """Return the unit eigenvector of R's least eigenvalue, (n, ...), given the `cholesky` factors of R."""
+    vectors = np.empty((int(np.sqrt(2 * len(factored))), *factored.shape[1:]))
+    least_eigenvector(factored.reshape(len(factored), -1), vectors.reshape(len(vectors), -1))
+    return vectors
+
+
+def variance(matrices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return wᵀRw, for packed matrices (pair, ...) and weights (n, ...)."""
+    flat = (np.ascontiguousarray(array).reshape(len(array), -1) for array in (matrices, weights))
+    return quadratic(*flat).reshape(weights.shape[1:])

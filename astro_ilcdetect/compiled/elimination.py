@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..filters.jit import kernel
+from .jit import kernel
 
 
 @kernel
@@ -40,7 +40,14 @@ def eliminate(matrix: np.ndarray, sides: np.ndarray) -> None:
 
 
 @kernel
-def solve_each(matrices: np.ndarray, sides: np.ndarray) -> None:
+def _solve_each(matrices: np.ndarray, sides: np.ndarray) -> None:
     """Solve many small systems in place."""
     for index in range(len(matrices)):
         eliminate(matrices[index], sides[index])
+
+
+def solve_systems(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Solve many systems, with NaN or huge values for those that are singular."""
+    solved = np.array(np.broadcast_to(sides, (*matrices.shape[:2], sides.shape[-1])), order="C")
+    _solve_each(np.array(matrices, order="C"), solved)
+    return solved

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from ..compiled.correlate import blur, correlate, low_rank, separable
 from ..physics.beams import Beam, GaussianBeam
-from .correlate import blur, correlate, low_rank, separable
 from .profiles import sample, sigmas
 
 _SAME = 2e-3  # beams whose variances agree this well are one beam

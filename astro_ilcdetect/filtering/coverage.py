@@ -5,25 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage
 
-from .channels import count_valid
-from .jit import Spread, kernel
+from ..compiled.channels import SENTINEL, clear_invalid, count_valid
+from ..pieces import Spread
 
-#: Values beyond this mark missing data, as HEALPix's UNSEEN does.
-SENTINEL = 1e29
 _MOST_SETS = 24
-
-
-@kernel
-def _scan(band: np.ndarray, valid: np.ndarray) -> tuple[int, int]:
-    """Clear ``valid`` at NaN, infinity and sentinels. Count the valid pixels, and their zeros."""
-    count = zeros = 0
-    for y in range(band.shape[0]):
-        for x in range(band.shape[1]):
-            good = valid[y, x] & (abs(band[y, x]) < SENTINEL)
-            valid[y, x] = good
-            count += good
-            zeros += good & (band[y, x] == 0)
-    return count, zeros
 
 
 def find_valid(bands: np.ndarray, mask: np.ndarray | None, errors: np.ndarray | None, spread: Spread) -> np.ndarray:
@@ -34,7 +19,7 @@ def find_valid(bands: np.ndarray, mask: np.ndarray | None, errors: np.ndarray | 
         valid[band] = True if mask is None else ~np.broadcast_to(mask, bands.shape)[band]
         if errors is not None:
             valid[band] &= (errors[band] > 0) & (errors[band] < SENTINEL)
-        count, zeros = _scan(bands[band], valid[band])
+        count, zeros = clear_invalid(bands[band], valid[band])
         if 50 < zeros < count and _is_noisy(bands[band], valid[band]):
             # Map makers pad with zeros. Taken as data, they would look like a band without noise.
             valid[band] &= ~ndimage.maximum_filter(ndimage.minimum_filter(bands[band] == 0, 5), 5)

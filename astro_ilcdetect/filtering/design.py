@@ -12,9 +12,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
+from ..compiled.correlate import Pair, Terms, bell, low_rank, separable
+from ..compiled.fit_patches import FilterArrays
+from ..compiled.profiles import Profiles
 from ..physics.beams import GaussianBeam
-from .correlate import Pair, Terms, bell, low_rank, separable
-from .profiles import Profiles, Shape, sample, sigmas, tabulate
+from .profiles import Shape, sample, sigmas, tabulate
 
 #: (inner, taper) widths of the adaptive finder's kernels, in PSF sigmas. An inner width of 1 is the PSF itself.
 ADAPTIVE_SCALES = ((1.0, 1.8), (1.8, 5.0))
@@ -33,7 +35,7 @@ def _embed(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class SpatialFilter:
     """One kernel, for the bands that share one PSF."""
 
     psf: Shape
@@ -98,10 +100,10 @@ class Scale:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class FilterSet:
     """All the kernels of a run. Channel ``plane * n_scales + scale`` is that kernel applied to that plane."""
 
-    scales: tuple[tuple[Scale, ...], ...]  #: for each distinct PSF
+    scales: tuple[tuple[SpatialFilter, ...], ...]  #: for each distinct PSF
     psf_of: np.ndarray  #: for each plane, which of those PSFs it has
     windowed: bool  #: whether this is the paper's sliding window
 
@@ -129,6 +131,11 @@ class Design:
     def reach(self) -> int:
         """The furthest that a kernel or a PSF extends from its centre."""
         return max(max(*scale.half, *scale.psf.extent) for scales in self.scales for scale in scales)
+
+    @cached_property
+    def footprint(self) -> int:
+        """The furthest from a point source that it changes any channel."""
+        return max(int(np.add(scale.half, scale.psf.extent).max()) for scales in self.scales for scale in scales)
 
     @cached_property
     def terms(self) -> list[Terms]:
@@ -167,31 +174,6 @@ class Design:
         return np.interp(distance, np.arange(len(self._sidelobes)), self._sidelobes)
 
 
-@lru_cache(maxsize=32)
-def gradient_table(scale: Scale, stride: int) -> np.ndarray:
-    """Relate a sliding window's roughness, as differences on a lattice show it, to that of a fit in a fixed window.
-
-    Returns, for noise from smooth to white: the first, then the factors that give the variance of the fit's
-    gradient kernels, and the density of its peaks. All are means over x and y.
-    """
-    size = fft.next_fast_len(4 * max(scale.half) + 2)
-    y, x = np.mgrid[-scale.half[0] : scale.half[0] + 1, -scale.half[1] : scale.half[1] + 1].astype(float)
-    monomials = np.array([(y**j * x**i).ravel() for j, i in powers(scale.degree)]).T
-    whole, waves = fft.fft2(scale.image, (size, size)), np.meshgrid(*[2 * np.pi * fft.fftfreq(size)] * 2)
-    rows = []
-    for dx, dy, wave in ((1e-3, 0, waves[0]), (0, 1e-3, waves[1])):
-        slope = (scale.psf(x + dx, y + dy) - scale.psf(x - dx, y - dy)).ravel() / (2e-3 * scale.response)
-        gradient = fft.fft2((slope - monomials @ np.linalg.lstsq(monomials, slope)[0]).reshape(x.shape), (size, size))
-        for width in np.array([2.0, 1.0, 0.7, 0.4, 0.2, 0.0]) * sigmas(scale.psf)[0]:
-            power = np.exp(-(waves[0] ** 2 + waves[1] ** 2) * width**2)
-            power /= np.sum(power * np.abs(whole) ** 2)
-            lagged = -2 * np.log(max(np.sum(power * np.abs(whole) ** 2 * np.cos(wave * stride)), 0.1)) / stride**2
-            variance = np.sum(power * np.abs(gradient) ** 2)
-            curvature = np.sum(power * (1j * wave * whole * gradient.conj()).real)
-            rows.append([lagged, variance / lagged, curvature**2 / variance / lagged])
-    return np.reshape(rows, (2, -1, 3)).mean(axis=0).T
-
-
 def default_window(psf: Shape) -> tuple[int, int]:
     """Return the (ny, nx) window that spans ±3 PSF sigmas."""
     nx, ny = (2 * max(round(3 * float(np.sqrt(v))), 2) + 1 for v in np.diag(psf.covariance))
@@ -199,25 +181,44 @@ def default_window(psf: Shape) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=32)
-def paper_design(psf: Shape, n_planes: int, window: tuple[int, int], degree: int) -> Design:
+def paper_filters(psf: Shape, n_planes: int, window: tuple[int, int], degree: int) -> FilterSet:
     """Design the paper's filter: a PSF and a polynomial fitted in a window."""
-    scale = Scale(psf, psf, (window[0] // 2, window[1] // 2), (np.ones(window[0]), np.ones(window[1])), degree)
-    return Design(((scale,),), np.zeros(n_planes, int), windowed=True)
+    scale = SpatialFilter(psf, psf, (window[0] // 2, window[1] // 2), (np.ones(window[0]), np.ones(window[1])), degree)
+    return FilterSet(((scale,),), np.zeros(n_planes, int), windowed=True)
 
 
 @lru_cache(maxsize=32)
-def adaptive_design(psfs: tuple[Shape, ...], n_scales: int) -> Design:
+def adaptive_filters(psfs: tuple[Shape, ...], n_scales: int) -> FilterSet:
     """Design band-pass kernels for each plane's own PSF."""
     distinct = list(dict.fromkeys(psfs))
     scales = tuple(tuple(_band_pass(psf, *widths) for widths in ADAPTIVE_SCALES[:n_scales]) for psf in distinct)
-    return Design(scales, np.array([distinct.index(psf) for psf in psfs]), windowed=False)
+    return FilterSet(scales, np.array([distinct.index(psf) for psf in psfs]), windowed=False)
 
 
-def _band_pass(psf: Shape, inner: float, taper: float) -> Scale:
+def _band_pass(psf: Shape, inner: float, taper: float) -> SpatialFilter:
     x, y = np.sqrt(np.diag(psf.covariance))
     shape = psf if inner == 1 else GaussianBeam((inner * x) ** 2, (inner * y) ** 2)
     tapers = bell(taper * y, 3.0), bell(taper * x, 3.0)
     # An inner Gaussian is cut as a taper is, so that the two can share a pass.
     reach = 3.5 if inner == 1 else 3.0
     half_y, half_x = (min(len(bell(inner * s, reach)), len(w)) // 2 for s, w in zip((y, x), tapers, strict=True))
-    return Scale(psf, shape, (half_y, half_x), tapers, degree=1)
+    return SpatialFilter(psf, shape, (half_y, half_x), tapers, degree=1)
+
+
+@lru_cache(maxsize=32)
+def as_arrays(filters: FilterSet) -> FilterArrays:
+    """Describe the filters to the compiled fit."""
+    half = np.array([[scale.half for scale in scales] for scales in filters.scales])
+    tapers = np.zeros((*half.shape, 2 * half.max() + 1))
+    for psf, scale, axis in np.ndindex(half.shape):
+        tapers[psf, scale, axis, : 2 * half[psf, scale, axis] + 1] = filters.scales[psf][scale].taper[axis]
+    inner = np.array([[scale.inner_half for scale in scales] for scales in filters.scales])
+    exponents, bend = powers(filters.scales[0][0].degree), np.zeros((*half.shape[:2], 3))
+    fitted = len(exponents)
+    if not filters.windowed:
+        exponents = np.vstack([exponents, [(0, 2), (1, 1), (2, 0)]])
+        for psf, index in np.ndindex(half.shape[:2]):
+            scale = filters.scales[psf][index]
+            y, x = (-2 * np.log(taps[len(taps) // 2 + 1]) for taps in scale.taper)
+            bend[psf, index] = scale.inner_image.sum() / np.outer(*scale.taper).sum(), x, y
+    return FilterArrays(filters.profiles, filters.psf_of, tapers, half, inner, exponents, fitted, bend, filters.sigma)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .jit import inlined, kernel
-from .vectors import NARROW, WIDE, fill, load, load_some, prefetch, skipping, store, store_some, total
+from .simd import NARROW, WIDE, fill, load, load_some, prefetch, skipping, store, store_some, total
 
 _WIDEST, _SHORT = 2 * WIDE, 16
 

@@ -1,22 +1,20 @@
 """The pixels around a group of sources, and what each source's kernels find in them."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..filters.design import Design, powers
-from ..filters.jit import kernel
-from ..filters.lanes import dot
-from ..filters.loops import gather
-from ..filters.profiles import Profiles
-from ..filters.vectors import NARROW, load, store
-from .linear import invert
-from .stamps import draw, draw_psf, make_area, overlaps, shared, sum_down, tapered_moments
+from .elimination import invert
+from .fit_stamps import draw, draw_psf, make_area, overlaps, shared, sum_down, tapered_moments
+from .jit import kernel
+from .profiles import Profiles
+from .simd import NARROW, load, store
+from .sums import gather
+from .symmetric import dot
 
 
-class Kernels(NamedTuple):
-    """A design as plain arrays. The axes of ``tapers`` and the half-sizes begin (PSF, scale, y or x)."""
+class FilterArrays(NamedTuple):
+    """The filters as plain arrays. The axes of ``tapers`` and the half-sizes begin (PSF, scale, y or x)."""
 
     profiles: Profiles
     psf_of: np.ndarray
@@ -29,26 +27,7 @@ class Kernels(NamedTuple):
     sigma: float
 
 
-@lru_cache(maxsize=32)
-def pack(design: Design) -> Kernels:
-    """Turn a design into arrays."""
-    half = np.array([[scale.half for scale in scales] for scales in design.scales])
-    tapers = np.zeros((*half.shape, 2 * half.max() + 1))
-    for psf, scale, axis in np.ndindex(half.shape):
-        tapers[psf, scale, axis, : 2 * half[psf, scale, axis] + 1] = design.scales[psf][scale].taper[axis]
-    inner = np.array([[scale.inner_half for scale in scales] for scales in design.scales])
-    exponents, bend = powers(design.scales[0][0].degree), np.zeros((*half.shape[:2], 3))
-    fitted = len(exponents)
-    if not design.windowed:
-        exponents = np.vstack([exponents, [(0, 2), (1, 1), (2, 0)]])
-        for psf, index in np.ndindex(half.shape[:2]):
-            scale = design.scales[psf][index]
-            y, x = (-2 * np.log(taps[len(taps) // 2 + 1]) for taps in scale.taper)
-            bend[psf, index] = scale.inner_image.sum() / np.outer(*scale.taper).sum(), x, y
-    return Kernels(design.profiles, design.psf_of, tapers, half, inner, exponents, fitted, bend, design.sigma)
-
-
-class Members(NamedTuple):
+class GroupArrays(NamedTuple):
     """One row for each source of each group. The fit overwrites ``xy`` and fills the rest from ``amplitudes`` on."""
 
     role: np.ndarray
@@ -69,7 +48,7 @@ class Members(NamedTuple):
 @kernel
 def _background(
     planes: np.ndarray,
-    kernels: Kernels,
+    kernels: FilterArrays,
     psf: int,
     scale: int,
     centre: np.ndarray,
@@ -127,7 +106,7 @@ class Patch(NamedTuple):
 
 
 @kernel
-def cut(planes: np.ndarray, kernels: Kernels, members: Members, first: int, last: int, n: int) -> Patch:
+def cut(planes: np.ndarray, kernels: FilterArrays, members: GroupArrays, first: int, last: int, n: int) -> Patch:
     """Cut out the patch of members ``first`` to ``last``, of which the first ``n`` are fitted."""
     n_planes, terms = len(planes) - 1, len(kernels.powers)
     n_psfs, n_scales = kernels.taper_half.shape[:2]
@@ -215,7 +194,7 @@ def _shift_taper(bend: np.ndarray, unit: float, dx: float, dy: float, derivative
 
 @kernel
 def look(
-    patch: Patch, kernels: Kernels, members: Members, first: int, n: int, derivatives: int
+    patch: Patch, kernels: FilterArrays, members: GroupArrays, first: int, n: int, derivatives: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Apply every source's kernels at its present position.
 

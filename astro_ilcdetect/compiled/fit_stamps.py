@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..filters.jit import inlined, kernel
-from ..filters.loops import sum_taps, sum_taps_twice
-from ..filters.profiles import Profiles, draw_lines, outer
-from ..filters.vectors import NARROW, fill, load, store, total
+from .jit import inlined, kernel
+from .profiles import Profiles, draw_lines, outer
+from .simd import NARROW, fill, load, store, total
+from .sums import sum_taps, sum_taps_twice
 
 # Derivatives by x and y: the shape itself, its two shifts and its three second moments.
 _BY_X, _BY_Y = (0, 1, 0, 2, 1, 0), (0, 0, 1, 0, 1, 2)

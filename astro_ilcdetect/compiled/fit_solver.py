@@ -6,10 +6,10 @@ paper's window these are the normal equations of a least-squares fit.
 
 import numpy as np
 
-from ..filters.jit import kernel
-from ..filters.lanes import dot
-from .linear import eliminate, invert
-from .patches import Kernels, Members, cut, look
+from .elimination import eliminate, invert
+from .fit_patches import FilterArrays, GroupArrays, cut, look
+from .jit import kernel
+from .symmetric import dot
 
 FREE, FIXED, REMOVED = range(3)
 
@@ -17,7 +17,7 @@ _MOST_STEPS = 20
 
 
 @kernel
-def _solve(seen: np.ndarray, cross: np.ndarray, members: Members, first: int, move: bool) -> np.ndarray:
+def _solve(seen: np.ndarray, cross: np.ndarray, members: GroupArrays, first: int, move: bool) -> np.ndarray:
     """Return new (amplitudes, shift in x, shift in y) for each source, linearised about the present ones."""
     n, _, channels = seen.shape
     n_planes = members.amplitudes.shape[1]
@@ -45,7 +45,7 @@ def _solve(seen: np.ndarray, cross: np.ndarray, members: Members, first: int, mo
 
 
 @kernel
-def _report(seen: np.ndarray, cross: np.ndarray, members: Members, first: int) -> None:
+def _report(seen: np.ndarray, cross: np.ndarray, members: GroupArrays, first: int) -> None:
     n, derivatives, channels = seen.shape
     n_planes = members.amplitudes.shape[1]
     joint = np.zeros((3 * n, 3 * n))
@@ -72,7 +72,7 @@ def _report(seen: np.ndarray, cross: np.ndarray, members: Members, first: int) -
 
 
 @kernel
-def fit_groups(planes: np.ndarray, kernels: Kernels, members: Members, starts: np.ndarray) -> None:
+def fit_groups(planes: np.ndarray, kernels: FilterArrays, members: GroupArrays, starts: np.ndarray) -> None:
     """Fit each group of rows ``starts[i]:starts[i + 1]``, in which `REMOVED` members come last."""
     n_planes = len(planes) - 1
     for group in range(len(starts) - 1):

@@ -1,4 +1,4 @@
-"""Applying a design's kernels to a tile, on whichever of its pixels are valid."""
+"""Applying a set of filters to a tile, on whichever of its pixels are valid."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from . import lanes
-from .correlate import Pair, Terms, correlate, correlate_into, low_rank, separable
-from .design import Design, Scale, powers
-from .jit import kernel, spans
-from .lattice import Box, Lattice
+from ..compiled import symmetric
+from ..compiled.channels import count_valid, filter_planes
+from ..compiled.correlate import Pair, Terms, correlate, low_rank, separable
+from ..pieces import Box, spans
+from .design import FilterSet, SpatialFilter, powers
+from .lattice import Lattice
 from .profiles import sample
 
 #: A point is left out where missing pixels raise its noise by more than this.
@@ -27,7 +28,7 @@ class _Moments(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _moments(scale: Scale) -> _Moments:
+def _moments(scale: SpatialFilter) -> _Moments:
     exponents = powers(scale.degree)
     products = [exponents[i] + exponents[j] for i in range(len(exponents)) for j in range(i + 1)]
 
@@ -66,67 +67,7 @@ class _Rim(NamedTuple):
     shares: np.ndarray  #: at each point, of each of the kernels `_Moments.of_data`
 
 
-@kernel
-def count_valid(valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stride: int, out: np.ndarray) -> None:
-    """Count the valid pixels in the window around each point. Sums of ones are exact, so these may run."""
-    ny, nx = out.shape
-    width, left = (nx - 1) * stride + 2 * half[1] + 1, np.uint64(x0 - half[1])
-    columns, running = np.zeros(width), np.zeros(width + 1)
-    top = bottom = y0 - half[0]
-    for y in range(ny):
-        centre = y0 + y * stride
-        while bottom <= centre + half[0]:
-            for x in range(np.uint64(width)):
-                columns[x] += valid[bottom, left + x]
-            bottom += 1
-        while top < centre - half[0]:
-            for x in range(np.uint64(width)):
-                columns[x] -= valid[top, left + x]
-            top += 1
-        total = 0.0
-        for x in range(width):
-            total += columns[x]
-        if total == width * (2 * half[0] + 1):
-            out[y] = (2 * half[0] + 1) * (2 * half[1] + 1)
-            continue
-        for x in range(width):
-            running[x + 1] = running[x] + columns[x]
-        for x in range(nx):
-            out[y, x] = running[x * stride + 2 * half[1] + 1] - running[x * stride]
-
-
-@kernel
-def _apply(
-    planes: np.ndarray,
-    chosen: np.ndarray,
-    terms: Terms,
-    corner: tuple[int, int],
-    stride: int,
-    shares: np.ndarray,
-    gain: np.ndarray,
-    out: np.ndarray,
-    at: tuple[int, int, int],
-) -> None:
-    """Filter the chosen planes into ``out``, from (scale, y, x) ``at``, wherever ``gain`` is finite.
-
-    Without ``shares``, each kernel is a scale. With them, the kernels are summed, point by point, into one.
-    """
-    (ny, nx), n_scales = gain.shape, len(out) // (len(planes) - 1)
-    sums = np.empty((terms.owner.max() + 1, ny, nx))
-    for plane in chosen:
-        correlate_into(planes[plane], terms, corner[0], corner[1], stride, sums)
-        for k in range(len(shares)):
-            for y in range(ny):
-                for x in range(nx):
-                    sums[0, y, x] = shares[k, y, x] * sums[k, y, x] + (sums[0, y, x] if k else 0.0)
-        for k in range(1 if len(shares) else len(sums)):
-            channel, left = plane * n_scales + at[0] + k, np.uint64(at[2])
-            for y in range(ny):
-                for x in range(np.uint64(nx)):
-                    out[channel, at[1] + y, left + x] = sums[k, y, x] if gain[y, x] < np.inf else 0.0
-
-
-class Tile:
+class LatticeTile:
     """One box of a lattice, ready to be filtered as often as the data change.
 
     Attributes
@@ -137,11 +78,11 @@ class Tile:
         The boxes that take the slower path.
     """
 
-    def __init__(self, design: Design, lattice: Lattice, box: Box, valid: np.ndarray) -> None:
-        self.design, self.lattice, self.box = design, lattice, box
+    def __init__(self, filters: FilterSet, lattice: Lattice, box: Box, valid: np.ndarray) -> None:
+        self.filters, self.lattice, self.box = filters, lattice, box
         self.shape = (box[0].stop - box[0].start, box[1].stop - box[1].start)
         self.rims: list[_Rim] = []
-        gains = [self._prepare(psf, scale, valid) for psf, scale in np.ndindex(len(design.psfs), design.n_scales)]
+        gains = [self._prepare(psf, scale, valid) for psf, scale in np.ndindex(len(filters.psfs), filters.n_scales)]
         self.gain = sum(gains[1:], gains[0]) / len(gains)
         self.gain[self.gain >= MOST_NOISE_GAIN] = np.inf
         self._usable = ndimage.find_objects(np.isfinite(self.gain).view(np.int8))
@@ -151,7 +92,7 @@ class Tile:
         return y + box[0].start * stride, x + box[1].start * stride
 
     def _prepare(self, psf: int, index: int, valid: np.ndarray) -> np.ndarray:
-        scale, count = self.design.scales[psf][index], np.empty(self.shape)
+        scale, count = self.filters.scales[psf][index], np.empty(self.shape)
         count_valid(valid, scale.half, *self.lattice.pixel(self.box), self.lattice.stride, count)
         if count.min() == scale.image.size:
             return np.ones(self.shape)
@@ -166,16 +107,16 @@ class Tile:
                 self.rims.append(_Rim(psf, index, box, shares))
         return gain
 
-    def _fit_rim(self, scale: Scale, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    def _fit_rim(self, scale: SpatialFilter, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
         moments, shape = _moments(scale), (box[0].stop - box[0].start, box[1].stop - box[1].start)
         sums = correlate(valid, moments.of_mask, self._corner(box), shape, self.lattice.stride)
         groups = np.split(sums.reshape(len(sums), -1), moments.ends[:-1])
         gram, gram_squared, share, inner_tapered, psf_tapered, (overlap,), (power,) = groups
-        lanes.factor(gram, len(share))
-        lanes.solve(gram, share)
+        symmetric.factor(gram, len(share))
+        symmetric.solve(gram, share)
         with np.errstate(all="ignore"):
             response = overlap - np.sum(share * psf_tapered, axis=0)
-            power = power + lanes.quadratic(gram_squared, share) - 2 * np.sum(share * inner_tapered, axis=0)
+            power = power + symmetric.quadratic(gram_squared, share) - 2 * np.sum(share * inner_tapered, axis=0)
             gain = np.sqrt(power) / (response * scale.norm)
             # The moments are approximate, so a response that they cannot resolve counts as none.
             sound = (gain > 0.5) & (gain < 1e3) & (response > 0.01 * scale.response)
@@ -183,14 +124,14 @@ class Tile:
         return shares.reshape(-1, *shape), np.where(sound, gain, np.inf).reshape(shape)
 
     def _filter(self, planes: np.ndarray, rim: _Rim, terms: Terms, out: np.ndarray, origin: tuple[int, int]) -> None:
-        chosen, gain = np.flatnonzero(self.design.psf_of == rim.psf), np.ascontiguousarray(self.gain[rim.box])
+        chosen, gain = np.flatnonzero(self.filters.psf_of == rim.psf), np.ascontiguousarray(self.gain[rim.box])
         at = rim.scale, origin[0] + rim.box[0].start, origin[1] + rim.box[1].start
-        _apply(planes, chosen, terms, self._corner(rim.box), self.lattice.stride, rim.shares, gain, out, at)
+        filter_planes(planes, chosen, terms, self._corner(rim.box), self.lattice.stride, rim.shares, gain, out, at)
 
     def filter(self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int] = (0, 0)) -> None:
         """Write the channels into ``out``, which is zero so far, from ``origin`` on. The last plane is the mask."""
         for box in self._usable:
-            for psf, terms in enumerate(self.design.terms):
+            for psf, terms in enumerate(self.filters.terms):
                 self._filter(planes, _Rim(psf, 0, box, np.empty((0, 0, 0))), terms, out, origin)
         self.filter_rims(planes, out, origin)
 
@@ -199,7 +140,7 @@ class Tile:
     ) -> None:
         """Write only the points whose windows lack pixels; of those, only the ones near ``changed`` (x, y) pixels."""
         for rim in self.rims if self._usable else ():
-            scale = self.design.scales[rim.psf][rim.scale]
+            scale = self.filters.scales[rim.psf][rim.scale]
             if changed is not None:
                 reach = np.add(scale.half, scale.psf.extent)
                 low, size = np.array(self._corner(rim.box)), self.lattice.stride * np.array(rim.shares.shape[1:])

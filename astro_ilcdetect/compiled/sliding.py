@@ -1,19 +1,15 @@
 """The paper's sliding window: the amplitudes b, the scatter R and the weights, in one compiled pass."""
 
-from functools import lru_cache
-
 import numpy as np
 
-from . import lanes
+from ..pieces import Box
+from . import symmetric
 from .channels import count_valid
-from .constraints import Basis
-from .design import Scale, powers
 from .jit import kernel
-from .lanes import pair
-from .lattice import Box
-from .loops import gather, room, sum_taps, sum_taps_twice
-from .vectors import WIDE, fill, larger, load, load_some, prefetch, store, total
-from .windows import Window, make_window, orthonormalise
+from .simd import WIDE, fill, larger, load, load_some, prefetch, store, total
+from .sums import gather, room, sum_taps, sum_taps_twice
+from .symmetric import pair
+from .windows import Window, orthonormalise
 
 
 @kernel
@@ -89,7 +85,7 @@ def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: n
                 for term in range(terms):
                     at = term * n_planes * count + x
                     fitted += load(sums, at + p * count, WIDE) * load(sums, at + q * count, WIDE)
-                store(out, pair(p, q) * count + x, (1 + 4 * lanes.ROUNDING * (p == q)) * value - fitted)
+                store(out, pair(p, q) * count + x, (1 + 4 * symmetric.ROUNDING * (p == q)) * value - fitted)
 
 
 @kernel
@@ -108,7 +104,7 @@ def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int,
 
 
 @kernel
-def _slide(
+def _solve_windows(
     tile: np.ndarray,
     mask: np.ndarray,
     window: Window,
@@ -142,11 +138,11 @@ def _slide(
                     kept = orthonormalise(window, valid, sums, x, gram)
                 k[x] = k[x] / kept if kept > 0.02 else np.nan
         _scatter(products, sums, free, nx, line, scatter)
-        lanes.factor(scatter, free)
+        symmetric.factor(scatter, free)
         if len(response):
-            lanes.least_variance(scatter, response, weights)
+            symmetric.least_variance(scatter, response, weights)
         else:
-            lanes.least_eigenvector(scatter, weights)
+            symmetric.least_eigenvector(scatter, weights)
         b, a = sums[terms - 1], amplitude[y0 + y, x0 : x0 + columns]
         a[:] = 0.0
         for p in range(n_planes):
@@ -173,7 +169,7 @@ def _slide(
 
 
 @kernel
-def _less_level(
+def _cut_tile(
     planes: np.ndarray, top: int, left: int, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray, spare: int
 ) -> np.ndarray:
     """Cut out a tile, less each plane's polynomial on its valid pixels, and add at least ``spare`` columns of zeros."""
@@ -198,36 +194,20 @@ def _less_level(
     return tile
 
 
-@lru_cache(maxsize=64)
-def _monomials(size: int, degree: int) -> np.ndarray:
-    return np.linspace(-1, 1, size) ** np.arange(degree + 1)[:, None]
-
-
-def slide(
+def solve_windows(
     planes: np.ndarray,
-    margin: int,
-    box: Box,
-    scale: Scale,
-    basis: Basis,
+    corner: tuple[int, int],
+    background: tuple[np.ndarray, np.ndarray, np.ndarray],
+    window: Window,
+    response: np.ndarray,
     variances: np.ndarray,
+    to_bands: tuple[np.ndarray, np.ndarray],
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    box: Box,
 ) -> None:
-    """Solve the windows centred in a box of padded planes, of which the last is the mask.
+    """Fill a box of ``outputs`` from the windows whose pixels begin at ``corner``.
 
-    The results go into that box of ``outputs``: a, σ_L, weights and band amplitudes. Without ``variances``, one for
-    each band, the second is ‖k‖.
+    ``background`` is a polynomial to take off first: each plane's coefficients, and the monomials along y and x.
     """
-    rows, columns = (slice(p.start + margin - h, p.stop + margin + h) for p, h in zip(box, scale.half, strict=True))
-    area = planes[:, rows, columns]
-    # XᵀX - BᵀB cancels, so the tile's own polynomial, which changes no result, comes off first.
-    by_y, by_x = (_monomials(n, scale.degree) for n in area.shape[1:])
-    y, x = np.nonzero(area[-1, ::16, ::16])
-    y, x = (16 * y, 16 * x) if len(y) > 60 else np.nonzero(area[-1])
-    j, i = powers(scale.degree).T
-    levels = np.zeros((len(planes) - 1, len(by_y), len(by_x)))
-    if len(y):
-        levels[:, j, i] = np.linalg.lstsq((by_y[j][:, y] * by_x[i][:, x]).T, area[:-1, y, x].T)[0].T
-    tile = _less_level(planes, rows.start, columns.start, levels, by_y, by_x, (box[1].start - box[1].stop) % WIDE)
-    response = np.empty(0) if basis.responses is None else basis.responses[0]
-    to_bands = np.ascontiguousarray(basis.mix[: basis.free].T), np.ascontiguousarray(basis.unmix)
-    _slide(tile[:-1], tile[-1], make_window(scale), response, variances, to_bands, outputs, box)
+    tile = _cut_tile(planes, *corner, *background, (box[1].start - box[1].stop) % WIDE)
+    _solve_windows(tile[:-1], tile[-1], window, response, variances, to_bands, outputs, box)

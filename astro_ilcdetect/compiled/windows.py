@@ -1,18 +1,15 @@
 """The paper's window: an orthonormal basis for its fit, and the scatter R of that fit's residuals."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from . import lanes
-from .correlate import Terms, low_rank, separable
-from .design import Scale, powers
+from . import symmetric
+from .correlate import Terms
 from .jit import kernel
-from .lanes import dot, pair
-from .loops import gather, room, row_products
-from .profiles import sample
-from .vectors import load, store
+from .simd import load, store
+from .sums import gather, room, row_products
+from .symmetric import dot, pair
 
 
 class Window(NamedTuple):
@@ -26,24 +23,6 @@ class Window(NamedTuple):
     norm: float  #: of the rest of the PSF: 1 / ‖k‖
     basis: np.ndarray  #: (term, pixel)
     products: np.ndarray  #: (pair of terms, pixel)
-
-
-@lru_cache(maxsize=32)
-def make_window(scale: Scale) -> Window:
-    """Build the basis of a window."""
-    along_y, along_x = (
-        np.ascontiguousarray(np.linalg.qr(np.vander(np.linspace(-1, 1, len(w)), scale.degree + 1, True))[0].T)
-        for w in scale.taper
-    )
-    exponents, psf = powers(scale.degree), sample(scale.psf, scale.half)
-    polynomials = np.array([np.outer(along_y[j], along_x[i]).ravel() for j, i in exponents])
-    overlap = polynomials @ psf.ravel()
-    rest = psf.ravel() - overlap @ polynomials
-    norm = float(np.linalg.norm(rest))
-    basis = np.vstack([polynomials, rest / norm])
-    first, second = np.tril_indices(len(basis))
-    terms = separable(low_rank(psf / norm, 1e-10))
-    return Window(along_y, along_x, exponents, terms, -overlap / norm, norm, basis, basis[first] * basis[second])
 
 
 @kernel
@@ -114,7 +93,7 @@ def cell_scatter(
         out[-1, y, x] = count - terms
         for p in range(free):
             for q in range(p + 1):
-                value = products[p, terms + q] * (1 + 10 * lanes.ROUNDING * (p == q))
+                value = products[p, terms + q] * (1 + 10 * symmetric.ROUNDING * (p == q))
                 for term in range(terms):
                     value -= sums[term, p, 0] * sums[term, q, 0]
                 out[pair(p, q), y, x] = value

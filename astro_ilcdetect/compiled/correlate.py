@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import kernel
-from .loops import sum_taps
-from .vectors import WIDE, fill, load_some, prefetch, store
+from .simd import WIDE, fill, load_some, prefetch, store
+from .sums import sum_taps
 
 #: The y taps and x taps of one separable term, each centred and of odd length.
 Pair = tuple[np.ndarray, np.ndarray]

@@ -1,0 +1,163 @@
+"""Loading a block's pixels, filtering them into channels, and adding sources to those."""
+
+import numpy as np
+
+from .correlate import Terms, correlate_into
+from .jit import kernel
+from .profiles import Profiles, add_stamp, draw_lines, outer
+from .simd import NARROW, load, store
+from .sums import sum_taps
+
+#: Values beyond this mark missing data, as HEALPix's UNSEEN does.
+SENTINEL = 1e29
+
+
+@kernel
+def clear_invalid(band: np.ndarray, valid: np.ndarray) -> tuple[int, int]:
+    """Clear ``valid`` at NaN, infinity and sentinels. Count the valid pixels, and their zeros."""
+    count = zeros = 0
+    for y in range(band.shape[0]):
+        for x in range(band.shape[1]):
+            good = valid[y, x] & (abs(band[y, x]) < SENTINEL)
+            valid[y, x] = good
+            count += good
+            zeros += good & (band[y, x] == 0)
+    return count, zeros
+
+
+@kernel
+def load_planes(
+    bands: np.ndarray, valid: np.ndarray, mix: np.ndarray, out: np.ndarray, edge: int, rows: tuple[int, int]
+) -> None:
+    """Write some rows of ``mix @ bands``, zero where not valid, and of the mask itself, inside a border."""
+    count, _, nx = bands.shape
+    mixed, lines = not np.array_equal(mix, np.eye(count)), np.empty((count, nx))
+    for y in range(rows[0], rows[1]):
+        keep, mask = valid[y], out[count, edge + y, edge:]
+        for x in range(nx):
+            mask[x] = keep[x]
+        for band in range(count):
+            values, line = bands[band, y], lines[band] if mixed else out[band, edge + y, edge:]
+            for x in range(nx):
+                value = values[x]
+                line[x] = value if keep[x] else 0.0
+        for p in range(count if mixed else 0):
+            to = (p * out.shape[1] + edge + y) * out.shape[2] + edge
+            sum_taps(out, to, lines, 0, nx, mix, p * count, count, nx, False)
+
+
+@kernel
+def count_valid(valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stride: int, out: np.ndarray) -> None:
+    """Count the valid pixels in the window around each point. Sums of ones are exact, so these may run."""
+    ny, nx = out.shape
+    width, left = (nx - 1) * stride + 2 * half[1] + 1, np.uint64(x0 - half[1])
+    columns, running = np.zeros(width), np.zeros(width + 1)
+    top = bottom = y0 - half[0]
+    for y in range(ny):
+        centre = y0 + y * stride
+        while bottom <= centre + half[0]:
+            for x in range(np.uint64(width)):
+                columns[x] += valid[bottom, left + x]
+            bottom += 1
+        while top < centre - half[0]:
+            for x in range(np.uint64(width)):
+                columns[x] -= valid[top, left + x]
+            top += 1
+        total = 0.0
+        for x in range(width):
+            total += columns[x]
+        if total == width * (2 * half[0] + 1):
+            out[y] = (2 * half[0] + 1) * (2 * half[1] + 1)
+            continue
+        for x in range(width):
+            running[x + 1] = running[x] + columns[x]
+        for x in range(nx):
+            out[y, x] = running[x * stride + 2 * half[1] + 1] - running[x * stride]
+
+
+@kernel
+def filter_planes(
+    planes: np.ndarray,
+    chosen: np.ndarray,
+    terms: Terms,
+    corner: tuple[int, int],
+    stride: int,
+    shares: np.ndarray,
+    gain: np.ndarray,
+    out: np.ndarray,
+    at: tuple[int, int, int],
+) -> None:
+    """Filter the chosen planes into ``out``, from (scale, y, x) ``at``, wherever ``gain`` is finite.
+
+    Without ``shares``, each kernel is a scale. With them, the kernels are summed, point by point, into one.
+    """
+    (ny, nx), n_scales = gain.shape, len(out) // (len(planes) - 1)
+    sums = np.empty((terms.owner.max() + 1, ny, nx))
+    for plane in chosen:
+        correlate_into(planes[plane], terms, corner[0], corner[1], stride, sums)
+        for k in range(len(shares)):
+            for y in range(ny):
+                for x in range(nx):
+                    sums[0, y, x] = shares[k, y, x] * sums[k, y, x] + (sums[0, y, x] if k else 0.0)
+        for k in range(1 if len(shares) else len(sums)):
+            channel, left = plane * n_scales + at[0] + k, np.uint64(at[2])
+            for y in range(ny):
+                for x in range(np.uint64(nx)):
+                    out[channel, at[1] + y, left + x] = sums[k, y, x] if gain[y, x] < np.inf else 0.0
+
+
+@kernel
+def add_filtered(
+    channels: np.ndarray,
+    gain: np.ndarray,
+    profiles: Profiles,
+    psf: int,
+    terms: Terms,
+    chosen: np.ndarray,
+    yx: np.ndarray,
+    amplitudes: np.ndarray,
+    stride: int,
+    rows: tuple[int, int],
+) -> None:
+    """Add what sources, at pixels counted from the lattice's first point, give in whole windows, to some rows."""
+    n_scales, longest = len(channels) // amplitudes.shape[1], terms.taps.shape[2]
+    halves, extent = np.zeros(n_scales, np.int64), max(profiles.extents[psf, 0], profiles.extents[psf, 1])
+    for term in range(len(terms.owner)):
+        half = extent + max(terms.lengths[term, 0], terms.lengths[term, 1]) // 2
+        halves[terms.owner[term]] = max(halves[terms.owner[term]], half)
+    smoothed = np.empty(2 * (extent + longest + stride))
+    filtered = np.zeros((2, profiles.ranks[psf], 2 * extent + longest + 2 + NARROW))
+    for source in range(len(yx)):
+        for scale in range(n_scales):
+            half = halves[scale]
+            y0, x0 = int(np.ceil((yx[source, 0] - half) / stride)), int(np.ceil((yx[source, 1] - half) / stride))
+            y1, x1 = int((yx[source, 0] + half) // stride) + 1, int((yx[source, 1] + half) // stride) + 1
+            y0, y1, x0, x1 = max(y0, rows[0]), min(y1, rows[1]), max(x0, 0), min(x1, channels.shape[2])
+            if y0 >= y1 or x0 >= x1:
+                continue
+            pitch = x1 - x0 + NARROW
+            stamp = np.zeros((y1 - y0, pitch))
+            for term in range(len(terms.owner)):
+                if terms.owner[term] != scale:
+                    continue
+                for axis, (first, last) in enumerate(((y0, y1), (x0, x1))):
+                    length, size = terms.lengths[term, axis], (last - first) * stride
+                    start = first * stride - length // 2 - yx[source, axis]
+                    lines, taps = draw_lines(profiles, psf, axis, start, 1, size + length), (2 * term + axis) * longest
+                    for rank in range(lines.shape[1]):
+                        sum_taps(smoothed, 0, lines, rank * lines.shape[2], 1, terms.taps, taps, length, size, False)
+                        for i in range(last - first):
+                            filtered[axis, rank, i] = smoothed[i * stride]
+                for j in range(y1 - y0):
+                    for i in range(0, x1 - x0, NARROW):
+                        store(
+                            stamp,
+                            j * pitch + i,
+                            load(stamp, j * pitch + i, NARROW) + outer(filtered, 0, j, filtered, 1, i),
+                        )
+            for j in range(y1 - y0):
+                for i in range(x1 - x0):
+                    stamp[j, i] = stamp[j, i] if gain[y0 + j, x0 + i] < np.inf else 0.0
+            for plane in chosen:
+                to = ((plane * n_scales + scale) * channels.shape[1] + y0) * channels.shape[2] + x0
+                add_stamp(stamp, amplitudes[source, plane], x1 - x0, channels, to)

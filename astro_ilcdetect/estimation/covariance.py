@@ -1,0 +1,104 @@
+"""The covariance of the channels around each cell. Matrices are packed, as in `symmetric`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiled import symmetric
+from ..compiled.symmetric import pair
+from ..filtering.lattice import smooth
+from ..filtering.residual import Residual
+from ..pieces import Spread, spans
+from .noise import TINY, favoured_shares, typical_variance
+
+_ADAPTIVE_LENGTHS = 2.8, 7.0  # in cells: the first suits patchy skies, and the second even ones
+_SAFE_CHANNELS = 0.3  # for each sample: up to this, a sample covariance loses little by its own scatter
+_CELLS_AT_ONCE = 512  # whose matrices stay in the processor's cache
+#: Lifts a diagonal clear of rounding, so that duplicated bands leave it positive definite.
+_LIFT = 1 + 1e-12
+
+
+class Pooled(NamedTuple):
+    """A mean matrix around each cell."""
+
+    matrix: np.ndarray  #: (pair, y, x)
+    points: np.ndarray  #: the effective number of points in it
+
+
+def strips(cells: tuple[int, ...]) -> list[slice]:
+    """Cut the rows of cells into pieces to solve at once."""
+    return spans(cells[0], _CELLS_AT_ONCE // cells[1] + 2)
+
+
+def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier: float, spread: Spread) -> np.ndarray:
+    """Return a factor for each cell that keeps a bright source from setting the covariance around it.
+
+    ``variances`` are (plane, y, x) sums. The factor is below 1 where any is over ``outlier`` times the usual.
+    """
+
+    def excess(plane: int) -> np.ndarray:
+        usual = typical_variance(variances[plane], counts, floors[plane])
+        return variances[plane] / (counts + TINY) / usual
+
+    worst = np.max(spread(excess, range(len(variances))), axis=0)
+    return 1 / np.maximum(worst / outlier, 1.0)
+
+
+def pool(sums: np.ndarray, counts: np.ndarray, trusted: np.ndarray, length: float, spread: Spread) -> Pooled:
+    """Average the cells' sums with Gaussian weights. An outlier is both scaled down and counted less."""
+    total = smooth(counts * trusted, length)
+    scale, damping = 1 / (total + TINY), trusted**2
+    matrix = np.empty_like(sums)
+
+    def average(pairs: slice) -> None:
+        for index in range(pairs.start, pairs.stop):
+            np.multiply(smooth(sums[index] * damping, length), scale, out=matrix[index])
+
+    spread(average, spans(len(sums), 8))
+    return Pooled(matrix, 2 * total)  # the mean square of a 2-D Gaussian weight is half its mean
+
+
+def regularise(matrix: np.ndarray, floors: np.ndarray, samples: np.ndarray) -> None:
+    """Shrink towards the diagonal where there are too few samples for this many channels, and apply the floors."""
+    diagonal = symmetric.diagonal(len(floors))
+    variances = np.maximum(matrix[diagonal], floors[:, None, None]) * _LIFT
+    shrinkage = np.clip(len(floors) / (samples + 1e-3) - _SAFE_CHANNELS, 0.0, 1.0) ** 2
+    if shrinkage.any():
+        matrix *= 1 - shrinkage
+    matrix[diagonal] = variances
+
+
+def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray) -> Pooled:
+    """Blend covariances pooled over several lengths, by how well their weights do on cells they have not seen."""
+    spread, free = residual.spread, residual.n_free
+    candidates = [pool(residual.products, counts, trusted, length, spread) for length in _ADAPTIVE_LENGTHS]
+    points = np.array([candidate.points for candidate in candidates])
+    losses = np.empty_like(points)
+
+    def judge(rows: slice) -> None:
+        own = residual.products[: pair(free, 0), rows] * trusted[rows] ** 2
+        for loss, (matrix, count) in zip(losses, candidates, strict=True):
+            others = matrix[: len(own), rows] * (count[rows] / 2) - own
+            loss[rows] = _held_out_loss(own, others, residual.responses, residual.floor[:free])
+
+    spread(judge, strips(counts.shape))
+    # Neighbouring cells share some noise, which flatters the short length, the more so the more channels there are.
+    losses += 2 * free / (points * residual.samples_per_point + 1)
+    shares = favoured_shares(losses, counts)
+    blend = candidates[0].matrix
+
+    def mix(pairs: slice) -> None:
+        blend[pairs] = sum(share * one.matrix[pairs] for share, one in zip(shares, candidates, strict=True))
+
+    spread(mix, spans(len(blend), 4))
+    return Pooled(blend, 1 / np.sum(shares / (points + 1e-3), axis=0))
+
+
+def _held_out_loss(own: np.ndarray, others: np.ndarray, responses: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Return the log variance, averaged over spectra, of each cell under weights learnt from the others."""
+    diagonal = symmetric.diagonal(len(floors))
+    others[diagonal] = np.maximum(others[diagonal], floors[:, None, None]) * _LIFT
+    factored = symmetric.cholesky(others)
+    weights = (symmetric.unit_response_weights(factored, response) for response in responses)
+    variances = np.array([symmetric.variance(own, one) for one in weights])
+    return np.log(np.abs(variances) + TINY).mean(axis=0)

@@ -1,0 +1,164 @@
+"""The local noise level of a filtered map."""
+
+import numpy as np
+from scipy import special
+
+from ..compiled.cells import highest_nearby, quiet_sums
+from ..compiled.correlate import bell, blur
+from ..filtering.lattice import SMOOTHING_REACH, Lattice, smooth
+
+#: The smoothing lengths to choose from, in cells.
+SHORT, MIDDLE, LONG = LENGTHS = 1.6, 3.2, 6.4
+#: Keeps a ratio finite where there are no data.
+TINY = 1e-300
+
+# Peaks fade from the rms between these significances. A sharp cut would make the noise jump as a peak crosses it.
+_FADE = 3.0, 3.8
+_KEPT_VARIANCE = 0.975  # of Gaussian noise, once that is done
+_FILL = 0.1  # the weight of what has faded: enough to raise a level so low that everything fades
+_CLIP = 1.5  # in the log of the variance: a cell of noise alone is seldom this far above its surroundings
+_CLIPPINGS = 6  # each pass shrinks a source's pull, and six remove the brightest
+_GEOMETRIC_BIAS = 1.2  # the mean of the cells' variances over their geometric mean, for noise
+_CORRECTIONS = 3  # after which the level moves by less than its own scatter
+_LEAST_STEP, _TREND_RANGE = 0.2, (-0.2, 0.7)  # limit one correction; a fall is trusted less, as it adds false rows
+# Each length is judged on the cells that made it, so it is charged for the weight that it gives a cell's own.
+# The middle one pays double for the plane that it also fits.
+_CHARGES = 2.2, 4.0, 2.0
+_MOST_MARGIN = 0.2  # in the log of the variance, for the scatter of a plane that is extrapolated
+_MOST_BIAS = 0.12  # of the smoothest estimate of the variance: more than chance gives on even noise
+_TAIL = 4.5  # the significance at which a small sample's errors are made to give the Gaussian false rate
+
+
+def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
+    """Return a rough local variance that ignores sources, however bright, if a third of the cells have none.
+
+    It is the geometric mean of the cells nearby, with those far above it clipped.
+    """
+    logs = np.log(np.maximum(sums / (counts + TINY), floor))
+    total = smooth(counts, MIDDLE) + TINY
+    typical = np.full(logs.shape, np.inf)
+    for _ in range(_CLIPPINGS):
+        clipped = np.minimum(logs, typical + _CLIP)
+        typical = smooth(counts * clipped, MIDDLE) / total
+    return np.exp(typical)
+
+
+def favoured_shares(losses: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return a share for each of several estimates, from each one's loss (a negative log likelihood) in each cell."""
+    coverage = counts / (counts.max() + TINY)
+    nearby = np.zeros_like(losses)
+    for index, loss in enumerate(losses[:-1]):
+        nearby[index] = smooth(coverage * (loss - losses[-1]), LONG)
+    likelihood = np.exp(nearby.min(axis=0) - nearby)
+    return likelihood / likelihood.sum(axis=0)
+
+
+def small_sample_factor(samples: float) -> float:
+    """Return how much to widen errors so that a noise level known from few samples gives no extra false rows."""
+    students = -special.stdtrit(max(samples, 1.0), special.ndtr(-_TAIL))
+    return float(students / _TAIL)
+
+
+class _LocalPlane:
+    """Fits a plane to the cells around each cell.
+
+    An average alone is too high where the noise curves up, and too low at a rim that it climbs to.
+    """
+
+    def __init__(self, counts: np.ndarray, length: float) -> None:
+        self._length = length
+        self.total = smooth(counts, length) + TINY
+        y, x = self._moment(counts, 1, 0), self._moment(counts, 0, 1)
+        # The added half cell squared keeps the slope finite where the cells lie in a line.
+        yy = self._moment(counts, 2, 0) - y * y + 0.5
+        xx = self._moment(counts, 0, 2) - x * x + 0.5
+        xy = self._moment(counts, 1, 1) - x * y
+        determinant = xx * yy - xy**2
+        self._lever_y = (xx * y - xy * x) / determinant
+        self._lever_x = (yy * x - xy * y) / determinant
+        #: The squared distance of each cell from the middle of its data, in units of their spread.
+        self.leverage = self._lever_y * y + self._lever_x * x
+
+    def _moment(self, sums: np.ndarray, by_y: int, by_x: int) -> np.ndarray:
+        along_y, along_x = (bell(self._length, SMOOTHING_REACH, power) for power in (by_y, by_x))
+        return blur(sums, along_y, along_x) / self.total
+
+    def fit(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the local average of values that are given times their counts, and how much higher the plane is."""
+        mean = self._moment(sums, 0, 0)
+        tilt = self._lever_y * self._moment(sums, 1, 0) + self._lever_x * self._moment(sums, 0, 1)
+        return mean, self.leverage * mean - tilt
+
+
+class LocalNoise:
+    """Measures the rms of maps that are zero wherever they are not usable.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        Where the maps are sampled.
+    share : numpy.ndarray
+        The share of its noise that each point carries.
+    sigma : float
+        The PSF's, in pixels.
+
+    Attributes
+    ----------
+    counts : numpy.ndarray
+        The sum of ``share`` in each cell.
+    samples : float
+        The number of independent values of the noise in the whole map.
+    """
+
+    def __init__(self, lattice: Lattice, share: np.ndarray, sigma: float) -> None:
+        self._lattice, self._share = lattice, share
+        self._peak_radius = round(2 * sigma / lattice.stride)
+        self.counts = lattice.cell_sums(share)
+        self.samples = float(self.counts.sum()) * lattice.samples_per_point(sigma)
+        self._middle, self._long = _LocalPlane(self.counts, MIDDLE), _LocalPlane(self.counts, LONG)
+        self._totals = np.array([smooth(self.counts, SHORT) + TINY, self._middle.total, self._long.total])
+
+    def error(self, plane: np.ndarray, floor: float) -> np.ndarray:
+        """Return the rms to quote in each cell, given the least variance that it may have."""
+        return np.sqrt(self.variance(plane, floor)) * small_sample_factor(self.samples)
+
+    def variance(self, plane: np.ndarray, floor: float) -> np.ndarray:
+        """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
+        power = plane * plane
+        highest = highest_nearby(power, self._peak_radius)
+        level = _GEOMETRIC_BIAS * typical_variance(self._lattice.cell_sums(power), self.counts, floor)
+        for _ in range(_CORRECTIONS):
+            sums, counts = self._away_from_peaks(power, highest, level)
+            mean, trend = self._middle.fit(sums / level - counts)
+            factor = np.maximum(1 + mean, _LEAST_STEP) * np.exp(np.clip(trend, *_TREND_RANGE))
+            level = np.maximum(level * factor, floor)
+        return self._blend(level, sums, counts, floor)
+
+    def _away_from_peaks(
+        self, power: np.ndarray, highest: np.ndarray, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each cell's summed power and count. What fades is filled, lightly, with twice the level."""
+        sums, counts = quiet_sums(power, highest, self._share, level, self._lattice.per_cell, _FADE)
+        filled = _FILL * (self.counts - counts)
+        return sums / _KEPT_VARIANCE + 2 * level * filled, counts + filled
+
+    def _blend(self, level: np.ndarray, sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
+        """Blend an estimate with a rougher and a smoother one, as the cells favour."""
+        rough = level * smooth(sums / level, SHORT) / (smooth(counts, SHORT) + TINY)
+        even = smooth(sums, LONG) / (smooth(counts, LONG) + TINY)
+        estimates = np.maximum([rough, level, even], floor)
+        logs = np.log(estimates)
+        own_weight = counts.max() / (self._totals + 1e-3)
+        losses = sums / (counts + TINY) / estimates + logs + np.reshape(_CHARGES, (3, 1, 1)) * own_weight
+        shares = favoured_shares(losses, counts)
+
+        # The smoothest is refused where it is biased: too low at a rim that the noise climbs to, or too high below.
+        mean, trend = self._long.fit(self.counts * logs[1])
+        bias = np.abs(trend) + np.abs(logs[2] - mean)
+        refused = shares[2] * (1 - 1 / (1 + np.square(np.square(bias / _MOST_BIAS))))
+        shares[1] += refused
+        shares[2] -= refused
+
+        # Where the plane is extrapolated its scatter grows, and chance lows would add false rows.
+        logs[1] += np.minimum(2 * self._middle.leverage * own_weight[1], _MOST_MARGIN)
+        return np.exp(np.sum(shares * logs, axis=0))

@@ -1,0 +1,1 @@
+"""From pixels to filtered channels: the filters, the constraints and beam matching. Private."""

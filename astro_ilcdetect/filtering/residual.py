@@ -1,0 +1,199 @@
+"""A block's maps as sources are taken off them: the residual pixels, their channels, and sums over cells."""
+
+import numpy as np
+
+from ..compiled.cells import cell_products, mark_boxes, remove_leverage
+from ..compiled.channels import add_filtered, load_planes
+from ..compiled.correlate import correlate, separable
+from ..compiled.profiles import add_sources
+from ..compiled.symmetric import pair
+from ..compiled.windows import cell_scatter
+from ..pieces import Box, Spread, spans
+from .constraints import Basis
+from .design import FilterSet
+from .lattice import Lattice
+from .paper_window import make_window
+from .rims import MOST_NOISE_GAIN, LatticeTile
+
+_TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
+#: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
+_DYNAMIC_RANGE = 1e-7
+_ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
+
+
+def margin(filters: FilterSet, side: int) -> int:
+    """Return the border that keeps every kernel, at every point of a lattice with cells this wide, on the planes."""
+    return filters.reach + side + 1
+
+
+class Residual:
+    """The working copy of a block. Positions are in its own, padded, pixels.
+
+    Attributes
+    ----------
+    planes : numpy.ndarray
+        The residual in the basis's planes, and last the mask, as ones and zeros.
+    channels : numpy.ndarray
+        (channel, y, x) on the lattice.
+    gain, finite_gain : numpy.ndarray
+        How much missing pixels raise the noise at each point. The first is infinite where it is not usable.
+    products : numpy.ndarray
+        The channels' outer products, summed in each cell.
+    scatter : numpy.ndarray or None
+        For the paper's finders, R, and last its degrees of freedom, in the window at the centre of each cell.
+    variances : numpy.ndarray or None
+        Each band's stated pixel variance, averaged over the kernel at each point.
+    floor : numpy.ndarray
+        The least variance of each channel.
+    n_free : int
+        How many channels, from the first, hold none of the nulled components.
+    responses : numpy.ndarray
+        (spectrum, free channel): what a source of unit amplitude gives. With no spectrum it has no rows, and the
+        sign of an amplitude is arbitrary: the residual is ``signless``.
+    """
+
+    def __init__(
+        self,
+        bands: np.ndarray,
+        valid: np.ndarray,
+        errors: list[np.ndarray] | None,
+        filters: FilterSet,
+        basis: Basis,
+        lattice: Lattice,
+        spread: Spread,
+        scatter: bool = True,
+    ) -> None:
+        self.filters, self.basis, self.lattice, self.spread = filters, basis, lattice, spread
+        self.n_free, self.signless = basis.free * filters.n_scales, basis.responses is None
+        by_plane = np.empty((0, basis.free)) if basis.responses is None else basis.responses
+        self.responses = np.repeat(by_plane, filters.n_scales, axis=1)
+        self.samples_per_point = lattice.samples_per_point(filters.sigma)
+        self.margin = margin(filters, lattice.stride * lattice.per_cell)
+        self.planes = np.zeros((len(bands) + 1, *(n + 2 * self.margin for n in valid.shape)))
+        bands = bands.view()
+        bands.flags.writeable = False  # so that one compiled version serves both kinds
+        spread(
+            lambda y: load_planes(bands, valid, basis.mix, self.planes, self.margin, (y.start, y.stop)),
+            spans(len(valid), 256),
+        )
+        self.gain, self.channels = np.empty(lattice.shape), np.zeros((len(bands) * filters.n_scales, *lattice.shape))
+        self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
+        self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
+        self._changed = np.empty((0, 2))
+        self._stale = np.ones(lattice.cells, bool)
+        self.tiles, largest = zip(*spread(self._first_look, lattice.tiles(*_TILE)), strict=True)
+        self._stale[:] = False
+        self.usable, self.finite_gain = np.isfinite(self.gain), np.minimum(self.gain, MOST_NOISE_GAIN)
+        self.floor = self._floor(np.max(largest, axis=(0, 2))[:: filters.n_scales])
+        self.variances = None
+        if errors is not None:
+            self.variances = np.array(spread(lambda band: self._average(errors[band], band), range(len(bands))))
+
+    def _first_look(self, box: Box) -> tuple[LatticeTile, np.ndarray]:
+        tile = LatticeTile(self.filters, self.lattice, box, self.planes[-1])
+        self.gain[box] = tile.gain
+        tile.filter(self.planes, self.channels, (box[0].start, box[1].start))
+        return tile, self._sum_cells(tile)
+
+    def _floor(self, brightest: np.ndarray) -> np.ndarray:
+        level = np.abs(self.planes[:-1, ::16, ::16]).max(axis=(1, 2))
+        in_planes = _DYNAMIC_RANGE * brightest + _ROUNDING * level
+        # Mixing passes the rounding of the brightest plane on to the others.
+        least = np.abs(self.basis.mix) @ np.abs(self.basis.unmix) @ in_planes
+        least = np.maximum(least, max(1e-12 * least.max(), 1e-60))  # an empty plane must still have an inverse
+        return np.repeat(least**2, self.filters.n_scales)
+
+    def _average(self, error: np.ndarray, band: int) -> np.ndarray:
+        if error.size == 1:
+            return np.full(self.lattice.shape, float(error.item()) ** 2)
+        power = self.filters.scales[self.filters.psf_of[band]][0].image ** 2
+        terms, valid = separable([(power.sum(axis=1), power.sum(axis=0))]), self.planes[-1]
+        variance = np.where(valid > 0, np.pad(error.astype(float), self.margin), 0.0) ** 2
+        total, count = (
+            correlate(plane, terms, self.lattice.corner, self.lattice.shape, self.lattice.stride)[0]
+            for plane in (variance, valid)
+        )
+        return np.where(count > 0, total / np.maximum(count, 1e-300), variance.max() or 1.0)
+
+    def subtract(self, xy: np.ndarray, amplitudes: np.ndarray, filtered: bool = True) -> None:
+        """Take sources off the pixels and, if ``filtered``, off the channels. Rims wait for `refresh`."""
+        xy, added = np.ascontiguousarray(xy), np.ascontiguousarray(-amplitudes)
+        filters, lattice, pieces = self.filters, self.lattice, 4 if len(xy) > 40 else 1
+        yx = np.ascontiguousarray(xy[:, ::-1] - lattice.corner)
+
+        def take(piece: int) -> None:
+            pixels, points = (
+                (n * piece // pieces, n * (piece + 1) // pieces) for n in (self.planes.shape[1], lattice.shape[0])
+            )
+            add_sources(self.planes, self.planes[-1], filters.profiles, filters.psf_of, xy, added, pixels)
+            for psf, terms in enumerate(filters.terms if filtered else ()):
+                chosen = np.flatnonzero(filters.psf_of == psf)
+                add_filtered(
+                    self.channels, self.gain, filters.profiles, psf, terms, chosen, yx, added, lattice.stride, points
+                )
+
+        self.spread(take, range(pieces))
+        self._changed = np.concatenate([self._changed, xy])
+
+    def _cells_near(self, xy: np.ndarray) -> np.ndarray:
+        lattice = self.lattice
+        points, reach = lattice.to_points(xy).T, self.filters.footprint / lattice.stride
+        boxes = np.hstack([points - reach, points + reach]) // lattice.per_cell
+        near = np.zeros(lattice.cells, bool)
+        mark_boxes(near, np.maximum(boxes, 0).astype(int, order="C"))
+        return near
+
+    def refresh(self) -> tuple[list[LatticeTile], np.ndarray]:
+        """Bring the rims' channels up to date. Returns the tiles and the cells that changed since the last time."""
+        changed, near = self._changed, self._cells_near(self._changed)
+        tiles = [tile for tile in self.tiles if near[self.lattice.cells_of(tile.box)].any()]
+        self.spread(
+            lambda t: t.filter_rims(self.planes, self.channels, (t.box[0].start, t.box[1].start), changed),
+            [tile for tile in tiles if tile.rims],
+        )
+        self._changed, self._stale = changed[:0], self._stale | near
+        return tiles, near
+
+    def refresh_cells(self) -> None:
+        """Bring the sums over cells up to date as well."""
+        self.refresh()
+        self.spread(
+            self._sum_cells, [tile for tile in self.tiles if self._stale[self.lattice.cells_of(tile.box)].any()]
+        )
+        self._stale[:] = False
+
+    def _sum_cells(self, tile: LatticeTile) -> np.ndarray:
+        lattice, cells = self.lattice, self.lattice.chosen(tile.box, self._stale)
+        if self.scatter is not None:
+            middle, step = lattice.per_cell // 2 * lattice.stride, lattice.stride * lattice.per_cell
+            corner = lattice.corner[0] + middle, lattice.corner[1] + middle
+            cell_scatter(
+                self.planes, make_window(self.filters.scales[0][0]), self.basis.free, cells, corner, step, self.scatter
+            )
+        return cell_products(self.channels, self.gain, lattice.per_cell, cells, self.products)
+
+    def noise_share(self, xy: np.ndarray) -> np.ndarray:
+        """Return the share of its noise that each point keeps once sources are fitted and taken off here."""
+        share = self.usable.astype(float)
+        remove_leverage(
+            share, np.ascontiguousarray(self.lattice.to_points(xy)), self.filters.sigma / self.lattice.stride
+        )
+        return share
+
+    def white_shares(self, weights: np.ndarray) -> np.ndarray:
+        """Return the variance that unit white noise in each band gives under weights (free channel, ...)."""
+        basis = self.basis
+        by_scale = weights.reshape(basis.free, self.filters.n_scales, *weights.shape[1:])
+        in_bands = np.einsum("pb,ps...->bs...", basis.mix[: basis.free], by_scale)
+        return np.einsum("bs...,bst,bt...->b...", in_bands, self.filters.white_gram, in_bands)
+
+    def band_channel(self, band: int) -> tuple[np.ndarray, float]:
+        """Return one band's narrowest channel, and the least variance that it may be given."""
+        shares, step = self.basis.unmix[band], self.filters.n_scales
+        channel = sum(shares[plane] * self.channels[plane * step] for plane in np.flatnonzero(shares))
+        return np.asarray(channel), float(shares**2 @ self.floor[::step])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The block's rows and columns, without the margin."""
+        return self.planes.shape[1] - 2 * self.margin, self.planes.shape[2] - 2 * self.margin

@@ -1,1 +1,0 @@
-"""Numerics on plain arrays: kernel design, compiled filters, weights and noise. Private."""
