@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plot, simulate, spectra
-    from .cube import BandCube, HealpixCube
+    from .data.cube import BandCube, HealpixCube
     from .exceptions import ILCDetectWarning
     from .finders.adaptive import AdaptiveILCFinder
     from .finders.base import FilterMaps, Finder
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
-    "cube": ["BandCube", "HealpixCube"],
+    "data.cube": ["BandCube", "HealpixCube"],
     "exceptions": ["ILCDetectWarning"],
     "finders.adaptive": ["AdaptiveILCFinder"],
     "finders.base": ["FilterMaps", "Finder"],

@@ -1,7 +1,28 @@
-"""The package's warning."""
+"""The package's warning, and errors that know which argument they are about."""
+
+import warnings
+from typing import TypeVar
 
 from astropy.utils.exceptions import AstropyUserWarning
+
+Problem = TypeVar("Problem", bound=BaseException)
 
 
 class ILCDetectWarning(AstropyUserWarning):
     """The run went ahead, but its numbers may not mean what was intended."""
+
+
+def about(problem: Problem, *arguments: str) -> Problem:
+    """Note on an error or a warning which arguments would mend it, so that a command can name its own options."""
+    vars(problem)["arguments"] = arguments
+    return problem
+
+
+def arguments_of(problem: object) -> tuple[str, ...]:
+    """Return what `about` noted."""
+    return getattr(problem, "arguments", ())
+
+
+def warn(message: str, *arguments: str) -> None:
+    """Issue an `ILCDetectWarning` about some arguments."""
+    warnings.warn(about(ILCDetectWarning(message), *arguments), stacklevel=3)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable
+from astropy.table import QTable, Row
 
 from .compiled.channels import SENTINEL
-from .cube import HealpixCube
+from .data.cube import HealpixCube
+from .data.types import MapsLike
 from .finders.base import FilterMaps
-from .inputs import as_cube
+from .io.inputs import as_cube
 from .sources.flags import SourceFlags
 
 if TYPE_CHECKING:
@@ -95,12 +96,12 @@ def _mark(ax: Any, sources: QTable, radius: float) -> None:
             ax.text(x + 0.85 * radius, y + 0.85 * radius, str(row["id"]), fontsize=7, clip_on=True)
 
 
-def _band_names(source: Any, count: int) -> list[str]:
+def _band_names(source: Row, count: int) -> list[str]:
     ghz = np.atleast_1d(source.meta.get("frequencies_ghz", []))
     return [f"{value:.4g} GHz" for value in ghz] if len(ghz) else [f"Band {band + 1}" for band in range(count)]
 
 
-def spectrum(source: Any, *, ax: Any = None) -> "Figure":
+def spectrum(source: Row, *, ax: Any = None) -> "Figure":
     """Draw one source's flux in each band, or its peak if fluxes are unknown, with the fitted power law.
 
     Parameters
@@ -146,7 +147,7 @@ def spectrum(source: Any, *, ax: Any = None) -> "Figure":
     return ax.get_figure(root=True)
 
 
-def cutouts(data: Any, sources: QTable, *, n_sources: int = 4, figure: Any = None) -> "Figure":
+def cutouts(data: MapsLike, sources: QTable, *, n_sources: int = 4, figure: Any = None) -> "Figure":
     """Draw a row for each of the first sources: a cut-out of each band, less a plane, and the spectrum.
 
     Parameters
@@ -197,7 +198,7 @@ def _less_plane(stamp: np.ndarray) -> np.ndarray:
     return np.where(valid, stamp, np.nan) - np.tensordot(np.linalg.lstsq(terms[:, valid].T, stamp[valid])[0], terms, 1)
 
 
-def overview(data: Any, maps: FilterMaps, sources: QTable | None) -> "Figure":
+def overview(data: MapsLike, maps: FilterMaps, sources: QTable | None) -> "Figure":
     """Draw `significance_map` beside the `cutouts` of the strongest sources.
 
     Parameters

@@ -7,22 +7,26 @@ import astropy.units as u
 import numpy as np
 from astropy.stats import binom_conf_interval
 from astropy.table import QTable
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from .cube import HealpixCube, is_lazy, to_dask
-from .finders import tasks
+from .data.arrays import is_lazy, to_dask
+from .data.cube import HealpixCube, redescribed, with_data
+from .data.types import MapsLike, SpectrumInput
+from .engine.areas import halo_width
+from .engine.bank import peak_values
+from .engine.painting import paint
+from .engine.pipeline import Pipeline
+from .engine.settings import check_spectrum, whole
+from .engine.workers import progress_bar
+from .exceptions import about
 from .finders.base import Finder
 from .finders.combined import CombinedFinder
-from .finders.pipeline import Run
-from .finders.plan import peak_values
-from .finders.positions import resolve_positions
-from .finders.settings import check_spectrum, whole
 from .finders.single import SingleFinder
-from .inputs import as_cube
-from .sources.painting import paint
+from .io.inputs import as_cube
+from .io.positions import resolve_positions
 from .sources.peaks import marked, neighbours, outranked
 from .sources.table import whitened
-from .tiling import progress_bar
 
 _SPACING = 16.0  # PSF sigmas between injected sources, which leaves the noise estimate as it was
 _MATCH = 2.0  # PSF sigmas within which a row is an injected source
@@ -38,12 +42,12 @@ def _members(finder: Finder) -> list[SingleFinder]:
 
 def completeness(
     finder: Finder,
-    data: Any,
-    fluxes: Any = None,
+    data: MapsLike,
+    fluxes: ArrayLike | None = None,
     *,
-    spectrum: Any = None,
+    spectrum: SpectrumInput | None = None,
     n_sources: int = 200,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     seed: int = 0,
 ) -> QTable:
     """Inject sources into the maps, and count those that the finder recovers.
@@ -77,24 +81,30 @@ def completeness(
         where a smooth fit crosses 50 and 90 %, in the unit of ``flux``; each is absent if the fluxes do not span it.
     """
     first, cube, rng = _members(finder)[0], as_cube(data, mask), np.random.default_rng(whole(seed, "seed", 0))
-    count, run = whole(n_sources, "n_sources"), finder._run(cube)
-    if spectrum is None and first.spectrum is None and len(run.cube.data) > 1:
-        raise ValueError(
-            "This finder assumes no spectrum. Give spectrum for the injected sources, such as 'powerlaw:0'."
+    count, pipeline = whole(n_sources, "n_sources"), Pipeline(finder.settings, cube)
+    if spectrum is None and first.spectrum is None and len(pipeline.cube.data) > 1:
+        raise about(
+            ValueError(
+                "This finder assumes no spectrum. Give spectrum for the injected sources, such as 'powerlaw:0'."
+            ),
+            "spectrum",
         )
     own = spectrum is None and first.spectrum is not None
-    if own and run.plan.spectra is not None:
-        shape = run.plan.spectra[0]
+    if own and pipeline.setup.spectra is not None:
+        shape = pipeline.setup.spectra[0]
     else:
-        shape = np.ones(1) if spectrum is None else peak_values(check_spectrum(spectrum), run.cube)
+        shape = np.ones(1) if spectrum is None else peak_values(check_spectrum(spectrum), pipeline.cube)
     # Sources go into the whole cube, with no flux in the bands that the finder leaves out.
-    used, beams = [band % len(cube.data) for band in first.bands or range(len(cube.data))], run.cube._beams or ()
-    cube = cube._replace(beams=tuple(beams[used.index(b) if b in used else 0] for b in range(len(cube.data))))
+    used, beams = (
+        [band % len(cube.data) for band in first.bands or range(len(cube.data))],
+        pipeline.description.known_beams(),
+    )
+    cube = redescribed(cube, beams=tuple(beams[used.index(b) if b in used else 0] for b in range(len(cube.data))))
     everywhere = np.zeros(len(cube.data))
     everywhere[used] = shape
-    existing = finder._catalog(cube)
-    places = _Places(run, existing, rng)
-    levels, unit, per_level = _levels(run, fluxes, shape, first.threshold, places.sample)
+    existing = finder.catalog(cube)
+    places = _Places(pipeline, existing, rng)
+    levels, unit, per_level = _levels(pipeline, fluxes, shape, first.threshold, places.sample)
 
     wanted = rng.permutation(np.repeat(np.arange(len(levels)), count))
     ratios = np.full(len(wanted), np.nan)
@@ -103,8 +113,8 @@ def completeness(
         while done < len(wanted):
             positions = places.draw(len(wanted) - done)
             true = levels[wanted[done : done + len(positions)]] * per_level
-            found = finder._catalog(paint(cube, positions, true[:, None] * everywhere, tasks.halo(run.filters)))
-            i, j, _ = neighbours(places.metric(positions), places.of(found), _MATCH * run.filters.sigma)
+            found = finder.catalog(paint(cube, positions, true[:, None] * everywhere, halo_width(pipeline.filters)))
+            i, j, _ = neighbours(places.metric(positions), places.of(found), _MATCH * pipeline.filters.sigma)
             ratios[done + i] = _amplitudes(found, shape, own and finder is first)[j] / true[i]
             done += len(positions)
             bar.update(len(positions))
@@ -114,41 +124,43 @@ def completeness(
 class _Places:
     """Draws positions where a source could be measured."""
 
-    def __init__(self, run: Run, existing: QTable, rng: np.random.Generator) -> None:
-        self.run, self.rng, self.spherical = run, rng, isinstance(run.cube, HealpixCube)
-        area = np.prod(run.cube.data.shape[1:]) * (4 if self.spherical else 1)
-        self.per_trial = int(np.clip(area / (_SPACING * run.filters.sigma) ** 2, 1, 4000))
+    def __init__(self, pipeline: Pipeline, existing: QTable, rng: np.random.Generator) -> None:
+        self.pipeline, self.rng, self.spherical = pipeline, rng, isinstance(pipeline.cube, HealpixCube)
+        area = np.prod(pipeline.cube.data.shape[1:]) * (4 if self.spherical else 1)
+        self.per_trial = int(np.clip(area / (_SPACING * pipeline.filters.sigma) ** 2, 1, 4000))
         if self.spherical:
             pool = np.column_stack([rng.uniform(0, 360, 4000), np.degrees(np.arcsin(rng.uniform(-1, 1, 4000)))])
         else:
-            pool = rng.uniform(0, 1, (4000, 2)) * run.cube.data.shape[:0:-1] - 0.5
-        self.sample = run.measure(pool, pool)
-        near = marked(len(pool), neighbours(self.metric(pool), self.of(existing), 2 * _MATCH * run.filters.sigma)[0])
+            pool = rng.uniform(0, 1, (4000, 2)) * pipeline.cube.data.shape[:0:-1] - 0.5
+        self.sample = pipeline.measure(pool, pool)
+        near = marked(
+            len(pool), neighbours(self.metric(pool), self.of(existing), 2 * _MATCH * pipeline.filters.sigma)[0]
+        )
         self.pool = pool[(self.sample["n_bands"] > 0) & ~near]
         if not len(self.pool):
             raise ValueError("The maps have no usable place to inject a source. Check the mask and the beam.")
 
     def metric(self, positions: np.ndarray) -> np.ndarray:
-        return self.run.coordinates({"xy": positions, "lonlat": positions})
+        return self.pipeline.coordinates({"xy": positions, "lonlat": positions})
 
     def of(self, table: QTable) -> np.ndarray:
-        return self.metric(resolve_positions(table, self.run.cube)[self.spherical])
+        return self.metric(resolve_positions(table, self.pipeline.cube)[self.spherical])
 
     def draw(self, most: int) -> np.ndarray:
         """Return well-separated positions. Thinning by a random rank keeps them uniform."""
         picked = self.rng.permutation(self.pool)[: max(self.per_trial * len(self.pool) // 4000, 1)]
         rank = self.rng.random(len(picked))
-        return picked[~outranked(self.metric(picked), rank, _SPACING / 2 * self.run.filters.sigma)][:most]
+        return picked[~outranked(self.metric(picked), rank, _SPACING / 2 * self.pipeline.filters.sigma)][:most]
 
 
 def _levels(
-    run: Run, fluxes: Any, shape: np.ndarray, threshold: float, sample: np.ndarray
+    pipeline: Pipeline, fluxes: Any, shape: np.ndarray, threshold: float, sample: np.ndarray
 ) -> tuple[np.ndarray, Any, float]:
     """Return the fluxes to inject, their unit, and the ``a`` of a unit flux."""
-    jansky = run.plan.jansky(run.cube._jacobian)[0] * shape[0]
+    jansky = pipeline.setup.jansky(pipeline.grid.jacobian)[0] * shape[0]
     if fluxes is None:
         good = sample[sample["n_bands"] > 0][:200]
-        if run.plan.spectra is not None and np.array_equal(run.plan.spectra, shape[None]):
+        if pipeline.setup.spectra is not None and np.array_equal(pipeline.setup.spectra, shape[None]):
             error = np.median(good["a_error"])
         else:
             error = np.median(
@@ -158,14 +170,14 @@ def _levels(
                 )
             )
         levels = threshold * error * np.geomspace(0.5, 2.5, 8)
-        return (levels * jansky, u.Jy, 1 / jansky) if jansky > 0 else (levels, run.cube.unit, 1.0)
+        return (levels * jansky, u.Jy, 1 / jansky) if jansky > 0 else (levels, pipeline.cube.unit, 1.0)
     quantity = u.Quantity(fluxes, ndmin=1, dtype=float)
     if quantity.ndim != 1 or not len(quantity) or not np.all((quantity.value > 0) & np.isfinite(quantity.value)):
         raise ValueError(f"fluxes must be a list of positive, finite values, not {fluxes!r}.")
     if quantity.unit == u.one:
-        return quantity.value, run.cube.unit, 1.0
-    if run.cube.unit is not None and quantity.unit.is_equivalent(run.cube.unit):
-        return quantity.value, quantity.unit, quantity.unit.to(run.cube.unit)
+        return quantity.value, pipeline.cube.unit, 1.0
+    if pipeline.cube.unit is not None and quantity.unit.is_equivalent(pipeline.cube.unit):
+        return quantity.value, quantity.unit, quantity.unit.to(pipeline.cube.unit)
     if not (quantity.unit.is_equivalent(u.Jy) and jansky > 0):
         raise ValueError(f"fluxes in {quantity.unit} cannot be put in the data's unit. Give plain values of a.")
     return quantity.value, quantity.unit, quantity.unit.to(u.Jy) / jansky
@@ -179,7 +191,7 @@ def _amplitudes(table: QTable, shape: np.ndarray, own_spectrum: bool) -> np.ndar
     return np.sum(weights * np.nan_to_num(np.asarray(table["band_amplitude"])), axis=1) / (weights @ shape)
 
 
-def _summarise(levels: np.ndarray, unit: Any, ratios: list[np.ndarray], meta: dict[str, Any]) -> QTable:
+def _summarise(levels: np.ndarray, unit: u.UnitBase | None, ratios: list[np.ndarray], meta: dict[str, Any]) -> QTable:
     injected, kept = np.array([len(r) for r in ratios]), [r[np.isfinite(r)] for r in ratios]
     recovered = np.array([len(r) for r in kept])
     low, high = binom_conf_interval(recovered, injected, interval="wilson")
@@ -207,7 +219,9 @@ def _summarise(levels: np.ndarray, unit: Any, ratios: list[np.ndarray], meta: di
     return table
 
 
-def purity(finder: Finder, data: Any, thresholds: Any = None, *, mask: Any = None) -> QTable:
+def purity(
+    finder: Finder, data: MapsLike, thresholds: ArrayLike | None = None, *, mask: ArrayLike | None = None
+) -> QTable:
     """Estimate the share of rows that are real, from the rows that the inverted maps give.
 
     That counts noise and any other symmetric background. It does not count positive contaminants, such as dust
@@ -241,8 +255,8 @@ def purity(finder: Finder, data: Any, thresholds: Any = None, *, mask: Any = Non
     for one in _members(finder):
         one.threshold, one.n_brightest = float(levels.min()), None
     tables = [
-        finder._catalog(maps)
-        for maps in (cube, cube._replace(data=-1.0 * (to_dask(cube.data) if is_lazy(cube.data) else cube.data)))
+        finder.catalog(maps)
+        for maps in (cube, with_data(cube, -1.0 * (to_dask(cube.data) if is_lazy(cube.data) else cube.data)))
     ]
     detected, inverted = (np.sum(np.asarray(table["significance"]) >= levels[:, None], axis=1) for table in tables)
     # Given their sum, the inverted count is binomial.

@@ -8,22 +8,21 @@ Examples
 ((7, 300, 300), 5)
 """
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 from astropy.wcs import WCS
 from scipy import fft, ndimage
 
-from .cube import BandCube
-from .finders.plan import peak_values
-from .finders.settings import check_spectrum, positive, whole
+from .data.cube import BandCube, describe
+from .data.types import SpectrumInput
+from .engine.bank import peak_values
+from .engine.painting import paint
+from .engine.settings import check_spectrum, positive, whole
 from .physics.beams import FWHM_PER_SIGMA
 from .physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from .physics.spectra import CMB, ThermalSZ
 from .physics.units import T_CMB, Brightness
-from .sources.painting import paint
 
 __all__ = ["paper_sky", "sky"]
 
@@ -35,7 +34,7 @@ _RELATIVE_NOISE = np.array([1.0, 1.1, 1.5, 2.2, 4.5, 14.0, 35.0])  # the atmosph
 
 
 def sky(
-    seed: int = 0, *, size: int = 300, n_sources: int = 20, spectrum: Any = "powerlaw:-0.7", peak: float = 3.0
+    seed: int = 0, *, size: int = 300, n_sources: int = 20, spectrum: SpectrumInput = "powerlaw:-0.7", peak: float = 3.0
 ) -> tuple[BandCube, QTable]:
     """Simulate a field in Jy/beam, with noise that rises with frequency.
 
@@ -149,7 +148,7 @@ def _observe(
     truth = QTable({"id": np.arange(1, count + 1), "x_centroid": xy[:, 0], "y_centroid": xy[:, 1]})
     truth["sky_centroid"] = cube.wcs.pixel_to_world(*xy.T)
     truth["a"], truth["band_amplitude"] = np.full(count, amplitude) * cube.unit, peaks * cube.unit
-    truth["band_flux"] = peaks * _jansky(cube._brightness) * u.Jy
+    truth["band_flux"] = peaks * _jansky(describe(cube).brightness) * u.Jy
     fwhm = _SIGMA * FWHM_PER_SIGMA
     truth.meta = {
         "fwhm_pixels": [fwhm],

@@ -6,7 +6,8 @@ from pathlib import Path
 import astro_ilcdetect as ilc
 
 ROOT = Path(ilc.__file__).parent
-LAYERS = "exceptions pieces physics spectra compiled filtering estimation cube tiling sources io inputs finders simulate quality plot cli".split()  # noqa: SIM905
+LAYERS = ["exceptions", "pieces", "physics", "spectra", "compiled", "filtering", "estimation", "sources", "data", "io"]
+LAYERS += ["engine", "finders", "simulate", "quality", "plot", "report", "cli"]
 
 
 def test_each_layer_imports_only_earlier_ones():
@@ -23,3 +24,10 @@ def test_every_public_name_exists_and_is_documented():
     for name in ilc.__all__:
         assert getattr(ilc, name).__doc__
         assert f":: {name}\n" in docs or f":: astro_ilcdetect.{name}\n" in docs
+
+
+def test_only_the_compiled_package_compiles():
+    for path in ROOT.rglob("*.py"):
+        imports = [node for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if hasattr(node, "module")]
+        tuned = any(str(node.module).split(".")[-1] in ("jit", "simd", "sums") for node in imports)
+        assert path.parent.name == "compiled" or not tuned, path

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from .commands import completeness, demo, detect, inspect, measure, simulate
-from .options import in_option_words
+from .options import naming_options
 
 
 @click.group(
@@ -22,7 +22,8 @@ def ilcdetect() -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {in_option_words(' '.join(str(message).split()))}", err=True)
+    line = " ".join(str(message).split())
+    click.echo(f"{kind}: {naming_options(line, getattr(message, 'arguments', ()))}", err=True)
 
 
 def _interrupt(*_: Any) -> None:

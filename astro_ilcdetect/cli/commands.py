@@ -105,12 +105,10 @@ def detect(**given: Any) -> None:
     finder, cube = options.make_finder(given), options.read_cube(given)
     _check_frame(cube, given)
     with options.cluster(given["scheduler"]):
-        table = finder._catalog(cube)
-        maps = (
-            finder.filter(cube, output=given["maps"], overwrite=given["overwrite"])
-            if given["maps"] or given["plot"]
-            else None
-        )
+        if given["maps"] or given["plot"]:
+            table, maps = finder.catalog_and_maps(cube, output=given["maps"], overwrite=given["overwrite"])
+        else:
+            table, maps = finder.catalog(cube), None
         if given["residual"]:
             ilc.write_bands(finder.residual(cube, table), given["residual"], overwrite=given["overwrite"])
         _write_sources(table, given)
@@ -123,7 +121,7 @@ def detect(**given: Any) -> None:
         err=given["output"] is None,
     )
     if "band_flux" not in table.colnames:
-        click.echo(options.in_option_words(f"No fluxes in Jy: {finder._run(cube).plan.why_no_flux()}"), err=True)
+        click.echo(f"No fluxes in Jy: {table.meta['why_no_flux']}", err=True)
 
 
 @click.command()
@@ -146,6 +144,9 @@ def measure(**given: Any) -> None:
 @options.reading
 def inspect(**given: Any) -> None:
     """Show what is understood of each band, and from which keyword."""
+    from ..data.cube import describe
+    from ..data.description import REMEDIES
+    from ..exceptions import arguments_of
     from ..io.assembly import assemble, summarise
     from ..io.bands import list_bands
 
@@ -155,12 +156,13 @@ def inspect(**given: Any) -> None:
         summary = summarise(band)
         click.echo(summary.pop("name"))
         for what, text in summary.items():
-            click.echo(f"  {what:10} {options.in_option_words(text.replace(f'{band.name} does', 'It does'))}")
+            remedies = REMEDIES[what] if what in band.lacks else ()
+            click.echo(f"  {what:10} {options.naming_options(text, remedies)}")
     try:
         cube = assemble(bands, grid, load=False)
-        click.echo(f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{cube._brightness}'.")
+        click.echo(f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{describe(cube).brightness}'.")
     except ValueError as error:
-        click.echo(f"Not yet usable together: {options.in_option_words(str(error))}")
+        click.echo(f"Not yet usable together: {options.naming_options(error, arguments_of(error))}")
 
 
 @click.command()
@@ -238,7 +240,7 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     _write_sky(sky, truth, paths[0], paths[1])
 
     cube, finder = ilc.read_bands(paths[0]), ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7")
-    sources, maps = finder._catalog(cube), finder.filter(cube, output=paths[4], overwrite=True)
+    sources, maps = finder.catalog_and_maps(cube, output=paths[4], overwrite=True)
     ilc.write_catalog(sources, paths[2], overwrite=True)
     ilc.write_regions(sources, paths[3], overwrite=True)
     if can_plot:

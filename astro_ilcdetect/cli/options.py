@@ -14,18 +14,12 @@ Options = dict[str, Any]
 
 METHODS = "adaptive", "milc", "mmilc", "np-milc", "np-mmilc"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_PYTHON_NAMES = (
-    "fwhm or psf|frequencies|psf_unit|primary_beam|error_type|overwrite|spectrum|stokes|frame|order|unit|fwhm|grid|hdu"
-)
 
 
-def in_option_words(message: str) -> str:
-    """Rewrite a message's advice about Python arguments as advice about options."""
-
-    def option(match: re.Match[str]) -> str:
-        return f"{match[1]} --{match[2].replace('_', '-').replace(' or ', ' or --')}"
-
-    return re.sub(rf"\b(Give|allow|with|Leave)\s({_PYTHON_NAMES})\b", option, message).replace("--unit=", "--unit ")
+def naming_options(message: object, arguments: tuple[str, ...]) -> str:
+    """Follow a message with the options that stand for some Python arguments."""
+    names = [f"--{argument.replace('_', '-')}" for argument in arguments]
+    return f"{message} [{' or '.join(names)}]" if names else str(message)
 
 
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -1,1 +1,1 @@
-"""The finders: thin public classes over one pipeline."""
+"""The public finders: thin classes over the engine."""

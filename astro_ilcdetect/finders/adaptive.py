@@ -1,7 +1,9 @@
 """The finder that learns the background's covariance at the source's own scales."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from ..data.types import SpectrumInput, WidthsLike
 from .single import SingleFinder, documented
 
 
@@ -29,6 +31,12 @@ class AdaptiveILCFinder(SingleFinder):
     """
 
     def __init__(
-        self, threshold: float = 5.0, fwhm: Any = None, *, spectrum: Any = None, null: Any = (), **common: Any
+        self,
+        threshold: float = 5.0,
+        fwhm: WidthsLike | None = None,
+        *,
+        spectrum: SpectrumInput | None = None,
+        null: Sequence[SpectrumInput] | SpectrumInput = (),
+        **common: Any,
     ) -> None:
         super().__init__(threshold, fwhm, {"spectrum": spectrum, "null": null}, **common)

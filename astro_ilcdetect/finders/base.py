@@ -3,28 +3,27 @@
 import abc
 import os
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 from astropy.wcs import WCS
+from numpy.typing import ArrayLike
 from photutils.detection import StarFinderBase
 from photutils.utils.exceptions import NoDetectionsWarning
 
-from ..cube import BandCube, HealpixCube, is_lazy
-from ..estimation.maps import Maps
-from ..inputs import as_cube
-from ..io.maps import stream_maps
-from ..sources.painting import paint
-from . import tasks
+from ..data.cube import BandCube, HealpixCube
+from ..data.types import MapsLike, PositionsLike
+from ..engine.areas import halo_width
+from ..engine.painting import paint
+from ..engine.pipeline import Pipeline
+from ..engine.results import whole_maps
+from ..engine.settings import FinderSettings
+from ..engine.tasks import Found
+from ..io.inputs import as_cube
+from ..io.positions import names_of, resolve_positions
 from .binding import BoundFinder
-from .pipeline import Run
-from .positions import names_of, resolve_positions
-
-_LARGEST_MAPS = 4e9  # bytes of maps that are made in memory from data that are not
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,23 +61,24 @@ class Finder(StarFinderBase):
     ``mask`` is 2-D or 3-D, and True means ignore. No method changes the finder or the data.
     """
 
+    @property
     @abc.abstractmethod
-    def _run(self, data: Any, mask: Any = None) -> Run:
-        """Resolve the settings against the data."""
+    def settings(self) -> FinderSettings:
+        """The arguments, as the engine takes them. Not part of the public interface."""
 
     @abc.abstractmethod
-    def _catalog(self, data: Any, mask: Any = None) -> QTable:
-        """Find the sources. The table may be empty."""
+    def _catalog(self, pipeline: Pipeline, cube: BandCube, found: list[Found]) -> QTable:
+        """Make the table, given the search of a cube with `settings`."""
 
     @abc.abstractmethod
-    def _forced(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray) -> QTable:
+    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray) -> QTable:
         """Measure at positions."""
 
-    def __call__(self, data: Any, mask: Any = None) -> QTable | None:
+    def __call__(self, data: MapsLike, mask: ArrayLike | None = None) -> QTable | None:
         """Do the same as `find_stars`."""
         return self.find_stars(data, mask)
 
-    def find_stars(self, data: Any, mask: Any = None) -> QTable | None:
+    def find_stars(self, data: MapsLike, mask: ArrayLike | None = None) -> QTable | None:
         """Find point sources.
 
         Parameters
@@ -94,13 +94,31 @@ class Finder(StarFinderBase):
             One row for each source, the most significant first. If there is none, None, with a
             `~photutils.utils.NoDetectionsWarning`.
         """
-        table = self._catalog(data, mask)
+        table = self.catalog(data, mask)
         if len(table):
             return table
         warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
         return None
 
-    def measure(self, data: Any, positions: Any, mask: Any = None) -> QTable:
+    def catalog(self, data: MapsLike, mask: ArrayLike | None = None) -> QTable:
+        """Find sources as `find_stars` does, but return an empty table, and no warning, if there is none.
+
+        Parameters
+        ----------
+        data : array_like or BandCube
+            The maps.
+        mask : array_like, optional
+            Pixels to ignore.
+
+        Returns
+        -------
+        astropy.table.QTable
+        """
+        cube = as_cube(data, mask)
+        pipeline = Pipeline(self.settings, cube)
+        return self._catalog(pipeline, cube, pipeline.search())
+
+    def measure(self, data: MapsLike, positions: PositionsLike, mask: ArrayLike | None = None) -> QTable:
         """Measure at given positions, whether or not a source is detected there.
 
         Each position is fitted together with the detected sources near it.
@@ -121,13 +139,18 @@ class Finder(StarFinderBase):
             One row for each position, in their order. Those off the map are NaN, and flagged `SourceFlags.NO_DATA`.
         """
         cube = as_cube(data, mask)
-        table = self._forced(cube, *resolve_positions(positions, cube))
+        table = self._measure(cube, *resolve_positions(positions, cube))
         if (names := names_of(positions)) is not None:
             table.add_column(np.ma.filled(np.ma.asarray(names.value).astype(str), ""), index=1, name="name")
         return table
 
     def filter(
-        self, data: Any, mask: Any = None, *, output: str | os.PathLike[str] | None = None, overwrite: bool = False
+        self,
+        data: MapsLike,
+        mask: ArrayLike | None = None,
+        *,
+        output: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
     ) -> FilterMaps:
         """Compute the detection maps.
 
@@ -146,17 +169,37 @@ class Finder(StarFinderBase):
         -------
         FilterMaps
         """
-        run = self._run(data, mask)
-        cube, (n_bands, *shape) = run.cube, run.cube.data.shape
-        if output is not None:
-            return FilterMaps(*stream_maps(run.maps(), cube, output, overwrite), cube.unit, cube.wcs)
-        if is_lazy(cube.data) and (size := 8 * (2 * n_bands + 3) * np.prod(shape, dtype=float)) > _LARGEST_MAPS:
-            raise ValueError(
-                f"The maps would take {size / 1e9:.0f} GB of memory. Give output= to stream them to a file."
-            )
-        return FilterMaps(*_assemble(run.maps(), n_bands, tuple(shape)), cube.unit, cube.wcs)
+        pipeline = Pipeline(self.settings, as_cube(data, mask))
+        maps = whole_maps(pipeline.maps(), pipeline.cube, output, overwrite)
+        return FilterMaps(*maps, pipeline.cube.unit, pipeline.cube.wcs)
 
-    def residual(self, data: Any, sources: QTable | None) -> BandCube:
+    def catalog_and_maps(
+        self,
+        data: MapsLike,
+        mask: ArrayLike | None = None,
+        *,
+        output: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+    ) -> tuple[QTable, FilterMaps]:
+        """Do `catalog` and `filter` with one search. The maps then have the catalogue's noise.
+
+        Parameters
+        ----------
+        data, mask, output, overwrite
+            As for `filter`.
+
+        Returns
+        -------
+        sources : astropy.table.QTable
+        maps : FilterMaps
+        """
+        cube = as_cube(data, mask)
+        pipeline = Pipeline(self.settings, cube)
+        found: list[Found] = []
+        maps = whole_maps(pipeline.maps(found), pipeline.cube, output, overwrite)
+        return self._catalog(pipeline, cube, found), FilterMaps(*maps, cube.unit, cube.wcs)
+
+    def residual(self, data: MapsLike, sources: QTable | None) -> BandCube:
         """Remove sources from the maps.
 
         Parameters
@@ -171,8 +214,8 @@ class Finder(StarFinderBase):
         BandCube
             The bands that the finder uses. It is lazy if the data are.
         """
-        run = self._run(data)
-        cube, count = run.cube, len(run.cube.data)
+        pipeline = Pipeline(self.settings, as_cube(data))
+        cube, count = pipeline.cube, len(pipeline.cube.data)
         positions, amplitudes = np.empty((0, 2)), np.empty((0, count))
         if sources is not None and len(sources):
             if "band_amplitude" not in sources.colnames or sources["band_amplitude"][0].size != count:
@@ -182,9 +225,9 @@ class Finder(StarFinderBase):
             amplitudes = np.ma.filled(np.ma.asarray(column.value, dtype=float), np.nan).reshape(-1, count)
             if cube.unit is not None and getattr(column, "unit", None) is not None:
                 amplitudes = amplitudes * column.unit.to(cube.unit)
-        return paint(cube, positions, -amplitudes, tasks.halo(run.filters))
+        return paint(cube, positions, -amplitudes, halo_width(pipeline.filters))
 
-    def bind(self, data: Any) -> BoundFinder:
+    def bind(self, data: MapsLike) -> BoundFinder:
         """Make a finder for photutils' PSF photometry, which works on one image at a time.
 
         Parameters
@@ -199,19 +242,7 @@ class Finder(StarFinderBase):
             those that have been subtracted from that image.
         """
         cube = as_cube(data)
-        run = self._run(cube)
+        pipeline = Pipeline(self.settings, cube)
         if isinstance(cube, HealpixCube):
             raise ValueError("photutils works on flat images, so a HEALPix map cannot be bound. Use measure.")
-        return BoundFinder(self._catalog(cube), cube.data, run.filters.psfs[-1])
-
-
-def _assemble(pieces: Iterator[tuple[tuple[Any, ...], Maps]], n_bands: int, shape: tuple[int, ...]) -> Maps:
-    whole = None
-    for place, maps in pieces:
-        if maps.amplitude.shape == shape:
-            whole = maps
-            continue
-        whole = whole or Maps.blank(n_bands, shape)
-        for target, piece in zip(whole, maps, strict=True):
-            target[..., *place] = piece
-    return whole or Maps.blank(n_bands, shape)
+        return BoundFinder(self.catalog(cube), cube.data, pipeline.filters.psfs[-1])

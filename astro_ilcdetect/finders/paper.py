@@ -1,11 +1,13 @@
 """The four finders of Vio, Andreani, Ramos & da Silva (2013)."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from ..data.types import SpectrumInput, WidthsLike
 from .single import SingleFinder, documented
 
 
-def _required(spectrum: Any) -> Any:
+def _required(spectrum: SpectrumInput | None) -> SpectrumInput:
     if spectrum is None:
         raise TypeError(
             "This finder needs a spectrum, such as spectrum='powerlaw:-0.7'. "
@@ -29,10 +31,10 @@ class MILCFinder(SingleFinder):
     def __init__(
         self,
         threshold: float = 5.0,
-        fwhm: Any = None,
+        fwhm: WidthsLike | None = None,
         *,
-        spectrum: Any = None,
-        window: Any = None,
+        spectrum: SpectrumInput | None = None,
+        window: int | tuple[int, int] | None = None,
         degree: int = 1,
         **common: Any,
     ) -> None:
@@ -56,11 +58,11 @@ class MMILCFinder(SingleFinder):
     def __init__(
         self,
         threshold: float = 5.0,
-        fwhm: Any = None,
+        fwhm: WidthsLike | None = None,
         *,
-        spectrum: Any = None,
-        null: Any = ("cmb", "tsz"),
-        window: Any = None,
+        spectrum: SpectrumInput | None = None,
+        null: Sequence[SpectrumInput] | SpectrumInput = ("cmb", "tsz"),
+        window: int | tuple[int, int] | None = None,
         degree: int = 1,
         **common: Any,
     ) -> None:
@@ -80,7 +82,13 @@ class NPMILCFinder(SingleFinder):
     """
 
     def __init__(
-        self, threshold: float = 5.0, fwhm: Any = None, *, window: Any = None, degree: int = 1, **common: Any
+        self,
+        threshold: float = 5.0,
+        fwhm: WidthsLike | None = None,
+        *,
+        window: int | tuple[int, int] | None = None,
+        degree: int = 1,
+        **common: Any,
     ) -> None:
         super().__init__(threshold, fwhm, {"window": window, "degree": degree}, **common)
 
@@ -100,10 +108,10 @@ class NPMMILCFinder(SingleFinder):
     def __init__(
         self,
         threshold: float = 5.0,
-        fwhm: Any = None,
+        fwhm: WidthsLike | None = None,
         *,
-        null: Any = ("cmb", "tsz"),
-        window: Any = None,
+        null: Sequence[SpectrumInput] | SpectrumInput = ("cmb", "tsz"),
+        window: int | tuple[int, int] | None = None,
         degree: int = 1,
         **common: Any,
     ) -> None:

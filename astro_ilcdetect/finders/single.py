@@ -1,21 +1,34 @@
 """The finders that are one run of the pipeline: their settings, and what they do with them."""
 
+import dataclasses
 import inspect
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..cube import BandCube, HealpixCube
-from ..inputs import as_cube
-from ..physics.beams import parse_beams, per_band
+from ..data.cube import BandCube
+from ..data.types import WidthsLike
+from ..engine.pipeline import Pipeline
+from ..engine.resolve import SPANNED_MESSAGE, check_constraints, check_psf
+from ..engine.results import false_meta, single_table
+from ..engine.settings import (
+    FinderSettings,
+    check_bands,
+    check_null,
+    check_separation,
+    check_spectrum,
+    check_window,
+    positive,
+    whole,
+)
+from ..engine.tasks import Found
+from ..exceptions import about
+from ..physics.beams import parse_beams
 from ..physics.spectra import Spectrum
-from ..sources.peaks import neighbours
-from . import settings
 from .base import Finder
-from .pipeline import Run
-from .plan import SPANNED_MESSAGE, check_constraints, check_psf, make_plan
 
 Class = TypeVar("Class", bound=type)
 
@@ -66,13 +79,13 @@ class SingleFinder(Finder):
     def __init__(
         self,
         threshold: float,
-        fwhm: Any,
+        fwhm: WidthsLike | None,
         own: dict[str, Any],
         *,
         psf: Any = None,
         noise: str = "local",
-        bands: Any = None,
-        min_separation: Any = None,
+        bands: Sequence[int] | None = None,
+        min_separation: float | u.Quantity | None = None,
         exclude_border: bool = False,
         n_brightest: int | None = None,
         workers: int | None = None,
@@ -82,24 +95,23 @@ class SingleFinder(Finder):
         if unknown:
             raise TypeError(f"{type(self).__name__} takes no argument {next(iter(unknown))!r}.")
         if noise not in ("local", "white", "map"):
-            raise ValueError(f"noise must be 'local', 'white' or 'map', not {noise!r}.")
+            raise about(ValueError(f"noise must be 'local', 'white' or 'map', not {noise!r}."), "noise")
         if not isinstance(exclude_border, bool | np.bool_):
             raise TypeError(f"exclude_border must be True or False, not {exclude_border!r}.")
-        self.threshold = settings.positive(threshold, "threshold")
+        self.threshold = positive(threshold, "threshold")
         self.fwhm, self.psf, self._beams = fwhm, psf, parse_beams(fwhm, psf)
         spectrum = own.get("spectrum")
-        self.spectrum = None if spectrum is None else settings.check_spectrum(spectrum)
-        self.null = settings.check_null(own.get("null"))
-        self.degree = settings.whole(own["degree"], "degree", 0, 3) if "degree" in own else None
-        self.window = settings.check_window(own.get("window"), self.degree or 0)
-        self.noise, self.bands = noise, settings.check_bands(bands)
+        self.spectrum = None if spectrum is None else check_spectrum(spectrum)
+        self.null = check_null(own.get("null"))
+        self.degree = whole(own["degree"], "degree", 0, 3) if "degree" in own else None
+        self.window = check_window(own.get("window"), self.degree or 0)
+        self.noise, self.bands = noise, check_bands(bands)
         self.min_separation = min_separation
         if min_separation is not None:
-            angle = isinstance(min_separation, u.Quantity) and min_separation.unit.is_equivalent(u.deg)
-            settings.positive(float(min_separation.value) if angle else min_separation, "min_separation", or_zero=True)
+            check_separation(min_separation)
         self.exclude_border, self.progress = bool(exclude_border), bool(progress)
-        self.n_brightest = None if n_brightest is None else settings.whole(n_brightest, "n_brightest")
-        self.workers = None if workers is None else settings.whole(workers, "workers")
+        self.n_brightest = None if n_brightest is None else whole(n_brightest, "n_brightest")
+        self.workers = None if workers is None else whole(workers, "workers")
         self._own = tuple(own)
         self._check_together()
 
@@ -112,8 +124,11 @@ class SingleFinder(Finder):
         spectra = [np.asarray(self.spectrum)] if isinstance(self.spectrum, np.ndarray) else []
         lengths = {len(one) for one in nulls + spectra}
         if self.bands is None and len(lengths) > 1:
-            raise ValueError(
-                f"spectrum and null have different lengths, {sorted(lengths)}. Give one value for each band."
+            raise about(
+                ValueError(
+                    f"spectrum and null have different lengths, {sorted(lengths)}. Give one value for each band."
+                ),
+                "spectrum",
             )
         if self.bands is None and nulls and len(set(self._beams or ())) <= 1:
             check_constraints(np.array(spectra) if spectra else None, np.array(nulls))
@@ -131,65 +146,14 @@ class SingleFinder(Finder):
         ]
         return f"{type(self).__name__}({', '.join(texts)})"
 
-    def _run(self, data: Any, mask: Any = None) -> Run:
-        cube = as_cube(data, mask)
-        total, bands = len(cube.data), self.bands
-        if bands is not None:
-            cube = cube._select(bands)
+    @property
+    def settings(self) -> FinderSettings:  # noqa: D102 - as in Finder
+        plain = (field.name for field in dataclasses.fields(FinderSettings) if field.name not in ("name", "beams"))
+        return FinderSettings(type(self).__name__, beams=self._beams, **{name: getattr(self, name) for name in plain})
 
-        def used(values: Any) -> Any:
-            """Accept a value for each of the data's bands, or for each of those used."""
-            if bands is None or isinstance(values, Spectrum) or values is None or len(values) != total:
-                return values
-            return values[list(bands)] if isinstance(values, np.ndarray) else tuple(values[band] for band in bands)
+    def _catalog(self, pipeline: Pipeline, cube: BandCube, found: list[Found]) -> QTable:
+        return single_table(pipeline, pipeline.rows(found), false_meta(found))
 
-        if self._beams is not None:
-            cube = cube._replace(beams=per_band(used(self._beams), len(cube.data)))
-        plan = make_plan(cube, used(self.spectrum), tuple(map(used, self.null)), self.degree, self.window)
-        return Run(cube, plan, self.noise, self.workers, self.progress)
-
-    def _detect(self, run: Run) -> tuple[np.ndarray, float]:
-        separation = self.min_separation or 0.0
-        if isinstance(separation, u.Quantity):
-            if run.cube._jacobian is None:
-                raise ValueError("min_separation is an angle, but the data have no sky WCS. Give it in pixels.")
-            separation = separation.to_value(u.deg) / np.sqrt(abs(np.linalg.det(run.cube._jacobian)))
-        rows, false = run.detect(self.threshold)
-        keep = np.ones(len(rows), bool)
-        if self.exclude_border and not isinstance(run.cube, HealpixCube):
-            half = np.array(run.filters.scales[-1][0].inner_half[::-1]) - 0.5
-            keep = np.all((rows["xy"] >= half) & (rows["xy"] < np.array(run.cube.data.shape[:0:-1]) - 1 - half), axis=1)
-        if separation:
-            i, j, _ = neighbours(run.coordinates(rows), run.coordinates(rows), separation)
-            for stronger, weaker in sorted(zip(i[i < j], j[i < j], strict=True)):
-                keep[weaker] &= not keep[stronger]
-        return rows[keep][: self.n_brightest], false
-
-    def _catalog(self, data: Any, mask: Any = None) -> QTable:
-        run = self._run(data, mask)
-        rows, false = self._detect(run)
-        return self._table(run, rows, {"expected_false": false})
-
-    def _forced(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray) -> QTable:
-        run = self._run(cube)
-        return self._table(run, run.measure(xy, lonlat), {})
-
-    def _table(self, run: Run, rows: np.ndarray, extra: dict[str, Any]) -> QTable:
-        table = run.table(rows, self._meta(run) | extra)
-        if self.degree is None and self.spectrum is None:
-            table["best_spectrum"] = np.array([*run.plan.names, ""])[rows["spectrum"]]
-        return table
-
-    def _meta(self, run: Run) -> dict[str, Any]:
-        meta = {"finder_class": type(self).__name__, "threshold": self.threshold, "noise_model": self.noise}
-        optional = {
-            "source_spectrum": "; ".join(run.plan.names),
-            "nulled_spectra": "; ".join(map(settings.describe, self.null)),
-            "window_shape": None if self.degree is None else [2 * half + 1 for half in run.filters.scales[0][0].half],
-            "polynomial_degree": self.degree,
-            "bands_used": self.bands and ",".join(map(str, self.bands)),
-            "min_separation": None if self.min_separation is None else str(self.min_separation),
-            "exclude_border": self.exclude_border,
-            "n_brightest": self.n_brightest,
-        }
-        return meta | {key: value for key, value in optional.items() if value is not None and value != ""}
+    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray) -> QTable:
+        pipeline = Pipeline(self.settings, cube)
+        return single_table(pipeline, pipeline.measure(xy, lonlat), {})

@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..cube import BandCube, HealpixCube, is_dask, to_dask
+from ..data.arrays import is_dask, to_dask
+from ..data.cube import BandCube, HealpixCube, redescribed
+from ..data.description import REMEDIES
+from ..exceptions import about
 from ..physics.beams import ImageBeam
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from ..physics.units import Brightness, UnknownUnitError
@@ -18,7 +21,7 @@ IN_MEMORY = 400e6
 def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, load: bool = True) -> BandCube:
     """Join bands into a cube, perhaps in order of frequency. It is read into memory if it is small and ``load``."""
     if grid is not None and not 0 <= grid < len(bands):
-        raise ValueError(f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}.")
+        raise about(ValueError(f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}."), "grid")
     base = None if grid is None else bands[grid]
     if sort and all(band.hertz is not None for band in bands):
         bands = sorted(bands, key=lambda band: band.hertz)
@@ -30,18 +33,18 @@ def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, 
     lacks = {what: bands[known.index(False)].lack(what) for what, known in facts.items() if not all(known)}
     for what in ("frequency", "unit"):
         if what in lacks and any(facts[what]):
-            raise ValueError(lacks[what])
+            raise about(ValueError(lacks[what]), *REMEDIES[what])
     meta = {"bands": [summarise(band) for band in bands]}
     brightness, factors = _common_unit(bands)
     cube = _on_sphere(bands, factors) if bands[0].order else _on_grid(bands, factors, brightness, base, load)
-    return cube._replace(
+    cube.meta = meta
+    return redescribed(
+        cube,
         brightness=brightness,
-        unit=brightness.unit,
         hertz=None if "frequency" in lacks else np.array([band.hertz for band in bands], float),
         beams=None if "beam" in lacks else tuple(band.beam for band in bands),
         relative=any(band.relative or band.sigma is None for band in bands),
         lacks=lacks,
-        meta=meta,
     )
 
 
@@ -79,7 +82,8 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
         steradians = pixels = np.nan
         if band.brightness.kind != "beam":
             if band.beam is None:
-                raise ValueError(f"The bands' units differ, and converting them needs each beam. {band.lack('beam')}")
+                message = f"The bands' units differ, and converting them needs each beam. {band.lack('beam')}"
+                raise about(ValueError(message), *REMEDIES["beam"])
             jacobian = np.eye(2) if band.order else regrid.jacobian_of(band)
             steradians = band.beam.in_degrees(jacobian).area * STERADIANS_PER_SQUARE_DEGREE
             pixels = steradians * len(band.data) / (4 * np.pi) if band.order else band.beam.in_pixels(jacobian).area
@@ -126,9 +130,12 @@ def _on_grid(
             assert band.wcs is not None
             ratio = target / regrid.pixel_area(band)
             if brightness.kind in ("other", "flux") and not np.isclose(ratio, 1, rtol=5e-3):
-                raise ValueError(
-                    f"{band.name} must be resampled to other pixels, and its unit ('{brightness}') does not say "
-                    "whether its values are per pixel. Give unit, such as 'Jy/beam' or 'Jy/pixel'."
+                raise about(
+                    ValueError(
+                        f"{band.name} must be resampled to other pixels, and its unit ('{brightness}') does not say "
+                        "whether its values are per pixel. Give unit, such as 'Jy/beam' or 'Jy/pixel'."
+                    ),
+                    "unit",
                 )
             factor = ratio if brightness.kind == "pixel" else 1.0
             data[index] = planes.scaled(regrid.Regridded(data[index], band.wcs, wcs, shape), factor)

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ..exceptions import about
+
 PathLike = str | os.PathLike[str]
 
 
@@ -15,7 +17,7 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Choose another name, or allow overwrite.")
+        raise about(FileExistsError(f"{path} exists. Choose another name, or allow overwrite."), "overwrite")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path} cannot be written: the folder {path.parent} does not exist. Create it.")
     if not os.access(path.parent, os.W_OK):

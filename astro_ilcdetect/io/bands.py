@@ -10,9 +10,10 @@ import numpy as np
 from astropy.io import fits
 
 from ..compiled.channels import SENTINEL
-from ..cube import BandCube, parse_frame
+from ..data.cube import BandCube
+from ..exceptions import about
 from ..physics.beams import Beam, ImageBeam, parse_beams
-from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of
+from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of, parse_frame
 from ..physics.units import Brightness, to_hertz
 from . import headers, planes, regrid
 from .assembly import assemble, in_order
@@ -126,7 +127,9 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
     if all(spherical):
         _give_sphere(bands, frame, given["order"], given["pixel_window"])
     elif frame is not None and any(b.wcs is None or frame_of(b.wcs).name != parse_frame(frame).name for b in bands):
-        raise ValueError("frame is for HEALPix maps; an image's own WCS sets its frame. Leave frame out.")
+        raise about(
+            ValueError("frame is for HEALPix maps; an image's own WCS sets its frame. Leave frame out."), "frame"
+        )
     _give_noise(bands, given["errors"], given["error_type"], given["primary_beam"], stokes)
     if mask is not None:
         for band, (plane, read) in zip(bands, _companions(bands, mask, "mask", stokes), strict=True):
@@ -175,7 +178,10 @@ def _read_psf(path: Path, radius_unit: Any) -> Sequence[Beam]:
 
 def _give_facts(bands: list[Band], frequencies: Any, unit: Any, beams: tuple[Beam, ...] | None) -> None:
     if frequencies is not None and len(hertz := to_hertz(frequencies)) != len(bands):
-        raise ValueError(f"frequencies has {len(hertz)} entries for {len(bands)} bands. Give one for each band.")
+        raise about(
+            ValueError(f"frequencies has {len(hertz)} entries for {len(bands)} bands. Give one for each band."),
+            "frequencies",
+        )
     units, each_beam = _each(unit, len(bands), "unit"), _each(beams, len(bands), "fwhm or psf")
     for index, band in enumerate(bands):
         if frequencies is not None:
@@ -193,9 +199,12 @@ def _give_sphere(bands: list[Band], frame: Any, order: str | None, pixel_window:
     for band in bands:
         band.order = (order or band.order or "").lower()
         if band.order not in ("ring", "nested"):
-            raise ValueError(f"{band.name} does not say how its pixels are ordered. Give order: 'ring' or 'nested'.")
+            raise about(
+                ValueError(f"{band.name} does not say how its pixels are ordered. Give order: 'ring' or 'nested'."),
+                "order",
+            )
         if frame is None and band.frame is None:
-            raise ValueError(f"{band.name} has no COORDSYS. Give frame, such as 'galactic' or 'icrs'.")
+            raise about(ValueError(f"{band.name} has no COORDSYS. Give frame, such as 'galactic' or 'icrs'."), "frame")
         band.frame = parse_frame(band.frame if frame is None else frame)
         if band.beam is not None and (pixel_window or (pixel_window is None and not _as_stored(band))):
             # A square pixel has a variance of a twelfth of its area.
@@ -230,13 +239,15 @@ def _companions(bands: list[Band], value: Any, name: str, stokes: str) -> list[t
 
 def _give_noise(bands: list[Band], errors: Any, error_type: str, primary_beam: Any, stokes: str) -> None:
     if error_type not in _ERROR_TYPES:
-        raise ValueError(f"error_type must be one of {', '.join(_ERROR_TYPES)}, not {error_type!r}.")
+        raise about(
+            ValueError(f"error_type must be one of {', '.join(_ERROR_TYPES)}, not {error_type!r}."), "error_type"
+        )
     if errors is False:
         for band in bands:
             band.sigma, band.relative = None, False
             band.origins.pop("noise", None)
     if errors is not None and errors is not False and primary_beam is not None:
-        raise ValueError("errors and primary_beam both give the noise's shape. Give one of them.")
+        raise about(ValueError("errors and primary_beam both give the noise's shape. Give one of them."), "errors")
     if primary_beam is not None:
         for band, (plane, _) in zip(bands, _companions(bands, primary_beam, "primary_beam", stokes), strict=True):
             set_noise(band, planes.Derived(_signed_square, plane), "weight")

@@ -14,6 +14,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ..data.description import REMEDIES
+from ..exceptions import about
 from ..physics.beams import Beam
 from ..physics.units import Brightness
 from . import headers, planes
@@ -31,7 +33,6 @@ _OTHER = r"MASK|DQ|FLAGS?|QUALITY|PSF(IMAGE)?|PB|CON(TEXT)?"
 _UNCERTAINTY_CLASSES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
 _STOKES = {"I": 1, "Q": 2, "U": 3, "V": 4, "RR": -1, "LL": -2, "XX": -5, "YY": -6}
 _STRUCTURAL = r"NAXIS\d*|BITPIX|EXTEND|SIMPLE|BSCALE|BZERO|BLANK|EXTNAME|EXTVER|COMMENT|"
-_REMEDIES = {"unit": "unit", "frequency": "frequencies", "beam": "fwhm or psf"}
 
 
 @dataclasses.dataclass
@@ -58,7 +59,7 @@ class Band:
         try:
             value, self.origins[what] = reader(*arguments)
         except UnstatedError as reason:
-            self.lacks[what] = f"{self.name} does not give its {what}: {reason}. Give {_REMEDIES[what]}."
+            self.lacks[what] = f"{self.name} does not give its {what}: {reason}. Give {' or '.join(REMEDIES[what])}."
             return None
         return value
 
@@ -69,7 +70,7 @@ class Band:
 
     def lack(self, what: str) -> str:
         """Say that something is unknown, and how to supply it."""
-        return self.lacks.get(what, f"{self.name} does not give its {what}. Give {_REMEDIES[what]}.")
+        return self.lacks.get(what, f"{self.name} does not give its {what}. Give {' or '.join(REMEDIES[what])}.")
 
 
 @contextmanager
@@ -198,11 +199,11 @@ def _slices(header: fits.Header, shape: tuple[int, ...], name: str, stokes: str)
         raise ValueError(f"{name} does not have two sky axes. Give a map or a cube of maps.")
     index: list[Any] = [slice(None) if axis in sky else 0 for axis in range(count, 0, -1)]
     if stokes.upper() not in _STOKES:
-        raise ValueError(f"stokes must be one of {', '.join(_STOKES)}, not {stokes!r}.")
+        raise about(ValueError(f"stokes must be one of {', '.join(_STOKES)}, not {stokes!r}."), "stokes")
     polarisation, codes = 0, np.rint(headers.axis_values(header, types["stokes"])) if "stokes" in types else np.ones(1)
     if _STOKES[stokes.upper()] not in codes:
         has = ", ".join(key for key, code in _STOKES.items() if code in codes) or "none that is known"
-        raise ValueError(f"{name} has no Stokes {stokes.upper()}. Choose with stokes; it has {has}.")
+        raise about(ValueError(f"{name} has no Stokes {stokes.upper()}. Choose with stokes; it has {has}."), "stokes")
     if types.get("stokes", count + 1) <= count:
         index[count - types["stokes"]] = polarisation = int(np.argmax(codes == _STOKES[stokes.upper()]))
     long = [a for a in range(1, count + 1) if a not in sky and a != types.get("stokes") and shape[count - a] > 1]

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
+from ..exceptions import about
 from ..physics.beams import ImageBeam
 from ..physics.spectra import Tabulated
 from .atomic import PathLike
@@ -78,7 +79,10 @@ def read_profile(path: Path, radius_unit: Any) -> ImageBeam:
     radius, unit, response = _two_columns(path, _RADIUS_WORDS, "resp|beam|psf|profile")
     unit = unit if radius_unit is None else unit_word(str(radius_unit), _RADIUS_WORDS)
     if unit is None:
-        raise ValueError(f"{path} does not give the unit of its radii. Give psf_unit: deg, arcmin, arcsec or pix.")
+        raise about(
+            ValueError(f"{path} does not give the unit of its radii. Give psf_unit: deg, arcmin, arcsec or pix."),
+            "psf_unit",
+        )
     order = np.argsort(radius)
     try:
         return ImageBeam.from_profile(

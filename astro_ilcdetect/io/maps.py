@@ -10,12 +10,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..cube import BandCube, HealpixCube
+from ..data.arrays import read
+from ..data.cube import BandCube, HealpixCube, describe
 from ..estimation.maps import Maps
 from ..physics.beams import GaussianBeam
 from ..physics.units import Brightness
 from ..pieces import spans
-from ..tiling import read
 from .atomic import PathLike, replacing
 from .headers import UNIT_KEYWORD
 from .planes import float_type
@@ -116,7 +116,7 @@ def stream_maps(
 ) -> Maps:
     """Write a run's maps as they are made, and return them mapped from the file."""
     grid = cube if isinstance(cube, HealpixCube) else cube.wcs
-    return _write_pieces(pieces, cube.data.shape, grid, cube._brightness, path, overwrite)
+    return _write_pieces(pieces, cube.data.shape, grid, describe(cube).brightness, path, overwrite)
 
 
 def write_maps(maps: Any, path: PathLike, *, overwrite: bool = False) -> None:
@@ -152,13 +152,14 @@ def write_bands(cube: BandCube, path: PathLike, *, overwrite: bool = False) -> N
     overwrite : bool, optional
         Whether to replace an existing file.
     """
-    spherical, shape, beams = isinstance(cube, HealpixCube), cube.data.shape, cube._sky_beams()
+    known = describe(cube)
+    spherical, shape, beams = isinstance(cube, HealpixCube), cube.data.shape, known.sky_beams
     arrays: list[tuple[str, tuple[int, ...], Any, dict[str, Any]]] = []
     sources: list[tuple[Any, float]] = []
     for band in range(shape[0]):
-        cards: dict[str, Any] = {"EXTVER": band + 1, **_unit_cards(cube._brightness)}
-        if cube._hertz is not None:
-            cards["FREQ"] = cube._hertz[band], "[Hz]"
+        cards: dict[str, Any] = {"EXTVER": band + 1, **_unit_cards(known.brightness)}
+        if known.hertz is not None:
+            cards["FREQ"] = known.hertz[band], "[Hz]"
         if beams is not None and isinstance(beams[band], GaussianBeam):
             cards |= {
                 key: (value, "[deg]") for key, value in zip(("BMAJ", "BMIN", "BPA"), beams[band].axes, strict=True)
@@ -166,10 +167,10 @@ def write_bands(cube: BandCube, path: PathLike, *, overwrite: bool = False) -> N
             cards |= {"PIXWIN": (True, "the beam includes the pixel window")} if spherical else {}
         arrays.append(("SCI", shape[1:], float_type(cube.data.dtype), cards))
         sources.append((cube.data[band], 1))
-        if cube._sigma is not None and not spherical:
-            cards = {"EXTVER": band + 1, **({} if cube._relative else _unit_cards(cube._brightness))}
-            arrays.append(("WEIGHT" if cube._relative else "ERR", shape[1:], np.float32, cards))
-            sources.append((np.broadcast_to(cube._sigma[band], shape[1:]), -2.0 if cube._relative else 1))
+        if known.sigma is not None and not spherical:
+            cards = {"EXTVER": band + 1, **({} if known.relative else _unit_cards(known.brightness))}
+            arrays.append(("WEIGHT" if known.relative else "ERR", shape[1:], np.float32, cards))
+            sources.append((np.broadcast_to(known.sigma[band], shape[1:]), -2.0 if known.relative else 1))
     mask = np.broadcast_to(False if cube.mask is None else cube.mask, shape)
     with _laid_out(path, overwrite, cube if spherical else cube.wcs, arrays) as (temporary, slots):
         for rows in spans(shape[1], max(2**24 // int(np.prod(shape[2:]) * shape[0]), 1)):

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from ..compiled.channels import SENTINEL
-from ..cube import to_sigma
+from ..data.cube import to_sigma
 from ..pieces import Box
 
 

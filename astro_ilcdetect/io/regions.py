@@ -8,7 +8,7 @@ import numpy as np
 from astropy.coordinates import FK5, SkyCoord
 from astropy.table import Table
 
-from ..cube import parse_frame
+from ..physics.geometry import parse_frame
 from .atomic import PathLike, replacing
 
 if TYPE_CHECKING:

@@ -10,6 +10,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from ..compiled.channels import SENTINEL
+from ..exceptions import about
 from ..filtering.matching import fill_holes
 from ..physics.beams import Beam
 from ..physics.geometry import central_jacobian, frame_of, lonlat_in, to_lonlat, to_pixels
@@ -83,9 +84,12 @@ def common_grid(bands: list[Band], chosen: Band | None) -> tuple[WCS, tuple[int,
             high = np.maximum(high, np.floor(xy.max(axis=0) - slack))
     nx, ny = (high - low + 1).astype(int)
     if max(nx, ny) > LARGEST_SIDE:
-        raise ValueError(
-            f"On the pixels of {base.name} the bands span {nx} x {ny} pixels, and the limit is {LARGEST_SIDE} a side. "
-            "Choose one band's pixels and field with grid, or cut the maps."
+        raise about(
+            ValueError(
+                f"On the pixels of {base.name} the bands span {nx} x {ny} pixels, and the limit is {LARGEST_SIDE} "
+                "a side. Choose one band's pixels and field with grid, or cut the maps."
+            ),
+            "grid",
         )
     return _shifted(base.wcs, int(low[1]), int(low[0])), (int(ny), int(nx))
 

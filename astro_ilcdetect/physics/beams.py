@@ -8,6 +8,8 @@ import astropy.units as u
 import numpy as np
 from scipy import ndimage, optimize
 
+from ..exceptions import about
+
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
@@ -27,7 +29,10 @@ class _Beam:
         if not self.on_sky:
             return self
         if jacobian is None:
-            raise ValueError("The beam is an angle, but the data have no sky WCS. Give fwhm in pixels, or add a wcs.")
+            raise about(
+                ValueError("The beam is an angle, but the data have no sky WCS. Give fwhm in pixels, or add a wcs."),
+                "fwhm",
+            )
         return self.transformed(np.linalg.inv(jacobian), on_sky=False)
 
     def in_degrees(self, jacobian: np.ndarray) -> Self:
@@ -228,14 +233,18 @@ def parse_beams(fwhm: Any, psf: Any) -> tuple[Beam, ...] | None:
     else:
         return None
     if not beams:
-        raise ValueError("fwhm or psf is empty. Give one for all bands, or one for each.")
+        raise about(ValueError("fwhm or psf is empty. Give one for all bands, or one for each."), "fwhm", "psf")
     return beams
 
 
 def per_band(beams: tuple[Beam, ...], count: int) -> tuple[Beam, ...]:
     """Repeat a single beam, or check that there is one for each band."""
     if len(beams) not in (1, count):
-        raise ValueError(f"fwhm or psf has {len(beams)} entries for {count} bands. Give one, or one for each band.")
+        raise about(
+            ValueError(f"fwhm or psf has {len(beams)} entries for {count} bands. Give one, or one for each band."),
+            "fwhm",
+            "psf",
+        )
     return beams * (count // len(beams))
 
 
@@ -257,7 +266,7 @@ def _from_fwhm(fwhm: Any) -> Beam:
         return _from_psf(fwhm)
     width, on_sky = _lengths(fwhm, "fwhm")
     if np.ndim(width) or not 0 < width < np.inf:
-        raise ValueError(f"fwhm must be one positive, finite width, or one for each band, not {fwhm!r}.")
+        raise about(ValueError(f"fwhm must be one positive, finite width, or one for each band, not {fwhm!r}."), "fwhm")
     return GaussianBeam.from_axes(float(width), float(width), on_sky=on_sky)
 
 

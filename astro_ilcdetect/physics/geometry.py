@@ -1,10 +1,14 @@
 """Where pixels are on the sky, and what shape they have there."""
 
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
+
+from ..exceptions import about
 
 STERADIANS_PER_SQUARE_DEGREE = (np.pi / 180) ** 2
 
@@ -71,3 +75,17 @@ def lonlat_in(frame: BaseCoordinateFrame, positions: SkyCoord) -> np.ndarray:
     """Return sky positions as (n, 2) degrees in a frame."""
     there = positions.reshape(-1).transform_to(frame, merge_attributes=False).represent_as("unitspherical")
     return np.column_stack([there.lon.to_value(u.deg), there.lat.to_value(u.deg)])
+
+
+def parse_frame(frame: Any) -> BaseCoordinateFrame:
+    """Read a frame, by astropy's name or HEALPix's."""
+    if isinstance(frame, str):
+        names = dict.fromkeys(("c", "q", "celestial", "equatorial"), "icrs") | {"g": "galactic"}
+        names |= dict.fromkeys(("e", "ecliptic"), "barycentricmeanecliptic")
+        frame = names.get(frame.strip().lower(), frame.strip().lower())
+    try:
+        return SkyCoord(0, 0, unit="deg", frame=frame).frame.replicate_without_data()
+    except ValueError:
+        raise about(
+            ValueError(f"frame {frame!r} is not known. Use 'galactic', 'icrs', 'fk5' or 'ecliptic'."), "frame"
+        ) from None

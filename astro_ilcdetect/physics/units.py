@@ -8,6 +8,8 @@ import astropy.constants as const
 import astropy.units as u
 import numpy as np
 
+from ..exceptions import about
+
 T_CMB = 2.7255  # K
 H_OVER_K = float((const.h / const.k_B).to_value(u.K / u.Hz))
 _JY_PER_SR_PER_K = float((2 * const.k_B / const.c**2).to_value(u.Jy / u.K / u.Hz**2))
@@ -54,11 +56,14 @@ def to_hertz(frequencies: Any) -> np.ndarray:
         with np.errstate(divide="ignore"):
             hertz = np.concatenate([np.ravel(u.Quantity(f).to_value(u.Hz, u.spectral())) for f in each])
     except (TypeError, ValueError, u.UnitsError) as error:
-        raise ValueError(
-            f"frequencies need a frequency or wavelength unit, as in [90, 150] * u.GHz; got {frequencies!r}."
+        raise about(
+            ValueError(
+                f"frequencies need a frequency or wavelength unit, as in [90, 150] * u.GHz; got {frequencies!r}."
+            ),
+            "frequencies",
         ) from error
     if not np.all((hertz > 0) & np.isfinite(hertz)):
-        raise ValueError(f"frequencies must be positive and finite; got {frequencies!r}.")
+        raise about(ValueError(f"frequencies must be positive and finite; got {frequencies!r}."), "frequencies")
     return hertz
 
 
@@ -81,8 +86,11 @@ class Brightness:
         try:
             parsed = u.Unit(unit)
         except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"The unit {unit!r} is not understood. Give unit, such as 'Jy/beam', 'MJy/sr', 'uK_CMB' or 'dI/I'."
+            raise about(
+                ValueError(
+                    f"The unit {unit!r} is not understood. Give unit, such as 'Jy/beam', 'MJy/sr', 'uK_CMB' or 'dI/I'."
+                ),
+                "unit",
             ) from error
         return cls(parsed, next((kind for kind, like in _KINDS.items() if parsed.is_equivalent(like)), "other"))
 

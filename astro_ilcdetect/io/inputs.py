@@ -7,19 +7,22 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
+from numpy.typing import ArrayLike
 
-from .cube import BandCube, is_lazy, to_dask
-from .io.assembly import assemble
-from .io.bands import read_bands
-from .io.fitsfile import Band, describe_header
-from .physics.beams import parse_beams
+from ..data.arrays import is_lazy, to_dask
+from ..data.cube import BandCube, describe, redescribed, with_mask
+from ..data.types import MapsLike
+from ..physics.beams import parse_beams
+from .assembly import assemble
+from .bands import read_bands
+from .fitsfile import Band, describe_header
 
 _HDUS = fits.HDUList, fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU, fits.BinTableHDU
 
 
-def as_cube(data: Any, mask: Any = None) -> BandCube:
+def as_cube(data: MapsLike, mask: ArrayLike | None = None) -> BandCube:
     """Return ``data`` as a cube, with ``mask`` added to its own. Bands in memory keep their order."""
-    return _parse(data)._with_mask(mask)
+    return with_mask(_parse(data), mask)
 
 
 def _parse(data: Any) -> BandCube:
@@ -60,7 +63,7 @@ def _from_nddata(data: NDData) -> BandCube:
         frequencies=None if told.hertz is None else told.hertz * u.Hz,
         psf=told.beam if psf is None else psf,
     )
-    return cube._replace(lacks=told.lacks)
+    return redescribed(cube, lacks=told.lacks)
 
 
 def _from_spectral_cube(data: Any) -> BandCube:
@@ -82,6 +85,7 @@ def _stack(cubes: list[BandCube]) -> BandCube:
     """Join cubes as the bands of files are joined: on one grid, and in one unit."""
     bands = []
     for index, cube in enumerate(cubes):
+        known = describe(cube)
         for plane in range(len(cube.data)):
             data = to_dask(cube.data)[plane] if is_lazy(cube.data) else cube.data[plane]
             if cube.mask is not None:
@@ -91,11 +95,11 @@ def _stack(cubes: list[BandCube]) -> BandCube:
                     name=f"item {index} of the list",
                     data=data,
                     wcs=cube.wcs,
-                    brightness=cube._brightness,
-                    hertz=None if cube._hertz is None else cube._hertz[plane],
-                    beam=None if cube._beams is None else cube._beams[plane],
-                    sigma=None if cube._sigma is None else cube._sigma[plane],
-                    relative=cube._relative,
+                    brightness=known.brightness,
+                    hertz=None if known.hertz is None else known.hertz[plane],
+                    beam=None if known.beams is None else known.beams[plane],
+                    sigma=None if known.sigma is None else known.sigma[plane],
+                    relative=known.relative,
                 )
             )
     return assemble(bands)

@@ -204,3 +204,14 @@ def test_a_threshold_only_cuts_the_list():
     deep, shallow = (find(make("adaptive", threshold), cube) for threshold in (3, 5))
     assert 0 < len(shallow) < len(deep)
     np.testing.assert_allclose(xy(deep[deep["significance"] >= 5]), xy(shallow))
+
+
+@pytest.mark.parametrize("kind", ["milc", "np-mmilc", "adaptive-bank", "combined"])
+def test_one_search_gives_the_catalogue_and_the_maps(kind):
+    finder, cube = make(kind), scene([[40.2, 50.1], [100.7, 90.4]])
+    table, maps = finder.catalog_and_maps(cube)
+    np.testing.assert_array_equal(table["significance"], finder(cube)["significance"])
+    np.testing.assert_allclose(maps.amplitude, finder.filter(cube).amplitude, atol=1e-9)
+    assert np.median(maps.error / finder.filter(cube).error) == pytest.approx(1, abs=0.03)
+    empty = finder.catalog(scene([]))
+    assert (len(empty), empty.colnames) == (0, table.colnames)

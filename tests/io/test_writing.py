@@ -55,7 +55,7 @@ def test_a_catalogue_comes_back_whole(tmp_path, table, ending):
 
 @pytest.mark.parametrize("ending", ["ecsv", "fits"])
 def test_catalogues_of_format_1_open(ending):
-    stored = ilc.read_catalog(Path(__file__).parent / "data" / f"format_1.{ending}")
+    stored = ilc.read_catalog(Path(__file__).parents[1] / "data" / f"format_1.{ending}")
     assert (stored.meta["format_version"], stored.meta["finder_class"]) == (1, "AdaptiveILCFinder")
     assert stored["band_flux"].shape == (3, 7)
     assert stored["band_flux"].unit == u.Jy

@@ -15,13 +15,14 @@ from astropy_healpix import HEALPix
 from helpers import FWHM, SPECTRUM, make, matched, noise, sky_wcs, spots, write_image, xy
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect import tiling
+from astro_ilcdetect.engine import blocks, workers
+from astro_ilcdetect.engine.pipeline import Pipeline
 from astro_ilcdetect.io import assembly
 
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(tiling, "LAZY_BUDGET", 1)
+    monkeypatch.setattr(blocks, "LAZY_BUDGET", 1)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def wide():
 @pytest.mark.parametrize("kind", ["milc", "mmilc", "np-mmilc", "adaptive", "adaptive-bank"])
 def test_the_catalogue_does_not_depend_on_tiles(kind, wide):
     finder, lazy = make(kind), da.from_array(wide, (2, 333, 411))
-    assert len(finder._run(lazy)._blocks()) == 10
+    assert len(Pipeline(finder.settings, ilc.BandCube(lazy)).blocks()) == 10
     whole, tiled = finder(wide), finder(lazy)
     for first, second in ((whole, tiled), (tiled, whole)):
         first = first[first["significance"] > 5.2]
@@ -108,7 +109,7 @@ def test_a_cluster_gives_the_same_catalogue_even_if_a_worker_dies(request, wide,
     assert not killer.is_alive()
     np.testing.assert_array_equal(table["a"], local["a"])
 
-    monkeypatch.setattr(tiling, "_PATIENCE", 1)
+    monkeypatch.setattr(workers, "_PATIENCE", 1)
     client.cluster.scale(0)
     while client.nthreads():
         time.sleep(0.1)

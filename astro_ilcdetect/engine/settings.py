@@ -1,11 +1,14 @@
-"""Checks of a finder's arguments that need no data."""
+"""A finder's arguments, and the checks of them that need no data."""
 
 import operator
+from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
+from ..exceptions import about
+from ..physics.beams import Beam
 from ..physics.spectra import Spectrum, parse
 
 #: A model, or one peak value for each band.
@@ -56,7 +59,7 @@ def check_null(value: Any) -> tuple[SpectrumLike, ...]:
     if value is None:
         return ()
     if not isinstance(value, str | Spectrum) and not np.iterable(value):
-        raise TypeError(f"null must be a sequence of spectra, such as ('cmb', 'tsz'), not {value!r}.")
+        raise about(TypeError(f"null must be a sequence of spectra, such as ('cmb', 'tsz'), not {value!r}."), "null")
     entries: list[Any] = [value] if isinstance(value, str | Spectrum) else list(value)
     alone = entries and not np.iterable(entries[0]) and not isinstance(entries[0], Spectrum)
     nulls = tuple(check_spectrum(one, "Each entry of null") for one in ([value] if alone else entries))
@@ -72,13 +75,22 @@ def check_window(value: Any, degree: int) -> tuple[int, int] | None:
         return None
     sizes = tuple(value) if np.iterable(value) else (value, value)
     if len(sizes) != 2:
-        raise ValueError(f"window must be one odd size or (ny, nx), not {value!r}.")
+        raise about(ValueError(f"window must be one odd size or (ny, nx), not {value!r}."), "window")
     ny, nx = (whole(size, "window", 3, LARGEST_WINDOW) for size in sizes)
     if ny % 2 == 0 or nx % 2 == 0:
-        raise ValueError(f"window must be odd, so that it has a central pixel, not {value!r}.")
+        raise about(ValueError(f"window must be odd, so that it has a central pixel, not {value!r}."), "window")
     if min(ny, nx) < degree + 2:
-        raise ValueError(f"window={value!r} is too small for a polynomial of degree {degree}. Enlarge it.")
+        raise about(
+            ValueError(f"window={value!r} is too small for a polynomial of degree {degree}. Enlarge it."), "window"
+        )
     return ny, nx
+
+
+def check_separation(value: object) -> None:
+    """Check a distance in pixels, or an angle."""
+    if isinstance(value, u.Quantity) and value.unit.is_equivalent(u.deg):
+        value = float(value.value)
+    positive(value, "min_separation", or_zero=True)
 
 
 def check_bands(value: Any) -> tuple[int, ...] | None:
@@ -87,10 +99,30 @@ def check_bands(value: Any) -> tuple[int, ...] | None:
         return None
     bands = tuple(whole(band, "Each entry of bands", -np.inf) for band in (value if np.iterable(value) else [value]))
     if not bands or len(set(bands)) < len(bands):
-        raise ValueError(f"bands must list one or more distinct indices, not {value!r}.")
+        raise about(ValueError(f"bands must list one or more distinct indices, not {value!r}."), "bands")
     return bands
 
 
-def describe(spectrum: SpectrumLike) -> str:
+def spectrum_name(spectrum: SpectrumLike) -> str:
     """Return a spectrum as text."""
     return str(spectrum) if isinstance(spectrum, Spectrum) else ",".join(f"{v:.6g}" for v in np.asarray(spectrum))
+
+
+@dataclass(frozen=True)
+class FinderSettings:
+    """A finder's arguments, checked. They are as in its docstring."""
+
+    name: str  #: of its class
+    threshold: float
+    beams: tuple[Beam, ...] | None
+    spectrum: SpectrumLike | None
+    null: tuple[SpectrumLike, ...]
+    degree: int | None  #: None for the adaptive finder
+    window: tuple[int, int] | None
+    noise: str
+    bands: tuple[int, ...] | None
+    min_separation: float | u.Quantity | None
+    exclude_border: bool
+    n_brightest: int | None
+    workers: int | None
+    progress: bool

@@ -6,11 +6,13 @@ import astropy.units as u
 import numpy as np
 
 from ..compiled.profiles import add_sources
-from ..cube import BandCube, HealpixCube, is_lazy, to_dask
+from ..data.arrays import is_lazy, to_dask
+from ..data.cube import BandCube, describe, with_data
+from ..data.description import HealpixGrid
 from ..filtering.profiles import tabulate
 from ..physics.beams import Beam
 from ..physics.geometry import to_vectors
-from ..tiling import make_blocks
+from .blocks import make_blocks
 
 #: Sources that share their beams: (beams in pixels, positions, amplitudes).
 Batch = tuple[tuple[Beam, ...], np.ndarray, np.ndarray]
@@ -22,21 +24,20 @@ def paint(cube: BandCube, positions: np.ndarray, amplitudes: np.ndarray, halo: i
     Positions are pixels; for HEALPix, longitudes and latitudes. ``halo`` is the pipeline's, so that each source
     gets the PSF that it was fitted with.
     """
-    assert cube._beams is not None
+    description = describe(cube)
+    grid, beams = description.grid, description.known_beams()
     good = np.isfinite(positions).all(axis=1)
     positions, amplitudes = positions[good], np.nan_to_num(amplitudes[good])
-    if isinstance(cube, HealpixCube):
-        return cube._replace(data=_paint_sphere(cube, positions, amplitudes))
+    if isinstance(grid, HealpixGrid):
+        return with_data(cube, _paint_sphere(cube.data, grid, beams, positions, amplitudes))
     batches = []
-    for block in make_blocks(cube, halo, 1e-9, any(beam.on_sky for beam in cube._beams)):
-        psfs, here = tuple(beam.in_pixels(block.jacobian) for beam in cube._beams), block.owns(positions)
+    for block in make_blocks(grid, halo, 1e18, any(beam.on_sky for beam in beams)):
+        psfs, here = tuple(beam.in_pixels(block.jacobian) for beam in beams), block.owns(positions)
         batches.append((psfs, positions[here], amplitudes[here]))
     if not is_lazy(cube.data):
-        return cube._replace(data=_paint_flat(cube.data, batches))
+        return with_data(cube, _paint_flat(cube.data, batches))
     data = to_dask(cube.data)
-    return cube._replace(
-        data=data.rechunk({0: -1}).map_blocks(_Painter(batches), dtype=float, meta=np.empty((0, 0, 0)))
-    )
+    return with_data(cube, data.rechunk({0: -1}).map_blocks(_Painter(batches), dtype=float, meta=np.empty((0, 0, 0))))
 
 
 class _Painter:
@@ -58,13 +59,14 @@ def _paint_flat(data: np.ndarray, batches: list[Batch]) -> np.ndarray:
     return out
 
 
-def _paint_sphere(cube: HealpixCube, lonlat: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-    assert cube._beams is not None
-    out, grid = np.array(cube.data, float), cube._grid
-    radius = min(2.5 * max(beam.axes[0] for beam in cube._beams), 45.0) * u.deg
+def _paint_sphere(
+    data: np.ndarray, sphere: HealpixGrid, beams: tuple[Beam, ...], lonlat: np.ndarray, amplitudes: np.ndarray
+) -> np.ndarray:
+    out, grid = np.array(data, float), sphere.healpix
+    radius = min(2.5 * max(beam.axes[0] for beam in beams), 45.0) * u.deg
     for (lon, lat), peaks in zip(lonlat, amplitudes, strict=True):
         pixels = grid.cone_search_lonlat(lon * u.deg, lat * u.deg, radius)
         vectors = to_vectors(np.column_stack([angle.to_value(u.deg) for angle in grid.healpix_to_lonlat(pixels)]))
         east, north = np.degrees(to_vectors(np.array([[lon + 90, 0], [lon, lat + 90]])) @ vectors.T)
-        out[:, pixels] += peaks[:, None] * [beam(east, north) for beam in cube._beams]
+        out[:, pixels] += peaks[:, None] * [beam(east, north) for beam in beams]
     return out

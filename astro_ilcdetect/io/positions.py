@@ -7,7 +7,7 @@ import numpy as np
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.table import Table
 
-from ..cube import BandCube, HealpixCube
+from ..data.cube import BandCube, HealpixCube, describe
 from ..physics.geometry import lonlat_in, to_lonlat, to_pixels
 
 _SKY = {("ra", "dec"): "icrs", ("glon", "glat"): "galactic", ("l", "b"): "galactic"}
@@ -16,7 +16,7 @@ _PIXEL = ("x_centroid", "y_centroid"), ("x", "y"), ("xcentroid", "ycentroid"), (
 
 def resolve_positions(positions: Any, cube: BandCube) -> tuple[np.ndarray, np.ndarray]:
     """Return (n, 2) pixels, and (n, 2) degrees in the cube's frame; either is NaN where it has no meaning."""
-    frame = cube._frame
+    frame = describe(cube).grid.frame
     if isinstance(positions, Table):
         positions = _from_table(positions, frame is not None)
     if isinstance(positions, SkyCoord | BaseCoordinateFrame):

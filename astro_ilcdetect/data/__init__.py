@@ -1,0 +1,1 @@
+"""The cubes, and the description of their bands."""

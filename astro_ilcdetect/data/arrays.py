@@ -1,0 +1,75 @@
+"""Arrays that may be in memory, on disk or in a dask graph."""
+
+import mmap
+import sys
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+
+def is_dask(array: Any) -> bool:
+    """Say whether an array is dask's, without importing dask."""
+    return hasattr(array, "__dask_graph__")
+
+
+def is_lazy(array: Any) -> bool:
+    """Say whether an array should be read piece by piece."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return is_dask(array) or isinstance(array, mmap.mmap)
+
+
+def to_dask(array: Any) -> Any:
+    """Wrap anything that can be sliced as a dask array, without reading it."""
+    import dask.array as da
+
+    if is_dask(array):
+        return array
+    chunks = (1,) * (array.ndim - 2) + (1024, 1024)[: array.ndim]
+    return da.from_array(_Unread(array), chunks=chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+class _Unread:
+    """Hides a memory map from dask, which would otherwise copy it whole."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.asarray(self.array[key])
+
+
+def split_array(data: Any) -> tuple[Any, Any, u.UnitBase | None]:
+    """Separate an array from its mask and unit."""
+    mask = None
+    if is_dask(data):
+        if isinstance(data._meta, np.ma.MaskedArray):
+            import dask.array as da
+
+            return da.ma.getdata(data), da.ma.getmaskarray(data), None
+        return data, None, None
+    if hasattr(data, "unmasked"):
+        data, mask = data.unmasked, data.mask
+    elif isinstance(data, np.ma.MaskedArray):
+        data, mask = data.data, data.mask
+    return np.asarray(data), mask, getattr(data, "unit", None)
+
+
+def active_client() -> Any:
+    """Return the dask.distributed client in use, if there is one."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+
+
+def read(arrays: tuple[Any, ...], workers: int | None = None) -> tuple[Any, ...]:
+    """Bring lazy arrays into memory."""
+    if not any(is_dask(array) for array in arrays):
+        return arrays
+    import dask
+
+    return dask.compute(*arrays, **({} if active_client() else {"scheduler": "threads", "num_workers": workers}))

@@ -1,0 +1,108 @@
+"""All that is known of a cube's bands, apart from their pixels."""
+
+import dataclasses
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from astropy.coordinates import BaseCoordinateFrame
+from astropy.wcs import WCS
+
+from ..exceptions import about
+from ..physics.beams import Beam
+from ..physics.geometry import central_jacobian, frame_of
+from ..physics.units import Brightness
+from ..pieces import Box
+
+if TYPE_CHECKING:
+    from astropy_healpix import HEALPix
+
+#: The arguments that supply each thing that a file may lack.
+REMEDIES = {"unit": ("unit",), "frequency": ("frequencies",), "beam": ("fwhm", "psf")}
+
+
+@dataclass(frozen=True)
+class FlatGrid:
+    """The pixels of an image."""
+
+    shape: tuple[int, int]
+    wcs: WCS | None
+
+    @property
+    def box(self) -> Box:
+        """The whole image."""
+        return slice(0, self.shape[0]), slice(0, self.shape[1])
+
+    @cached_property
+    def jacobian(self) -> np.ndarray | None:
+        """The matrix that turns pixel offsets into degrees east and north, at the centre."""
+        return central_jacobian(self.wcs, self.box)
+
+    @property
+    def frame(self) -> BaseCoordinateFrame | None:
+        """The sky frame."""
+        return None if self.wcs is None else frame_of(self.wcs)
+
+
+@dataclass(frozen=True)
+class HealpixGrid:
+    """The pixels of a sphere."""
+
+    nside: int
+    order: str
+    frame: BaseCoordinateFrame
+
+    @property
+    def healpix(self) -> "HEALPix":
+        """The same, for astropy-healpix."""
+        from astropy_healpix import HEALPix
+
+        return HEALPix(self.nside, self.order)
+
+    @property
+    def pixel_size(self) -> float:
+        """The square root of a pixel's area, in degrees."""
+        return float(np.degrees(np.sqrt(np.pi / 3) / self.nside))
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """That of the flat tiles that the maps are resampled to, with two pixels across each of theirs."""
+        return np.diag([-0.5, 0.5]) * self.pixel_size
+
+
+@dataclass(frozen=True)
+class BandDescription:
+    """The geometry, unit, frequencies, beams and noise of a cube's bands. What is unknown is None."""
+
+    grid: FlatGrid | HealpixGrid
+    brightness: Brightness
+    hertz: np.ndarray | None = None
+    beams: tuple[Beam, ...] | None = None
+    sigma: np.ndarray | None = None  #: the standard deviation: one for each band, or for each pixel, perhaps lazy
+    relative: bool = False  #: whether ``sigma`` gives only the noise's shape, as a primary beam does
+    lacks: dict[str, str] = dataclasses.field(default_factory=dict)  #: for keys of `REMEDIES`, why a file did not say
+
+    @property
+    def sky_beams(self) -> tuple[Beam, ...] | None:
+        """The beams in degrees, if their size on the sky is known."""
+        if self.beams is None or all(beam.on_sky for beam in self.beams):
+            return self.beams
+        jacobian = self.grid.jacobian
+        return None if jacobian is None else tuple(beam.in_degrees(jacobian) for beam in self.beams)
+
+    def known_beams(self) -> tuple[Beam, ...]:
+        """Return the beams, or say how to supply them."""
+        if self.beams is None:
+            reason = self.lacks.get("beam", "The data have no beam. Give fwhm (pixels or an angle) or psf.")
+            raise about(ValueError(reason), *REMEDIES["beam"])
+        return self.beams
+
+    def select(self, bands: list[int]) -> "BandDescription":
+        """Describe some of the bands."""
+        return replace(
+            self,
+            sigma=None if self.sigma is None else self.sigma[bands],
+            hertz=None if self.hertz is None else self.hertz[bands],
+            beams=None if self.beams is None else tuple(self.beams[band] for band in bands),
+        )

@@ -1,0 +1,1 @@
+"""The one pipeline that serves every finder: its settings, blocks, workers and tasks. Private."""

@@ -1,0 +1,111 @@
+"""Preparing a block: its valid pixels, its common beam, and a residual for each set of bands that covers it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..filtering.constraints import make_basis
+from ..filtering.coverage import band_sets, find_valid
+from ..filtering.design import FilterSet
+from ..filtering.lattice import Lattice, spacing
+from ..filtering.matching import matching_kernel, noise_gain, smooth_band
+from ..filtering.residual import Residual, margin
+from ..pieces import Box, Spread, widened
+from .blocks import Arrays, SkyBlock
+from .resolve import FilterSetup
+
+_HALO = 19  # cells: the reach of the longest smoothing, and a little more
+
+
+def halo_width(filters: FilterSet) -> int:
+    """Return how many pixels around a place bear on its result."""
+    return _HALO * int(np.prod(spacing(filters.least_sigma, filters.sigma))) + filters.reach
+
+
+def bytes_per_pixel(setup: FilterSetup, filters: FilterSet, maps: bool) -> float:
+    """Estimate the memory that a block needs."""
+    stride, per_cell = spacing(filters.least_sigma, filters.sigma)
+    bands, channels, spectra = len(setup.beams), len(setup.beams) * filters.n_scales, max(len(setup.names), 1)
+    pixels = 8 + 14 * bands + (8 * bands + 24 if len(set(setup.beams)) > 1 else 0)
+    if maps:
+        pixels += 36 + 24 * bands  # its own, and half as much again for the copy of its core
+    return pixels + 8 * (channels + 4 * spectra + 14) / stride**2 + 24 * channels**2 / (stride * per_cell) ** 2
+
+
+@dataclass
+class CoveredArea:
+    """The piece of a block that one set of bands serves."""
+
+    residual: Residual
+    bands: np.ndarray
+    box: Box  #: within the block
+    offset: np.ndarray  #: from the residual's (x, y) to the image's
+    served: np.ndarray | None
+    block: SkyBlock
+
+    def owns(self, xy: np.ndarray) -> np.ndarray:
+        """Say which image positions it answers for."""
+        owned = self.block.owns(xy)
+        if self.served is None:
+            return owned
+        at = np.floor(xy[:, ::-1] + 0.5) - [side.start for side in self.block.box]
+        return owned & self.served[*np.clip(at, 0, np.subtract(self.served.shape, 1)).astype(int).T]
+
+
+def covered_areas(
+    setup: FilterSetup, block: SkyBlock, arrays: Arrays, spread: Spread, scatter: bool = True
+) -> Iterator[CoveredArea]:
+    """Yield a residual, with no source taken off yet, for each set of bands that serves part of a block."""
+    data, mask, errors = arrays
+    if setup.healpix_pixel is not None:
+        restore = setup.dilution[:, None, None]
+        data, errors = data * restore, None if errors is None else errors * restore
+    single = data.dtype.kind == "f" and data.dtype.itemsize <= 4
+    bands = np.ascontiguousarray(data, np.float32 if single else float).view()
+    bands.flags.writeable = False
+    valid = find_valid(bands, mask, errors, spread)
+    psfs = setup.psfs(block.jacobian)
+    filters = setup.filters(psfs)
+    kernels = [matching_kernel(*both) for both in zip(setup.native_psfs(block.jacobian), psfs, strict=True)]
+    if any(image is not None for image in kernels):
+        bands, errors = _match(bands, valid, errors, kernels, filters, spread)
+
+    for used, served in band_sets(bands, valid, filters.sigma, setup.feasible):
+        own = setup.filters(tuple(psfs[band] for band in used))
+        box = slice(0, bands.shape[1]), slice(0, bands.shape[2])
+        if served is not None:
+            if not served[block.inner].any():
+                continue
+            box = widened(ndimage.find_objects(served.view(np.int8))[0], halo_width(own), box)
+        y, x = (slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True))
+        stride, per_cell = spacing(own.least_sigma, own.sigma)
+        lattice = Lattice.anchored(stride, per_cell, (y, x), block.image, margin(own, stride * per_cell))
+        basis = make_basis(None if setup.spectra is None else setup.spectra[:, used], setup.nulls[:, used])
+        common = valid[used[0]][box] if served is None else valid[:, *box][used].all(axis=0)
+        pixels = bands if served is None and len(used) == len(bands) else np.ascontiguousarray(bands[:, *box][used])
+        sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
+        residual = Residual(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread, scatter)
+        if residual.usable.any():
+            yield CoveredArea(residual, used, box, np.array([x.start, y.start]) - residual.margin, served, block)
+
+
+def _match(
+    bands: np.ndarray,
+    valid: np.ndarray,
+    errors: np.ndarray | None,
+    kernels: list[np.ndarray | None],
+    filters: FilterSet,
+    spread: Spread,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Smooth bands to the common beam, keeping point sources' peaks. ``valid`` shrinks in place."""
+    matched, gains = np.array(bands), np.ones((len(bands), 1, 1), np.float32)
+
+    def match(band: int) -> None:
+        if (image := kernels[band]) is not None:
+            matched[band], valid[band] = smooth_band(bands[band], valid[band], image)
+            gains[band] = noise_gain(image, filters.scales[0][0].image)
+
+    spread(match, range(len(bands)))
+    return matched, None if errors is None else errors * gains

@@ -1,0 +1,84 @@
+"""Joining the results of several pipelines, with a verdict on what each source is."""
+
+import numpy as np
+from astropy.table import QTable
+
+from ..sources.peaks import marked, neighbours
+from ..sources.rows import blank_rows
+from ..sources.table import whitened
+from .bank import bank
+from .pipeline import Pipeline
+from .results import Meta, false_meta, settings_meta, table_of
+from .tasks import Found
+
+_CLEAR = 3.0  # the significance at which a class is given
+_SAME_SOURCE = 2.0  # PSF sigmas
+
+
+def combined_catalog(pipelines: dict[str, Pipeline], searches: list[list[Found]]) -> QTable:
+    """Return one row for each source that any search found, from the first that found it."""
+    runs = list(pipelines.values())
+    radius = _SAME_SOURCE * max(run.filters.sigma for run in runs)
+    rows, seen = blank_rows(0, len(runs[0].cube.data)), np.zeros((0, len(runs)), bool)
+    for index, (run, found) in enumerate(zip(runs, searches, strict=True)):
+        new = run.rows(found)
+        i, j, _ = neighbours(runs[0].coordinates(rows), runs[0].coordinates(new), radius)
+        seen[i, index] = True
+        new = new[~marked(len(new), j)]
+        rows = np.concatenate([rows, new])
+        seen = np.concatenate([seen, np.tile(np.arange(len(runs)) == index, (len(new), 1))])
+    order = np.argsort(-rows["significance"], kind="stable")
+    rows, seen = rows[order], seen[order]
+    rows["false_probability"] = np.minimum(len(runs) * rows["false_probability"], 1.0)
+    forced = [run.measure(rows["xy"], rows["lonlat"]) for run in runs]
+    return _table(pipelines, rows, forced, seen, false_meta(*searches))
+
+
+def combined_measurements(pipelines: dict[str, Pipeline], forced: list[np.ndarray]) -> QTable:
+    """Return, for each position, the row of the first pipeline in which it reaches the threshold."""
+    thresholds = [run.settings.threshold for run in pipelines.values()]
+    seen = thresholds <= np.array([rows["significance"] for rows in forced]).T
+    rows = np.array(forced)[seen.argmax(axis=1), np.arange(len(seen))]
+    return _table(pipelines, rows, forced, seen, {})
+
+
+def _table(
+    pipelines: dict[str, Pipeline], rows: np.ndarray, forced: list[np.ndarray], seen: np.ndarray, extra: Meta
+) -> QTable:
+    names, runs = np.array(list(pipelines)), list(pipelines.values())
+    meta = {"finder_class": "CombinedFinder", "finder_names": ",".join(names)}
+    for index, run in enumerate(runs, 1):
+        meta |= {f"{key}_{index}": value for key, value in settings_meta(run).items()}
+    table = table_of(runs[0], rows, meta | extra)
+    table["finder"] = names[seen.argmax(axis=1)]
+    table["finders"] = np.array([",".join(names[row]) for row in seen], dtype=str)
+    table["source_class"] = _classify(runs, rows, forced, seen)
+    for name, measured in zip(names, forced, strict=True):
+        table[f"significance_{name}"] = measured["significance"]
+    return table
+
+
+def _classify(runs: list[Pipeline], rows: np.ndarray, forced: list[np.ndarray], seen: np.ndarray) -> np.ndarray:
+    classes = np.full(len(rows), "ambiguous")
+    nulling = [index for index, run in enumerate(runs) if len(run.setup.nulls)]
+    if not nulling or not len(rows):
+        return classes
+    # To be a point source it must outlast the fullest nulling: SZ survives a finder that nulls the CMB alone.
+    most = max(len(runs[index].setup.nulls) for index in nulling)
+    nulling = [index for index in nulling if len(runs[index].setup.nulls) == most]
+    run = runs[nulling[0]]
+    spectra = [one.setup.spectra for one in runs if one.setup.spectra is not None]
+    spectra = spectra or [np.array(list(bank(run.cube, run.setup.nulls, run.filters.sigma).values()))]
+    data, whitener = whitened(rows["amplitude"], rows["covariance"])
+
+    def explained(components: np.ndarray) -> np.ndarray:
+        span = np.linalg.qr(whitener @ components.T)[0]
+        return np.sum(np.einsum("nbk,nb->nk", span, data) ** 2, axis=1)
+
+    as_source = np.max([explained(spectrum[None]) for spectrum in np.concatenate(spectra)], axis=0)
+    survives = np.array([forced[index]["significance"] for index in nulling])
+    classes[(explained(run.setup.nulls) - as_source > _CLEAR**2 + most) & np.isfinite(survives).any(axis=0)] = (
+        "sz_or_cmb"
+    )
+    classes[np.any(survives >= _CLEAR, axis=0) | seen[:, nulling].any(axis=1)] = "point"
+    return classes

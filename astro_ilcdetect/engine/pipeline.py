@@ -1,0 +1,183 @@
+"""The one pipeline: runs a task on every block of a cube, and joins what comes back."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from ..data.arrays import is_lazy
+from ..data.cube import BandCube, describe, redescribed, select_bands
+from ..data.description import FlatGrid, HealpixGrid
+from ..estimation.maps import Maps
+from ..exceptions import about, warn
+from ..physics.beams import per_band
+from ..physics.geometry import to_vectors
+from ..physics.spectra import Spectrum
+from ..sources.peaks import marked, neighbours
+from ..sources.rows import Noise, blank_rows
+from . import tasks
+from .areas import bytes_per_pixel, halo_width
+from .blocks import SkyBlock, make_blocks, memory_budget
+from .healpix import make_tiles
+from .resolve import resolve_settings
+from .settings import FinderSettings
+from .tasks import Found
+from .workers import Task, one_blas_thread, run_blocks
+
+_CONTRADICTED = 2.5  # the factor between measured and stated noise that draws a warning
+_SAME_ROW = 1.2  # PSF sigmas: two blocks' rows this close are one source, since a search would not split them
+
+#: Where some maps go among a cube's pixels, and their values.
+Piece = tuple[tuple[Any, ...], Maps]
+
+
+class Pipeline:
+    """One finder's settings at work on one cube.
+
+    Attributes
+    ----------
+    cube : BandCube
+        The bands that are used, with the finder's beams if it has any.
+    filters : FilterSet
+        Those at the centre of the map.
+    """
+
+    def __init__(self, settings: FinderSettings, cube: BandCube) -> None:
+        self.settings, total = settings, len(cube.data)
+        if settings.bands is not None:
+            cube = select_bands(cube, settings.bands)
+        if settings.beams is not None:
+            cube = redescribed(cube, beams=per_band(self._used(settings.beams, total), len(cube.data)))
+        self.cube, self.description = cube, describe(cube)
+        self.grid = self.description.grid
+        null = tuple(self._used(one, total) for one in settings.null)
+        self.setup = resolve_settings(
+            cube, self._used(settings.spectrum, total), null, settings.degree, settings.window
+        )
+        if settings.noise == "white" and (self.description.sigma is None or self.description.relative):
+            raise about(
+                ValueError(
+                    "noise='white' needs the data's uncertainty, in the data's unit. Give errors to read_bands, "
+                    "or use noise='local'."
+                ),
+                "errors",
+            )
+        with one_blas_thread():
+            self.filters = self.setup.filters(self.setup.psfs(self.grid.jacobian))
+
+    def _used(self, values: Any, total: int) -> Any:
+        """Accept a value for each of the data's bands, or for each of those used."""
+        bands = self.settings.bands
+        if bands is None or values is None or isinstance(values, Spectrum) or len(values) != total:
+            return values
+        return values[list(bands)] if isinstance(values, np.ndarray) else tuple(values[band] for band in bands)
+
+    def blocks(self, maps: bool = False) -> list[SkyBlock]:
+        """Cut the cube into blocks whose work, with or without maps, fits in memory."""
+        halo = halo_width(self.filters)
+        if isinstance(self.grid, HealpixGrid):
+            return make_tiles(self.grid, halo)
+        pixels = memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(self.setup, self.filters, maps)
+        return make_blocks(self.grid, halo, pixels, any(beam.on_sky for beam in self.setup.beams))
+
+    def _each(self, task: Task, blocks: list[SkyBlock]) -> Iterator[tuple[SkyBlock, Any]]:
+        return run_blocks(task, self.cube, blocks, self.settings.workers, self.settings.progress)
+
+    def _gather(self, task: Task, blocks: list[SkyBlock]) -> list[Found]:
+        found = [one for _, some in self._each(task, blocks) for one in some]
+        _check_stated_noise(found)
+        return found
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise model, with the scatter of the whole amplitude map if it needs that."""
+        if self.settings.noise != "map":
+            return Noise(self.settings.noise)
+        results = self._each(partial(tasks.amplitude_sums, self.setup), self.blocks(maps=True))
+        count, total, squares = np.sum([sums for _, sums in results], axis=0).T
+        count = np.maximum(count, 1)
+        # Where the sign of a is arbitrary, its mean is zero.
+        mean = 0.0 if self.setup.spectra is None else total / count
+        return Noise("map", np.sqrt(np.maximum(squares / count - mean**2, 1e-120)))
+
+    def coordinates(self, rows: np.ndarray | dict[str, np.ndarray]) -> np.ndarray:
+        """Return positions between which distances are in pixels, on a flat map or on the sphere."""
+        if isinstance(self.grid, HealpixGrid):
+            return to_vectors(rows["lonlat"]) / np.radians(self.grid.jacobian[1, 1])
+        return rows["xy"]
+
+    def search(self) -> list[Found]:
+        """Search every block."""
+        self._separation()  # refused before the work, if it must be
+        return self._gather(partial(tasks.detect, self.setup, self.noise, self.settings.threshold), self.blocks())
+
+    def maps(self, found: list[Found] | None = None) -> Iterator[Piece]:
+        """Yield the maps piece by piece. If ``found`` is given, what `search` would return is added to it."""
+        threshold, found = (None, []) if found is None else (self.settings.threshold, found)
+        task = partial(tasks.make_maps, self.setup, self.noise, threshold)
+        for block, (maps, some) in self._each(task, self.blocks(maps=True)):
+            found += some
+            yield block.place(maps)
+            del maps  # before the next block's are made
+        _check_stated_noise(found)
+
+    def measure(self, xy: np.ndarray, lonlat: np.ndarray) -> np.ndarray:
+        """Return one row for each position, given as pixels and as degrees in the cube's frame."""
+        positions = lonlat if isinstance(self.grid, HealpixGrid) else xy
+        blocks = [block for block in self.blocks() if len(block.locate(positions)[0])]
+        rows = blank_rows(len(positions), len(self.setup.beams))
+        for found in self._gather(partial(tasks.measure, self.setup, self.noise, positions), blocks):
+            rows[found.rows["index"]] = found.rows
+        rows["xy"], rows["lonlat"] = xy, lonlat
+        return rows
+
+    def rows(self, found: list[Found]) -> np.ndarray:
+        """Join what the blocks found into the rows that the settings keep, the most significant first."""
+        rows = np.concatenate([blank_rows(0, len(self.setup.beams)), *(one.rows for one in found)])
+        if len(found) > 1:
+            rows = rows[self._claimed(rows, found)]
+        rows = rows[np.argsort(-rows["significance"], kind="stable")]
+        keep = np.ones(len(rows), bool)
+        if self.settings.exclude_border and isinstance(self.grid, FlatGrid):
+            border = np.array(self.filters.scales[-1][0].inner_half[::-1]) - 0.5
+            last = np.array(self.grid.shape[::-1]) - 1
+            keep = np.all((rows["xy"] >= border) & (rows["xy"] < last - border), axis=1)
+        if separation := self._separation():
+            i, j, _ = neighbours(self.coordinates(rows), self.coordinates(rows), separation)
+            for stronger, weaker in sorted(zip(i[i < j], j[i < j], strict=True)):
+                keep[weaker] &= not keep[stronger]
+        return rows[keep][: self.settings.n_brightest]
+
+    def _claimed(self, rows: np.ndarray, found: list[Found]) -> np.ndarray:
+        """Keep one row of a source on a border. Two areas place it a little differently: both may own it, or none."""
+        area = np.repeat(np.arange(len(found)), [len(one.rows) for one in found])
+        owned, places = np.concatenate([one.owned for one in found]), self.coordinates(rows)
+        i, j, _ = neighbours(places, places, _SAME_ROW * self.filters.sigma)
+        i, j = i[area[i] != area[j]], j[area[i] != area[j]]
+        yields = (owned[j] > owned[i]) | ((owned[j] == owned[i]) & (j < i))
+        has_twin = marked(len(rows), i)
+        return (owned | has_twin) & ~marked(len(rows), i[yields])
+
+    def _separation(self) -> float:
+        """Return ``min_separation`` in pixels."""
+        separation, jacobian = self.settings.min_separation, self.grid.jacobian
+        if not isinstance(separation, u.Quantity):
+            return separation or 0.0
+        if jacobian is None:
+            raise about(
+                ValueError("min_separation is an angle, but the data have no sky WCS. Give it in pixels."),
+                "min_separation",
+            )
+        return separation.to_value(u.deg) / np.sqrt(abs(np.linalg.det(jacobian)))
+
+
+def _check_stated_noise(found: list[Found]) -> None:
+    ratio = np.median([one.contradiction for one in found]) if found else np.nan
+    if ratio > _CONTRADICTED or ratio < 1 / _CONTRADICTED:
+        warn(
+            f"The filtered map scatters {ratio:.2g} times as much as noise='white' predicts, so its significances "
+            "are wrong. The noise is correlated, or the uncertainty is off. Use noise='local'.",
+            "noise",
+        )

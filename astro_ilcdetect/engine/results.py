@@ -1,0 +1,98 @@
+"""What a pipeline gives back: its table, with the settings that made it, and its whole maps."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+
+from ..data.arrays import is_lazy
+from ..data.cube import BandCube
+from ..data.description import FlatGrid, HealpixGrid
+from ..estimation.maps import Maps
+from ..exceptions import about
+from ..io.atomic import PathLike
+from ..io.maps import stream_maps
+from ..sources.table import make_table
+from .pipeline import Piece, Pipeline
+from .settings import spectrum_name
+from .tasks import Found
+
+#: Text, numbers and lists of numbers, which every catalogue format can hold.
+Meta = dict[str, Any]
+
+_LARGEST_MAPS = 4e9  # bytes of maps that are made in memory from data that are not
+
+
+def settings_meta(pipeline: Pipeline) -> Meta:
+    """Describe a finder's settings."""
+    settings, half = pipeline.settings, pipeline.filters.scales[0][0].half
+    meta = {"finder_class": settings.name, "threshold": settings.threshold, "noise_model": settings.noise}
+    optional = {
+        "source_spectrum": "; ".join(pipeline.setup.names),
+        "nulled_spectra": "; ".join(map(spectrum_name, settings.null)),
+        "window_shape": None if settings.degree is None else [2 * size + 1 for size in half],
+        "polynomial_degree": settings.degree,
+        "bands_used": settings.bands and ",".join(map(str, settings.bands)),
+        "min_separation": None if settings.min_separation is None else str(settings.min_separation),
+        "exclude_border": settings.exclude_border,
+        "n_brightest": settings.n_brightest,
+    }
+    return meta | {key: value for key, value in optional.items() if value is not None and value != ""}
+
+
+def _data_meta(pipeline: Pipeline) -> Meta:
+    description, jacobian = pipeline.description, pipeline.grid.jacobian
+    beams = [beam.in_pixels(jacobian) for beam in description.known_beams()]
+    meta: Meta = {"data_unit": str(description.brightness)} if str(description.brightness) else {}
+    if description.hertz is not None:
+        meta["frequencies_ghz"] = (description.hertz / 1e9).tolist()
+    if isinstance(pipeline.grid, FlatGrid):
+        meta["fwhm_pixels"] = [round(beam.axes[0], 6) for beam in beams]
+    if jacobian is not None:
+        meta["fwhm_arcsec"] = [round(3600 * beam.in_degrees(jacobian).axes[0], 6) for beam in beams]
+    if not np.isfinite(pipeline.setup.jansky(jacobian)).all():
+        meta["why_no_flux"] = pipeline.setup.why_no_flux()
+    return meta
+
+
+def table_of(pipeline: Pipeline, rows: np.ndarray, meta: Meta) -> QTable:
+    """Turn rows into the table, adding what is known of the data to its ``meta``."""
+    meta, rows = meta | _data_meta(pipeline), rows.copy()
+    if isinstance(pipeline.grid, HealpixGrid):
+        rows["xy"] = rows["xy_error"] = np.nan
+    has_flux = "why_no_flux" not in meta
+    return make_table(rows, pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz, has_flux, meta)
+
+
+def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
+    """Return the table of one finder."""
+    table = table_of(pipeline, rows, settings_meta(pipeline) | extra)
+    if pipeline.settings.degree is None and pipeline.settings.spectrum is None:
+        table["best_spectrum"] = np.array([*pipeline.setup.names, ""])[rows["spectrum"]]
+    return table
+
+
+def false_meta(*searches: list[Found]) -> Meta:
+    """State how many rows noise alone would give."""
+    return {"expected_false": sum(one.expected_false for found in searches for one in found)}
+
+
+def whole_maps(pieces: Iterator[Piece], cube: BandCube, output: PathLike | None, overwrite: bool) -> Maps:
+    """Join a cube's maps, in memory or in a file."""
+    if output is not None:
+        return stream_maps(pieces, cube, output, overwrite)
+    n_bands, shape = len(cube.data), cube.data.shape[1:]
+    size = 8 * (2 * n_bands + 3) * np.prod(shape, dtype=float)
+    if is_lazy(cube.data) and size > _LARGEST_MAPS:
+        message = f"The maps would take {size / 1e9:.0f} GB of memory. Give output= to stream them to a file."
+        raise about(ValueError(message), "maps")
+    whole = None
+    for place, maps in pieces:
+        if maps.amplitude.shape == shape:
+            whole = maps
+            continue
+        whole = whole or Maps.blank(n_bands, shape)
+        for target, piece in zip(whole, maps, strict=True):
+            target[..., *place] = piece
+    return whole or Maps.blank(n_bands, shape)

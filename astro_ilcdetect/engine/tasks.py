@@ -1,0 +1,141 @@
+"""What the pipeline does with one block: the same search for every finder, ending in rows or in maps."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..estimation.false_alarms import expected_false
+from ..estimation.maps import Maps, adaptive_maps, paper_maps
+from ..physics.geometry import to_lonlat
+from ..pieces import Spread
+from ..sources.flags import SourceFlags
+from ..sources.rows import Noise, blank_rows, detected_rows, error_maps, forced_rows
+from ..sources.search import SourceSearch
+from .areas import CoveredArea, covered_areas
+from .blocks import Arrays, SkyBlock
+from .resolve import FilterSetup
+
+
+def _widen(setup: FilterSetup, area: CoveredArea, rows: np.ndarray) -> np.ndarray:
+    """Put a area's rows in the image's pixels and the cube's bands."""
+    wide, block, bands = blank_rows(len(rows), len(setup.beams)), area.block, area.bands
+    for name in rows.dtype.names or ():
+        per_band = 0 if name in ("xy", "xy_error", "lonlat") else rows[name].ndim - 1
+        index: Any = (slice(None), *np.ix_(*[bands] * per_band))
+        wide[name][index] = rows[name]
+    wide["xy"] += area.offset
+    wide["jansky"] = setup.jansky(block.jacobian)
+    wide["flags"] |= SourceFlags.MISSING_BAND * (len(bands) < len(setup.beams))
+    if block.wcs is not None and block.jacobian is not None:
+        wide["lonlat"] = to_lonlat(block.wcs, wide["xy"])
+        wide["sky_error"] = np.sqrt(wide["xy_error"] ** 2 @ np.sum(block.jacobian**2, axis=0) / 2)
+    return wide
+
+
+class Found(NamedTuple):
+    """What one set of bands finds in a block."""
+
+    rows: np.ndarray  #: also those just outside what it owns
+    owned: np.ndarray
+    expected_false: float
+    contradiction: float  #: the measured noise over the stated, if it is stated
+
+
+def _contradiction(search: SourceSearch, noise: Noise) -> float:
+    if noise.model != "white":
+        return np.nan
+    return float(np.median((search.detection.error[0] / search.detection.stated_error(0))[search.residual.usable]))
+
+
+def _found(setup: FilterSetup, noise: Noise, threshold: float, area: CoveredArea, search: SourceSearch) -> Found:
+    """List what a search found in an area, and just outside it."""
+    residual, lattice = area.residual, area.residual.lattice
+    rows = _widen(setup, area, detected_rows(search, noise, threshold))
+    steps = search.sigma * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
+    owned = np.array([area.owns(rows["xy"] + step) for step in steps])
+    near = owned.any(axis=0)
+    middles = np.indices(lattice.cells).reshape(2, -1) * lattice.per_cell + lattice.per_cell // 2
+    own_cells = area.owns(lattice.to_pixels(middles) + area.offset).reshape(lattice.cells)
+    false = expected_false(residual, search.detection, threshold, own_cells)
+    return Found(rows[near], owned[0][near], false, _contradiction(search, noise))
+
+
+def detect(
+    setup: FilterSetup, noise: Noise, threshold: float, block: SkyBlock, arrays: Arrays, spread: Spread
+) -> list[Found]:
+    """Find a block's sources."""
+    areas = covered_areas(setup, block, arrays, spread)
+    return [_found(setup, noise, threshold, area, SourceSearch(area.residual)) for area in areas]
+
+
+def measure(
+    setup: FilterSetup, noise: Noise, positions: np.ndarray, block: SkyBlock, arrays: Arrays, spread: Spread
+) -> list[Found]:
+    """Measure at the positions that a block owns. Each row's ``index`` says which it is."""
+    index, xy = block.locate(positions)
+    results = []
+    for area in covered_areas(setup, block, arrays, spread):
+        if (here := area.owns(xy)).any():
+            search = SourceSearch(area.residual)
+            rows = forced_rows(search, noise, xy[here] - area.offset)
+            rows["index"] = index[here]
+            rows = _widen(setup, area, rows[rows["n_bands"] > 0])
+            results.append(Found(rows, np.ones(len(rows), bool), 0.0, _contradiction(search, noise)))
+    return results
+
+
+def make_maps(
+    setup: FilterSetup, noise: Noise, threshold: float | None, block: SkyBlock, arrays: Arrays, spread: Spread
+) -> tuple[Maps, list[Found]]:
+    """Return the maps of a block's core and, given a threshold, the sources that the same search finds."""
+    n_bands, maps, found = len(setup.beams), None, []
+    # The paper's maps have weights of their own, so without a catalogue they need only the noise cleared of sources.
+    noise_only = threshold is None and setup.degree is not None
+    for area in covered_areas(setup, block, arrays, spread, scatter=not noise_only):
+        search = SourceSearch(area.residual, noise_only)
+        if threshold is None:
+            found.append(Found(blank_rows(0, n_bands), np.zeros(0, bool), 0.0, _contradiction(search, noise)))
+        else:
+            found.append(_found(setup, noise, threshold, area, search))
+        own = _maps_of(search, noise)
+        if area.served is None and len(area.bands) == n_bands:
+            maps = own
+        else:
+            maps = maps or Maps.blank(n_bands, arrays[0].shape[1:])
+            _insert(own, area, maps)
+    maps = maps or Maps.blank(n_bands, arrays[0].shape[1:])
+    # A view would keep the halo in memory while the next block is at work.
+    return Maps(*(np.ascontiguousarray(array[..., *block.inner]) for array in maps)), found
+
+
+def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
+    """Put a search's sources back, and filter every pixel with its weights and noise."""
+    residual, sources = search.residual, search.sources
+    residual.subtract(sources["taken_xy"], -sources["taken"], filtered=False)
+    if residual.filters.windowed:
+        return paper_maps(residual, search.detection, residual.noise_share(sources["xy"]), *noise)
+    return adaptive_maps(residual, search.detection, error_maps(search, noise))
+
+
+def _insert(own: Maps, area: CoveredArea, maps: Maps) -> None:
+    """Copy an area's maps into the block's. The bands that it lacks have no weight there."""
+    where = True if area.served is None else area.served[area.box]
+    np.copyto(maps.weights[:, *area.box], 0 * own.amplitude, where=where)
+    for whole, piece in zip(maps, own, strict=True):
+        if piece.ndim == 2:
+            np.copyto(whole[area.box], piece, where=where)
+            continue
+        for band, plane in zip(area.bands, piece, strict=True):
+            np.copyto(whole[band][area.box], plane, where=where)
+
+
+def amplitude_sums(setup: FilterSetup, block: SkyBlock, arrays: Arrays, spread: Spread) -> np.ndarray:
+    """Return the count, sum and sum of squares of each spectrum's amplitude map, for the paper's σ_map."""
+    sums = []
+    for index in range(max(len(setup.names), 1)):
+        one = setup if setup.spectra is None else replace(setup, spectra=setup.spectra[index : index + 1])
+        amplitude = make_maps(one, Noise("local"), None, block, arrays, spread)[0].amplitude
+        values = amplitude[np.isfinite(amplitude)]
+        sums.append([len(values), values.sum(), np.sum(values**2)])
+    return np.array(sums)

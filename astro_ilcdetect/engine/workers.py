@@ -1,0 +1,115 @@
+"""Running a task on each block, on threads or on a dask cluster."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from ..data.arrays import active_client, is_dask, read
+from ..data.cube import BandCube, describe
+from ..pieces import Spread
+from .blocks import Arrays, SkyBlock
+
+_PATIENCE = 30  # seconds for which a cluster may have no workers
+Task = Callable[[SkyBlock, Arrays, Spread], Any]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be found
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS, which only sees small matrices here, off the cores that ``workers`` did not grant."""
+    with _blas().limit(limits=1):
+        yield
+
+
+@contextmanager
+def threads(workers: int | None) -> Iterator[Spread]:
+    """Provide a way to spread work over so many threads, or over all the available cores."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = ThreadPoolExecutor(workers or available)
+
+    def spread(function: Callable[[Any], Any], items: Any) -> list[Any]:
+        items = list(items)
+        return list((pool.map if len(items) > 1 and (workers or available) > 1 else map)(function, items))
+
+    try:
+        yield spread
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def progress_bar(total: int, wanted: bool, unit: str) -> tqdm:
+    """Return a bar that appears only on a terminal, once work has gone on for a while."""
+    return tqdm(total=total, unit=unit, delay=1.0, leave=False, disable=None if wanted else True)
+
+
+def run_blocks(
+    task: Task, cube: BandCube, blocks: list[SkyBlock], workers: int | None, progress: bool
+) -> Iterator[tuple[SkyBlock, Any]]:
+    """Yield each block, in order, with what ``task`` makes of it."""
+    arrays, client = (cube.data, cube.mask, describe(cube).sigma), active_client()
+    results: Iterator[Any]
+    with progress_bar(len(blocks), progress, "tile") as bar:
+        if client is None:
+            results = (_run(task, block, read(block.cut(arrays), workers), workers) for block in blocks)
+        else:
+            results = _on_cluster(client, task, blocks, arrays, workers or 1)
+        for block in blocks:
+            yield block, next(results)  # zip would hold each result while the next is made
+            bar.update()
+
+
+def _run(task: Task, block: SkyBlock, arrays: Arrays, workers: int | None) -> Any:
+    with threads(workers) as spread, one_blas_thread():
+        return task(block, block.flatten(arrays), spread)
+
+
+def _on_cluster(client: Any, task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int) -> Iterator[Any]:
+    import dask
+    import dask.array as da
+
+    # As a graph, unlike scattered data, the input can be sent again if the worker that holds it dies.
+    lazy = tuple(a if a is None or is_dask(a) else da.from_array(np.asarray(a), name=False) for a in arrays)
+    opaque = dask.delayed(task, traverse=False, pure=False)
+    pending: list[Any] = []
+    try:
+        for done in range(len(blocks)):
+            # Only a few blocks are ahead at a time, so finished maps do not pile up on the workers.
+            ahead = 2 * max(sum(client.nthreads().values()), 1)
+            for block in blocks[done + len(pending) : done + ahead]:
+                inputs = dask.delayed(block, traverse=False, pure=False), block.cut(lazy)
+                pending.append(client.compute(dask.delayed(_run, pure=False)(opaque, *inputs, workers)))
+            yield _result(client, pending[0])
+            pending.pop(0)
+    finally:
+        if pending and client.status == "running":
+            client.cancel(pending)
+
+
+def _result(client: Any, future: Any) -> Any:
+    staffed = time.monotonic()
+    while True:
+        try:
+            return future.result(timeout=1)
+        except TimeoutError:
+            if future.done():
+                return future.result()
+            if client.nthreads():
+                staffed = time.monotonic()
+            elif time.monotonic() - staffed > _PATIENCE:
+                raise RuntimeError(
+                    f"The dask cluster has had no workers for {_PATIENCE} s. Start some, or close the client."
+                ) from None
