@@ -1,0 +1,79 @@
+"""Each tuned algorithm equals its plain twin."""
+
+import numpy as np
+import plain
+import pytest
+from helpers import FWHM, SIGMA, SPECTRUM, noise, spots, xy
+
+import astro_ilcdetect as ilc
+from astro_ilcdetect.estimation import noise as local
+from astro_ilcdetect.estimation.weights import learn_weights
+from astro_ilcdetect.filtering import lattice as lattices
+from astro_ilcdetect.filtering.constraints import make_basis
+from astro_ilcdetect.filtering.design import adaptive_filters, paper_filters
+from astro_ilcdetect.filtering.profiles import sample
+from astro_ilcdetect.filtering.residual import Residual, margin
+from astro_ilcdetect.physics.beams import GaussianBeam
+
+PSFS = GaussianBeam(9.0, 9.0), GaussianBeam(8.0, 11.0, 2.0)
+
+
+def residual_of(bands, valid, filters):
+    stride, per_cell = lattices.spacing(filters.least_sigma, filters.sigma)
+    box = slice(0, valid.shape[0]), slice(0, valid.shape[1])
+    lattice = lattices.Lattice.anchored(stride, per_cell, box, valid.shape, margin(filters, stride * per_cell))
+    basis = make_basis(SPECTRUM[None, :2], np.empty((0, 2)))
+    return Residual(bands, valid, None, filters, basis, lattice, lambda function, items: list(map(function, items)))
+
+
+@pytest.mark.parametrize("filters", [adaptive_filters(PSFS, 2), paper_filters(PSFS[1], 2, (19, 17), 2)])
+def test_channels(filters):
+    valid = np.ones((150, 150), bool)
+    valid[40:52, 60:90] = False
+    residual = residual_of(noise(0, (2, 150, 150)), valid, filters)
+    points = np.argwhere(residual.gain < 1.5)[::7]
+    pixels = residual.lattice.to_pixels(points.T).astype(int)
+    for index, tuned in enumerate(residual.channels):
+        band, scale = divmod(index, filters.n_scales)
+        one = filters.scales[filters.psf_of[band]][scale]
+        shapes = one.inner_image, np.outer(*one.taper), sample(one.psf, one.half)
+        slow = [
+            plain.channel(residual.planes[band], residual.planes[-1] > 0, *at, *shapes, one.degree) for at in pixels
+        ]
+        # Near an edge the response comes from moments that are good to a part in a thousand.
+        np.testing.assert_allclose(tuned[*points.T], slow, rtol=5e-3, atol=1e-9)
+
+
+def test_adaptive_weights():
+    shared = 5 * noise(1, (1, 300, 300), correlated=True) * np.linspace(0.2, 1, 300)
+    residual = residual_of(noise(0, (2, 300, 300)) + shared, np.ones((300, 300), bool), adaptive_filters(PSFS, 2))
+    residual.gain[:] = 1.0
+    residual.subtract(residual.lattice.to_pixels(np.argwhere(residual.usable).T), np.zeros((residual.usable.sum(), 2)))
+    residual.refresh_cells()
+    tuned = learn_weights(residual, np.ones(residual.lattice.shape), outlier=np.inf).vectors[0]
+    slow = plain.adaptive_weights(
+        residual.channels, residual.lattice.per_cell, residual.responses[0], residual.samples_per_point
+    )
+    np.testing.assert_allclose(np.moveaxis(tuned, 0, -1), slow, atol=1e-8)
+
+
+def test_local_noise(monkeypatch):
+    lattice, share = lattices.Lattice(3, 5, (0, 0), (30, 40)), np.ones((150, 200))
+    share[:40, :70] = 0
+    plane = share * (noise(0, share.shape) * np.linspace(1, 3, 200) + 50 * spots(share.shape, [[90, 80]], 1.0))
+    tuned = local.LocalNoise(lattice, share, SIGMA).variance(plane, 1e-9)
+    for name in ("blur", "smooth", "highest_nearby", "quiet_sums"):
+        monkeypatch.setattr(local, name, getattr(plain, name))
+    np.testing.assert_allclose(tuned, local.LocalNoise(lattice, share, SIGMA).variance(plane, 1e-9), rtol=1e-9)
+    np.testing.assert_allclose(np.sqrt(tuned[15:].mean(axis=0)), np.linspace(1, 3, 200)[2::5], rtol=0.08)
+
+
+@pytest.mark.parametrize("places", [[[60.2, 50.1]], [[60.2, 50.1], [69.9, 54.2]]])
+def test_the_fit_of_point_sources(places):
+    image, valid = noise(0, (160, 160)) + 200 * spots((160, 160), places), np.ones((160, 160), bool)
+    valid[48:50, 62:65] = False
+    table = ilc.MILCFinder(5, FWHM, spectrum=[1.0])(image, mask=~valid)
+    table.sort("x_centroid")
+    slow = plain.fit_points(image, valid, [[200, *place] for place in places], np.rint(places), SIGMA, 9)
+    np.testing.assert_allclose(xy(table), slow[:, 1:], atol=1e-4)
+    np.testing.assert_allclose(table["a"], slow[:, 0], rtol=1e-5)

@@ -1,0 +1,84 @@
+"""Slow, plain versions of the tuned algorithms. Read these to learn what the compiled code computes."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+
+def channel(image, valid, x, y, inner, taper, psf, degree):
+    """Return the peak that one filter finds at a pixel: the inner shape, less its tapered fit by a polynomial."""
+    half_y, half_x = np.array(inner.shape) // 2
+    window = np.s_[y - half_y : y + half_y + 1, x - half_x : x + half_x + 1]
+    seen = valid[window]
+    dy, dx = np.mgrid[-half_y : half_y + 1, -half_x : half_x + 1]
+    monomials = np.array([(dy**j * dx**i)[seen] for j in range(degree + 1) for i in range(degree + 1 - j)])
+    tapered = monomials * taper[seen]
+    share = np.linalg.solve(monomials @ tapered.T, monomials @ inner[seen])
+    kernel = inner[seen] - share @ tapered
+    return kernel @ image[window][seen] / (kernel @ psf[seen])
+
+
+def smooth(cells, length):
+    """Sum the cells around each with Gaussian weights of peak 1, out to 2.5 lengths."""
+    offsets = np.arange(-int(2.5 * length + 0.5), int(2.5 * length + 0.5) + 1)
+    taps = np.exp(-0.5 * (offsets / length) ** 2)
+    return blur(cells, taps, taps)
+
+
+def blur(cells, along_y, along_x):
+    down = ndimage.correlate1d(cells, along_y, axis=0, mode="constant")
+    return ndimage.correlate1d(down, along_x, axis=1, mode="constant")
+
+
+def least_variance(covariance, response):
+    solved = np.linalg.solve(covariance, response)
+    return solved / (solved @ response)[..., None]
+
+
+def adaptive_weights(channels, per_cell, response, samples_per_point):
+    """Return (cell y, cell x, channel) weights, for a map with no holes and no outliers."""
+    count, ny, nx = channels.shape
+    by_cell = channels.reshape(count, ny // per_cell, per_cell, nx // per_cell, per_cell)
+    products = np.einsum("ayjxi,byjxi->yxab", by_cell, by_cell)
+    points = np.full(products.shape[:2], per_cell**2.0)
+
+    covariances, losses = [], []
+    for length in (2.8, 7.0):
+        sums, total = smooth(products, length), smooth(points, length)
+        unseen = least_variance(sums - products, response)
+        held_out = np.log(np.einsum("yxa,yxab,yxb->yx", unseen, products, unseen))
+        losses.append(held_out + 2 * count / (2 * total * samples_per_point + 1))
+        covariances.append(sums / total[..., None, None])
+
+    short_share = 1 / (1 + np.exp(smooth(losses[0] - losses[1], 6.4)))[..., None, None]
+    return least_variance(short_share * covariances[0] + (1 - short_share) * covariances[1], response)
+
+
+def highest_nearby(power, reach):
+    return ndimage.maximum_filter(power, 2 * reach + 1, mode="constant")
+
+
+def quiet_sums(power, highest, share, level, per_cell, fade):
+    """Sum the power and the points of each cell, fading out those near a peak."""
+    squared_significance = highest / np.kron(level, np.ones((per_cell, per_cell)))
+    kept = np.clip((fade[1] ** 2 - squared_significance) / (fade[1] ** 2 - fade[0] ** 2), 0, 1)
+    by_cell = np.reshape([kept * power, kept * share], (2, len(level), per_cell, -1, per_cell))
+    return by_cell.sum(axis=(2, 4))
+
+
+def fit_points(image, valid, start, centres, sigma, half):
+    """Return (peak, x, y) of Gaussian sources, each fitted with a plane in its own window, with the others off."""
+    y, x = np.indices(image.shape)
+
+    def equations(flat):
+        sources = flat.reshape(-1, 3)
+        shapes = [np.exp(-0.5 * ((x - x0) ** 2 + (y - y0) ** 2) / sigma**2) for _, x0, y0 in sources]
+        left = image - np.tensordot(sources[:, 0], shapes, 1)
+        sums = []
+        for shape, (_, x0, y0), (cx, cy) in zip(shapes, sources, centres, strict=True):
+            seen = valid & (np.abs(x - cx) <= half) & (np.abs(y - cy) <= half)
+            plane = np.column_stack([np.ones(seen.sum()), x[seen], y[seen]])
+            level = plane @ np.linalg.lstsq(plane, left[seen])[0]
+            sums += [(shape * lever)[seen] @ (left[seen] - level) for lever in (1, x - x0, y - y0)]
+        return sums
+
+    return optimize.fsolve(equations, np.ravel(start)).reshape(-1, 3)
