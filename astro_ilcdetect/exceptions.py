@@ -1,9 +1,14 @@
 """The package's warning, and errors that know which argument they are about."""
 
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from astropy.utils.exceptions import AstropyUserWarning
+
+_FILTERS = threading.RLock()
 
 Problem = TypeVar("Problem", bound=BaseException)
 
@@ -26,3 +31,14 @@ def arguments_of(problem: object) -> tuple[str, ...]:
 def warn(message: str, *arguments: str) -> None:
     """Issue an `ILCDetectWarning` about some arguments."""
     warnings.warn(about(ILCDetectWarning(message), *arguments), stacklevel=3)
+
+
+@contextmanager
+def quietly(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore a library's warnings.
+
+    Python's warning filters belong to the process. Two threads that each save and restore them can leave "ignore"
+    in place for good, so they take turns here.
+    """
+    with _FILTERS, warnings.catch_warnings(action="ignore", category=category):
+        yield

@@ -2,10 +2,13 @@
 
 import mmap
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def is_dask(array: Any) -> bool:
@@ -56,12 +59,16 @@ def split_array(data: Any) -> tuple[Any, Any, u.UnitBase | None]:
     return np.asarray(data), mask, getattr(data, "unit", None)
 
 
-def active_client() -> Any:
-    """Return the dask.distributed client in use, if there is one."""
-    if "distributed" not in sys.modules:
+def active_client() -> "Client | None":
+    """Return the dask.distributed client to send work to, if there is one.
+
+    Inside a task there is none: waiting there for other tasks would hold the thread that they need.
+    """
+    distributed = sys.modules.get("distributed")
+    if distributed is None or hasattr(distributed.worker.thread_state, "execution_state"):
         return None
     try:
-        return sys.modules["distributed"].default_client()
+        return distributed.default_client()
     except ValueError:
         return None
 

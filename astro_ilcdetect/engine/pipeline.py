@@ -24,7 +24,7 @@ from .healpix import make_tiles
 from .resolve import resolve_settings
 from .settings import FinderSettings
 from .tasks import Found
-from .workers import Task, one_blas_thread, run_blocks
+from .workers import ONE_BLAS_THREAD, Task, run_blocks
 
 _CONTRADICTED = 2.5  # the factor between measured and stated noise that draws a warning
 _SAME_ROW = 1.2  # PSF sigmas: two blocks' rows this close are one source, since a search would not split them
@@ -64,7 +64,7 @@ class Pipeline:
                 ),
                 "errors",
             )
-        with one_blas_thread():
+        with ONE_BLAS_THREAD:
             self.filters = self.setup.filters(self.setup.psfs(self.grid.jacobian))
 
     def _used(self, values: Any, total: int) -> Any:

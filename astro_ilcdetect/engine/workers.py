@@ -1,12 +1,13 @@
 """Running a task on each block, on threads or on a dask cluster."""
 
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -17,22 +18,42 @@ from ..data.cube import BandCube, describe
 from ..pieces import Spread
 from .blocks import Arrays, SkyBlock
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _PATIENCE = 30  # seconds for which a cluster may have no workers
 Task = Callable[[SkyBlock, Arrays, Spread], Any]
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be found
+class _BlasLimit:
+    """Keeps BLAS, which only sees small matrices here, off the cores that ``workers`` did not grant.
 
-    return ThreadpoolController()
+    The limit belongs to the process, so of several runs at once only the last to finish lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._restore = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def _controller(self) -> ThreadpoolController:
+        import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be found
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._restore.enter_context(self._controller.limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._restore.close()
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS, which only sees small matrices here, off the cores that ``workers`` did not grant."""
-    with _blas().limit(limits=1):
-        yield
+ONE_BLAS_THREAD = _BlasLimit()
 
 
 @contextmanager
@@ -73,11 +94,11 @@ def run_blocks(
 
 
 def _run(task: Task, block: SkyBlock, arrays: Arrays, workers: int | None) -> Any:
-    with threads(workers) as spread, one_blas_thread():
+    with threads(workers) as spread, ONE_BLAS_THREAD:
         return task(block, block.flatten(arrays), spread)
 
 
-def _on_cluster(client: Any, task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int) -> Iterator[Any]:
+def _on_cluster(client: "Client", task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int) -> Iterator[Any]:
     import dask
     import dask.array as da
 
@@ -99,7 +120,7 @@ def _on_cluster(client: Any, task: Task, blocks: list[SkyBlock], arrays: Arrays,
             client.cancel(pending)
 
 
-def _result(client: Any, future: Any) -> Any:
+def _result(client: "Client", future: "Future") -> Any:
     staffed = time.monotonic()
     while True:
         try:

@@ -1,7 +1,6 @@
 """Catalogue files."""
 
 import csv
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import QTable, Table
 
+from ..exceptions import quietly
 from ..sources.table import FORMAT_VERSION, empty_table
 from .atomic import PathLike, replacing
 
@@ -65,7 +65,7 @@ def _write_ecsv(table: QTable, path: Path) -> None:
 def _write_fits(table: QTable, path: Path) -> None:
     for name in _text_columns(table):  # FITS holds only printable ASCII
         table[name] = np.array([text.encode("unicode_escape").decode() for text in np.ma.filled(table[name], "")], str)
-    with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):  # of long keywords
+    with quietly(fits.verify.VerifyWarning):  # of long keywords
         table.write(path, format="fits")
 
 
@@ -90,7 +90,7 @@ def _write_votable(table: QTable, path: Path) -> None:
     from astropy.io.votable import from_table, tree
 
     flat = _flattened(table)
-    with warnings.catch_warnings(action="ignore"):  # of units, such as the beam, that VOTable does not list
+    with quietly():  # of units, such as the beam, that VOTable does not list
         votable = from_table(flat)
         for field in votable.get_first_table().fields:
             ucds = {"ra": "pos.eq.ra", "dec": "pos.eq.dec", "glon": "pos.galactic.lon", "glat": "pos.galactic.lat"}

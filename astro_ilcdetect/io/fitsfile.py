@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import re
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..data.description import REMEDIES
-from ..exceptions import about
+from ..exceptions import about, quietly
 from ..physics.beams import Beam
 from ..physics.units import Brightness
 from . import headers, planes
@@ -76,7 +75,7 @@ class Band:
 @contextmanager
 def opened(source: Any) -> Iterator[tuple[fits.HDUList, str, Path | None]]:
     """Provide a file's HDUs, its name, and its path if its images can be read piece by piece."""
-    with warnings.catch_warnings(action="ignore"):  # cards that break the standard are no concern of ours
+    with quietly():  # cards that break the standard are no concern of ours
         if isinstance(source, fits.HDUList) or hasattr(source, "header"):
             hdus = source if isinstance(source, fits.HDUList) else [source]
             yield hdus, Path(getattr(source, "filename", lambda: None)() or f"the {type(source).__name__}").name, None
@@ -238,7 +237,7 @@ def _describe(header: fits.Header, name: str, count: int) -> Band:
 
 def describe_header(meta: Any, wcs: Any, shape: tuple[int, ...], name: str) -> Band:
     """Read what an NDData's ``meta`` and WCS say, as a band whose frequency is an array."""
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         header = meta.copy() if isinstance(meta, fits.Header) else fits.Header()
         for key, value in () if isinstance(meta, fits.Header) else dict(meta or {}).items():
             if isinstance(key, str) and re.fullmatch(r"\w{1,10}", key, re.ASCII) and np.ndim(value) == 0:

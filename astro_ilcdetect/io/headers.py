@@ -4,7 +4,6 @@ Each reader returns a value and the keyword that it came from, or raises `Unstat
 """
 
 import re
-import warnings
 from typing import Any
 
 import astropy.units as u
@@ -12,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ..exceptions import quietly
 from ..physics.beams import GaussianBeam
 from ..physics.units import Brightness
 
@@ -114,8 +114,7 @@ def read_wcs(header: fits.Header) -> WCS | None:
             header[f"CDELT{axis}"] = 1.0
     if not any(f"{key}{sky[0]}" in header for key in ("CDELT", f"CD{sky[0]}_", f"CD{sky[1]}_", f"PC{sky[0]}_")):
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # astropy reports each dialect that it mends
+    with quietly():  # astropy reports each dialect that it mends
         wcs = WCS(header)
         wcs = wcs if wcs.naxis == 2 else wcs.sub(sky)
         wcs.wcs.set()

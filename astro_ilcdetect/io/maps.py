@@ -1,6 +1,5 @@
 """Writing maps as FITS, piece by piece, so that they need never be in memory whole."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +12,7 @@ from astropy.wcs import WCS
 from ..data.arrays import read
 from ..data.cube import BandCube, HealpixCube, describe
 from ..estimation.maps import Maps
+from ..exceptions import quietly
 from ..physics.beams import GaussianBeam
 from ..physics.units import Brightness
 from ..pieces import spans
@@ -63,7 +63,7 @@ def _header(name: str, shape: tuple[int, ...], dtype: np.dtype, grid: Any, cards
     else:
         header = fits.ImageHDU(np.broadcast_to(np.zeros((), dtype), shape)).header
         if isinstance(grid, WCS):
-            with warnings.catch_warnings(action="ignore"):
+            with quietly():
                 header.update(grid.to_header(relax=True))
             for key in ("WCSAXES", "RESTFRQ", "RESTWAV"):
                 header.remove(key, ignore_missing=True)

@@ -1,6 +1,5 @@
 """Maps that are read only where they are sliced. They pickle, so dask can send them to its workers."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from astropy.io import fits
 
 from ..compiled.channels import SENTINEL
 from ..data.cube import to_sigma
+from ..exceptions import quietly
 from ..pieces import Box
 
 
@@ -35,7 +35,7 @@ class FilePlane:
         parts = iter(box)
         index = tuple(next(parts) if isinstance(part, slice) else part for part in self.index)
         if self.offset is None:
-            with warnings.catch_warnings(action="ignore"), fits.open(self.path) as hdus:
+            with quietly(), fits.open(self.path) as hdus:
                 return hdus[self.number].section[index].astype(self.dtype)
         # A fresh mapping for each read, so that the pages read do not stay counted against the process.
         stored = np.memmap(self.path, self.stored, "r", self.offset, self.whole)[index]

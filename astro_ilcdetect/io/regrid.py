@@ -1,6 +1,5 @@
 """Putting bands on one pixel grid."""
 
-import warnings
 from typing import Any
 
 import astropy.units as u
@@ -10,7 +9,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from ..compiled.channels import SENTINEL
-from ..exceptions import about
+from ..exceptions import about, quietly
 from ..filtering.matching import fill_holes
 from ..physics.beams import Beam
 from ..physics.geometry import central_jacobian, frame_of, lonlat_in, to_lonlat, to_pixels
@@ -165,7 +164,7 @@ class Regridded:
         values, known = fill_holes(values, valid)
         if not known.all():
             values = values[*ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)]
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             values, coverage = reproject_interp(
                 (np.array([values, valid]), _shifted(self.source, y0, x0)),
                 target,
