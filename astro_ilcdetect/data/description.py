@@ -11,13 +11,14 @@ from astropy.wcs import WCS
 
 from ..exceptions import about
 from ..physics.beams import Beam
-from ..physics.geometry import central_jacobian, frame_of
+from ..physics.geometry import central_jacobian, frame_of, full_turn
 from ..physics.units import Brightness
 from ..pieces import Box
 
 if TYPE_CHECKING:
     from astropy_healpix import HEALPix
 
+_SEAM = 0.1  # pixels by which the two ends may miss each other, since CDELT is rounded
 #: The arguments that supply each thing that a file may lack.
 REMEDIES = {"unit": ("unit",), "frequency": ("frequencies",), "beam": ("fwhm", "psf")}
 
@@ -38,6 +39,16 @@ class FlatGrid:
     def jacobian(self) -> np.ndarray | None:
         """The matrix that turns pixel offsets into degrees east and north, at the centre."""
         return central_jacobian(self.wcs, self.box)
+
+    @cached_property
+    def period(self) -> int | None:
+        """The number of columns after which the image repeats, if it goes all the way round the sky."""
+        turn = None if self.wcs is None else full_turn(self.wcs)
+        if turn is None:
+            return None
+        columns = round(abs(turn[0]))
+        closes = np.allclose(np.abs(turn), [columns, 0], rtol=0, atol=_SEAM) and columns <= self.shape[1]
+        return columns if closes else None
 
     @property
     def frame(self) -> BaseCoordinateFrame | None:

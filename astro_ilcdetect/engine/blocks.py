@@ -1,5 +1,6 @@
 """Cutting a flat image into blocks with halos."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +10,16 @@ from astropy.wcs import WCS
 from ..data.arrays import active_client
 from ..data.description import FlatGrid
 from ..estimation.maps import Maps
+from ..physics.beams import Beam, is_sampled
 from ..physics.geometry import central_jacobian, sample_jacobians
-from ..pieces import Box, spans, widened
+from ..pieces import Box, shape_of, spans, widened
 
 #: Working memory for one block, in bytes, when the data are on disk and when they are in memory.
 LAZY_BUDGET, EAGER_BUDGET = 700e6, 8e9
 #: A block has one PSF, so it is split until its pixels' shape on the sky is even to this fraction.
 _DISTORTION = 0.02
+#: Blocks too small for their noise are still split above this, at which a peak is wrong by about a per cent.
+_GROSS_DISTORTION = 0.15
 
 Arrays = tuple[Any, Any, Any]  # data, mask, standard deviation
 
@@ -29,10 +33,13 @@ class SkyBlock:
     image: tuple[int, int]
     wcs: WCS | None  #: of the image
     jacobian: np.ndarray | None
+    period: int | None = dataclasses.field(default=None, kw_only=True)  #: with one, the box may cross the seam
 
     def owns(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions in the image are this block's. Those off the image go to the nearest block."""
-        x, y = np.clip(np.floor(xy + 0.5), 0, np.subtract(self.image[::-1], 1)).T
+        x, y = np.floor(xy + 0.5).T
+        x = x if self.period else np.clip(x, 0, self.image[1] - 1)
+        y = np.clip(y, 0, self.image[0] - 1)
         return (self.core[0].start <= y) & (y < self.core[0].stop) & (self.core[1].start <= x) & (x < self.core[1].stop)
 
     @property
@@ -53,8 +60,14 @@ class SkyBlock:
 
     def cut(self, arrays: Arrays) -> Arrays:
         """Select, without reading, what the block needs of a cube's arrays."""
-        data, mask, sigma = (a if a is None or a.shape[-2:] != self.image else a[..., *self.box] for a in arrays)
+        data, mask, sigma = (a if a is None or a.shape[-2:] != self.image else self._cut(a) for a in arrays)
         return data, mask, sigma
+
+    def _cut(self, array: np.ndarray) -> np.ndarray:
+        rows, columns = self.box
+        if not self.period or 0 <= columns.start <= columns.stop <= self.image[1]:
+            return array[..., rows, columns]
+        return array[..., rows, :][..., np.arange(columns.start, columns.stop) % self.period]
 
     def flatten(self, arrays: Arrays) -> Arrays:
         """Turn what was selected and read into images."""
@@ -66,41 +79,56 @@ def memory_budget(lazy: bool) -> float:
     return LAZY_BUDGET if lazy or active_client() else EAGER_BUDGET
 
 
-def make_blocks(grid: FlatGrid, halo: int, pixels: float, beams_on_sky: bool) -> list[SkyBlock]:
+def make_blocks(grid: FlatGrid, halo: int, pixels: float, beams: tuple[Beam, ...]) -> list[SkyBlock]:
     """Cut an image into blocks of at most so many pixels. They depend on neither its chunks nor the workers."""
-    image, side = grid.shape, max(int(np.sqrt(pixels)) - 2 * halo, halo)
-
-    def shifted(part: slice, by: int) -> slice:
-        return slice(part.start + by, part.stop + by)
-
+    side = max(int(np.sqrt(pixels)) - 2 * halo, halo)
+    on_sky = [beam.covariance for beam in beams if beam.on_sky]
+    zones = _zones(grid.wcs, grid.box, np.array(on_sky), halo // 2) if grid.wcs is not None and on_sky else [grid.box]
+    limit = (grid.box[0], slice(-halo, grid.shape[1] + halo)) if grid.period else grid.box
     blocks = []
-    for zone in _zones(grid.wcs, grid.box, halo // 2) if grid.wcs is not None and beams_on_sky else [grid.box]:
+    for zone in zones:
         jacobian = central_jacobian(grid.wcs, zone)
-        if jacobian is None and beams_on_sky:
-            continue  # the corner of an all-sky projection
+        if on_sky and (jacobian is None or not all(is_sampled(beam.in_pixels(jacobian)) for beam in beams)):
+            continue  # off the edge of an all-sky projection, or at a pole that it stretches out of use
         # Zones are fixed by the WCS, so their results need not match those of one whole block.
-        surroundings = widened(zone, halo // 3, grid.box)
-        whole = np.prod([part.stop - part.start for part in surroundings]) <= pixels
-        ys, xs = ([p] if whole else [shifted(s, p.start) for s in spans(p.stop - p.start, side)] for p in zone)
-        for core in ((y, x) for y in ys for x in xs):
-            blocks.append(SkyBlock(widened(core, halo, surroundings), core, image, grid.wcs, jacobian))
+        surroundings = widened(zone, halo // 3, limit)
+        cores = [zone] if np.prod(shape_of(surroundings)) <= pixels else _split(zone, side)
+        for core in cores:
+            box = widened(core, halo, surroundings)
+            blocks.append(SkyBlock(box, core, grid.shape, grid.wcs, jacobian, period=grid.period))
     return blocks
 
 
-def _zones(wcs: WCS, box: Box, least: int) -> list[Box]:
-    """Split a box where the projection changes a beam's shape in pixels."""
-    found, centre = sample_jacobians(wcs, box), central_jacobian(wcs, box)
+def _split(box: Box, side: int) -> list[Box]:
+    ys, xs = (
+        [slice(part.start + span.start, part.start + span.stop) for span in spans(part.stop - part.start, side)]
+        for part in box
+    )
+    return [(y, x) for y in ys for x in xs]
+
+
+def _zones(wcs: WCS, box: Box, covariances: np.ndarray, least: int) -> list[Box]:
+    """Split a box where the projection changes the beams, of these covariances on the sky, as the pixels see them."""
+    centre = central_jacobian(wcs, box)
     if centre is None:
         return [box]
-    # The change of the metric ignores rotation, which matters only as a field nears a pole.
-    stretch = np.nan_to_num(found @ np.linalg.inv(centre))
-    metric = np.where(stretch.any(axis=(2, 3), keepdims=True), stretch.swapaxes(2, 3) @ stretch, np.eye(2))
-    if np.abs(metric - np.eye(2)).max() / 2 <= _DISTORTION:
+    sampled = sample_jacobians(wcs, box)
+    with np.errstate(invalid="ignore"):
+        shown = np.abs(np.linalg.det(sampled)) > 0
+    stretch = np.where(shown[..., None, None], sampled, centre) @ np.linalg.inv(centre)
+    # In units of each beam at the centre, the beam elsewhere has this inverse covariance.
+    roots = np.linalg.cholesky(covariances)[:, None, None]
+    relative = np.linalg.inv(roots) @ stretch @ roots
+    metric = relative.swapaxes(-1, -2) @ relative
+    distortion = np.abs(metric - np.eye(2)).max() / 2
+    if distortion <= _DISTORTION:
         return [box]
-    change = [np.ptp(metric, axis=axis).max() * (box[axis].stop - box[axis].start >= least) for axis in (0, 1)]
+    smallest = least // 4 if distortion > _GROSS_DISTORTION else least
+    change = [np.ptp(metric, axis=1 + axis).max() * (length >= smallest) for axis, length in enumerate(shape_of(box))]
     if max(change) < _DISTORTION:
         return [box]
     axis = int(np.argmax(change))
-    middle = (box[axis].start + box[axis].stop) // 2
-    halves = slice(box[axis].start, middle), slice(middle, box[axis].stop)
-    return [zone for half in halves for zone in _zones(wcs, (box[0], half) if axis else (half, box[1]), least)]
+    cut = (box[axis].start + box[axis].stop) // 2
+    halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
+    boxes = [(box[0], half) if axis else (half, box[1]) for half in halves]
+    return [zone for one in boxes for zone in _zones(wcs, one, covariances, least)]

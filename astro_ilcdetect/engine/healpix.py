@@ -11,7 +11,8 @@ from scipy import ndimage
 from ..compiled.channels import SENTINEL
 from ..data.description import HealpixGrid
 from ..estimation.maps import Maps
-from ..physics.geometry import jacobians, to_lonlat, to_pixels, to_vectors
+from ..filtering.coverage import zero_padding
+from ..physics.geometry import jacobians, middle, to_lonlat, to_pixels, to_vectors
 from .blocks import Arrays, SkyBlock
 
 
@@ -30,7 +31,7 @@ class HealpixTile(SkyBlock):
 
     def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of the longitudes and latitudes that it owns, and their pixels."""
-        return super().locate(to_pixels(self.wcs, positions))
+        return super().locate(to_pixels(self.wcs, positions, middle(self.image)))
 
     def place(self, maps: Maps) -> tuple[tuple[Any, ...], Maps]:
         """Sample its maps at the centres of the HEALPix pixels that it owns."""
@@ -59,10 +60,14 @@ class HealpixTile(SkyBlock):
         pixels, weights = self.grid.bilinear_interpolation_weights(lon, lat)
 
         def resample(maps: np.ndarray, least: float) -> np.ndarray:
-            values = [
-                np.where((plane[pixels] > least) & (plane[pixels] < SENTINEL), plane[pixels], np.nan) for plane in maps
-            ]
-            return np.array([np.sum(v * weights, axis=0).reshape(self.image) for v in values])
+            images = []
+            for plane in maps:
+                values = plane[pixels]
+                valid = (values > least) & (values < SENTINEL)
+                if zero_padding(values[0].reshape(self.image), valid[0].reshape(self.image)).any():
+                    valid &= values != 0
+                images.append(np.sum(np.where(valid, values, np.nan) * weights, axis=0).reshape(self.image))
+            return np.array(images)
 
         if mask is not None:
             mask = mask[..., pixels].any(axis=-2).reshape(*mask.shape[:-1], *self.image)

@@ -31,9 +31,10 @@ def paint(cube: BandCube, positions: np.ndarray, amplitudes: np.ndarray, halo: i
     if isinstance(grid, HealpixGrid):
         return with_data(cube, _paint_sphere(cube.data, grid, beams, positions, amplitudes))
     batches = []
-    for block in make_blocks(grid, halo, 1e18, any(beam.on_sky for beam in beams)):
+    for block in make_blocks(grid, halo, 1e18, beams):
         psfs, here = tuple(beam.in_pixels(block.jacobian) for beam in beams), block.owns(positions)
-        batches.append((psfs, positions[here], amplitudes[here]))
+        for shift in (0, -grid.period, grid.period) if grid.period else (0,):
+            batches.append((psfs, positions[here] + (shift, 0), amplitudes[here]))
     if not is_lazy(cube.data):
         return with_data(cube, _paint_flat(cube.data, batches))
     data = to_dask(cube.data)

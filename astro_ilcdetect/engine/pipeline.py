@@ -80,7 +80,7 @@ class Pipeline:
         if isinstance(self.grid, HealpixGrid):
             return make_tiles(self.grid, halo)
         pixels = memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(self.setup, self.filters, maps)
-        return make_blocks(self.grid, halo, pixels, any(beam.on_sky for beam in self.setup.beams))
+        return make_blocks(self.grid, halo, pixels, self.setup.beams)
 
     def _each(self, task: Task, blocks: list[SkyBlock]) -> Iterator[tuple[SkyBlock, Any]]:
         return run_blocks(task, self.cube, blocks, self.settings.workers, self.settings.progress)
@@ -106,7 +106,10 @@ class Pipeline:
         """Return positions between which distances are in pixels, on a flat map or on the sphere."""
         if isinstance(self.grid, HealpixGrid):
             return to_vectors(rows["lonlat"]) / np.radians(self.grid.jacobian[1, 1])
-        return rows["xy"]
+        if self.grid.period is None:
+            return rows["xy"]
+        radius, (x, y) = self.grid.period / (2 * np.pi), rows["xy"].T
+        return np.column_stack([radius * np.cos(x / radius), radius * np.sin(x / radius), y])
 
     def search(self) -> list[Found]:
         """Search every block."""
@@ -136,13 +139,17 @@ class Pipeline:
     def rows(self, found: list[Found]) -> np.ndarray:
         """Join what the blocks found into the rows that the settings keep, the most significant first."""
         rows = np.concatenate([blank_rows(0, len(self.setup.beams)), *(one.rows for one in found)])
-        if len(found) > 1:
+        period = self.grid.period if isinstance(self.grid, FlatGrid) else None
+        if len(found) > 1 or (found and period):
             rows = rows[self._claimed(rows, found)]
+        if period:
+            rows["xy"][:, 0] = (rows["xy"][:, 0] + 0.5) % period - 0.5
         rows = rows[np.argsort(-rows["significance"], kind="stable")]
         keep = np.ones(len(rows), bool)
         if self.settings.exclude_border and isinstance(self.grid, FlatGrid):
             border = np.array(self.filters.scales[-1][0].inner_half[::-1]) - 0.5
             last = np.array(self.grid.shape[::-1]) - 1
+            border[0] = -np.inf if period else border[0]
             keep = np.all((rows["xy"] >= border) & (rows["xy"] < last - border), axis=1)
         if separation := self._separation():
             i, j, _ = neighbours(self.coordinates(rows), self.coordinates(rows), separation)
@@ -152,10 +159,9 @@ class Pipeline:
 
     def _claimed(self, rows: np.ndarray, found: list[Found]) -> np.ndarray:
         """Keep one row of a source on a border. Two areas place it a little differently: both may own it, or none."""
-        area = np.repeat(np.arange(len(found)), [len(one.rows) for one in found])
         owned, places = np.concatenate([one.owned for one in found]), self.coordinates(rows)
         i, j, _ = neighbours(places, places, _SAME_ROW * self.filters.sigma)
-        i, j = i[area[i] != area[j]], j[area[i] != area[j]]
+        i, j = i[i != j], j[i != j]
         yields = (owned[j] > owned[i]) | ((owned[j] == owned[i]) & (j < i))
         has_twin = marked(len(rows), i)
         return (owned | has_twin) & ~marked(len(rows), i[yields])

@@ -13,15 +13,13 @@ from ..filtering.design import FilterSet, adaptive_filters, default_window, pape
 from ..filtering.lattice import noise_area
 from ..filtering.matching import common_beam
 from ..filtering.profiles import sigmas
-from ..physics.beams import FWHM_PER_SIGMA, Beam
+from ..physics.beams import FWHM_PER_SIGMA, FWHM_RANGE, Beam, is_sampled
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from ..physics.spectra import Spectrum
 from ..physics.units import Brightness, UnknownUnitError
 from .bank import band_noise, bank, beam_areas, peak_values
 from .settings import LARGEST_WINDOW, MOST_BANDS, SpectrumLike, spectrum_name
 
-#: The least and greatest FWHM, in pixels.
-FWHM_RANGE = 1.2, 120.0
 SPANNED_MESSAGE = (
     "The source's spectrum is spanned by the nulled components, so nulling them removes the source. "
     "Shorten null, or use a finder that nulls nothing."
@@ -117,7 +115,7 @@ def check_constraints(spectra: np.ndarray | None, nulls: np.ndarray) -> None:
 def check_psf(psf: Beam, window: tuple[int, int] | None, degree: int | None, n_free: int = 1) -> None:
     """Refuse a PSF, in pixels, that the grid or the window cannot hold."""
     minor, major = FWHM_PER_SIGMA * sigmas(psf)
-    if minor < FWHM_RANGE[0] or major > FWHM_RANGE[1]:
+    if not is_sampled(psf):
         remedy = "resample the maps to smaller pixels" if minor < FWHM_RANGE[0] else "bin the maps to larger pixels"
         raise about(
             ValueError(

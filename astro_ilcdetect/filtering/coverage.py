@@ -8,7 +8,10 @@ from scipy import ndimage
 from ..compiled.channels import SENTINEL, clear_invalid, count_valid
 from ..pieces import Spread
 
-_MOST_SETS = 24
+_MOST_SETS = 24  # of bands in one block; each is a search of its own
+_LEAST_PADDING, _PATCH = 50, 5  # zeros in all, and along a patch's side: more than a map of counts has by chance
+_NOISY_TURNS = 0.045  # the share of pixels at which rows turn: noise on a beam of 30 pixels has more
+_WELL_COVERED, _POORLY_COVERED = 0.8, 0.3  # shares of the pixels around a place that a band has
 
 
 def find_valid(bands: np.ndarray, mask: np.ndarray | None, errors: np.ndarray | None, spread: Spread) -> np.ndarray:
@@ -20,12 +23,22 @@ def find_valid(bands: np.ndarray, mask: np.ndarray | None, errors: np.ndarray | 
         if errors is not None:
             valid[band] &= (errors[band] > 0) & (errors[band] < SENTINEL)
         count, zeros = clear_invalid(bands[band], valid[band])
-        if 50 < zeros < count and _is_noisy(bands[band], valid[band]):
-            # Map makers pad with zeros. Taken as data, they would look like a band without noise.
-            valid[band] &= ~ndimage.maximum_filter(ndimage.minimum_filter(bands[band] == 0, 5), 5)
+        if _LEAST_PADDING < zeros < count:
+            valid[band] &= ~zero_padding(bands[band], valid[band])
 
     spread(check, range(len(bands)))
     return valid
+
+
+def zero_padding(band: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Find the patches of zeros with which map makers pad. Taken as data, they would look like a band without noise."""
+    zeros = band == 0
+    if np.count_nonzero(zeros) <= _LEAST_PADDING or not _is_noisy(band, valid):
+        return np.zeros_like(zeros)
+    patches = ndimage.maximum_filter(ndimage.minimum_filter(zeros, _PATCH), _PATCH)
+    if np.array_equal(band[valid], np.rint(band[valid])):
+        return patches  # among whole numbers, a zero beside a patch may be data
+    return ndimage.binary_propagation(patches, mask=zeros)
 
 
 def _is_noisy(band: np.ndarray, valid: np.ndarray) -> bool:
@@ -33,7 +46,7 @@ def _is_noisy(band: np.ndarray, valid: np.ndarray) -> bool:
     step = len(band) // 256 + 1
     slope = np.sign(np.diff(np.where(valid[::step] & (band[::step] != 0), band[::step], np.nan), axis=1))
     turns = slope[:, 1:] * slope[:, :-1]
-    return bool(np.sum(turns < 0) > 0.045 * np.isfinite(turns).sum())
+    return bool(np.sum(turns < 0) > _NOISY_TURNS * np.isfinite(turns).sum())
 
 
 def _is_constant(band: np.ndarray, valid: np.ndarray) -> bool:
@@ -72,7 +85,7 @@ def band_sets(
     most, codes = count(anywhere), np.zeros((2, *anywhere.shape), np.uint64)
     for bit, band in enumerate(live):
         has = count(valid[band])
-        for code, share in zip(codes, (0.8, 0.3), strict=True):
+        for code, share in zip(codes, (_WELL_COVERED, _POORLY_COVERED), strict=True):
             code |= (has > share * most).astype(np.uint64) << np.uint64(bit)
 
     def members(code: int) -> np.ndarray:

@@ -140,7 +140,7 @@ def _on_grid(
             factor = ratio if brightness.kind == "pixel" else 1.0
             data[index] = planes.scaled(regrid.Regridded(data[index], band.wcs, wcs, shape), factor)
             # Smaller pixels share their noise, so each counts for less: this keeps the noise of a beam's sum.
-            noise = regrid.Regridded(sigma[index], band.wcs, wcs, shape, is_noise=True)
+            noise = regrid.Regridded(sigma[index], band.wcs, wcs, shape, companion=True)
             sigma[index] = planes.scaled(noise, factor / np.sqrt(ratio))
             band.beam = regrid.beam_on(band, wcs)
     stack = planes.Stack(data)

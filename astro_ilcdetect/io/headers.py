@@ -115,7 +115,7 @@ def read_wcs(header: fits.Header) -> WCS | None:
     if not any(f"{key}{sky[0]}" in header for key in ("CDELT", f"CD{sky[0]}_", f"CD{sky[1]}_", f"PC{sky[0]}_")):
         return None
     with quietly():  # astropy reports each dialect that it mends
-        wcs = WCS(header)
+        wcs = WCS(header, naxis=sky if "A_ORDER" in header else None)  # SIP is defined for two axes only
         wcs = wcs if wcs.naxis == 2 else wcs.sub(sky)
         wcs.wcs.set()
     return wcs

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from astropy.io import fits
@@ -13,6 +13,20 @@ from ..exceptions import quietly
 from ..pieces import Box
 
 
+class Plane(Protocol):
+    """A map that gives an array wherever it is sliced: an array itself, or one of the classes here."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its rows and columns, or its number of HEALPix pixels."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of its values."""
+
+    def __getitem__(self, box: Any) -> np.ndarray: ...
+
+
 def float_type(dtype: np.dtype) -> np.dtype:
     """Return the native floating type that holds a type's values."""
     return np.dtype(np.float32 if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else np.float64)
@@ -21,7 +35,7 @@ def float_type(dtype: np.dtype) -> np.dtype:
 class FilePlane:
     """One map of an uncompressed or tile-compressed FITS image. ``index`` has a slice for each of its two axes."""
 
-    def __init__(self, path: Path, number: int, hdu: Any, index: tuple[Any, ...]) -> None:
+    def __init__(self, path: Path, number: int, hdu: fits.ImageHDU, index: tuple[Any, ...]) -> None:
         self.path, self.number, self.index, self.whole = path.resolve(), number, index, hdu.shape
         self.shape = tuple(n for n, part in zip(hdu.shape, index, strict=True) if isinstance(part, slice))
         self.offset = None if isinstance(hdu, fits.CompImageHDU) else hdu.fileinfo()["datLoc"]
@@ -48,7 +62,7 @@ class FilePlane:
 class Derived:
     """A function of maps of one shape, applied to whatever is sliced."""
 
-    def __init__(self, function: Callable[..., np.ndarray], *planes: Any, **arguments: Any) -> None:
+    def __init__(self, function: Callable[..., np.ndarray], *planes: Plane, **arguments: Any) -> None:
         self.function, self.planes, self.arguments = function, planes, arguments
         self.shape, self.dtype = planes[0].shape, float_type(planes[0].dtype)
 
@@ -61,12 +75,12 @@ def _scaled(values: np.ndarray, factor: float) -> np.ndarray:
         return np.where(np.abs(values) < SENTINEL, values * factor, np.nan)
 
 
-def scaled(plane: Any, factor: float) -> Any:
+def scaled(plane: Plane, factor: float) -> Plane:
     """Multiply a map, leaving the marks of missing data as missing."""
     return plane if factor == 1 else Derived(_scaled, plane, factor=float(factor))
 
 
-def as_sigma(plane: Any, kind: str) -> Any:
+def as_sigma(plane: Plane, kind: str) -> Plane:
     """Turn a map of standard deviations, variances or inverse variances into the first."""
     return plane if kind == "std" else Derived(to_sigma, plane, kind=kind)
 
@@ -75,7 +89,7 @@ def _masked(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.where(mask != 0, np.nan, values)
 
 
-def masked(plane: Any, mask: Any) -> Any:
+def masked(plane: Plane, mask: Plane) -> Plane:
     """Put NaN in a map wherever another is not zero."""
     return Derived(_masked, plane, mask)
 
@@ -85,7 +99,7 @@ class Stack:
 
     ndim = 3
 
-    def __init__(self, planes: Sequence[Any]) -> None:
+    def __init__(self, planes: Sequence[Plane]) -> None:
         self.planes, self.shape = planes, (len(planes), *planes[0].shape)
         self.dtype = np.result_type(*(float_type(plane.dtype) for plane in planes))
 
@@ -99,3 +113,13 @@ class Stack:
             piece = np.asarray(self.planes[band][slice(min(y), max(y) + 1), slice(min(x), max(x) + 1)])
             out[row] = piece[:: getattr(y, "step", 1), :: getattr(x, "step", 1)]
         return out[tuple(0 if isinstance(span, int) else slice(None) for span in spans)]
+
+
+def _blanked(values: np.ndarray, mark: float) -> np.ndarray:
+    stored = values.dtype.type(mark) if values.dtype.kind == "f" else mark
+    return np.where(values == stored, np.nan, values)
+
+
+def blanked(plane: Plane, mark: float) -> Plane:
+    """Put NaN in a map wherever it has the value that marks missing data."""
+    return Derived(_blanked, plane, mark=mark)

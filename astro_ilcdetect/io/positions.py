@@ -8,7 +8,7 @@ from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.table import Table
 
 from ..data.cube import BandCube, HealpixCube, describe
-from ..physics.geometry import lonlat_in, to_lonlat, to_pixels
+from ..physics.geometry import lonlat_in, middle, to_lonlat, to_pixels
 
 _SKY = {("ra", "dec"): "icrs", ("glon", "glat"): "galactic", ("l", "b"): "galactic"}
 _PIXEL = ("x_centroid", "y_centroid"), ("x", "y"), ("xcentroid", "ycentroid"), ("x_fit", "y_fit")
@@ -23,7 +23,9 @@ def resolve_positions(positions: Any, cube: BandCube) -> tuple[np.ndarray, np.nd
         if frame is None:
             raise ValueError("The positions are on the sky, but the data have no sky WCS. Give (x, y) pixels.")
         lonlat = lonlat_in(frame, SkyCoord(positions))
-        return np.full(lonlat.shape, np.nan) if cube.wcs is None else to_pixels(cube.wcs, lonlat), lonlat
+        return np.full(lonlat.shape, np.nan) if cube.wcs is None else to_pixels(
+            cube.wcs, lonlat, middle(cube.data.shape[1:])
+        ), lonlat
     try:
         xy = u.Quantity(positions, u.pix, dtype=float, ndmin=2).value
     except (TypeError, ValueError, u.UnitsError):

@@ -1,7 +1,5 @@
 """Putting bands on one pixel grid."""
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -9,25 +7,25 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from ..compiled.channels import SENTINEL
-from ..exceptions import about, quietly
+from ..data.description import FlatGrid
+from ..exceptions import about
+from ..filtering.coverage import zero_padding
 from ..filtering.matching import fill_holes
 from ..physics.beams import Beam
-from ..physics.geometry import central_jacobian, frame_of, lonlat_in, to_lonlat, to_pixels
-from ..pieces import Box, spans
+from ..physics.geometry import central_jacobian, frame_of, in_frame, middle, to_lonlat, to_pixels
+from ..pieces import Box, shape_of, spans
 from .fitsfile import Band
-from .planes import float_type
+from .planes import Plane, float_type
 
 #: The most pixels along a side of a regridded map.
 LARGEST_SIDE = 65536
+_COVERED = 0.7  # the least share of a resampled pixel that must come from valid ones
 _MARGIN = 14  # pixels over which a cubic spline forgets the edge of what it was given
 
 
-def convert(xy: np.ndarray, source: WCS, target: WCS) -> np.ndarray:
-    """Turn positions on one grid into positions on another."""
-    lonlat = to_lonlat(source, xy)
-    if not frame_of(source).is_equivalent_frame(frame_of(target)):
-        lonlat = lonlat_in(frame_of(target), SkyCoord(*(lonlat.T * u.deg), frame=frame_of(source)))
-    return to_pixels(target, lonlat)
+def convert(xy: np.ndarray, source: WCS, target: WCS, near: np.ndarray) -> np.ndarray:
+    """Turn positions on one grid into positions on another: on a cylinder, those ``near`` some of its pixels."""
+    return to_pixels(target, in_frame(to_lonlat(source, xy), frame_of(source), frame_of(target)), near)
 
 
 def _whole(band: Band) -> Box:
@@ -60,7 +58,7 @@ def same_grid(first: Band, second: Band) -> bool:
     if first.wcs is None or second.wcs is None:
         return True
     xy = _mesh(_whole(first), 5)
-    offsets = np.abs(convert(xy, first.wcs, second.wcs) - xy)
+    offsets = np.abs(convert(xy, first.wcs, second.wcs, near=xy) - xy)
     return bool(np.isfinite(offsets).any() and np.nanmax(offsets) < 0.01)
 
 
@@ -73,11 +71,11 @@ def common_grid(bands: list[Band], chosen: Band | None) -> tuple[WCS, tuple[int,
     low, high = np.zeros(2), size - 1.0
     for band, area in zip(bands, areas, strict=True):
         assert band.wcs is not None
-        xy = convert(_mesh(_whole(band)), band.wcs, base.wcs)
+        xy = convert(_mesh(_whole(band)), band.wcs, base.wcs, middle(base.data.shape))
         xy = xy[np.isfinite(xy).all(axis=1)]
         if not len(xy) or np.any(xy.max(axis=0) < 0) or np.any(xy.min(axis=0) > size - 1):
             raise ValueError(f"{band.name} does not overlap {base.name}. Check that the files show the same field.")
-        if chosen is None:
+        if chosen is None and not FlatGrid(base.data.shape, base.wcs).period:
             slack = np.sqrt(area / pixel_area(base))
             low = np.minimum(low, np.ceil(xy.min(axis=0) + slack))
             high = np.maximum(high, np.floor(xy.max(axis=0) - slack))
@@ -122,55 +120,52 @@ def beam_on(band: Band, target: WCS) -> Beam | None:
 class Regridded:
     """A map seen on another grid, resampled wherever it is sliced.
 
-    Data take a cubic spline, which keeps a point source's peak and shape; a noise map, which must stay positive,
-    is interpolated linearly.
+    Data take a cubic spline, which keeps a point source's peak and shape. A ``companion``, such as a noise map,
+    must stay positive, so it is interpolated linearly, and is NaN where it is not positive.
     """
 
-    def __init__(self, plane: Any, source: WCS, target: WCS, shape: tuple[int, int], is_noise: bool = False) -> None:
-        self.plane, self.source, self.target, self.is_noise = plane, source, target, is_noise
+    def __init__(self, plane: Plane, source: WCS, target: WCS, shape: tuple[int, ...], companion: bool = False) -> None:
+        self.plane, self.source, self.target, self.companion = plane, source, target, companion
         self.shape, self.dtype = shape, float_type(plane.dtype)
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        y0, x0 = box[0].start, box[1].start
-        out = np.full((box[0].stop - y0, box[1].stop - x0), np.nan, self.dtype)
+        out = np.full(shape_of(box), np.nan, self.dtype)
         for y in spans(len(out), 1024):
             for x in spans(out.shape[1], 1024):
-                self._fill(out[y, x], _shifted(self.target, y0 + y.start, x0 + x.start))
+                self._fill(out[y, x], np.array([box[1].start + x.start, box[0].start + y.start]))
         return out
 
-    def _fill(self, out: np.ndarray, target: WCS) -> None:
-        from reproject import reproject_interp
-
-        mesh = _mesh((slice(0, out.shape[0]), slice(0, out.shape[1])))
-        xy = convert(mesh, target, self.source.deepcopy())
-        seen = np.isfinite(xy).all(axis=1)
+    def _fill(self, out: np.ndarray, corner: np.ndarray) -> None:
+        pixels = np.indices(out.shape)[::-1].reshape(2, -1).T + corner
+        # wcslib's structures are not safe to share between threads.
+        xy = convert(pixels, self.target.deepcopy(), self.source.deepcopy(), middle(self.plane.shape))
+        size = np.array(self.plane.shape[::-1])
+        seen = np.all((xy >= -0.5) & (xy <= size - 0.5), axis=1)
         if not seen.any():
             return
-        size = np.array(self.plane.shape[::-1])
-        x0, y0 = np.clip(np.floor(xy[seen].min(axis=0)) - _MARGIN, 0, size).astype(int)
-        x1, y1 = np.clip(np.ceil(xy[seen].max(axis=0)) + _MARGIN + 1, 0, size).astype(int)
-        if x0 >= x1 or y0 >= y1:
-            return
+        xy, shift = xy[seen], xy[seen] - pixels[seen]
+        x0, y0 = np.clip(np.floor(xy.min(axis=0)) - _MARGIN, 0, size).astype(int)
+        x1, y1 = np.clip(np.ceil(xy.max(axis=0)) + _MARGIN + 1, 0, size).astype(int)
         values = np.asarray(self.plane[slice(y0, y1), slice(x0, x1)], float)
-        valid = (np.abs(values) < SENTINEL) & ((values > 0) | (not self.is_noise))
+        valid = np.abs(values) < SENTINEL
+        valid &= values > 0 if self.companion else ~zero_padding(values, valid)
         if not valid.any():
             return
-        offset = convert(mesh, target, _shifted(self.source, y0, x0)) - mesh
-        if np.all(np.abs(offset - np.rint(offset[0])) < 1e-4):  # the same pixels, in a wider field
-            layers = np.where(valid, values, np.nan)
-            at = np.indices(out.shape) + np.rint(offset[0])[::-1, None, None]
-            out[:] = ndimage.map_coordinates(layers, at, order=0, cval=np.nan)
-            return
-        values, known = fill_holes(values, valid)
-        if not known.all():
-            values = values[*ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)]
-        with quietly():
-            values, coverage = reproject_interp(
-                (np.array([values, valid]), _shifted(self.source, y0, x0)),
-                target,
-                (2, *out.shape),
-                order="bilinear" if self.is_noise else "bicubic",
-                roundtrip_coords=False,
-                return_footprint=False,
-            )
-        out[:] = np.where(coverage > 0.7, values, np.nan)
+        at = (xy - (x0, y0)).T[::-1]
+        if np.all(np.abs(shift - np.rint(shift[0])) < 1e-4):  # the same pixels, in a wider field
+            resampled = ndimage.map_coordinates(np.where(valid, values, np.nan), at, order=0, mode="nearest")
+        else:
+            resampled = _interpolate(values, valid, at, order=1 if self.companion else 3)
+        out[seen.reshape(out.shape)] = resampled
+
+
+def _interpolate(values: np.ndarray, valid: np.ndarray, at: np.ndarray, order: int) -> np.ndarray:
+    """Interpolate a map whose gaps are first filled, so that the spline does not ring. The gaps come out as NaN."""
+    values, known = fill_holes(values, valid)
+    if not known.all():
+        values = values[*ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)]
+    resampled = ndimage.map_coordinates(values, at, order=order, mode="nearest")
+    if valid.all():
+        return resampled
+    coverage = ndimage.map_coordinates(valid.astype(float), at, order=order, mode="nearest")
+    return np.where(coverage > _COVERED, resampled, np.nan)

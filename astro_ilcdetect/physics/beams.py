@@ -11,6 +11,8 @@ from scipy import ndimage, optimize
 from ..exceptions import about
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+#: The least and greatest FWHM, in pixels.
+FWHM_RANGE = 1.2, 120.0
 
 
 @dataclass(frozen=True)
@@ -219,6 +221,12 @@ class ImageBeam(_Beam):
 
 
 Beam = GaussianBeam | ImageBeam
+
+
+def is_sampled(psf: Beam) -> bool:
+    """Say whether a beam, in pixels, is within `FWHM_RANGE`."""
+    major, minor, _ = psf.axes
+    return FWHM_RANGE[0] <= minor and major <= FWHM_RANGE[1]
 
 
 def parse_beams(fwhm: Any, psf: Any) -> tuple[Beam, ...] | None:

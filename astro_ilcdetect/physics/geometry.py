@@ -8,22 +8,68 @@ from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
-from ..exceptions import about
+from ..exceptions import about, quietly
 
 STERADIANS_PER_SQUARE_DEGREE = (np.pi / 180) ** 2
+_CYLINDRICAL = "CAR", "CEA", "MER"
+
+
+def projection(wcs: WCS) -> str:
+    """Return the three letters that name a WCS's projection."""
+    return wcs.wcs.ctype[wcs.wcs.lng][5:8]
+
+
+def reference_jacobian(wcs: WCS) -> np.ndarray:
+    """Return the matrix that turns a pixel offset into degrees east and north, at the reference point."""
+    return wcs.pixel_scale_matrix[[wcs.wcs.lng, wcs.wcs.lat]]
+
+
+def full_turn(wcs: WCS) -> np.ndarray | None:
+    """Return the (x, y) offset after which a cylindrical projection repeats; None for any other."""
+    if projection(wcs) not in _CYLINDRICAL:
+        return None
+    return np.linalg.solve(reference_jacobian(wcs), [360.0, 0.0])
+
+
+def _unbounded(wcs: WCS) -> WCS:
+    """Let a cylinder go on beyond 180° from its reference point, where wcslib would give NaN."""
+    if projection(wcs) not in _CYLINDRICAL:
+        return wcs
+    wcs = wcs.deepcopy()
+    wcs.wcs.set()
+    wcs.wcs.bounds_check(False, False)
+    return wcs
 
 
 def to_lonlat(wcs: WCS, xy: np.ndarray) -> np.ndarray:
     """Turn (n, 2) pixel positions into longitudes and latitudes, in degrees."""
-    world = wcs.all_pix2world(xy, 0) if len(xy) else np.empty((0, 2))
+    world = _unbounded(wcs).all_pix2world(xy, 0) if len(xy) else np.empty((0, 2))
     # wcslib's longitudes can be negative, and astropy-healpix interpolates those wrongly.
     return np.column_stack([world[:, wcs.wcs.lng] % 360, world[:, wcs.wcs.lat]])
 
 
-def to_pixels(wcs: WCS, lonlat: np.ndarray) -> np.ndarray:
-    """Invert `to_lonlat`. Places that the projection does not show are NaN."""
+def to_pixels(wcs: WCS, lonlat: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """Invert `to_lonlat`, on the turn of a cylinder that is ``near`` some pixel. What is not shown is NaN."""
     world = lonlat[:, :: 1 if wcs.wcs.lng == 0 else -1]
-    return wcs.all_world2pix(world, 0, quiet=True) if len(world) else np.empty((0, 2))
+    xy = wcs.all_world2pix(world, 0, quiet=True) if len(world) else np.empty((0, 2))
+    turn = full_turn(wcs)
+    if turn is None:
+        return xy
+    degrees_away = (xy - near) @ reference_jacobian(wcs)[0]
+    return xy - np.rint(degrees_away / 360)[:, None] * turn
+
+
+def middle(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the (x, y) of the middle of an image."""
+    return (np.array(shape[::-1]) - 1) / 2
+
+
+def in_frame(lonlat: np.ndarray, source: BaseCoordinateFrame, target: BaseCoordinateFrame) -> np.ndarray:
+    """Turn (n, 2) degrees in one frame into degrees in another."""
+    if source.is_equivalent_frame(target):
+        return lonlat
+    with quietly():  # of NaN
+        return lonlat_in(target, SkyCoord(*(lonlat.T * u.deg), frame=source))
 
 
 def to_vectors(lonlat: np.ndarray) -> np.ndarray:
