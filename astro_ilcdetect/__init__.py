@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from .finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
     from .io.bands import read_bands
     from .io.catalogs import read_catalog, write_catalog
-    from .io.lists import read_positions, read_spectrum
     from .io.maps import write_bands, write_maps
+    from .io.positions import read_positions
     from .io.regions import to_regions, write_regions
+    from .io.spectrum_files import read_spectrum
     from .quality import completeness, purity
     from .sources.flags import SourceFlags
 
@@ -32,7 +33,8 @@ _HOMES = {
     "finders.paper": ["MILCFinder", "MMILCFinder", "NPMILCFinder", "NPMMILCFinder"],
     "io.bands": ["read_bands"],
     "io.catalogs": ["read_catalog", "write_catalog"],
-    "io.lists": ["read_positions", "read_spectrum"],
+    "io.positions": ["read_positions"],
+    "io.spectrum_files": ["read_spectrum"],
     "io.maps": ["write_bands", "write_maps"],
     "io.regions": ["to_regions", "write_regions"],
     "quality": ["completeness", "purity"],

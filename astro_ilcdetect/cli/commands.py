@@ -88,6 +88,8 @@ def _check_frame(cube: Any, given: Options) -> None:
     spherical, frame = isinstance(cube, ilc.HealpixCube), given["regions_frame"]
     if spherical and (given.get("plot") or frame == "image"):
         raise ValueError("--plot and --regions-frame image need a flat image. Leave them out for HEALPix maps.")
+    if frame is not None and given["regions"] is None:
+        click.echo("Warning: --regions-frame is not used without --regions.", err=True)
     if frame not in (None, "image") and not spherical and cube.wcs is None:
         raise ValueError("The maps have no sky WCS. Use --regions-frame image.")
 
@@ -133,6 +135,9 @@ def measure(**given: Any) -> None:
     """Measure at given positions, detected or not."""
     _check_outputs(given)
     finder = options.make_finder(given)
+    for name in ("min_separation", "exclude_border", "n_brightest"):
+        if given[name]:
+            click.echo(f"Warning: measure lists every position, and does not use --{name.replace('_', '-')}.", err=True)
     positions = ilc.read_positions(given["positions"])
     cube = options.read_cube(given)
     _check_frame(cube, given)

@@ -38,8 +38,8 @@ reading = _together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option("--frequencies", help="One for each band, in the files' order: 22.8,33,40.7GHz or 250,350um."),
     click.option("--fwhm", help="Beam widths, one for all bands or one each: 1.05deg, 18,25arcsec or 3pix."),
-    click.option("--psf", multiple=True, help="A PSF image, BEAMS table or radial profile. Repeat for each band."),
-    click.option("--psf-unit", help="The unit of a profile's radii, if its file names none."),
+    click.option("--psf", multiple=True, help="A PSF image, BEAMS table, radial profile or B_ell; one for each band."),
+    click.option("--psf-unit", help="The unit of a profile's radii, if its file names none; or 'ell'."),
     click.option("--unit", multiple=True, help="Such as Jy/beam or uK_CMB. Repeat for each band if they differ."),
     click.option("--errors", multiple=True, help="A noise map, a number, or 'none'. Repeat for each band."),
     click.option(
@@ -48,7 +48,13 @@ reading = _together(
     click.option("--primary-beam", multiple=True, help="The response that a map was divided by. Repeat for each band."),
     click.option("--mask", multiple=True, help="A map that is zero or blank where pixels are to be ignored."),
     click.option("--hdu", help="The extension to read, by number or name; or one for each file."),
-    click.option("--stokes", default="I", show_default=True, help="The polarisation to read."),
+    click.option("--stokes", help="The polarisation to read.  [default: I]"),
+    click.option("--third-axis", type=click.Choice(["bands", "stokes"]), help="What three unlabelled planes are."),
+    click.option(
+        "--beam-fixed-in",
+        type=click.Choice(["sky", "pixels"]),
+        help="Where the beam keeps its shape. By default, in pixels for a SIN or NCP header's.",
+    ),
     click.option("--grid", type=int, help="Use this band's pixels and field, counting from 0."),
     click.option("--frame", help="HEALPix: the maps' sky frame, such as galactic."),
     click.option("--order", type=click.Choice(["ring", "nested"]), help="HEALPix: the pixels' order."),
@@ -56,7 +62,7 @@ reading = _together(
     click.option(
         "--pixel-window/--no-pixel-window",
         default=None,
-        help="HEALPix: whether to widen the beams by the pixel. By default, only a header's.",
+        help="Whether to widen the beams by the pixel. By default, only a HEALPix header's.",
     ),
 )
 
@@ -166,7 +172,17 @@ def reading_arguments(options: Options) -> dict[str, Any]:
         **{name: _paths(options[name]) for name in ("psf", "primary_beam", "mask")},
         **{
             name: options[name]
-            for name in ("psf_unit", "error_type", "stokes", "grid", "frame", "order", "pixel_window")
+            for name in (
+                "psf_unit",
+                "error_type",
+                "stokes",
+                "third_axis",
+                "beam_fixed_in",
+                "grid",
+                "frame",
+                "order",
+                "pixel_window",
+            )
         },
     )
 

@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 
 from ..exceptions import about
 from ..physics.beams import Beam
-from ..physics.geometry import central_jacobian, frame_of, full_turn
+from ..physics.geometry import central_jacobian, frame_of, full_turn, reference_jacobian
 from ..physics.units import Brightness
 from ..pieces import Box
 
@@ -92,14 +92,17 @@ class BandDescription:
     beams: tuple[Beam, ...] | None = None
     sigma: np.ndarray | None = None  #: the standard deviation: one for each band, or for each pixel, perhaps lazy
     relative: bool = False  #: whether ``sigma`` gives only the noise's shape, as a primary beam does
+    restored: bool = False  #: whether the beams are an imager's: fixed in pixels, and stated at the reference point
     lacks: dict[str, str] = dataclasses.field(default_factory=dict)  #: for keys of `REMEDIES`, why a file did not say
 
     @property
     def sky_beams(self) -> tuple[Beam, ...] | None:
         """The beams in degrees, if their size on the sky is known."""
-        if self.beams is None or all(beam.on_sky for beam in self.beams):
+        if self.beams is None or all(beam.on_sky and not beam.pixel_window for beam in self.beams):
             return self.beams
         jacobian = self.grid.jacobian
+        if self.restored and isinstance(self.grid, FlatGrid):
+            jacobian = reference_jacobian(self.grid.wcs)
         return None if jacobian is None else tuple(beam.in_degrees(jacobian) for beam in self.beams)
 
     def known_beams(self) -> tuple[Beam, ...]:

@@ -49,7 +49,7 @@ class Pipeline:
         if settings.bands is not None:
             cube = select_bands(cube, settings.bands)
         if settings.beams is not None:
-            cube = redescribed(cube, beams=per_band(self._used(settings.beams, total), len(cube.data)))
+            cube = redescribed(cube, beams=per_band(self._used(settings.beams, total), len(cube.data)), restored=False)
         self.cube, self.description = cube, describe(cube)
         self.grid = self.description.grid
         null = tuple(self._used(one, total) for one in settings.null)
@@ -64,6 +64,8 @@ class Pipeline:
                 ),
                 "errors",
             )
+        if settings.exclude_border and isinstance(self.grid, HealpixGrid):
+            warn("exclude_border is not used: a HEALPix map has no border.", "exclude_border")
         with ONE_BLAS_THREAD:
             self.filters = self.setup.filters(self.setup.psfs(self.grid.jacobian))
 
@@ -129,6 +131,8 @@ class Pipeline:
     def measure(self, xy: np.ndarray, lonlat: np.ndarray) -> np.ndarray:
         """Return one row for each position, given as pixels and as degrees in the cube's frame."""
         positions = lonlat if isinstance(self.grid, HealpixGrid) else xy
+        if isinstance(self.grid, FlatGrid) and self.grid.period:
+            positions = _wrapped(xy, self.grid.period)
         blocks = [block for block in self.blocks() if len(block.locate(positions)[0])]
         rows = blank_rows(len(positions), len(self.setup.beams))
         for found in self._gather(partial(tasks.measure, self.setup, self.noise, positions), blocks):
@@ -143,7 +147,7 @@ class Pipeline:
         if len(found) > 1 or (found and period):
             rows = rows[self._claimed(rows, found)]
         if period:
-            rows["xy"][:, 0] = (rows["xy"][:, 0] + 0.5) % period - 0.5
+            rows["xy"] = _wrapped(rows["xy"], period)
         rows = rows[np.argsort(-rows["significance"], kind="stable")]
         keep = np.ones(len(rows), bool)
         if self.settings.exclude_border and isinstance(self.grid, FlatGrid):
@@ -177,6 +181,11 @@ class Pipeline:
                 "min_separation",
             )
         return separation.to_value(u.deg) / np.sqrt(abs(np.linalg.det(jacobian)))
+
+
+def _wrapped(xy: np.ndarray, period: int) -> np.ndarray:
+    """Bring positions onto the first turn of a map that goes round the sky."""
+    return np.column_stack([(xy[:, 0] + 0.5) % period - 0.5, xy[:, 1]])
 
 
 def _check_stated_noise(found: list[Found]) -> None:

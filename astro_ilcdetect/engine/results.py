@@ -49,8 +49,8 @@ def _data_meta(pipeline: Pipeline) -> Meta:
         meta["frequencies_ghz"] = (description.hertz / 1e9).tolist()
     if isinstance(pipeline.grid, FlatGrid):
         meta["fwhm_pixels"] = [round(beam.axes[0], 6) for beam in beams]
-    if jacobian is not None:
-        meta["fwhm_arcsec"] = [round(3600 * beam.in_degrees(jacobian).axes[0], 6) for beam in beams]
+    if description.sky_beams is not None:
+        meta["fwhm_arcsec"] = [round(3600 * beam.axes[0], 6) for beam in description.sky_beams]
     if not np.isfinite(pipeline.setup.jansky(jacobian)).all():
         meta["why_no_flux"] = pipeline.setup.why_no_flux()
     return meta

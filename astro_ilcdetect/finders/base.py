@@ -141,7 +141,7 @@ class Finder(StarFinderBase):
         cube = as_cube(data, mask)
         table = self._measure(cube, *resolve_positions(positions, cube))
         if (names := names_of(positions)) is not None:
-            table.add_column(np.ma.filled(np.ma.asarray(names.value).astype(str), ""), index=1, name="name")
+            table.add_column(np.array(names, str), index=1, name="name")
         return table
 
     def filter(

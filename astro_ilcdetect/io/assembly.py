@@ -7,12 +7,13 @@ import numpy as np
 from ..data.arrays import is_dask, to_dask
 from ..data.cube import BandCube, HealpixCube, redescribed
 from ..data.description import REMEDIES
-from ..exceptions import about
-from ..physics.beams import ImageBeam
-from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
+from ..exceptions import about, warn
+from ..physics.beams import Beam, ImageBeam
+from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, reference_jacobian
 from ..physics.units import Brightness, UnknownUnitError
 from . import planes, regrid
-from .fitsfile import Band
+from .band import Band
+from .planes import Plane
 
 #: Cubes larger than this many bytes are left on disk, as dask arrays.
 IN_MEMORY = 400e6
@@ -22,6 +23,8 @@ def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, 
     """Join bands into a cube, perhaps in order of frequency. It is read into memory if it is small and ``load``."""
     if grid is not None and not 0 <= grid < len(bands):
         raise about(ValueError(f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}."), "grid")
+    if grid is not None and bands[0].order:
+        warn("grid does not apply to HEALPix maps, which must share their pixels.", "grid")
     base = None if grid is None else bands[grid]
     if sort and all(band.hertz is not None for band in bands):
         bands = sorted(bands, key=lambda band: band.hertz)
@@ -38,14 +41,23 @@ def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, 
     brightness, factors = _common_unit(bands)
     cube = _on_sphere(bands, factors) if bands[0].order else _on_grid(bands, factors, brightness, base, load)
     cube.meta = meta
+    restored = "beam" not in lacks and all(band.beam_fixed_in == "pixels" for band in bands)
     return redescribed(
         cube,
         brightness=brightness,
         hertz=None if "frequency" in lacks else np.array([band.hertz for band in bands], float),
-        beams=None if "beam" in lacks else tuple(band.beam for band in bands),
+        beams=None if "beam" in lacks else tuple(_beam_to_use(band) for band in bands),
         relative=any(band.relative or band.sigma is None for band in bands),
+        restored=restored,
         lacks=lacks,
     )
+
+
+def _beam_to_use(band: Band) -> Beam | None:
+    """Return a band's beam; in pixels, if it is fixed in them."""
+    if band.beam is None or band.wcs is None or band.beam_fixed_in != "pixels":
+        return band.beam
+    return band.beam.in_pixels(reference_jacobian(band.wcs))
 
 
 def summarise(band: Band) -> dict[str, str]:
@@ -65,6 +77,8 @@ def summarise(band: Band) -> dict[str, str]:
         summary[what] = (
             f"{value} (from {band.origins.get(what, 'the data')})" if value else f"unknown. {band.lack(what)}"
         )
+    if band.beam is not None and band.beam_fixed_in is not None:
+        summary["beam"] += ", fixed in pixels" if band.beam_fixed_in == "pixels" else ", fixed on the sky"
     summary["noise"] = band.origins.get("noise", "not stated")
     summary |= {"mask": band.origins["mask"]} if "mask" in band.origins else {}
     return {key: text.replace("(from given", "(given") for key, text in summary.items()}
@@ -142,7 +156,8 @@ def _on_grid(
             # Smaller pixels share their noise, so each counts for less: this keeps the noise of a beam's sum.
             noise = regrid.Regridded(sigma[index], band.wcs, wcs, shape, companion=True)
             sigma[index] = planes.scaled(noise, factor / np.sqrt(ratio))
-            band.beam = regrid.beam_on(band, wcs)
+            band.beam = _beam_to_use(band)
+            band.beam, band.beam_fixed_in = regrid.beam_on(band, wcs), "sky"
     stack = planes.Stack(data)
     lazy = np.prod(stack.shape, dtype=float) * stack.dtype.itemsize > IN_MEMORY or any(is_dask(b.data) for b in bands)
     wrap = to_dask if lazy or not load else lambda maps: maps[:]
@@ -150,7 +165,7 @@ def _on_grid(
     return BandCube(wrap(stack), wcs=wcs, uncertainty=wrap(planes.Stack(sigma)) if stated else None)
 
 
-def _noise_map(band: Band) -> Any:
+def _noise_map(band: Band) -> Plane:
     """Return a band's noise as a whole map; an even one if it is unknown."""
     if band.sigma is not None and band.sigma.shape == band.data.shape:
         return band.sigma

@@ -1,26 +1,27 @@
 """From files to bands, with what the caller says put over what the headers say."""
 
-import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
-from astropy.io import fits
 
-from ..compiled.channels import SENTINEL
 from ..data.cube import BandCube
-from ..exceptions import about
-from ..physics.beams import Beam, ImageBeam, parse_beams
-from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of, parse_frame
+from ..data.description import REMEDIES
+from ..exceptions import about, warn
+from ..physics.beams import Beam
+from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of, parse_frame, projection
 from ..physics.units import Brightness, to_hertz
-from . import headers, planes, regrid
-from .assembly import assemble, in_order
-from .fitsfile import Band, opened, read_file, set_noise
-from .lists import read_profile
+from . import planes
+from .assembly import assemble
+from .axes import STOKES, Selection
+from .band import Band
+from .beam_files import given_beams
+from .companions import give_mask, give_noise
+from .fitsfile import read_file
+from .hdus import is_file, is_path, one_each
+from .regrid import jacobian_of
 
-_ERROR_TYPES = "std", "var", "ivar", "weight"
+_TINY_BEAM = 1e-3  # of the widest: no survey's bands differ so much, and CASA writes a millionth of an arcsecond
 
 
 def read_bands(
@@ -36,7 +37,9 @@ def read_bands(
     primary_beam: Any = None,
     mask: Any = None,
     hdu: Any = None,
-    stokes: str = "I",
+    stokes: str | None = None,
+    third_axis: str | None = None,
+    beam_fixed_in: str | None = None,
     grid: int | None = None,
     sort: bool = True,
     frame: Any = None,
@@ -58,9 +61,9 @@ def read_bands(
     fwhm : float, astropy.units.Quantity or sequence, optional
         The beams' widths: angles, or each file's own pixels.
     psf : optional
-        As for a finder; or files that hold a PSF image, a CASA ``BEAMS`` table or a radial profile.
+        As for a finder; or files that hold a PSF image, a CASA ``BEAMS`` table, a radial profile or a B_ell.
     psf_unit : str or astropy.units.Unit, optional
-        The unit of the radii in a profile file whose header names none.
+        The unit of the radii in a profile file whose header names none; ``"ell"`` for a B_ell.
     unit : str, astropy.units.Unit or sequence, optional
         The unit that the pixel values are in, such as ``"Jy/beam"`` or ``"uK_CMB"``.
     errors : optional
@@ -70,12 +73,18 @@ def read_bands(
     primary_beam : optional
         Files or arrays with the response that the maps have been divided by. It gives the noise's shape.
     mask : optional
-        Files or arrays on the maps' own grids. In a file, pixels that are zero or blank are ignored, as in
-        WMAP's and Planck's masks. In an array, True means ignore.
+        Files or arrays. In a file, pixels that are zero or blank are ignored, as in WMAP's and Planck's masks. In
+        an array, True means ignore. Files for these three that are on another grid or frame are resampled.
     hdu : int, str or sequence, optional
         The extension to read from each file; or, from one file, several.
     stokes : str, optional
-        The polarisation to read.
+        The polarisation to read. By default, I.
+    third_axis : {"bands", "stokes"}, optional
+        What three planes along an unlabelled axis are. It is needed only if the header, ``stokes`` and the number
+        of ``frequencies`` or beams do not show it.
+    beam_fixed_in : {"sky", "pixels"}, optional
+        Where the beam keeps its shape across a wide image. By default, in pixels for a header's beam in a SIN or
+        NCP image, as an imager restores it; otherwise on the sky.
     grid : int, optional
         Use the pixels and field of this band, counted from 0 in the order given. By default, bands on different
         grids go onto the finest, widened to hold them all.
@@ -86,8 +95,8 @@ def read_bands(
     field : int or str, optional
         For HEALPix: the column to read.
     pixel_window : bool, optional
-        For HEALPix: whether to widen the beams by the pixel. By default a header's beam is the instrument's, and
-        is widened; one given here is that of the map as stored, and is not.
+        Whether to widen the beams by the pixel. By default only a HEALPix header's beam is widened; any other is
+        taken to be that of the map as stored.
 
     Returns
     -------
@@ -98,82 +107,117 @@ def read_bands(
     facts = {"frequencies": frequencies, "fwhm": fwhm, "psf": psf, "psf_unit": psf_unit, "unit": unit}
     noise = {"errors": errors, "error_type": error_type, "primary_beam": primary_beam, "mask": mask}
     sphere = {"frame": frame, "order": order, "field": field, "pixel_window": pixel_window}
-    bands = list_bands(paths, hdu=hdu, stokes=stokes, **facts, **noise, **sphere)
+    bands = list_bands(
+        paths, hdu=hdu, stokes=stokes, third_axis=third_axis, beam_fixed_in=beam_fixed_in, **facts, **noise, **sphere
+    )
     return assemble(bands, grid, sort=sort)
 
 
 def list_bands(paths: Any, **given: Any) -> list[Band]:
     """List the files' bands, with what the arguments of `read_bands` say of them."""
-    hdu, stokes, frame, mask = (given[name] for name in ("hdu", "stokes", "frame", "mask"))
-    sources = [paths] if _is_file(paths) else list(paths)
-    if not sources or not all(map(_is_file, sources)):
+    hdu = given["hdu"]
+    sources = [paths] if is_file(paths) else list(paths)
+    if not sources or not all(map(is_file, sources)):
         raise TypeError("paths must be one or more names of FITS files. Wrap arrays in a BandCube.")
     if len(sources) == 1 and isinstance(hdu, list | tuple):
         sources *= len(hdu)
     elif (
-        len({Path(source).resolve() for source in sources if _is_path(source)}) < sum(map(_is_path, sources))
+        len({Path(source).resolve() for source in sources if is_path(source)}) < sum(map(is_path, sources))
         and hdu is None
     ):
         raise ValueError("A file is listed twice. Give each band once.")
-    hdus = _each(hdu, len(sources), "hdu")
-    bands = [band for pair in zip(sources, hdus, strict=True) for band in read_file(*pair, stokes, given["field"])]
+    hdus, beams = one_each(hdu, len(sources), "hdu"), given_beams(given["fwhm"], given["psf"], given["psf_unit"])
+    wanted = _selection(given, len(sources), beams)
+    bands = [band for source, one in zip(sources, hdus, strict=True) for band in read_file(source, one, wanted)]
     spherical = [band.order is not None for band in bands]
     if any(spherical) and not all(spherical):
         raise ValueError("HEALPix maps and flat images cannot be mixed. Project the HEALPix ones with reproject first.")
 
-    _give_facts(
-        bands, given["frequencies"], given["unit"], _given_beams(given["fwhm"], given["psf"], given["psf_unit"])
-    )
+    _give_facts(bands, given["frequencies"], given["unit"], beams)
     if all(spherical):
-        _give_sphere(bands, frame, given["order"], given["pixel_window"])
-    elif frame is not None and any(b.wcs is None or frame_of(b.wcs).name != parse_frame(frame).name for b in bands):
-        raise about(
-            ValueError("frame is for HEALPix maps; an image's own WCS sets its frame. Leave frame out."), "frame"
-        )
-    _give_noise(bands, given["errors"], given["error_type"], given["primary_beam"], stokes)
-    if mask is not None:
-        for band, (plane, read) in zip(bands, _companions(bands, mask, "mask", stokes), strict=True):
-            band.data = planes.masked(band.data, plane if read is None else planes.Derived(_zero_or_blank, plane))
+        _give_sphere(bands, given["frame"], given["order"], given["pixel_window"])
+    else:
+        _refuse_healpix_options(bands, given)
+        _give_pixel_window(bands if given["pixel_window"] else [])
+    blank_flagged(bands)
+    settle_beams(bands, given["beam_fixed_in"])
+    give_noise(bands, given["errors"], given["error_type"], given["primary_beam"], wanted.stokes)
+    if given["mask"] is not None:
+        give_mask(bands, given["mask"], wanted.stokes)
     return bands
 
 
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
+def _selection(given: dict[str, Any], n_files: int, beams: tuple[Beam, ...] | None) -> Selection:
+    """Gather what is wanted of each file. How many frequencies or beams are given may show what its planes are."""
+    stokes, third_axis = (given["stokes"] or "I").upper(), given["third_axis"]
+    if stokes not in STOKES:
+        raise about(ValueError(f"stokes must be one of {', '.join(STOKES)}, not {given['stokes']!r}."), "stokes")
+    if third_axis not in (None, "bands", "stokes"):
+        raise about(ValueError(f"third_axis must be 'bands' or 'stokes', not {third_axis!r}."), "third_axis")
+    n_frequencies = 0 if given["frequencies"] is None else len(to_hertz(given["frequencies"]))
+    if max(n_frequencies, len(beams or ())) > n_files:
+        third_axis = third_axis or "bands"
+    elif n_frequencies == n_files or given["stokes"] is not None:
+        third_axis = third_axis or "stokes"
+    return Selection(stokes, given["field"], third_axis)
 
 
-def _is_file(value: Any) -> bool:
-    return _is_path(value) or isinstance(value, fits.HDUList) or hasattr(value, "header")
+def _refuse_healpix_options(bands: list[Band], given: dict[str, Any]) -> None:
+    frame = given["frame"]
+    if frame is not None and any(b.wcs is None or frame_of(b.wcs).name != parse_frame(frame).name for b in bands):
+        message = "frame is for HEALPix maps; an image's own WCS sets its frame. Leave frame out."
+        raise about(ValueError(message), "frame")
+    for name in ("order", "field"):
+        if given[name]:
+            warn(f"{name} is not used: it is for HEALPix maps, and these are flat images.", name)
 
 
-def _each(value: Any, count: int, name: str) -> list[Any]:
-    values = list(value) if isinstance(value, list | tuple) and not _is_file(value) else [value]
-    if len(values) not in (1, count):
-        raise ValueError(f"{name} has {len(values)} entries for {count} bands. Give one, or one for each band.")
-    return values * (count // len(values))
+def _give_pixel_window(bands: list[Band]) -> None:
+    for band in bands:
+        if band.beam is None:
+            raise about(ValueError(f"pixel_window needs the beam. {band.lack('beam')}"), *REMEDIES["beam"])
+        jacobian = None if band.wcs is None else jacobian_of(band)
+        instrument, band.beam = band.beam, band.beam.with_pixel_window()
+        band.origins["beam"] += " + pixel window"
+        if band.brightness.kind == "beam":  # the values were per instrument's beam, and that is now wider
+            widening = band.beam.in_pixels(jacobian).area / instrument.in_pixels(jacobian).area
+            band.data = planes.scaled(band.data, widening)
+            band.sigma = None if band.sigma is None else planes.scaled(band.sigma, widening)
 
 
-def _given_beams(fwhm: Any, psf: Any, psf_unit: Any) -> tuple[Beam, ...] | None:
-    each = psf if isinstance(psf, list | tuple) else [psf]
-    if any(map(_is_path, each)):
-        psf = [beam for one in each for beam in (_read_psf(Path(one), psf_unit) if _is_path(one) else [one])]
-    return parse_beams(fwhm, psf)
+def blank_flagged(bands: list[Band]) -> None:
+    """Blank the channels whose beam is null or tiny, which is how imagers mark those with no data.
+
+    They keep their place, so that the others keep their numbers, and borrow a beam, which nothing is measured with.
+    """
+    widths = [band.beam.axes[0] for band in bands if band.beam is not None and band.beam.on_sky]
+    for band in bands:
+        band.flagged |= band.beam is not None and band.beam.on_sky and band.beam.axes[0] < _TINY_BEAM * max(widths)
+    live = next((band for band in bands if band.beam is not None and not band.flagged), None)
+    for band in bands:
+        if band.flagged and live is not None:
+            warn(f"{band.name} has a null beam, as a flagged channel does, and is left out.")
+            band.data, band.beam = np.broadcast_to(np.float32(np.nan), band.data.shape), live.beam
+            band.origins["beam"] = f"{live.name}: its own is null, and it is left out"
+            band.lacks.pop("beam", None)
 
 
-def _read_psf(path: Path, radius_unit: Any) -> Sequence[Beam]:
-    if not any(suffix.lower() in (".fits", ".fit", ".fts", ".fz") for suffix in path.suffixes):
-        return [read_profile(path, radius_unit)]
-    with opened(path) as (hdus, _, _):
-        if not any(hdu.is_image and hdu.shape for hdu in hdus) and "BEAMS" in hdus:
-            return headers.read_beam_table(hdus["BEAMS"])
-    beams = []
-    for band in read_file(path):
-        matrix = None if band.wcs is None else band.wcs.pixel_scale_matrix[[band.wcs.wcs.lng, band.wcs.wcs.lat]]
-        try:
-            image = np.nan_to_num(band.data[slice(None), slice(None)])
-            beams.append(ImageBeam.from_image(image, matrix, on_sky=matrix is not None))
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-    return beams
+def settle_beams(bands: list[Band], chosen: str | None = None) -> None:
+    """Decide whether each beam keeps its shape on the sky, as a telescope's does, or in pixels, as a restored one."""
+    if chosen not in (None, "sky", "pixels"):
+        raise about(ValueError(f"beam_fixed_in must be 'sky' or 'pixels', not {chosen!r}."), "beam_fixed_in")
+    if chosen and any(band.wcs is None for band in bands):
+        warn("beam_fixed_in is not used: it is for flat images with a sky WCS.", "beam_fixed_in")
+    for band in bands:
+        if band.wcs is None or band.beam is None:
+            band.beam_fixed_in = None
+            continue
+        from_imager = projection(band.wcs) in ("SIN", "NCP") and not band.origins["beam"].startswith("given")
+        band.beam_fixed_in = chosen or band.beam_fixed_in or ("pixels" if from_imager else "sky")
+        if chosen == "sky":
+            band.beam = band.beam.in_degrees(jacobian_of(band))
+        elif not band.beam.on_sky:
+            band.beam_fixed_in = None
 
 
 def _give_facts(bands: list[Band], frequencies: Any, unit: Any, beams: tuple[Beam, ...] | None) -> None:
@@ -182,7 +226,7 @@ def _give_facts(bands: list[Band], frequencies: Any, unit: Any, beams: tuple[Bea
             ValueError(f"frequencies has {len(hertz)} entries for {len(bands)} bands. Give one for each band."),
             "frequencies",
         )
-    units, each_beam = _each(unit, len(bands), "unit"), _each(beams, len(bands), "fwhm or psf")
+    units, each_beam = one_each(unit, len(bands), "unit"), one_each(beams, len(bands), "fwhm or psf")
     for index, band in enumerate(bands):
         if frequencies is not None:
             band.hertz = float(hertz[index])
@@ -190,8 +234,9 @@ def _give_facts(bands: list[Band], frequencies: Any, unit: Any, beams: tuple[Bea
         if units[index] is not None:
             band.brightness = Brightness.parse(units[index])
             band.given("unit")
+            band.convert_noise()
         if each_beam[index] is not None:
-            band.beam = each_beam[index]
+            band.beam, band.flagged, band.beam_fixed_in = each_beam[index], False, None
             band.given("beam")
 
 
@@ -214,53 +259,3 @@ def _give_sphere(bands: list[Band], frame: Any, order: str | None, pixel_window:
 
 def _as_stored(band: Band) -> bool:
     return band.origins["beam"] == "given" or "pixel window" in band.origins["beam"]
-
-
-def _companions(bands: list[Band], value: Any, name: str, stokes: str) -> list[tuple[Any, Band | None]]:
-    """Return a map for each band, from files, arrays or numbers, each with the band that it was read as."""
-    values = value if isinstance(value, list | tuple) and not _is_file(value) else [value]
-    if len(values) == 1 and not _is_file(values[0]) and np.ndim(values[0]) in (1, 3) and bands[0].order is None:
-        values = list(values[0])
-    found: list[tuple[Any, Band | None]] = []
-    for one in values:
-        found += [(read.data, read) for read in read_file(one, None, stokes)] if _is_file(one) else [(one, None)]
-    maps = []
-    for band, (plane, read) in zip(bands, _each(found, len(bands), name), strict=True):
-        if isinstance(plane, u.Quantity):
-            plane, read = plane.value, Band(name, plane.value, brightness=Brightness.parse(plane.unit))
-        plane = plane if hasattr(plane, "shape") else np.asarray(plane, float)
-        if plane.shape == ():
-            plane = np.broadcast_to(plane, band.data.shape)
-        if plane.shape != band.data.shape or (read is not None and read.wcs and not regrid.same_grid(band, read)):
-            raise ValueError(f"{name} {read.name if read else ''} is not on the grid of {band.name}. Give one that is.")
-        maps.append((in_order(plane, read.order, band.order) if read is not None and read.order else plane, read))
-    return maps
-
-
-def _give_noise(bands: list[Band], errors: Any, error_type: str, primary_beam: Any, stokes: str) -> None:
-    if error_type not in _ERROR_TYPES:
-        raise about(
-            ValueError(f"error_type must be one of {', '.join(_ERROR_TYPES)}, not {error_type!r}."), "error_type"
-        )
-    if errors is False:
-        for band in bands:
-            band.sigma, band.relative = None, False
-            band.origins.pop("noise", None)
-    if errors is not None and errors is not False and primary_beam is not None:
-        raise about(ValueError("errors and primary_beam both give the noise's shape. Give one of them."), "errors")
-    if primary_beam is not None:
-        for band, (plane, _) in zip(bands, _companions(bands, primary_beam, "primary_beam", stokes), strict=True):
-            set_noise(band, planes.Derived(_signed_square, plane), "weight")
-            band.origins["noise"] = "given (primary beam)"
-    elif errors is not None and errors is not False:
-        for band, (plane, read) in zip(bands, _companions(bands, errors, "errors", stokes), strict=True):
-            set_noise(band, plane, error_type, read.brightness if read else None)
-            band.origins["noise"] = f"given ({error_type})"
-
-
-def _signed_square(values: np.ndarray) -> np.ndarray:
-    return values * np.abs(values)
-
-
-def _zero_or_blank(values: np.ndarray) -> np.ndarray:
-    return ~((values != 0) & (np.abs(values) < SENTINEL))

@@ -18,6 +18,18 @@ _FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"} | dict.fromkeys((".fits"
 _FORMATS |= dict.fromkeys((".vot", ".votable", ".xml"), "votable")
 
 
+#: VOTable's name for each of astropy's frames.
+_SYSTEMS = {
+    "icrs": "ICRS",
+    "fk5": "eq_FK5",
+    "fk4": "eq_FK4",
+    "galactic": "galactic",
+    "barycentricmeanecliptic": "ecl_FK5",
+}
+_POSITION_UCDS = {"ra": "pos.eq.ra", "dec": "pos.eq.dec", "glon": "pos.galactic.lon", "glat": "pos.galactic.lat"}
+_POSITION_UCDS |= {"lon": "pos.ecliptic.lon", "lat": "pos.ecliptic.lat"}
+
+
 def table_format(path: PathLike) -> str | None:
     """Return astropy's name for the format that a file's ending stands for."""
     return next((name for ending, name in _FORMATS.items() if str(path).lower().endswith(ending)), None)
@@ -73,7 +85,8 @@ def _flattened(table: QTable) -> Table:
     flat = Table(meta=dict(table.meta))
     for name, column in table.columns.items():
         if isinstance(column, SkyCoord):
-            frame, sphere = column.frame, column.represent_as("unitspherical")
+            sky = column if column.frame.name in _SYSTEMS else column.icrs
+            frame, sphere = sky.frame, sky.represent_as("unitspherical")
             names = ("glon", "glat") if frame.name == "galactic" else list(frame.representation_component_names)[:2]
             for axis, angle in zip(names, (sphere.lon, sphere.lat), strict=True):
                 flat[axis] = angle.to_value(u.deg) * u.deg
@@ -93,9 +106,14 @@ def _write_votable(table: QTable, path: Path) -> None:
     with quietly():  # of units, such as the beam, that VOTable does not list
         votable = from_table(flat)
         for field in votable.get_first_table().fields:
-            ucds = {"ra": "pos.eq.ra", "dec": "pos.eq.dec", "glon": "pos.galactic.lon", "glat": "pos.galactic.lat"}
-            if field.name in ucds:
-                field.ucd = ucds[field.name] + ";meta.main"
+            if field.name in _POSITION_UCDS and "sky_frame" in flat.meta:
+                field.ucd, field.ref = _POSITION_UCDS[field.name] + ";meta.main", "sky"
+        if "sky_frame" in flat.meta:
+            name, *equinox = flat.meta["sky_frame"].split()
+            system = tree.CooSys(
+                ID="sky", system=_SYSTEMS[name], equinox=next(iter(equinox), None), config=votable.config
+            )
+            votable.resources[0].coordinate_systems.append(system)
         votable.resources[0].infos.extend(tree.Info(name=key, value=str(value)) for key, value in flat.meta.items())
         votable.to_xml(str(path))
 
@@ -125,6 +143,25 @@ def _write_csv(table: QTable, path: Path) -> None:
         )
 
 
+def _read_votable(path: Path) -> QTable:
+    """Read a VOTable's first table, with the frame that its positions refer to as ``meta["sky_frame"]``."""
+    from astropy.io.votable import parse
+
+    votable = parse(str(path))
+    try:
+        stored = votable.get_first_table()
+    except IndexError:
+        raise ValueError("it holds no table") from None
+    table = QTable(stored.to_table(use_names_over_ids=True))
+    table.meta |= {info.name: info.value for info in votable.iter_info() if info.name == "sky_frame"}
+    systems = list(votable.iter_coosys())
+    referred = [one for field in stored.fields for one in systems if field.ref == one.ID]
+    for system in (referred or systems)[:1]:
+        names = {value: key for key, value in _SYSTEMS.items()}
+        table.meta["sky_frame"] = f"{names.get(system.system, system.system or 'icrs')} {system.equinox or ''}".strip()
+    return table
+
+
 def read_table(path: Path) -> QTable:
     """Read any ECSV, FITS or VOTable file."""
     if not path.is_file():
@@ -135,7 +172,12 @@ def read_table(path: Path) -> QTable:
         "ascii.ecsv": {"encoding": "utf-8-sig"},
     }
     try:
-        return QTable.read(path, format=name, **options.get(str(name), {}))
+        with quietly():  # of units that the format does not list
+            return (
+                _read_votable(path)
+                if name == "votable"
+                else QTable.read(path, format=name, **options.get(str(name), {}))
+            )
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} cannot be read as {name}: {str(error).splitlines()[0]}") from None
 

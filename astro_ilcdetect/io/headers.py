@@ -4,7 +4,6 @@ Each reader returns a value and the keyword that it came from, or raises `Unstat
 """
 
 import re
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -19,10 +18,14 @@ NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 
 #: Holds the whole unit, such as ``mK_CMB``, where BUNIT holds only what the FITS standard can.
 UNIT_KEYWORD = "ILCUNIT"
+#: Says whether BMAJ is fixed on the "sky" or in "pixels".
+BEAM_KEYWORD = "ILCBEAM"
 _UNIT_KEYWORDS = UNIT_KEYWORD, "BUNIT", "SIGUNIT", "QTTY____", "ZUNITS", "UNITS", "UNIT"
 _OBSERVED = "FREQ", "FREQUENC", "FREQUENCY", "OBSFREQ", "OBS_FREQ", "REFFREQ", "REF_FREQ", "CFREQ", "CENTFREQ"
 _WAVELENGTHS = "WAVELENG", "WAVELNTH", "WVLNGTH", "WAVELEN", "WAVELENGTH", "WAVE", "LAMBDA"
 _REST = "RESTFRQ", "RESTFREQ", "RESTWAV"
+_LEAST_HERTZ, _MOST_METRES = 1e6, 3.0  # a bare frequency below this, or wavelength above, is in some other unit
+_IN_DEGREES = "BMAJ", "BMIN", "BPA", "CLEANBMJ", "CLEANBMN", "CLEANBPA"
 _SPECTRAL = {"FREQ": u.Hz, "WAVE": u.m, "AWAV": u.m, "LAMB": u.m, "WAVN": u.m**-1, "ENER": u.J, "ZOPT": u.one}
 _SPECTRAL |= dict.fromkeys(("VRAD", "VOPT", "VELO", "FELO"), u.m / u.s)
 
@@ -56,13 +59,37 @@ def unit_word(text: str, words: dict[str, u.UnitBase]) -> u.UnitBase | None:
 
 
 def _quantity(header: fits.Header, key: str, words: dict[str, u.UnitBase]) -> tuple[float, u.UnitBase | None] | None:
-    """Read a number, with the unit that its value or comment names."""
+    """Read a number, with the unit that its value names, or else its comment."""
     value = header.get(key)
     match = None if isinstance(value, bool) else re.match(rf"\s*({NUMBER})(.*)", str(value))
     if match is None:
         return None
-    unit = unit_word(match[2], words) or unit_word(header.comments[key], words)
-    return float(re.sub("[dD]", "e", match[1])), unit
+    number = float(re.sub("[dD]", "e", match[1]))
+    return number, unit_word(match[2], words) or _comment_unit(key, number, header.comments[key], words)
+
+
+def _comment_unit(key: str, value: float, comment: str, words: dict[str, u.UnitBase]) -> u.UnitBase | None:
+    """Return the unit that a comment gives its card. Comments are prose, and may name units for other reasons."""
+    if key.rstrip("0123456789") in _IN_DEGREES:
+        # Only the standard's own way to state a unit, in brackets at the start, outranks the convention.
+        stated = re.match(r"\s*\[(.*?)\]|\s*(\w+)\s*$", comment)
+        return unit_word(stated[1] or stated[2] or "", words) if stated else None
+    in_hertz = key in (*_REST[:2], "FREQ axis") and value >= _LEAST_HERTZ
+    in_metres = key in (_REST[2], "WAVE axis") and value < _MOST_METRES
+    if in_hertz or in_metres:
+        return None  # the standard fixes the unit, and the value makes sense in it
+
+    def unless_own(quantity: re.Match[str]) -> str:
+        return quantity[0] if np.isclose(float(quantity[1]), value, rtol=0.2) else ""
+
+    # In "21 cm line" the unit is that of the 21.
+    return unit_word(re.sub(r"(?<![\w^*-])(\d+\.?\d*)[\s-]*[a-zA-Zµμ]+", unless_own, comment), words)
+
+
+def states_width(header: fits.Header, key: str) -> bool:
+    """Say whether a card holds a positive number."""
+    value, _ = _quantity(header, key, ANGLE_WORDS) or (0.0, None)
+    return value > 0
 
 
 def read_unit(header: fits.Header, keys: tuple[str, ...] = _UNIT_KEYWORDS) -> tuple[Brightness, str]:
@@ -131,7 +158,9 @@ def read_frequencies(header: fits.Header) -> tuple[np.ndarray, str]:
         for key in keys:
             value, unit = _quantity(header, key, SPECTRAL_WORDS) or (0.0, None)
             # The FITS standard's units are Hz and m, but a small bare number is surely neither.
-            unit = unit or (u.m if key == "RESTWAV" else u.Hz if key not in _WAVELENGTHS and value >= 1e6 else None)
+            unit = unit or (
+                u.m if key == "RESTWAV" else u.Hz if key not in _WAVELENGTHS and value >= _LEAST_HERTZ else None
+            )
             if value > 0 and unit is None:
                 doubts.append(f"{key} = {value:g} has no unit")
             elif value > 0:
@@ -151,9 +180,11 @@ def _from_axis(header: fits.Header, axis: int) -> np.ndarray:
     comment = header.comments[f"CRVAL{axis}"] if f"CRVAL{axis}" in header else ""
     try:
         unit = SPECTRAL_WORDS.get(text.lower()) or u.Unit(text.lower() if "/" in text else text)
-        unit = unit if text else (unit_word(comment, SPECTRAL_WORDS) if kind[0] != "V" else None) or _SPECTRAL[kind]
         values = axis_values(header, axis)
         reference = header.get(f"CRVAL{axis}", 0.0)
+        if not text:
+            commented = None if kind[0] == "V" else _comment_unit(f"{kind} axis", reference, comment, SPECTRAL_WORDS)
+            unit = commented or _SPECTRAL[kind]
         if name.endswith("-LOG"):
             values = reference * np.exp(values / reference - 1)
         elif name.endswith("-TAB"):
@@ -225,7 +256,60 @@ def _gaussian(major: float, minor: float, angle: float) -> GaussianBeam:
         raise UnstatedError(f"the beam is given as {major:g} by {minor:g} degrees") from None
 
 
-def read_beam_table(hdu: Any, polarisation: int = 0) -> list[GaussianBeam]:
+def _gaussian_or_none(major: float, minor: float, angle: float) -> GaussianBeam | None:
+    """Return a channel's beam; None if it is null, as that of a flagged channel is."""
+    return _gaussian(major, minor, angle) if major > 0 and minor > 0 and np.isfinite(major + minor + angle) else None
+
+
+def read_plane_beams(
+    header: fits.Header, tables: list[fits.BinTableHDU], polarisation: int, count: int
+) -> tuple[list[GaussianBeam | None], str]:
+    """Read each of ``count`` planes' beams from a BEAMS table, or else from BMAJ1, BMAJ2 and so on."""
+    if tables:
+        found = read_beam_table(tables[0], polarisation)
+        if len(found) not in (1, count):
+            raise UnstatedError(f"the BEAMS table has {len(found)} rows for {count} planes")
+        return found * (count // len(found)), "BEAMS table"
+
+    def degrees(key: str, default: float) -> float:
+        value, unit = _quantity(header, key, ANGLE_WORDS) or (default, None)
+        return u.Quantity(value, unit or u.deg).to_value(u.deg)
+
+    cards = sum(bool(re.fullmatch(r"BMAJ\d+", key)) for key in header)
+    if cards != count:
+        if count == 1 and "BMAJ" in header:  # one plane cut from a cube, whose cards were left behind
+            return [read_beam(header)[0]], "BMAJ"
+        raise UnstatedError(f"there are {cards} BMAJn cards for {count} planes")
+    beams = []
+    for plane in range(1, count + 1):
+        major = degrees(f"BMAJ{plane}", np.nan)
+        angle = degrees(f"BPA{plane}", degrees("BPA", 0.0))
+        beams.append(_gaussian_or_none(major, degrees(f"BMIN{plane}", major), angle))
+    return beams, "BMAJn"
+
+
+def read_pixel_scale(header: fits.Header) -> np.ndarray | None:
+    """Return the matrix from pixels to degrees east and north, for an image with a scale but no sky axes."""
+    unit = unit_word(str(header.get("CUNIT1", "")), ANGLE_WORDS)
+    if "CD1_1" in header:
+        matrix = np.array([[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)], float)
+    else:
+        matrix = np.diag([header.get("CDELT1", 1.0), header.get("CDELT2", abs(header.get("CDELT1", 1.0)))])
+    # A bare step of 1 is the standard's default, and says nothing.
+    if unit is not None or not (np.array_equal(np.abs(matrix), np.eye(2)) or header.get("CUNIT1")):
+        commented = unit_word(header.comments["CDELT1"], ANGLE_WORDS) if "CDELT1" in header else None
+        scale = matrix * (unit or commented or u.deg).to(u.deg)
+        return scale * [[-1], [1]] if scale[0, 0] > 0 else scale  # with no CTYPE, east is to the left as usual
+    for key in ("PIXSCALE", "PIXELSCL", "PIXSCAL", "SECPIX", "PIXSIZE"):
+        value, unit = _quantity(header, key, ANGLE_WORDS) or (0.0, None)
+        if value and unit is None and key != "SECPIX":
+            raise UnstatedError(f"{key} = {value:g} has no unit. Put one in its comment, such as [arcsec]")
+        if value:
+            return np.diag([-1.0, 1.0]) * (value * (unit or u.arcsec)).to_value(u.deg)
+    return None
+
+
+def read_beam_table(hdu: fits.BinTableHDU, polarisation: int = 0) -> list[GaussianBeam | None]:
     """Read each channel's beam from CASA's BEAMS table. CASA's own units apply where it names none."""
     rows, columns = hdu.data, []
     if "POL" in rows.names and np.any(rows["POL"] == polarisation):
@@ -239,4 +323,4 @@ def read_beam_table(hdu: Any, polarisation: int = 0) -> list[GaussianBeam]:
         if text and unit_word(text, ANGLE_WORDS) is None:
             raise UnstatedError(f"the BEAMS table's {name} is in {text!r}, which is not an angle")
         columns.append((rows[name].astype(float) * (unit_word(text or "", ANGLE_WORDS) or default)).to_value(u.deg))
-    return [_gaussian(*axes) for axes in zip(*columns, strict=True)]
+    return [_gaussian_or_none(*axes) for axes in zip(*columns, strict=True)]

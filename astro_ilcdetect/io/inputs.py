@@ -10,12 +10,13 @@ from astropy.nddata import NDData
 from numpy.typing import ArrayLike
 
 from ..data.arrays import is_lazy, to_dask
-from ..data.cube import BandCube, describe, redescribed, with_mask
+from ..data.cube import BandCube, describe, with_mask
 from ..data.types import MapsLike
 from ..physics.beams import parse_beams
 from .assembly import assemble
-from .bands import read_bands
-from .fitsfile import Band, describe_header
+from .band import Band
+from .bands import blank_flagged, read_bands
+from .nddata import as_imaged, from_nddata
 
 _HDUS = fits.HDUList, fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU, fits.BinTableHDU
 
@@ -33,7 +34,7 @@ def _parse(data: Any) -> BandCube:
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"A finder takes maps, not the name of a file. Pass read_bands({str(data)!r}).")
     if isinstance(data, NDData):
-        return _from_nddata(data)
+        return from_nddata(data)
     if hasattr(data, "spectral_axis") and hasattr(data, "unitless_filled_data"):
         return _from_spectral_cube(data)
     if (
@@ -47,38 +48,23 @@ def _parse(data: Any) -> BandCube:
     return BandCube(data)
 
 
-def _from_nddata(data: NDData) -> BandCube:
-    """Wrap an NDData. Its ``meta`` may be a FITS header, with the frequency, beam and kind of unit."""
-    name = type(data).__name__
-    wcs = getattr(data.wcs, "low_level_wcs", data.wcs)
-    told = describe_header(data.meta, wcs, np.shape(data.data), name)
-    psf = getattr(data, "psf", None)
-    same_unit = data.unit is None or told.brightness.unit == data.unit
-    cube = BandCube(
-        data.data,
-        unit=told.brightness if same_unit else data.unit,
-        wcs=wcs,
-        mask=data.mask,
-        uncertainty=data.uncertainty,
-        frequencies=None if told.hertz is None else told.hertz * u.Hz,
-        psf=told.beam if psf is None else psf,
-    )
-    return redescribed(cube, lacks=told.lacks)
-
-
 def _from_spectral_cube(data: Any) -> BandCube:
-    beams = None
-    if hasattr(data, "unmasked_beams"):
-        beams = parse_beams(None, data.unmasked_beams)
-    elif getattr(data, "_beam", None) is not None:
-        beams = parse_beams(None, data.beam)
+    count, stated = len(data.spectral_axis), getattr(data, "unmasked_beams", None)
+    if stated is None and getattr(data, "_beam", None) is not None:
+        stated = [data.beam] * count
+    bands = [Band(f"Channel {channel}", np.empty(0), origins={"beam": "the cube"}) for channel in range(count)]
+    for band, beam in zip(bands, () if stated is None else stated, strict=False):
+        band.flagged = not beam.minor > 0
+        band.beam = None if band.flagged else (parse_beams(None, beam) or [None])[0]
+    blank_flagged(bands)
+    beams = [band.beam for band in bands] if all(band.beam is not None for band in bands) else None
     axis = data.spectral_axis
     if not axis.unit.is_equivalent(u.Hz, u.spectral()):
         axis = data.with_spectral_unit(u.Hz).spectral_axis
     lazy = is_lazy(data._data)
     values = data._data if lazy and data.mask is None else data._get_filled_data(fill=np.nan)
     unit = None if data.unit == u.one else data.unit
-    return BandCube(values, unit=unit, wcs=data.wcs, frequencies=axis, psf=beams)
+    return as_imaged(BandCube(values, unit=unit, wcs=data.wcs, frequencies=axis, psf=beams), bands)
 
 
 def _stack(cubes: list[BandCube]) -> BandCube:
@@ -86,6 +72,7 @@ def _stack(cubes: list[BandCube]) -> BandCube:
     bands = []
     for index, cube in enumerate(cubes):
         known = describe(cube)
+        beams = known.sky_beams if known.restored else known.beams
         for plane in range(len(cube.data)):
             data = to_dask(cube.data)[plane] if is_lazy(cube.data) else cube.data[plane]
             if cube.mask is not None:
@@ -97,7 +84,8 @@ def _stack(cubes: list[BandCube]) -> BandCube:
                     wcs=cube.wcs,
                     brightness=known.brightness,
                     hertz=None if known.hertz is None else known.hertz[plane],
-                    beam=None if known.beams is None else known.beams[plane],
+                    beam=None if beams is None else beams[plane],
+                    beam_fixed_in="pixels" if known.restored else None,
                     sigma=None if known.sigma is None else known.sigma[plane],
                     relative=known.relative,
                 )

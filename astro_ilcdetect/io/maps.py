@@ -17,7 +17,7 @@ from ..physics.beams import GaussianBeam
 from ..physics.units import Brightness
 from ..pieces import spans
 from .atomic import PathLike, replacing
-from .headers import UNIT_KEYWORD
+from .headers import BEAM_KEYWORD, UNIT_KEYWORD
 from .planes import float_type
 
 _BLOCK = 2880
@@ -165,6 +165,7 @@ def write_bands(cube: BandCube, path: PathLike, *, overwrite: bool = False) -> N
                 key: (value, "[deg]") for key, value in zip(("BMAJ", "BMIN", "BPA"), beams[band].axes, strict=True)
             }
             cards |= {"PIXWIN": (True, "the beam includes the pixel window")} if spherical else {}
+            cards |= {} if spherical else {BEAM_KEYWORD: "pixels" if known.restored else "sky"}
         arrays.append(("SCI", shape[1:], float_type(cube.data.dtype), cards))
         sources.append((cube.data[band], 1))
         if known.sigma is not None and not spherical:

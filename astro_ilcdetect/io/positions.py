@@ -1,24 +1,189 @@
-"""Reading the positions that a caller gives."""
+"""The one parser of positions: in a file, a table, a SkyCoord or an array."""
 
-from typing import Any
+import re
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
-from astropy.table import Table
+from astropy.table import QTable, Table
 
 from ..data.cube import BandCube, HealpixCube, describe
-from ..physics.geometry import lonlat_in, middle, to_lonlat, to_pixels
+from ..data.types import PositionsLike
+from ..exceptions import warn
+from ..physics.geometry import lonlat_in, middle, parse_frame, to_lonlat, to_pixels
+from .atomic import PathLike
+from .catalogs import read_table
+from .headers import ANGLE_WORDS, unit_word
+from .sheets import Sheet, StoredTable, bare_name, is_text
+from .text import SEXAGESIMAL, plain, read_text
 
-_SKY = {("ra", "dec"): "icrs", ("glon", "glat"): "galactic", ("l", "b"): "galactic"}
-_PIXEL = ("x_centroid", "y_centroid"), ("x", "y"), ("xcentroid", "ycentroid"), ("x_fit", "y_fit")
+# Each axis's headings, as `bare_name` gives them, the preferred first.
+_EPOCHS = "(j?2000|icrs)(deg)?", "(deg|d|mean|hms|dms|centroid|peak)", "b?1950"
+_HEADINGS = {
+    "name": ("name", "source", "sourcename", "label", "object", "target", "iauname", "id"),
+    "ra": ("ra|rightascension", *(f"{stem}{epoch}" for epoch in _EPOCHS for stem in ("(ra|alpha)", "_ra")), "_ra"),
+    "dec": ("dec?|declination", *(f"{stem}{epoch}" for epoch in _EPOCHS for stem in ("(dec?|delta)", "_de")), "_de"),
+    "glon": ("glon(deg)?", "_glon", "l"),
+    "glat": ("glat(deg)?", "_glat", "b"),
+    "lon": ("e?lon",),
+    "lat": ("e?lat",),
+    "x": ("xcentroid", "x", "xfit"),
+    "y": ("ycentroid", "y", "yfit"),
+    "frame": ("skyframe",),
+}
+_IN_PARTS = "rah", "ram", "ras", "de", "ded", "dem", "des"  # as in the journals' tables; the fourth is the sign
 
 
-def resolve_positions(positions: Any, cube: BandCube) -> tuple[np.ndarray, np.ndarray]:
+def read_positions(path: PathLike) -> QTable:
+    """Read a list of positions for `Finder.measure`.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A text, ECSV, FITS or VOTable file with the columns ``ra`` and ``dec`` (ICRS; degrees, or hours and degrees
+        in sexagesimal), ``glon`` and ``glat``, or ``x`` and ``y`` (pixels from 0), and perhaps ``name``.
+        VizieR's and ACT's names for them, and a frame that the file states, are understood.
+
+    Returns
+    -------
+    astropy.table.QTable
+    """
+    path = Path(path)
+    if is_text(path):
+        return _parse(read_text(path), None)
+    table = read_table(path)
+    for name, column in _standard(table, path).columns.items():
+        if name == "sky_centroid" or name not in table.colnames:
+            table[name] = column
+    return table
+
+
+def _standard(table: Table, name: Path | str) -> QTable:
+    """Return whichever of ``name``, ``sky_centroid``, ``x`` and ``y`` a table has under any of their names."""
+    sky = [column for column in table.itercols() if isinstance(column, SkyCoord)]
+    own = table["sky_centroid"] if isinstance(table.columns.get("sky_centroid"), SkyCoord) else next(iter(sky), None)
+    meta = table.meta
+    stated = meta.get("sky_frame") or f"{meta.get('RADESYS', '')} {meta.get('EQUINOX', '')}".strip()
+    return _parse(StoredTable(table, name), stated or None, own)
+
+
+def _choose(table: QTable, has_sky: bool) -> SkyCoord | np.ndarray:
+    """Take the sky positions if they can be used, since pixels may be those of another map."""
+    if "sky_centroid" in table.colnames and (has_sky or "x" not in table.colnames):
+        return table["sky_centroid"]
+    return np.column_stack([table["x"], table["y"]])
+
+
+def names_of(positions: PositionsLike) -> list[str] | None:
+    """Return a table's column of names, if it has one."""
+    if not isinstance(positions, Table):
+        return None
+    sheet = StoredTable(positions, "The table of positions")
+    column = _find(sheet, "name")
+    return None if column is None else sheet.text(column)
+
+
+def _find(sheet: Sheet, axis: str) -> int | None:
+    bare = [bare_name(heading) for heading in sheet.headings or ()]
+    for pattern in _HEADINGS[axis]:
+        matches = [index for index, name in enumerate(bare) if re.fullmatch(pattern, name)]
+        if axis != "name" and len({sheet.heading(index) for index in matches}) < len(matches):
+            raise ValueError(f"{sheet.path} has more than one column for {axis}. Keep one.")
+        if matches:
+            return matches[0]
+    return None
+
+
+def _parse(sheet: Sheet, stated_frame: str | None, sky: SkyCoord | None = None) -> QTable:
+    found = {axis: column for axis in _HEADINGS if (column := _find(sheet, axis)) is not None}
+    out = QTable({"name": np.array(sheet.text(found["name"]), str)} if "name" in found else None)
+    if "frame" in found:
+        frames = set(sheet.text(found["frame"]))
+        if len(frames) > 1:
+            raise ValueError(f"{sheet.path} mixes the frames {sorted(frames)}. Keep one.")
+        stated_frame = next(iter(frames), None)
+    sky = _on_sky(sheet, found, stated_frame) if sky is None else sky
+    if sky is not None:
+        out["sky_centroid"] = sky
+    if "x" in found and "y" in found:
+        out["x"], out["y"] = sheet.numbers(found["x"]), sheet.numbers(found["y"])
+        doubtful = [h for h in sheet.headings or () if re.search(r"(?i)(^|[\W_])(ra|dec)([\W_\d]|$)", h)]
+        if sky is None and len(doubtful) > 1:
+            warn(f"{sheet.path}: x and y are used, since {doubtful} are not known as sky positions. Name them ra, dec.")
+    elif sky is None:
+        raise ValueError(
+            f"{sheet.path} has no heading that names its positions. Use ra and dec, glon and glat, or x and y."
+        )
+    return out
+
+
+def _on_sky(sheet: Sheet, found: dict[str, int], stated: str | None) -> SkyCoord | None:
+    frame = None if stated is None else _read_frame(stated, sheet)
+    equatorial = frame if frame is not None and "ra" in frame.representation_component_names else "icrs"
+    bare = [bare_name(heading) for heading in sheet.headings or ()]
+    if set(_IN_PARTS) <= set(bare):
+        hours, minutes, seconds, sign, degrees, arcmin, arcsec = (bare.index(name) for name in _IN_PARTS)
+        lon = 15 * (sheet.numbers(hours) + sheet.numbers(minutes) / 60 + sheet.numbers(seconds) / 3600)
+        lat = sheet.numbers(degrees) + sheet.numbers(arcmin) / 60 + sheet.numbers(arcsec) / 3600
+        south = np.array([plain(cell) == "-" for cell in sheet.text(sign)])
+        return SkyCoord(lon, np.where(south, -lat, lat), unit="deg", frame=equatorial)
+    options = {("ra", "dec"): equatorial, ("glon", "glat"): "galactic", ("lon", "lat"): frame}
+    for (lon_name, lat_name), own_frame in options.items():
+        if lon_name not in found or lat_name not in found or own_frame is None:
+            continue
+        heading = sheet.heading(found[lon_name])
+        if re.search("j?2000|icrs", heading, re.IGNORECASE) and getattr(own_frame, "name", "") == "fk4":
+            own_frame = "icrs"  # VizieR adds these columns to catalogues of any frame
+        elif re.search("1950|fk4", heading, re.IGNORECASE) and getattr(own_frame, "name", "") != "fk4":
+            raise ValueError(
+                f"{sheet.path} seems to hold B1950 positions. Add a column sky_frame that says 'fk4', or convert them."
+            )
+        lat = _degrees(sheet, found[lat_name], hours=False)
+        if np.any(np.abs(lat) > 90):
+            raise sheet.fail(int(np.nanargmax(np.abs(lat))), f"{lat_name} is beyond 90 degrees. Check the headings.")
+        return SkyCoord(_degrees(sheet, found[lon_name], lon_name == "ra"), lat, unit="deg", frame=own_frame)
+    return None
+
+
+def _read_frame(text: str, sheet: Sheet) -> BaseCoordinateFrame:
+    """Read a frame's name, an equinox, or both: "fk4 B1950.000"."""
+    words = text.split()
+    name = words.pop(0) if words and words[0][:2].isalpha() else None
+    equinox = "".join(words)
+    try:
+        year = float(equinox.lstrip("BJ")) if equinox else None
+        frame = parse_frame(name or ("fk4" if (year or 2000) < 1984 else "fk5"))  # the FITS standard's rule
+    except ValueError:
+        raise ValueError(f"{sheet.path} is in the frame {text!r}, which is not known. Convert it to ICRS.") from None
+    if year is None or "equinox" not in frame.frame_attributes:
+        return frame
+    return type(frame)(equinox=f"{'B' if frame.name.startswith('fk4') else 'J'}{year}")
+
+
+def _degrees(sheet: Sheet, column: int, hours: bool) -> np.ndarray:
+    cells = sheet.cells(column) or []
+    if not any(map(SEXAGESIMAL.fullmatch, cells)):
+        words = ANGLE_WORDS | dict.fromkeys(("h", "hours", "hourangle"), u.hourangle)
+        return sheet.numbers(column) * (unit_word(sheet.heading(column), words) or u.deg).to(u.deg)
+    values = []
+    for index, cell in enumerate(cells):
+        match = SEXAGESIMAL.fullmatch(cell)
+        if match is None or int(match[3]) >= 60 or float(match[4].replace(",", ".")) > 60:
+            raise sheet.fail(index, f"{cell!r} is not a sexagesimal angle like the others in its column. Correct it.")
+        value = int(match[2]) + int(match[3]) / 60 + float(match[4].replace(",", ".")) / 3600
+        in_hours = hours and not re.search("[d°]", cell)
+        if in_hours and value > 24:
+            raise sheet.fail(index, f"{cell!r} is more than 24 hours. Write degrees as a decimal number.")
+        values.append(value * (15 if in_hours else 1) * (-1 if match[1] == "-" else 1))
+    return np.array(values)
+
+
+def resolve_positions(positions: PositionsLike, cube: BandCube) -> tuple[np.ndarray, np.ndarray]:
     """Return (n, 2) pixels, and (n, 2) degrees in the cube's frame; either is NaN where it has no meaning."""
     frame = describe(cube).grid.frame
     if isinstance(positions, Table):
-        positions = _from_table(positions, frame is not None)
+        positions = _choose(_standard(positions, "The table of positions"), frame is not None)
     if isinstance(positions, SkyCoord | BaseCoordinateFrame):
         if frame is None:
             raise ValueError("The positions are on the sky, but the data have no sky WCS. Give (x, y) pixels.")
@@ -36,36 +201,3 @@ def resolve_positions(positions: Any, cube: BandCube) -> tuple[np.ndarray, np.nd
         raise ValueError("A HEALPix map has no x and y. Give the positions as a SkyCoord.")
     xy = xy.reshape(-1, 2)
     return xy, np.full(xy.shape, np.nan) if cube.wcs is None else to_lonlat(cube.wcs, xy)
-
-
-def _from_table(table: Table, has_sky: bool) -> Any:
-    """Take the sky positions if they can be used, since pixels may be those of another map."""
-    names = {name.lower(): name for name in table.colnames}
-
-    def column(name: str) -> np.ndarray:
-        return np.ma.filled(np.ma.asarray(table[names[name]].value, dtype=float), np.nan)
-
-    pixels = next((pair for pair in _PIXEL if set(pair) <= set(names)), None)
-    if has_sky or pixels is None:
-        for values in table.itercols():
-            if isinstance(values, SkyCoord):
-                return values
-        for pair, frame in _SKY.items():
-            if set(pair) <= set(names):
-                lon, lat = (column(name) * (table[names[name]].unit or u.deg) for name in pair)
-                return SkyCoord(lon, lat, frame=frame)
-    if pixels is None:
-        raise ValueError(
-            f"There are no positions in the columns {table.colnames}. Name them ra and dec, glon and glat, or x and y."
-        )
-    return np.column_stack([column(name) for name in pixels])
-
-
-def names_of(positions: Any) -> Any:
-    """Return a table's column of names, if it has one."""
-    if not isinstance(positions, Table):
-        return None
-    names = {name.lower(): name for name in positions.colnames}
-    return next(
-        (positions[names[name]] for name in ("name", "source", "source_name", "label", "id") if name in names), None
-    )

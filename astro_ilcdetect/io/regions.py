@@ -146,5 +146,7 @@ def write_regions(sources: Table | None, path: PathLike, *, overwrite: bool = Fa
                 region.meta["label"] = region.meta.pop("text").replace(",", " ")
         frame = getattr(getattr(regions[0].center, "frame", None), "name", "image")
         text = regions.serialize("crtf", coordsys=frame, fmt=".10f", radunit="pix" if frame == "image" else "deg")
+        if frame == "image":  # regions gives the centres the unit deg
+            text = re.sub(r"(?m)^(\w+\[\[[-\d.]+)deg, ([-\d.]+)deg", r"\1pix, \2pix", text)
     with replacing(path, overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8")

@@ -14,7 +14,7 @@ from ..filtering.matching import fill_holes
 from ..physics.beams import Beam
 from ..physics.geometry import central_jacobian, frame_of, in_frame, middle, to_lonlat, to_pixels
 from ..pieces import Box, shape_of, spans
-from .fitsfile import Band
+from .band import Band
 from .planes import Plane, float_type
 
 #: The most pixels along a side of a regridded map.
@@ -60,6 +60,15 @@ def same_grid(first: Band, second: Band) -> bool:
     xy = _mesh(_whole(first), 5)
     offsets = np.abs(convert(xy, first.wcs, second.wcs, near=xy) - xy)
     return bool(np.isfinite(offsets).any() and np.nanmax(offsets) < 0.01)
+
+
+def share_covered(band: Band, other: Band) -> float:
+    """Return about what share of a band's pixels another's field covers."""
+    inside = tuple(slice(side.start + 1, side.stop - 1) for side in _whole(band))
+    points = _mesh((inside[0], inside[1]), 33)
+    points = points[np.isfinite(to_lonlat(band.wcs, points)).all(axis=1)]
+    xy = convert(points, band.wcs, other.wcs, middle(other.data.shape))
+    return float(np.all((xy >= -0.5) & (xy <= np.array(other.data.shape[::-1]) - 0.5), axis=1).mean())
 
 
 def common_grid(bands: list[Band], chosen: Band | None) -> tuple[WCS, tuple[int, int]]:

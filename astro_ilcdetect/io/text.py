@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..exceptions import warn
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,11 +21,15 @@ _MARKS = (
 _SEPARATORS = "\t", ";", "|", ",", " "
 _NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
 SEXAGESIMAL = re.compile(r"([-+]?)(\d+)\s*[:hd° ]\s*(\d+)\s*[:m'′ ]\s*(\d+(?:[.,]\d*)?)\s*(?:s|\"|″|′′|'')?")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
+_SAMPLE = 500  # lines from which the separator is chosen; a B_ell has tens of thousands
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def plain(cell: str) -> str:
     """Undo typography that does not change a number."""
+    if cell.isascii():
+        return cell.strip().lstrip("'")
     cell = unicodedata.normalize("NFKC", cell).strip().lstrip("'")
     return re.sub("[\u200b\ufeff]", "", re.sub("[\u2212\u2013]", "-", cell))
 
@@ -46,6 +52,19 @@ class TextTable:
         """Return an error that names a row's line."""
         return ValueError(f"{self.path}, line {self.lines[row]}: {reason}")
 
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.rows[0])
+
+    def heading(self, column: int) -> str:
+        """Return a column's heading, with any unit; empty if it has none."""
+        return (self.headings or [])[column] if column < len(self.headings or ()) else ""
+
+    def cells(self, column: int) -> list[str] | None:
+        """Return a column as it was typed."""
+        return [plain(row[column]) for row in self.rows]
+
     def text(self, column: int) -> list[str]:
         """Return a column as text."""
         for index, row in enumerate(self.rows):
@@ -56,7 +75,9 @@ class TextTable:
     def numbers(self, column: int) -> np.ndarray:
         """Return a column as numbers, with a decimal point or comma."""
         cells = [plain(row[column]) for row in self.rows]
-        everywhere = [plain(cell) for row in self.rows for cell in row if _NUMERIC.fullmatch(plain(cell))]
+        has_commas = any("," in cell for row in self.rows for cell in row)
+        every_cell = (plain(cell) for row in self.rows for cell in row) if has_commas else ()
+        everywhere = [cell for cell in every_cell if _NUMERIC.fullmatch(cell)]
         commas = [cell for cell in everywhere if "," in cell]
         doubtful = all(map(_THOUSANDS.fullmatch, commas)) or any("." in cell for cell in everywhere)
         values = []
@@ -127,14 +148,20 @@ def _headings(above: list[list[str]], width: int) -> list[str] | None:
     return above[0]
 
 
+def _is_comment(line: str) -> bool:
+    line = line.lstrip(' "')
+    return line.startswith("#") and not _SPREADSHEET_ERROR.match(line)
+
+
 def read_text(path: Path) -> TextTable:
     """Read a table with two or more numeric columns, after any title lines."""
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. Check the name.")
     text, utf8 = _decode(path.read_bytes())
     lines = _lines(text)
-    body = {number: line for number, line in lines.items() if not line.lstrip(' "').startswith("#")}
-    separator = max(_SEPARATORS, key=lambda one: _merit(_records(body, one)))
+    body = {number: line for number, line in lines.items() if not _is_comment(line)}
+    sample = dict(list(body.items())[:_SAMPLE])
+    separator = max(_SEPARATORS, key=lambda one: _merit(_records(sample, one)))
     if not (found := _records(body, separator)):
         raise ValueError(f"{path} has no rows with two numbers. Separate the columns with commas, tabs or spaces.")
     width = Counter(map(len, found.values())).most_common(1)[0][0]
@@ -148,6 +175,11 @@ def read_text(path: Path) -> TextTable:
     above = [_trimmed(_split(line.lstrip("# "), separator)) for number, line in lines.items() if number < start]
     table = TextTable(path, _headings(above[::-1], width), [], [], utf8)
     width = max(width, len(table.headings or ()))
+    # With no space after the mark, a comment that has a row's columns may as well be a source named "#3".
+    marked = {number: line for number, line in lines.items() if number not in body and re.match(r'[ "]*#[^\s#]', line)}
+    for number, cells in _records(marked, separator).items():
+        if len(cells) == width:
+            warn(f"{path}, line {number}, begins with # and is skipped as a comment. If it is a row, remove the #.")
     for number, line in body.items():
         cells = _trimmed(_split(line, separator))
         if number >= start and cells != table.headings:

@@ -1,12 +1,12 @@
 """Beams as functions of an offset, either in pixels or in degrees east and north."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, special
 
 from ..exceptions import about
 
@@ -18,12 +18,17 @@ FWHM_RANGE = 1.2, 120.0
 @dataclass(frozen=True)
 class _Beam:
     on_sky: bool = field(default=False, kw_only=True)
+    #: Whether the map's pixel is still to be added. On the sky, that pixel's shape changes across the map.
+    pixel_window: bool = field(default=False, kw_only=True)
 
     @property
     def covariance(self) -> np.ndarray:
         raise NotImplementedError
 
     def transformed(self, matrix: np.ndarray, on_sky: bool) -> Self:
+        raise NotImplementedError
+
+    def blurred(self, variance: float) -> Self:
         raise NotImplementedError
 
     def in_pixels(self, jacobian: np.ndarray | None) -> Self:
@@ -35,11 +40,18 @@ class _Beam:
                 ValueError("The beam is an angle, but the data have no sky WCS. Give fwhm in pixels, or add a wcs."),
                 "fwhm",
             )
-        return self.transformed(np.linalg.inv(jacobian), on_sky=False)
+        psf = self.transformed(np.linalg.inv(jacobian), on_sky=False)
+        return _averaged_over_pixel(psf) if self.pixel_window else psf
 
     def in_degrees(self, jacobian: np.ndarray) -> Self:
         """Invert `in_pixels`."""
-        return self if self.on_sky else self.transformed(jacobian, on_sky=True)
+        if self.on_sky and not self.pixel_window:
+            return self
+        return self.in_pixels(jacobian).transformed(jacobian, on_sky=True)
+
+    def with_pixel_window(self) -> Self:
+        """Return it as a flat map shows it whose pixels average the sky."""
+        return replace(self, pixel_window=True) if self.on_sky else _averaged_over_pixel(self)
 
     @property
     def axes(self) -> tuple[float, float, float]:
@@ -48,6 +60,11 @@ class _Beam:
         minor, major = FWHM_PER_SIGMA * np.sqrt(values)
         angle = (np.degrees(np.arctan2(*vectors[:, 1])) + 90) % 180 - 90
         return float(major), float(minor), float(angle) if major > minor * (1 + 1e-7) else 0.0
+
+
+@lru_cache(maxsize=64)
+def _averaged_over_pixel(psf: Any) -> Any:
+    return psf.blurred(1 / 12)  # the variance of a square pixel
 
 
 @dataclass(frozen=True)
@@ -180,6 +197,27 @@ class ImageBeam(_Beam):
         distance = step * np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])
         image = np.where(distance <= radius[-1], spline(distance), 0.0)
         return cls.from_image(image, step * np.eye(2), on_sky=on_sky)
+
+    @classmethod
+    def from_transform(cls, ell: np.ndarray, response: np.ndarray) -> "ImageBeam":
+        """Make the image of a beam on the sky from its B_ell, of any normalisation."""
+        sound = len(ell) > 3 and np.isfinite([ell, response]).all() and np.all(np.diff(ell) > 0)
+        if sound:
+            # Files begin at any multipole, or with zeros below 2, and may end in zeros.
+            kept = slice(np.argmax(response != 0), len(ell) - np.argmax(response[::-1] != 0))
+            ell, response = ell[kept], response[kept]
+        if not (sound and response[0] > 0 and response.min() < response[0] / 2):
+            raise ValueError("A B_ell needs rising multipoles, and a finite response that falls below half.")
+        response = response / response[0]
+        half = ell[np.argmax(response < 0.5)]
+        fine = np.linspace(-0.5, max(ell[-1], 5 * half), 4000)  # each multipole stands for the half on either side
+        transform = np.interp(fine, ell, response)
+        # A table that stops early would make the beam ring, so it is carried on as a Gaussian.
+        beyond = fine > ell[-1]
+        transform[beyond] = np.clip(response[-1], 0, 0.5) ** ((fine[beyond] / ell[-1]) ** 2)
+        radius = np.linspace(0, 30 / half, 600)  # radians: about eleven FWHM
+        profile = special.j0(np.outer(radius, fine + 0.5)) @ ((2 * fine + 1) * transform)
+        return cls.from_profile(np.degrees(radius), profile / profile[0], on_sky=True)
 
     @property
     def _matrix(self) -> np.ndarray:

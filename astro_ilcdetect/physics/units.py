@@ -1,5 +1,6 @@
 """Brightness units: reading them as people spell them, and turning a point source's peak into a flux."""
 
+import contextlib
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import astropy.constants as const
 import astropy.units as u
 import numpy as np
 
-from ..exceptions import about
+from ..exceptions import about, quietly
 
 T_CMB = 2.7255  # K
 H_OVER_K = float((const.h / const.k_B).to_value(u.K / u.Hz))
@@ -125,6 +126,23 @@ class Brightness:
                 f"'{self}' could be thermodynamic or Rayleigh-Jeans temperature. Give unit='{self}_CMB' or '{self}_RJ'"
             )
         return self.unit.to(u.K) * steradians * (planck_slope(hertz) if self.kind == "cmb" else rayleigh_jeans)
+
+
+def sigma_unit(text: str, kind: str) -> u.UnitBase | None:
+    """Return the unit of the standard deviation, given that of a "std", "var" or "ivar" map; None if it is unclear."""
+    text = text.strip()
+    # The map's own unit, perhaps raised to a power as a whole. Many pipelines copy it without the power.
+    whole = re.fullmatch(r"(?:1\s*/\s*)?\(?(.*?)\)?\s*(?:\^|\*\*)?\s*[({]?-?2[)}]?", text)
+    for candidate in (text, whole[1] if whole and kind != "std" else ""):
+        with contextlib.suppress(ValueError):
+            if (brightness := Brightness.parse(candidate)).kind != "other":
+                return brightness.unit
+    try:
+        with quietly():
+            unit = u.Unit(re.sub(r"(?i)(?<=K)_?(CMB|RJ)", "", text).replace("µ", "u"))
+    except ValueError:
+        return None
+    return unit ** {"std": 1.0, "var": 0.5, "ivar": -0.5}[kind]
 
 
 def _from_spelling(text: str) -> Brightness | None:

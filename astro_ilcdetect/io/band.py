@@ -1,0 +1,98 @@
+"""One map as it was read, with where each fact about it came from."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from ..data.description import REMEDIES
+from ..physics.beams import Beam
+from ..physics.units import Brightness, sigma_unit
+from . import headers, planes
+from .headers import UnstatedError
+from .planes import Plane
+
+
+@dataclasses.dataclass
+class Band:
+    """One map, before it is put on the common grid and unit."""
+
+    name: str
+    data: Any = None
+    wcs: WCS | None = None
+    brightness: Brightness = dataclasses.field(default_factory=Brightness)
+    unit_text: str | None = None  #: as the header has it, which for a variance is not a brightness
+    hertz: Any = None
+    beam: Beam | None = None
+    sigma: Any = None
+    relative: bool = False  #: whether ``sigma`` gives only the noise's shape
+    noise_unit: u.UnitBase | None = None  #: that of ``sigma``, until it is put in the data's
+    flagged: bool = False  #: whether the header gives it a null beam, as imagers do a channel with no data
+    beam_fixed_in: str | None = None  #: "sky" or "pixels", once it is settled
+    third_axis: str | None = None  #: "bands" or "stokes", if it is one of several planes
+    order: str | None = None  #: of a HEALPix map's pixels
+    frame: Any = None  #: of a HEALPix map
+    #: Where each of "unit", "frequency", "beam" and "noise" came from.
+    origins: dict[str, str] = dataclasses.field(default_factory=dict)
+    #: For each that is unknown, a message that says why and how to supply it.
+    lacks: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def learn(self, what: str, reader: Callable[..., tuple[Any, str]], *arguments: Any) -> Any:
+        """Run a header reader, and note where its answer came from or why there is none."""
+        try:
+            value, self.origins[what] = reader(*arguments)
+        except UnstatedError as reason:
+            self.lacks[what] = f"{self.name} does not give its {what}: {reason}. Give {' or '.join(REMEDIES[what])}."
+            return None
+        return value
+
+    def given(self, what: str) -> None:
+        """Note that the caller supplied something."""
+        self.origins[what] = "given"
+        self.lacks.pop(what, None)
+
+    def set_noise(self, plane: Plane, kind: str, unit: str | None = None) -> None:
+        """Give it a map of its noise, of kind "std", "var", "ivar" or "weight", perhaps with that map's unit."""
+        self.sigma = planes.as_sigma(plane, "ivar" if kind == "weight" else kind)
+        self.relative, self.noise_unit = kind == "weight", None
+        if unit and not self.relative:
+            self.noise_unit = sigma_unit(unit, kind)
+            self.relative = self.noise_unit is None
+            self.convert_noise()
+
+    def convert_noise(self) -> None:
+        """Put the noise in the data's unit, once both are known. In an unrelated unit it gives only the shape."""
+        if self.noise_unit is None or self.brightness.unit is None:
+            return
+        if self.noise_unit.is_equivalent(self.brightness.unit):
+            self.sigma = planes.scaled(self.sigma, self.noise_unit.to(self.brightness.unit))
+        else:
+            self.relative = True
+        self.noise_unit = None
+
+    def lack(self, what: str) -> str:
+        """Say that something is unknown, and how to supply it."""
+        return self.lacks.get(what, f"{self.name} does not give its {what}. Give {' or '.join(REMEDIES[what])}.")
+
+
+def describe_band(header: fits.Header, name: str, count: int) -> Band:
+    """Read a header's unit, beam and frequencies. The last are an array, with one for each of ``count`` planes."""
+    band = Band(name)
+    band.brightness = band.learn("unit", headers.read_unit, header) or Brightness()
+    band.unit_text = header.get("BUNIT")
+    band.beam = band.learn("beam", headers.read_beam, header)
+    band.flagged = band.beam is None and "BMAJ" in header and not headers.states_width(header, "BMAJ")
+    band.beam_fixed_in = header.get(headers.BEAM_KEYWORD)
+
+    def frequencies() -> tuple[np.ndarray, str]:
+        hertz, key = headers.read_frequencies(header)
+        if len(hertz) != count:
+            raise UnstatedError(f"{key} gives {len(hertz)} for {count} planes")
+        return hertz, key
+
+    band.hertz = band.learn("frequency", frequencies)
+    return band
