@@ -117,6 +117,16 @@ def test_a_cluster_gives_the_same_catalogue_even_if_a_worker_dies(request, wide,
         finder(lazy)
 
 
+def test_a_finder_inside_a_task_does_not_wait_for_its_own_thread():
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    cube = da.from_array(noise(0) + 30 * spots((160, 160), [70, 80]))
+    with distributed.Client(
+        host="127.0.0.1", protocol="tcp://", scheduler_port=0, silence_logs=50, **options
+    ) as client:
+        assert client.submit(lambda: len(make("milc")(cube))).result(timeout=60) == 1
+
+
 SPHERE = SkyCoord([0, 10, 0, 45, 15, 359.9, 200], [90, -89.2, 0, 35.26, 15, -40, 60], unit="deg", frame="galactic")
 
 
