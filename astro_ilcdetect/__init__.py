@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .io.positions import read_positions
     from .io.regions import to_regions, write_regions
     from .io.spectrum_files import read_spectrum
+    from .psf import estimate_psf
     from .quality import completeness, purity
     from .sources.flags import SourceFlags
 
@@ -37,6 +38,7 @@ _HOMES = {
     "io.spectrum_files": ["read_spectrum"],
     "io.maps": ["write_bands", "write_maps"],
     "io.regions": ["to_regions", "write_regions"],
+    "psf": ["estimate_psf"],
     "quality": ["completeness", "purity"],
     "sources.flags": ["SourceFlags"],
 }
@@ -55,6 +57,7 @@ __all__ = [
     "NPMMILCFinder",
     "SourceFlags",
     "completeness",
+    "estimate_psf",
     "plot",
     "purity",
     "read_bands",

@@ -15,6 +15,7 @@ from .data.types import MapsLike
 from .finders.base import FilterMaps
 from .io.inputs import as_cube
 from .sources.flags import SourceFlags
+from .sources.table import bands_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -168,8 +169,7 @@ def cutouts(data: MapsLike, sources: QTable, *, n_sources: int = 4, figure: Any 
     cube, shown = as_cube(data), sources[(np.asarray(sources["flags"]) & SourceFlags.NO_DATA) == 0][:n_sources]
     if isinstance(cube, HealpixCube) or not len(shown):
         raise ValueError("Cut-outs need a flat image, and at least one source on it.")
-    used = str(sources.meta.get("bands_used", sources.meta.get("bands_used_1", "")))
-    bands = [int(band) for band in used.split(",")] if used else list(range(len(cube.data)))
+    bands = bands_of(sources, len(cube.data))
     columns = np.unique(np.linspace(0, len(bands) - 1, min(len(bands), 7)).round().astype(int))
     figure = figure or _figure(1.15 * len(columns) + 3.2, 1.35 * len(shown) + 0.6)
     axes = figure.subplots(len(shown), len(columns) + 1, squeeze=False, width_ratios=[1] * len(columns) + [2.1])

@@ -15,7 +15,7 @@ from .data.cube import HealpixCube, redescribed, with_data
 from .data.types import MapsLike, SpectrumInput
 from .engine.areas import halo_width
 from .engine.bank import peak_values
-from .engine.painting import paint
+from .engine.painting import Painted, paint
 from .engine.pipeline import Pipeline
 from .engine.settings import check_spectrum, whole
 from .engine.workers import progress_bar
@@ -26,7 +26,7 @@ from .finders.single import SingleFinder
 from .io.inputs import as_cube
 from .io.positions import resolve_positions
 from .sources.peaks import marked, neighbours, outranked
-from .sources.table import whitened
+from .sources.spectral_index import whitened
 
 _SPACING = 16.0  # PSF sigmas between injected sources, which leaves the noise estimate as it was
 _MATCH = 2.0  # PSF sigmas within which a row is an injected source
@@ -113,7 +113,9 @@ def completeness(
         while done < len(wanted):
             positions = places.draw(len(wanted) - done)
             true = levels[wanted[done : done + len(positions)]] * per_level
-            found = finder.catalog(paint(cube, positions, true[:, None] * everywhere, halo_width(pipeline.filters)))
+            found = finder.catalog(
+                paint(cube, Painted.points(positions, true[:, None] * everywhere), halo_width(pipeline.filters))
+            )
             i, j, _ = neighbours(places.metric(positions), places.of(found), _MATCH * pipeline.filters.sigma)
             ratios[done + i] = _amplitudes(found, shape, own and finder is first)[j] / true[i]
             done += len(positions)

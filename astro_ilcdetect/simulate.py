@@ -17,7 +17,7 @@ from scipy import fft, ndimage
 from .data.cube import BandCube, describe
 from .data.types import SpectrumInput
 from .engine.bank import peak_values
-from .engine.painting import paint
+from .engine.painting import Painted, paint
 from .engine.settings import check_spectrum, positive, whole
 from .physics.beams import FWHM_PER_SIGMA
 from .physics.geometry import STERADIANS_PER_SQUARE_DEGREE
@@ -142,7 +142,7 @@ def _observe(
             f"{count} sources do not fit, apart, in {size} x {size} pixels. Lower n_sources or raise size."
         )
     peaks = np.tile(amplitude * shape, (count, 1))
-    cube = paint(cube, xy, peaks, size)
+    cube = paint(cube, Painted.points(xy, peaks), size)
     cube.data[...] += noise[:, None, None] * rng.normal(size=cube.data.shape)
     cube.uncertainty = noise
     truth = QTable({"id": np.arange(1, count + 1), "x_centroid": xy[:, 0], "y_centroid": xy[:, 1]})

@@ -8,12 +8,12 @@ from typing import Any
 
 import click
 
-from .commands import completeness, demo, detect, inspect, measure, simulate
+from .commands import completeness, demo, detect, estimate_psf, inspect, measure, simulate
 from .options import naming_options
 
 
 @click.group(
-    commands=[demo, detect, measure, inspect, completeness, simulate],
+    commands=[demo, detect, measure, inspect, estimate_psf, completeness, simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="astro-ilcdetect")

@@ -22,9 +22,10 @@ def _check_outputs(given: Options) -> None:
     from ..io.regions import check_regions_name
 
     checks = {"output": check_catalog_name, "regions": check_regions_name, "plot": _check_picture_name}
-    checks |= {"maps": check_maps_name, "residual": check_maps_name}
+    checks |= {"maps": check_maps_name, "residual": check_maps_name, "psf_file": check_maps_name}
     inputs = [
         given.get("positions"),
+        given.get("sources"),
         *(path for name in ("files", "psf", "errors", "primary_beam", "mask") for path in given.get(name, ())),
     ]
     taken = {Path(path).resolve() for path in inputs if path}
@@ -32,9 +33,7 @@ def _check_outputs(given: Options) -> None:
         if (path := given.get(name)) is not None:
             check(path)
             if path.resolve() in taken:
-                raise ValueError(
-                    f"{path} is named twice, as an input or another output. Give --{name} a name of its own."
-                )
+                raise ValueError(f"{path} is named twice, as an input or another output. Give it a name of its own.")
             taken.add(check_writable(path, given["overwrite"]).resolve())
 
 
@@ -201,6 +200,25 @@ def completeness(**given: Any) -> None:
     for percent in (50, 90):
         if (flux := curve.meta.get(f"flux_at_{percent}")) is not None:
             click.echo(f"{percent} % complete at {flux:.3g} {getattr(curve['flux'], 'unit', None) or ''}".strip())
+
+
+@click.command("estimate-psf")
+@options.reading
+@options.finding
+@click.option("--sources", type=Path, help="A catalogue of these maps, .ecsv or .fits. By default they are searched.")
+@click.option("-o", "--output", "psf_file", type=Path, required=True, help="A FITS file, to give to --psf.")
+@options.overwrite
+def estimate_psf(**given: Any) -> None:
+    """Measure each band's PSF from the bright, unresolved sources."""
+    from ..io.maps import write_psfs
+
+    _check_outputs(given)
+    finder, cube = options.make_finder(given), options.read_cube(given)
+    with options.cluster(given["scheduler"]):
+        sources = finder.catalog(cube) if given["sources"] is None else ilc.read_catalog(given["sources"])
+        images = ilc.estimate_psf(cube, sources)
+    write_psfs(images, sources.meta.get("pixel_matrix"), given["psf_file"], given["overwrite"])
+    click.echo(f"Wrote {len(images)} PSF image(s) to {given['psf_file']}, by rising frequency. Give it to --psf.")
 
 
 def _prepare(folder: Path, names: list[str], overwrite: bool) -> list[Path]:

@@ -11,11 +11,13 @@ from astropy.nddata import NDData, NDUncertainty, StdDevUncertainty
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
+from ..compiled.channels import SENTINEL
 from ..exceptions import about
 from ..physics.beams import GaussianBeam, parse_beams, per_band
 from ..physics.geometry import parse_frame
 from ..physics.units import Brightness, to_hertz
-from .arrays import is_dask, is_lazy, split_array, to_dask
+from ..pieces import widened
+from .arrays import is_dask, is_lazy, read, split_array, to_dask
 from .description import BandDescription, FlatGrid, HealpixGrid
 
 Cube = TypeVar("Cube", bound="BandCube")
@@ -227,6 +229,19 @@ def select_bands(cube: Cube, bands: Sequence[int]) -> Cube:
     if cube.mask is not None and cube.mask.ndim == data.ndim:
         new.mask = cube.mask[index]
     return new
+
+
+def cut_out(cube: BandCube, corner: np.ndarray, side: int) -> np.ndarray:
+    """Return a square of every band from an (x, y) pixel on, with NaN where it is masked or off the map."""
+    (x, y), out = corner, np.full((len(cube.data), side, side), np.nan)
+    rows, columns = widened((slice(y, y + side), slice(x, x + side)), 0, FlatGrid(cube.data.shape[1:], None).box)
+    if rows.start < rows.stop and columns.start < columns.stop:
+        values, mask = read(
+            (cube.data[:, rows, columns], False if cube.mask is None else cube.mask[..., rows, columns])
+        )
+        valid = (np.abs(values.astype(float)) < SENTINEL) & np.logical_not(mask)
+        out[:, rows.start - y : rows.stop - y, columns.start - x : columns.stop - x] = np.where(valid, values, np.nan)
+    return out
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:

@@ -11,7 +11,7 @@ from ..data.arrays import active_client
 from ..data.description import FlatGrid
 from ..estimation.maps import Maps
 from ..physics.beams import Beam, is_sampled
-from ..physics.geometry import central_jacobian, sample_jacobians
+from ..physics.geometry import central_jacobian, jacobians, sample_jacobians
 from ..pieces import Box, shape_of, spans, widened
 
 #: Working memory for one block, in bytes, when the data are on disk and when they are in memory.
@@ -47,6 +47,11 @@ class SkyBlock:
         """The core, counted from the corner of the box."""
         y, x = (slice(c.start - b.start, c.stop - b.start) for c, b in zip(self.core, self.box, strict=True))
         return y, x
+
+    def local_jacobians(self, xy: np.ndarray) -> np.ndarray:
+        """Return the matrices from pixel offsets to degrees east and north, at some positions."""
+        found = jacobians(self.wcs, xy)
+        return np.where(np.isfinite(found).all(axis=(1, 2), keepdims=True), found, np.asarray(self.jacobian))
 
     def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of the positions that it owns, and their pixels."""

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.table import QTable
 
 from ..sources.peaks import marked, neighbours
-from ..sources.rows import blank_rows
-from ..sources.table import whitened
+from ..sources.records import blank_rows
+from ..sources.spectral_index import whitened
 from .bank import bank
 from .pipeline import Pipeline
 from .results import Meta, false_meta, settings_meta, table_of
@@ -25,6 +25,7 @@ def combined_catalog(pipelines: dict[str, Pipeline], searches: list[list[Found]]
         i, j, _ = neighbours(runs[0].coordinates(rows), runs[0].coordinates(new), radius)
         seen[i, index] = True
         new = new[~marked(len(new), j)]
+        new["group"] += (new["group"] >= 0) * (rows["group"].max(initial=0) + 1)
         rows = np.concatenate([rows, new])
         seen = np.concatenate([seen, np.tile(np.arange(len(runs)) == index, (len(new), 1))])
     order = np.argsort(-rows["significance"], kind="stable")
@@ -49,13 +50,13 @@ def _table(
     meta = {"finder_class": "CombinedFinder", "finder_names": ",".join(names)}
     for index, run in enumerate(runs, 1):
         meta |= {f"{key}_{index}": value for key, value in settings_meta(run).items()}
-    table = table_of(runs[0], rows, meta | extra)
-    table["finder"] = names[seen.argmax(axis=1)]
-    table["finders"] = np.array([",".join(names[row]) for row in seen], dtype=str)
-    table["source_class"] = _classify(runs, rows, forced, seen)
+    columns = {}
+    columns["finder"] = names[seen.argmax(axis=1)]
+    columns["finders"] = np.array([",".join(names[row]) for row in seen], dtype=str)
+    columns["source_class"] = _classify(runs, rows, forced, seen)
     for name, measured in zip(names, forced, strict=True):
-        table[f"significance_{name}"] = measured["significance"]
-    return table
+        columns[f"significance_{name}"] = measured["significance"]
+    return table_of(runs[0], rows, meta | extra, columns)
 
 
 def _classify(runs: list[Pipeline], rows: np.ndarray, forced: list[np.ndarray], seen: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ def _classify(runs: list[Pipeline], rows: np.ndarray, forced: list[np.ndarray], 
     run = runs[nulling[0]]
     spectra = [one.setup.spectra for one in runs if one.setup.spectra is not None]
     spectra = spectra or [np.array(list(bank(run.cube, run.setup.nulls, run.filters.sigma).values()))]
-    data, whitener = whitened(rows["amplitude"], rows["covariance"])
+    data, whitener = whitened(rows["total"], rows["covariance"])
 
     def explained(components: np.ndarray) -> np.ndarray:
         span = np.linalg.qr(whitener @ components.T)[0]

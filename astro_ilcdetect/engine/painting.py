@@ -1,44 +1,72 @@
-"""Adding point sources to a cube: the residual's models, and injected sources."""
+"""Adding sources to a cube: the residual's models, and injected sources."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+from astropy.table import Table
 
 from ..compiled.profiles import add_sources
 from ..data.arrays import is_lazy, to_dask
-from ..data.cube import BandCube, describe, with_data
+from ..data.cube import BandCube, HealpixCube, describe, with_data
 from ..data.description import HealpixGrid
 from ..filtering.profiles import tabulate
-from ..physics.beams import Beam
+from ..filtering.resolved import add_resolved, as_shape, peak_share, principal_variances, shape_transform
+from ..io.positions import resolve_positions
+from ..physics.beams import FWHM_PER_SIGMA, Beam, GaussianBeam
 from ..physics.geometry import to_vectors
+from ..sources.sizes import shapes_of
 from .blocks import make_blocks
 
-#: Sources that share their beams: (beams in pixels, positions, amplitudes).
-Batch = tuple[tuple[Beam, ...], np.ndarray, np.ndarray]
+_ON_SPHERE = 2.5  # FWHMs out to which a source is drawn on the sphere: 3e-8 of a Gaussian's peak
 
 
-def paint(cube: BandCube, positions: np.ndarray, amplitudes: np.ndarray, halo: int) -> BandCube:
+class Painted(NamedTuple):
+    """Sources to add."""
+
+    positions: np.ndarray  #: pixels; for HEALPix, longitudes and latitudes
+    totals: np.ndarray  #: (source, band)
+    shapes: np.ndarray  #: (source, 3), zero for a point
+    peaks: np.ndarray  #: (source, band). Where one differs from what the shape gives, the band's shape is widened.
+
+    @classmethod
+    def points(cls, positions: np.ndarray, peaks: np.ndarray) -> "Painted":
+        """Describe point sources."""
+        return cls(positions, peaks, np.zeros((len(positions), 3)), peaks)
+
+    def select(self, rows: np.ndarray) -> "Painted":
+        """Return some of them."""
+        return Painted(*(column[rows] for column in self))
+
+
+#: Sources that share their beams, all in pixels.
+Batch = tuple[tuple[Beam, ...], Painted]
+
+
+def paint(cube: BandCube, sources: Painted, halo: int, shapes_on_sky: bool = False) -> BandCube:
     """Return a copy of a cube with sources added, lazily if its data are lazy.
 
-    Positions are pixels; for HEALPix, longitudes and latitudes. ``halo`` is the pipeline's, so that each source
-    gets the PSF that it was fitted with.
+    ``halo`` is the pipeline's, so that each source gets the PSF that it was fitted with.
     """
     description = describe(cube)
     grid, beams = description.grid, description.known_beams()
-    good = np.isfinite(positions).all(axis=1)
-    positions, amplitudes = positions[good], np.nan_to_num(amplitudes[good])
+    sources = sources.select(np.isfinite(sources.positions).all(axis=1))
+    sources = sources._replace(totals=np.nan_to_num(sources.totals), peaks=np.nan_to_num(sources.peaks))
     if isinstance(grid, HealpixGrid):
-        return with_data(cube, _paint_sphere(cube.data, grid, beams, positions, amplitudes))
+        return with_data(cube, _paint_sphere(cube.data, grid, beams, sources))
     batches = []
     for block in make_blocks(grid, halo, 1e18, beams):
-        psfs, here = tuple(beam.in_pixels(block.jacobian) for beam in beams), block.owns(positions)
+        own = sources.select(block.owns(sources.positions))
+        if shapes_on_sky and own.shapes.any():
+            to_pixels = shape_transform(np.linalg.inv(block.local_jacobians(own.positions)))
+            own = own._replace(shapes=np.einsum("nij,nj->ni", to_pixels, own.shapes))
+        psfs = tuple(beam.in_pixels(block.jacobian) for beam in beams)
         for shift in (0, -grid.period, grid.period) if grid.period else (0,):
-            batches.append((psfs, positions[here] + (shift, 0), amplitudes[here]))
+            batches.append((psfs, own._replace(positions=own.positions + np.array([shift, 0]))))
     if not is_lazy(cube.data):
         return with_data(cube, _paint_flat(cube.data, batches))
-    data = to_dask(cube.data)
-    return with_data(cube, data.rechunk({0: -1}).map_blocks(_Painter(batches), dtype=float, meta=np.empty((0, 0, 0))))
+    whole_spectra = to_dask(cube.data).rechunk({0: -1})
+    return with_data(cube, whole_spectra.map_blocks(_Painter(batches), dtype=float, meta=np.empty((0, 0, 0))))
 
 
 class _Painter:
@@ -47,27 +75,67 @@ class _Painter:
 
     def __call__(self, chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
         _, (y, _), (x, _) = block_info[0]["array-location"]
-        return _paint_flat(chunk, [(psfs, xy - (x, y), amplitudes) for psfs, xy, amplitudes in self.batches])
+        moved = [(psfs, own._replace(positions=own.positions - (x, y))) for psfs, own in self.batches]
+        return _paint_flat(chunk, moved)
 
 
 def _paint_flat(data: np.ndarray, batches: list[Batch]) -> np.ndarray:
     out, everywhere = np.array(data, float, order="C"), np.ones(data.shape[1:])
-    for psfs, xy, amplitudes in batches:
+    for psfs, sources in batches:
+        resolved = np.count_nonzero(sources.shapes, axis=1) > 0
         distinct = tuple(dict.fromkeys(psfs))
         profile_of = np.array([distinct.index(psf) for psf in psfs])
-        xy, amplitudes = np.ascontiguousarray(xy), np.ascontiguousarray(amplitudes)
-        add_sources(out, everywhere, tabulate(distinct), profile_of, xy, amplitudes, (0, out.shape[1]))
+        xy, peaks = (np.ascontiguousarray(column[~resolved]) for column in (sources.positions, sources.totals))
+        add_sources(out, everywhere, tabulate(distinct), profile_of, xy, peaks, (0, out.shape[1]))
+        for position, totals, shape, own_peaks in zip(*sources.select(resolved), strict=True):
+            for plane, psf, total, peak in zip(out, psfs, totals, own_peaks, strict=True):
+                add_resolved(plane, None, psf, np.r_[position, _shape_in_band(psf, shape, total, peak), total])
     return out
 
 
-def _paint_sphere(
-    data: np.ndarray, sphere: HealpixGrid, beams: tuple[Beam, ...], lonlat: np.ndarray, amplitudes: np.ndarray
-) -> np.ndarray:
-    out, grid = np.array(data, float), sphere.healpix
-    radius = min(2.5 * max(beam.axes[0] for beam in beams), 45.0) * u.deg
-    for (lon, lat), peaks in zip(lonlat, amplitudes, strict=True):
-        pixels = grid.cone_search_lonlat(lon * u.deg, lat * u.deg, radius)
+def _shape_in_band(psf: Beam, shape: np.ndarray, total: float, peak: float) -> np.ndarray:
+    """Widen or narrow a shape a little, so that it has a given peak: a bright source is fitted in each band apart."""
+    widening = total * peak_share(psf, shape) / peak if peak else 0.0
+    if not 0.75 < widening < 1.33:  # then it is no Gaussian, but several listed as one
+        return shape
+    return shape + (widening - 1) * (shape + as_shape(psf.covariance))
+
+
+def _paint_sphere(data: np.ndarray, sphere: HealpixGrid, beams: tuple[Beam, ...], sources: Painted) -> np.ndarray:
+    out, grid, widest = np.array(data, float), sphere.healpix, max(beam.axes[0] for beam in beams)
+    for (lon, lat), totals, shape, _ in zip(*sources, strict=True):
+        fwhm = np.hypot(widest, FWHM_PER_SIGMA * np.sqrt(principal_variances(shape)[1]))
+        pixels = grid.cone_search_lonlat(lon * u.deg, lat * u.deg, min(_ON_SPHERE * fwhm, 45.0) * u.deg)
         vectors = to_vectors(np.column_stack([angle.to_value(u.deg) for angle in grid.healpix_to_lonlat(pixels)]))
         east, north = np.degrees(to_vectors(np.array([[lon + 90, 0], [lon, lat + 90]])) @ vectors.T)
-        out[:, pixels] += peaks[:, None] * [beam(east, north) for beam in beams]
+        out[:, pixels] += totals[:, None] * [_on_sky(beam, shape, east, north) for beam in beams]
     return out
+
+
+def _on_sky(beam: Beam, shape: np.ndarray, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """Evaluate a source of total 1. A resolved one hides the detail of a beam, which is taken as its Gaussian."""
+    if not shape.any():
+        return beam(east, north)
+    xx, xy, yy = as_shape(beam.covariance) + shape
+    seen = GaussianBeam(xx, yy, xy)
+    return beam.area / seen.area * seen(east, north)
+
+
+def painted_from(table: Table, cube: BandCube) -> tuple[Painted, bool]:
+    """Read a catalogue's rows as sources in a cube's bands and unit. Also says whether their shapes are on the sky."""
+    count = len(cube.data)
+    if "band_amplitude" not in table.colnames or table["band_amplitude"][0].size != count:
+        raise ValueError(f"sources needs a band_amplitude column with {count} bands, as this finder returns.")
+
+    def in_unit(name: str) -> np.ndarray:
+        column = table[name]
+        values: np.ndarray = np.ma.filled(np.ma.asarray(column.value, dtype=float), np.nan).reshape(-1, count)
+        unit = getattr(column, "unit", None)
+        return values if cube.unit is None or unit is None else values * unit.to(cube.unit)
+
+    positions = resolve_positions(table, cube)[isinstance(cube, HealpixCube)]
+    peaks, (shapes, on_sky) = in_unit("band_amplitude"), shapes_of(table)
+    if "band_total_amplitude" not in table.colnames:
+        return Painted.points(positions, peaks), False
+    totals = np.where(shapes.any(axis=1, keepdims=True), in_unit("band_total_amplitude"), peaks)
+    return Painted(positions, totals, shapes, peaks), on_sky

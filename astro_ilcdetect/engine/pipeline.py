@@ -16,17 +16,18 @@ from ..physics.beams import per_band
 from ..physics.geometry import to_vectors
 from ..physics.spectra import Spectrum
 from ..sources.peaks import marked, neighbours
-from ..sources.rows import Noise, blank_rows
+from ..sources.records import blank_rows
+from ..sources.rows import Noise
 from . import tasks
 from .areas import bytes_per_pixel, halo_width
 from .blocks import SkyBlock, make_blocks, memory_budget
+from .checks import check_beams, check_stated_noise
 from .healpix import make_tiles
 from .resolve import resolve_settings
 from .settings import FinderSettings
 from .tasks import Found
 from .workers import ONE_BLAS_THREAD, Task, run_blocks
 
-_CONTRADICTED = 2.5  # the factor between measured and stated noise that draws a warning
 _SAME_ROW = 1.2  # PSF sigmas: two blocks' rows this close are one source, since a search would not split them
 
 #: Where some maps go among a cube's pixels, and their values.
@@ -89,8 +90,8 @@ class Pipeline:
 
     def _gather(self, task: Task, blocks: list[SkyBlock]) -> list[Found]:
         found = [one for _, some in self._each(task, blocks) for one in some]
-        _check_stated_noise(found)
-        return found
+        check_stated_noise(found)
+        return _regrouped(found)
 
     @cached_property
     def noise(self) -> Noise:
@@ -126,7 +127,7 @@ class Pipeline:
             found += some
             yield block.place(maps)
             del maps  # before the next block's are made
-        _check_stated_noise(found)
+        check_stated_noise(_regrouped(found))
 
     def measure(self, xy: np.ndarray, lonlat: np.ndarray) -> np.ndarray:
         """Return one row for each position, given as pixels and as degrees in the cube's frame."""
@@ -149,6 +150,7 @@ class Pipeline:
         if period:
             rows["xy"] = _wrapped(rows["xy"], period)
         rows = rows[np.argsort(-rows["significance"], kind="stable")]
+        check_beams(rows, self.setup.native_psfs(self.grid.jacobian))
         keep = np.ones(len(rows), bool)
         if self.settings.exclude_border and isinstance(self.grid, FlatGrid):
             border = np.array(self.filters.scales[-1][0].inner_half[::-1]) - 0.5
@@ -183,16 +185,16 @@ class Pipeline:
         return separation.to_value(u.deg) / np.sqrt(abs(np.linalg.det(jacobian)))
 
 
+def _regrouped(found: list[Found]) -> list[Found]:
+    """Give each area's groups labels of their own."""
+    used = 0
+    for one in found:
+        labels = one.rows["group"]
+        labels[labels >= 0] += used
+        used = max(used, labels.max(initial=0) + 1)
+    return found
+
+
 def _wrapped(xy: np.ndarray, period: int) -> np.ndarray:
     """Bring positions onto the first turn of a map that goes round the sky."""
     return np.column_stack([(xy[:, 0] + 0.5) % period - 0.5, xy[:, 1]])
-
-
-def _check_stated_noise(found: list[Found]) -> None:
-    ratio = np.median([one.contradiction for one in found]) if found else np.nan
-    if ratio > _CONTRADICTED or ratio < 1 / _CONTRADICTED:
-        warn(
-            f"The filtered map scatters {ratio:.2g} times as much as noise='white' predicts, so its significances "
-            "are wrong. The noise is correlated, or the uncertainty is off. Use noise='local'.",
-            "noise",
-        )

@@ -51,26 +51,30 @@ def _data_meta(pipeline: Pipeline) -> Meta:
         meta["fwhm_pixels"] = [round(beam.axes[0], 6) for beam in beams]
     if description.sky_beams is not None:
         meta["fwhm_arcsec"] = [round(3600 * beam.axes[0], 6) for beam in description.sky_beams]
+    if jacobian is not None and isinstance(pipeline.grid, FlatGrid):
+        meta["pixel_matrix"] = jacobian.ravel().tolist()
     if not np.isfinite(pipeline.setup.jansky(jacobian)).all():
         meta["why_no_flux"] = pipeline.setup.why_no_flux()
     return meta
 
 
-def table_of(pipeline: Pipeline, rows: np.ndarray, meta: Meta) -> QTable:
+def table_of(pipeline: Pipeline, rows: np.ndarray, meta: Meta, own_columns: dict[str, np.ndarray]) -> QTable:
     """Turn rows into the table, adding what is known of the data to its ``meta``."""
     meta, rows = meta | _data_meta(pipeline), rows.copy()
     if isinstance(pipeline.grid, HealpixGrid):
         rows["xy"] = rows["xy_error"] = np.nan
     has_flux = "why_no_flux" not in meta
-    return make_table(rows, pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz, has_flux, meta)
+    return make_table(
+        rows, pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz, has_flux, meta, own_columns
+    )
 
 
 def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
     """Return the table of one finder."""
-    table = table_of(pipeline, rows, settings_meta(pipeline) | extra)
+    columns = {}
     if pipeline.settings.degree is None and pipeline.settings.spectrum is None:
-        table["best_spectrum"] = np.array([*pipeline.setup.names, ""])[rows["spectrum"]]
-    return table
+        columns["best_spectrum"] = np.array([*pipeline.setup.names, ""])[rows["spectrum"]]
+    return table_of(pipeline, rows, settings_meta(pipeline) | extra, columns)
 
 
 def false_meta(*searches: list[Found]) -> Meta:

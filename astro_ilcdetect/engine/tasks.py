@@ -1,16 +1,19 @@
 """What the pipeline does with one block: the same search for every finder, ending in rows or in maps."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..estimation.false_alarms import expected_false
 from ..estimation.maps import Maps, adaptive_maps, paper_maps
+from ..filtering.resolved import peak_share, shape_transform
 from ..physics.geometry import to_lonlat
 from ..pieces import Spread
 from ..sources.flags import SourceFlags
-from ..sources.rows import Noise, blank_rows, detected_rows, error_maps, forced_rows
+from ..sources.listing import detected_rows, forced_rows
+from ..sources.records import blank_rows, in_all_bands
+from ..sources.rows import Noise, error_maps
 from ..sources.search import SourceSearch
 from .areas import CoveredArea, covered_areas
 from .blocks import Arrays, SkyBlock
@@ -18,18 +21,23 @@ from .resolve import FilterSetup
 
 
 def _widen(setup: FilterSetup, area: CoveredArea, rows: np.ndarray) -> np.ndarray:
-    """Put a area's rows in the image's pixels and the cube's bands."""
-    wide, block, bands = blank_rows(len(rows), len(setup.beams)), area.block, area.bands
-    for name in rows.dtype.names or ():
-        per_band = 0 if name in ("xy", "xy_error", "lonlat") else rows[name].ndim - 1
-        index: Any = (slice(None), *np.ix_(*[bands] * per_band))
-        wide[name][index] = rows[name]
+    """Put an area's rows in the image's pixels, on the sky, and in the cube's bands and own beams."""
+    block, wide = area.block, in_all_bands(rows, area.bands, len(setup.beams))
     wide["xy"] += area.offset
     wide["jansky"] = setup.jansky(block.jacobian)
-    wide["flags"] |= SourceFlags.MISSING_BAND * (len(bands) < len(setup.beams))
+    wide["flags"] |= SourceFlags.MISSING_BAND * (len(area.bands) < len(setup.beams))
+    # A resolved source peaks higher in a band's own beam than in the wider one to which the band was smoothed.
+    for band, (own, used) in enumerate(zip(setup.native_psfs(block.jacobian), setup.psfs(block.jacobian), strict=True)):
+        for index in np.flatnonzero(np.nan_to_num(wide["shape"]).any(axis=1)) if own != used else ():
+            ratio = peak_share(own, wide["shape"][index]) / peak_share(used, wide["shape"][index])
+            wide["amplitude"][index, band] *= ratio
+            wide["amplitude_error"][index, band] *= ratio
     if block.wcs is not None and block.jacobian is not None:
         wide["lonlat"] = to_lonlat(block.wcs, wide["xy"])
         wide["sky_error"] = np.sqrt(wide["xy_error"] ** 2 @ np.sum(block.jacobian**2, axis=0) / 2)
+        to_sky = shape_transform(block.local_jacobians(wide["xy"]))
+        wide["shape"] = np.einsum("nij,nj->ni", to_sky, wide["shape"])
+        wide["shape_covariance"] = to_sky @ wide["shape_covariance"] @ to_sky.swapaxes(1, 2)
     return wide
 
 
@@ -111,11 +119,12 @@ def make_maps(
 
 def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
     """Put a search's sources back, and filter every pixel with its weights and noise."""
-    residual, sources = search.residual, search.sources
-    residual.subtract(sources["taken_xy"], -sources["taken"], filtered=False)
+    residual, misfit = search.residual, search.misfit.factor_map() if noise.model == "local" else None
+    residual.set_misfit(misfit)
+    search.put_back()
     if residual.filters.windowed:
-        return paper_maps(residual, search.detection, residual.noise_share(sources["xy"]), *noise)
-    return adaptive_maps(residual, search.detection, error_maps(search, noise))
+        return paper_maps(residual, search.detection, residual.noise_share(search.outlines.xy), *noise)
+    return adaptive_maps(residual, search.detection, error_maps(search, noise) * (1 if misfit is None else misfit))
 
 
 def _insert(own: Maps, area: CoveredArea, maps: Maps) -> None:

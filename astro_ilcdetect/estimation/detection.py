@@ -45,6 +45,8 @@ class DetectionMaps:
     score : numpy.ndarray
         The largest absolute significance; or the free statistic, scaled to reach `SUBTRACT` at `bright`. The free
         statistic, sqrt(cᵀC⁻¹c), is the significance under whichever weights suit a point best.
+    free : numpy.ndarray
+        The free statistic itself, before it is divided by ``excess``.
     bright : float
         The free statistic at which something is a source whatever the weights make of it.
     on_trial : bool
@@ -52,7 +54,7 @@ class DetectionMaps:
     """
 
     def __init__(self, residual: Residual, subtracted: np.ndarray | None = None) -> None:
-        self._residual = residual
+        self._residual, self._misfit = residual, residual.misfit
         lattice, spread, tiles = residual.lattice, residual.spread, residual.tiles
         self.bright = float(np.sqrt(special.chdtri(residual.n_free, _BRIGHT_CHANCE))) if residual.signless else _BRIGHT
 
@@ -66,7 +68,7 @@ class DetectionMaps:
         spread(self._combine, tiles)
 
         # The noise is one long job for each spectrum, so the other threads have the free statistic to do meanwhile.
-        self.error, self._free = np.empty_like(self.amplitude), np.empty(lattice.shape)
+        self.error, self.free = np.empty_like(self.amplitude), np.empty(lattice.shape)
         jobs = [partial(self._measure_error, spectrum) for spectrum in range(len(self.amplitude))]
         jobs += [partial(self._whiten, tile, np.ones(lattice.cells, bool)) for tile in tiles]
         spread(call, jobs)
@@ -104,7 +106,7 @@ class DetectionMaps:
         pattern = residual.finite_gain
         if residual.variances is not None:
             pattern = pattern * np.sqrt(residual.variances[band])
-        by_cell = self.noise.error(channel / pattern, floor / pattern.min() ** 2)
+        by_cell = self.noise.error(self._evened(channel, pattern), floor / pattern.min() ** 2)
         return lattice.at(pattern, xy) * lattice.from_cells(by_cell[None], xy)[:, 0]
 
     def _combine(self, tile: LatticeTile) -> None:
@@ -115,14 +117,18 @@ class DetectionMaps:
     def _whiten(self, tile: LatticeTile, wanted: np.ndarray) -> None:
         residual, lattice = self._residual, self._residual.lattice
         channels, cells = residual.channels[: residual.n_free], lattice.chosen(tile.box, wanted)
-        free_statistic(channels, self.weights.factored, lattice.per_cell, cells, self._free)
+        free_statistic(channels, self.weights.factored, lattice.per_cell, cells, self.free)
 
     def _score(self, tile: LatticeTile) -> None:
-        highest_score(self._free, self.bright / SUBTRACT, self.excess, self.amplitude, self.error, tile.box, self.score)
+        highest_score(self.free, self.bright / SUBTRACT, self.excess, self.amplitude, self.error, tile.box, self.score)
+
+    def _evened(self, plane: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+        """Divide a map by its noise's pattern. Misfit is divided out too, and once more since it counts for less."""
+        return plane / (pattern if self._misfit is None else pattern * self._misfit**2)
 
     def _scaled(self, pattern: np.ndarray, plane: np.ndarray, floor: float) -> np.ndarray:
         """Scale the pattern that a map's noise is known to have to the rms that it shows."""
-        by_cell = self.noise.error(plane / pattern, floor / pattern.min() ** 2)
+        by_cell = self.noise.error(self._evened(plane, pattern), floor / pattern.min() ** 2)
         return pattern * self._residual.lattice.expand(by_cell)
 
     def _measure_error(self, spectrum: int) -> None:

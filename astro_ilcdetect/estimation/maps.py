@@ -83,6 +83,8 @@ def paper_maps(
     def finish(box: Box) -> None:
         if factor is not None:
             maps.error[box] *= upsample(factor, lattice.stride * lattice.per_cell, _on_fine_lattice(residual, box))
+        if residual.misfit is not None:
+            maps.error[box] *= upsample(residual.misfit, lattice.stride, _on_fine_lattice(residual, box))
         np.divide(maps.amplitude[box], maps.error[box], out=maps.significance[box])
 
     residual.spread(finish, _boxes(residual, 64, 2048))
@@ -124,6 +126,8 @@ def _residual_rms(residual: Residual, maps: Maps, share: np.ndarray) -> np.ndarr
     seen = np.isfinite(ratio) & (least > 0) & residual.usable
     if not seen.any():
         return np.full(lattice.cells, np.nan)
+    if residual.misfit is not None:
+        ratio /= residual.misfit**2
     noise = LocalNoise(lattice, share * seen, residual.filters.sigma)
     return noise.error(np.where(seen, ratio, 0.0), float(np.median(least[seen][::7])))
 

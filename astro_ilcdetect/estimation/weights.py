@@ -52,6 +52,9 @@ def learn_weights(residual: Residual, noise_share: np.ndarray, outlier: float) -
 def _window_scatter(residual: Residual, scatter: np.ndarray, outlier: float) -> np.ndarray:
     """Return the paper's R, averaged over the nearest windows."""
     sums, freedom = scatter[:-1], scatter[-1]
+    if residual.misfit is not None:
+        kept = (residual.lattice.per_cell**2 / residual.lattice.cell_sums(residual.misfit)) ** 2
+        sums, freedom = sums * kept**2, freedom * kept
     floors = residual.floor[: residual.n_free]
     trusted = trust(sums[symmetric.diagonal(len(floors))], freedom, floors, outlier, residual.spread)
     matrix, pixels = pool(sums, freedom, trusted, SHORT, residual.spread)

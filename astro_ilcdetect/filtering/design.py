@@ -123,6 +123,12 @@ class FilterSet:
         return float(np.exp(np.mean([np.log(sigmas(self.psfs[i])) for i in self.psf_of])))
 
     @cached_property
+    def covariance(self) -> np.ndarray:
+        """That of a typical PSF, in (x, y) order."""
+        mean = np.mean([self.psfs[index].covariance for index in self.psf_of], axis=0)
+        return mean * self.sigma**2 / np.sqrt(np.linalg.det(mean))
+
+    @cached_property
     def least_sigma(self) -> float:
         """The narrowest PSF sigma, which sets how finely the maps are sampled."""
         return min(float(sigmas(psf)[0]) for psf in self.psfs)

@@ -13,6 +13,7 @@ from .constraints import Basis
 from .design import FilterSet
 from .lattice import Lattice
 from .paper_window import make_window
+from .resolved import add_resolved
 from .rims import MOST_NOISE_GAIN, LatticeTile
 
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
@@ -45,6 +46,10 @@ class Residual:
         Each band's stated pixel variance, averaged over the kernel at each point.
     floor : numpy.ndarray
         The least variance of each channel.
+    misfit : numpy.ndarray or None
+        How much the sources' imperfect models raise the noise at each point, if they do anywhere.
+    damping : numpy.ndarray
+        The gain times that. A point counts for less, in all that is learnt, by its square.
     n_free : int
         How many channels, from the first, hold none of the nulled components.
     responses : numpy.ndarray
@@ -79,7 +84,10 @@ class Residual:
         self.gain, self.channels = np.empty(lattice.shape), np.zeros((len(bands) * filters.n_scales, *lattice.shape))
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
         self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
-        self._changed = np.empty((0, 2))
+        self._changed = np.empty((0, 4))  # (left, top, right, bottom) of the pixels whose channels are out of date
+        self._unfiltered = np.empty((0, 4))  # those of them that have not been brought up to date even away from rims
+        self.misfit: np.ndarray | None = None
+        self.damping = self.gain
         self._stale = np.ones(lattice.cells, bool)
         self.tiles, largest = zip(*spread(self._first_look, lattice.tiles(*_TILE)), strict=True)
         self._stale[:] = False
@@ -133,25 +141,43 @@ class Residual:
                 )
 
         self.spread(take, range(pieces))
-        self._changed = np.concatenate([self._changed, xy])
+        self._changed = np.concatenate([self._changed, np.hstack([xy - filters.footprint, xy + filters.footprint])])
 
-    def _cells_near(self, xy: np.ndarray) -> np.ndarray:
-        lattice = self.lattice
-        points, reach = lattice.to_points(xy).T, self.filters.footprint / lattice.stride
-        boxes = np.hstack([points - reach, points + reach]) // lattice.per_cell
-        near = np.zeros(lattice.cells, bool)
-        mark_boxes(near, np.maximum(boxes, 0).astype(int, order="C"))
-        return near
+    def subtract_resolved(self, models: np.ndarray) -> None:
+        """Take (source, plane, 6) models, as `add_resolved` has them, off the pixels. Channels wait for `refresh`."""
+        psfs, reach = [self.filters.psfs[index] for index in self.filters.psf_of], self.filters.reach
+        added = models * [1, 1, 1, 1, 1, -1]
+
+        def take(plane: int) -> list[np.ndarray]:
+            return [add_resolved(self.planes[plane], self.planes[-1], psfs[plane], one) for one in added[:, plane]]
+
+        if len(models):
+            drawn = np.array(self.spread(take, range(len(psfs))))
+            boxes = np.hstack([drawn[..., :2].min(axis=0) - reach, drawn[..., 2:].max(axis=0) + reach])
+            self._unfiltered = np.concatenate([self._unfiltered, boxes])
+            self._changed = np.concatenate([self._changed, boxes])
+
+    def set_misfit(self, misfit: np.ndarray | None) -> None:
+        """Say how much the models' misfit raises the noise, for whatever is learnt next."""
+        for one in (self.misfit, misfit):
+            if one is not None:
+                self._stale |= self.lattice.cell_sums(one - 1) > 0
+        self.misfit, self.damping = misfit, self.gain if misfit is None else self.gain * misfit
+
+    def _in_points(self, boxes: np.ndarray) -> np.ndarray:
+        """Turn boxes of pixels into (top, left, bottom, right) on the lattice, ends included."""
+        low, high = self.lattice.to_points(boxes[:, :2]).T, self.lattice.to_points(boxes[:, 2:]).T
+        return np.maximum(np.floor(np.hstack([low, high])), 0).astype(int, order="C")
 
     def refresh(self) -> tuple[list[LatticeTile], np.ndarray]:
-        """Bring the rims' channels up to date. Returns the tiles and the cells that changed since the last time."""
-        changed, near = self._changed, self._cells_near(self._changed)
+        """Bring the channels up to date. Returns the tiles and the cells that changed since the last time."""
+        changed, unfiltered = self._in_points(self._changed), self._in_points(self._unfiltered)
+        near = np.zeros(self.lattice.cells, bool)
+        mark_boxes(near, changed // self.lattice.per_cell)
         tiles = [tile for tile in self.tiles if near[self.lattice.cells_of(tile.box)].any()]
-        self.spread(
-            lambda t: t.filter_rims(self.planes, self.channels, (t.box[0].start, t.box[1].start), changed),
-            [tile for tile in tiles if tile.rims],
-        )
-        self._changed, self._stale = changed[:0], self._stale | near
+        self.spread(lambda tile: tile.refilter(self.planes, self.channels, unfiltered, changed), tiles)
+        self._changed, self._unfiltered = self._changed[:0], self._unfiltered[:0]
+        self._stale |= near
         return tiles, near
 
     def refresh_cells(self) -> None:
@@ -170,7 +196,7 @@ class Residual:
             cell_scatter(
                 self.planes, make_window(self.filters.scales[0][0]), self.basis.free, cells, corner, step, self.scatter
             )
-        return cell_products(self.channels, self.gain, lattice.per_cell, cells, self.products)
+        return cell_products(self.channels, self.damping, lattice.per_cell, cells, self.products)
 
     def noise_share(self, xy: np.ndarray) -> np.ndarray:
         """Return the share of its noise that each point keeps once sources are fitted and taken off here."""
@@ -178,7 +204,7 @@ class Residual:
         remove_leverage(
             share, np.ascontiguousarray(self.lattice.to_points(xy)), self.filters.sigma / self.lattice.stride
         )
-        return share
+        return share if self.misfit is None else share / self.misfit**2
 
     def white_shares(self, weights: np.ndarray) -> np.ndarray:
         """Return the variance that unit white noise in each band gives under weights (free channel, ...)."""

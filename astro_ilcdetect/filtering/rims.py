@@ -9,14 +9,14 @@ from scipy import ndimage
 from ..compiled import symmetric
 from ..compiled.channels import count_valid, filter_planes
 from ..compiled.correlate import Pair, Terms, correlate, low_rank, separable
-from ..pieces import Box, spans
+from ..pieces import Box
 from .design import FilterSet, SpatialFilter, powers
 from .lattice import Lattice
 from .profiles import sample
 
 #: A point is left out where missing pixels raise its noise by more than this.
 MOST_NOISE_GAIN = 4.0
-_PIECE = 192  # pixels; rims are followed in pieces this wide, so that little else takes the slower path
+_WASTE = 4000  # pixels: the slower path on so many costs about what another box does
 
 
 class _Moments(NamedTuple):
@@ -56,6 +56,29 @@ def _moments(scale: SpatialFilter) -> _Moments:
         separable(*(one for group in groups for one in group)),
         np.cumsum([len(group) for group in groups]),
     )
+
+
+def _cover(wanted: np.ndarray, box: Box, stride: int) -> list[Box]:
+    """Cover the wanted points in a box with boxes that hold few others, so that little else takes the slower path."""
+    rows, columns = (
+        np.flatnonzero(wanted[box].any(axis=axis)) + side.start for axis, side in zip((1, 0), box, strict=True)
+    )
+    if not len(rows):
+        return []
+    box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+    inside = wanted[box]
+    if (inside.size - np.count_nonzero(inside)) * stride**2 <= _WASTE:
+        return [box]
+    # A straight edge is peeled off where the coverage changes most. Anything else is halved.
+    steps = [np.abs(np.diff(inside.mean(axis=axis), prepend=inside.mean(axis=axis)[0])) for axis in (1, 0)]
+    axis = int(steps[1].max() > steps[0].max())
+    at = int(steps[axis].argmax())
+    if steps[axis][at] < 0.5:
+        axis = int(inside.shape[1] > inside.shape[0])
+        at = inside.shape[axis] // 2
+    cut = box[axis].start + at
+    halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
+    return [one for half in halves for one in _cover(wanted, (box[0], half) if axis else (half, box[1]), stride)]
 
 
 class _Rim(NamedTuple):
@@ -99,12 +122,10 @@ class LatticeTile:
         whole = count == scale.image.size
         partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 12))
         gain = np.where(whole, 1.0, np.inf)
-        for piece in spans(self.shape[1], _PIECE // self.lattice.stride + 1):
-            for y, x in ndimage.find_objects(ndimage.label(partial[:, piece])[0]):
-                box = y, slice(x.start + piece.start, x.stop + piece.start)
-                shares, noise = self._fit_rim(scale, valid, box)
-                gain[box] = np.where(partial[box], noise, gain[box])
-                self.rims.append(_Rim(psf, index, box, shares))
+        for box in _cover(partial, (slice(0, self.shape[0]), slice(0, self.shape[1])), self.lattice.stride):
+            shares, noise = self._fit_rim(scale, valid, box)
+            gain[box] = np.where(partial[box], noise, gain[box])
+            self.rims.append(_Rim(psf, index, box, shares))
         return gain
 
     def _fit_rim(self, scale: SpatialFilter, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -131,19 +152,30 @@ class LatticeTile:
     def filter(self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int] = (0, 0)) -> None:
         """Write the channels into ``out``, which is zero so far, from ``origin`` on. The last plane is the mask."""
         for box in self._usable:
-            for psf, terms in enumerate(self.filters.terms):
-                self._filter(planes, _Rim(psf, 0, box, np.empty((0, 0, 0))), terms, out, origin)
-        self.filter_rims(planes, out, origin)
-
-    def filter_rims(
-        self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int], changed: np.ndarray | None = None
-    ) -> None:
-        """Write only the points whose windows lack pixels; of those, only the ones near ``changed`` (x, y) pixels."""
+            self._filter_whole(planes, box, out, origin)
         for rim in self.rims if self._usable else ():
-            scale = self.filters.scales[rim.psf][rim.scale]
-            if changed is not None:
-                reach = np.add(scale.half, scale.psf.extent)
-                low, size = np.array(self._corner(rim.box)), self.lattice.stride * np.array(rim.shares.shape[1:])
-                if not np.all((changed[:, ::-1] > low - reach) & (changed[:, ::-1] < low + size + reach), axis=1).any():
-                    continue
-            self._filter(planes, rim, _moments(scale).of_data, out, origin)
+            self._filter(planes, rim, _moments(self.filters.scales[rim.psf][rim.scale]).of_data, out, origin)
+
+    def refilter(self, planes: np.ndarray, out: np.ndarray, anew: np.ndarray, changed: np.ndarray) -> None:
+        """Update the lattice's channels: all in the boxes ``anew``, and the rims that meet the boxes ``changed``.
+
+        Boxes are (top, left, bottom, right) on the lattice, ends included.
+        """
+        origin = self.box[0].start, self.box[1].start
+        boxes = np.clip(anew - np.tile(origin, 2) + [0, 0, 1, 1], 0, np.tile(self.shape, 2))
+        areas = np.prod(boxes[:, 2:] - boxes[:, :2], axis=1)
+        if areas.sum() > np.prod(self.shape) / 2:
+            self.filter(planes, out, origin)
+            return
+        for top, left, bottom, right in boxes[areas > 0].tolist():
+            self._filter_whole(planes, (slice(top, bottom), slice(left, right)), out, origin)
+        top, left, bottom, right = (changed - np.tile(origin, 2)).T
+        for rim in self.rims if self._usable else ():
+            y, x = rim.box
+            if np.any((top < y.stop) & (bottom >= y.start) & (left < x.stop) & (right >= x.start)):
+                self._filter(planes, rim, _moments(self.filters.scales[rim.psf][rim.scale]).of_data, out, origin)
+
+    def _filter_whole(self, planes: np.ndarray, box: Box, out: np.ndarray, origin: tuple[int, int]) -> None:
+        """Filter a box as if no window lacked a pixel."""
+        for psf, terms in enumerate(self.filters.terms):
+            self._filter(planes, _Rim(psf, 0, box, np.empty((0, 0, 0))), terms, out, origin)

@@ -16,7 +16,7 @@ from photutils.utils.exceptions import NoDetectionsWarning
 from ..data.cube import BandCube, HealpixCube
 from ..data.types import MapsLike, PositionsLike
 from ..engine.areas import halo_width
-from ..engine.painting import paint
+from ..engine.painting import Painted, paint, painted_from
 from ..engine.pipeline import Pipeline
 from ..engine.results import whole_maps
 from ..engine.settings import FinderSettings
@@ -79,7 +79,7 @@ class Finder(StarFinderBase):
         return self.find_stars(data, mask)
 
     def find_stars(self, data: MapsLike, mask: ArrayLike | None = None) -> QTable | None:
-        """Find point sources.
+        """Find sources.
 
         Parameters
         ----------
@@ -121,7 +121,8 @@ class Finder(StarFinderBase):
     def measure(self, data: MapsLike, positions: PositionsLike, mask: ArrayLike | None = None) -> QTable:
         """Measure at given positions, whether or not a source is detected there.
 
-        Each position is fitted together with the detected sources near it.
+        Each position is fitted together with the detected sources near it. One at the centre of a resolved source
+        gets that source's shape and fluxes.
 
         Parameters
         ----------
@@ -207,7 +208,8 @@ class Finder(StarFinderBase):
         data : array_like or BandCube
             The maps.
         sources : astropy.table.QTable or None
-            Rows that this finder returned. Each band loses its own beam times the row's ``band_amplitude``.
+            Rows that this finder returned. Each band loses its own beam times the row's ``band_amplitude``; for a
+            resolved row, its shape seen through that beam.
 
         Returns
         -------
@@ -215,17 +217,12 @@ class Finder(StarFinderBase):
             The bands that the finder uses. It is lazy if the data are.
         """
         pipeline = Pipeline(self.settings, as_cube(data))
-        cube, count = pipeline.cube, len(pipeline.cube.data)
-        positions, amplitudes = np.empty((0, 2)), np.empty((0, count))
+        cube = pipeline.cube
+        models, on_sky = Painted.points(np.empty((0, 2)), np.empty((0, len(cube.data)))), False
         if sources is not None and len(sources):
-            if "band_amplitude" not in sources.colnames or sources["band_amplitude"][0].size != count:
-                raise ValueError(f"sources needs a band_amplitude column with {count} bands, as this finder returns.")
-            positions = resolve_positions(sources, cube)[isinstance(cube, HealpixCube)]
-            column = sources["band_amplitude"]
-            amplitudes = np.ma.filled(np.ma.asarray(column.value, dtype=float), np.nan).reshape(-1, count)
-            if cube.unit is not None and getattr(column, "unit", None) is not None:
-                amplitudes = amplitudes * column.unit.to(cube.unit)
-        return paint(cube, positions, -amplitudes, halo_width(pipeline.filters))
+            models, on_sky = painted_from(sources, cube)
+        negated = models._replace(totals=-models.totals, peaks=-models.peaks)
+        return paint(cube, negated, halo_width(pipeline.filters), on_sky)
 
     def bind(self, data: MapsLike) -> BoundFinder:
         """Make a finder for photutils' PSF photometry, which works on one image at a time.

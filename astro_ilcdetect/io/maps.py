@@ -179,3 +179,14 @@ def write_bands(cube: BandCube, path: PathLike, *, overwrite: bool = False) -> N
             for slot, piece, (_, power), (*_, cards) in zip(slots, values, sources, arrays, strict=True):
                 with np.errstate(divide="ignore"):
                     slot.open(temporary, "r+")[rows] = np.where(hidden[cards["EXTVER"] - 1], np.nan, piece**power)
+
+
+def write_psfs(images: list[np.ndarray], pixel_matrix: list[float] | None, path: PathLike, overwrite: bool) -> None:
+    """Write PSF images as the planes of one cube, with their pixels' size on the sky if it is known."""
+    side = max(len(image) for image in images)
+    hdu = fits.PrimaryHDU(np.array([np.pad(image, (side - len(image)) // 2) for image in images]))
+    if pixel_matrix is not None:
+        hdu.header.update(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRPIX1=(side + 1) / 2, CRPIX2=(side + 1) / 2)
+        hdu.header.update(zip(("CD1_1", "CD1_2", "CD2_1", "CD2_2"), pixel_matrix, strict=True))
+    with replacing(path, overwrite) as temporary:
+        hdu.writeto(temporary)

@@ -8,7 +8,11 @@ import numpy as np
 from astropy.coordinates import FK5, SkyCoord
 from astropy.table import Table
 
+from ..exceptions import quietly
+from ..filtering.resolved import principal_variances, shape_transform
+from ..physics.beams import FWHM_PER_SIGMA
 from ..physics.geometry import parse_frame
+from ..sources.sizes import shapes_of
 from .atomic import PathLike, replacing
 
 if TYPE_CHECKING:
@@ -38,7 +42,7 @@ def to_regions(
     color_by: str = "flags",
     radius: Any = None,
 ) -> "Regions":
-    """Make a circle for each source.
+    """Make a circle for each source, or for a resolved one an ellipse: its outline at half maximum in the map.
 
     Parameters
     ----------
@@ -53,13 +57,14 @@ def to_regions(
         ``"flags"`` makes clean rows green and flagged ones yellow. Any other column, such as ``"finder"``, gives
         each of its values a colour.
     radius : float or astropy.units.Quantity, optional
-        In pixels or as an angle, to suit the frame. By default, half the widest beam's FWHM.
+        In pixels or as an angle, to suit the frame. By default, half the widest beam's FWHM. A resolved source's
+        own size is added to it in quadrature.
 
     Returns
     -------
     regions.Regions
     """
-    from regions import CirclePixelRegion, CircleSkyRegion, PixCoord, Regions
+    from regions import CirclePixelRegion, CircleSkyRegion, EllipsePixelRegion, EllipseSkyRegion, PixCoord, Regions
 
     if frame not in (None, "image", "sky", "icrs", "fk5", "galactic"):
         raise ValueError(f"A region frame must be 'image', 'sky', 'icrs', 'fk5' or 'galactic', not {frame!r}.")
@@ -79,19 +84,40 @@ def to_regions(
         if not placed.any() and "fwhm_pixels" not in sources.meta:
             raise ValueError("Sources on a HEALPix map have no image positions. Use a sky frame.")
     size, colours, regions = _radius(sources, radius, on_sky), _colours(sources, color_by), []
+    majors, minors, angles = _ellipses(sources, centres if on_sky else None)
+    circle, ellipse = (CircleSkyRegion, EllipseSkyRegion) if on_sky else (CirclePixelRegion, EllipsePixelRegion)
     for row in np.flatnonzero(placed):
-        meta = (
-            {}
-            if label is None
-            else {
-                "text": " ".join(
-                    re.sub(r"[\x00-\x1f\x7f]", " ", str(sources[label][row])).translate(_STAND_INS).split()
-                )
-            }
-        )
-        shape = CircleSkyRegion if on_sky else CirclePixelRegion
-        regions.append(shape(centres[row], size, meta=meta, visual={"color": colours[row]}))
+        style = {
+            "meta": {} if label is None else {"text": _as_label(sources[label][row])},
+            "visual": {"color": colours[row]},
+        }
+        if majors[row] > 0:
+            width, height = np.hypot(2 * size, majors[row]), np.hypot(2 * size, minors[row])
+            regions.append(ellipse(centres[row], width, height, angles[row], **style))
+        else:
+            regions.append(circle(centres[row], size, **style))
     return Regions(regions)
+
+
+def _as_label(value: object) -> str:
+    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", str(value)).translate(_STAND_INS).split())
+
+
+def _ellipses(sources: Table, centres: SkyCoord | None) -> tuple[np.ndarray, np.ndarray, u.Quantity]:
+    """Return the sources' own FWHMs, and their angles as regions counts them: from +x, or from west through north."""
+    shapes, on_sky = shapes_of(sources)
+    if centres is None and on_sky and shapes.any():
+        to_pixels = np.linalg.inv(np.reshape(sources.meta["pixel_matrix"], (1, 2, 2)))
+        shapes = shapes @ shape_transform(to_pixels)[0].T
+    minor, major = FWHM_PER_SIGMA * np.sqrt(np.maximum(principal_variances(shapes), 0))
+    angle = np.arctan2(2 * shapes[:, 1], shapes[:, 0] - shapes[:, 2]) / 2 * u.rad
+    if centres is None:
+        return major, minor, angle.to(u.deg)
+    # A step along the major axis carries the angle into the regions' frame.
+    with quietly():  # of rows with no position
+        ends = sources["sky_centroid"].directional_offset_by(90 * u.deg - angle, 1 * u.arcsec)
+        from_north = centres.position_angle(ends.transform_to(centres.frame, merge_attributes=False))
+    return 3600 * major * u.arcsec, 3600 * minor * u.arcsec, u.Quantity(from_north.to(u.deg) + 90 * u.deg)
 
 
 def _portable(positions: SkyCoord, frame: str | None) -> SkyCoord:

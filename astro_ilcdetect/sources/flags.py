@@ -18,11 +18,11 @@ class SourceFlags(enum.IntFlag):
     MISSING_BAND = 2
     """Some bands do not cover it. It was measured with the rest."""
     BLENDED = 4
-    """Another source lies within five PSF sigmas."""
+    """Another source lies within five sigmas of their mean width, or another given position shares its flux."""
     EXTENDED = 8
-    """It is wider than the PSF, so its amplitudes are peaks and understate its flux."""
+    """It is resolved: it has a size, and its total flux is more than its peak."""
     POOR_FIT = 16
-    """It is narrower than the PSF, or structure is left around it once it is subtracted."""
+    """It is narrower than the PSF, too large or irregular for a Gaussian, or leaves structure when subtracted."""
     NEAR_BRIGHT = 32
     """It could be an artefact of a much brighter neighbour, if the PSF is slightly wrong."""
     NEGATIVE = 64

@@ -9,6 +9,13 @@ from ..compiled.peaks import maxima, samples_around
 from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice
 
+# A peak waits if it is under this many times a higher one's sidelobe, since weights can raise a sidelobe; but not if
+# it is nearly as high as the other. It also waits for any higher peak within so many sigmas.
+_SIDELOBE_MARGIN, _NEARLY_AS_HIGH, _TOO_CLOSE = 3.0, 0.8, 3.0
+# A peak is part of something larger if, in a ring beyond its own core and first sidelobe, this share of the points is
+# above this share of the peak, and above this significance.
+_RING, _RING_SHARE, _PEAK_SHARE, _SIGNIFICANT = (3.5, 6.0), 0.3, 0.35, 3.0
+
 
 def find_peaks(plane: np.ndarray, lattice: Lattice, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the pixel positions and heights, both interpolated, of the maxima that reach ``least``."""
@@ -40,8 +47,11 @@ def outranked(xy: np.ndarray, height: np.ndarray, radius: float) -> np.ndarray:
 def overshadowed(xy: np.ndarray, height: np.ndarray, filters: FilterSet) -> np.ndarray:
     """Say which peaks must wait until a higher one has been taken off."""
     i, j, distance = neighbours(xy, xy, 2 * filters.reach)
-    sidelobe = np.minimum(3 * filters.sidelobe(np.maximum(distance - filters.sigma, 0)), 0.8) * height[j]
-    return marked(len(xy), i[height[i] < sidelobe]) | outranked(xy, height, 3 * filters.sigma)
+    sidelobe = (
+        np.minimum(_SIDELOBE_MARGIN * filters.sidelobe(np.maximum(distance - filters.sigma, 0)), _NEARLY_AS_HIGH)
+        * height[j]
+    )
+    return marked(len(xy), i[height[i] < sidelobe]) | outranked(xy, height, _TOO_CLOSE * filters.sigma)
 
 
 def around(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, inner: float, outer: float) -> np.ndarray:
@@ -55,5 +65,5 @@ def around(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, inner: float, ou
 
 def confused(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, height: np.ndarray, sigma: float) -> np.ndarray:
     """Say which peaks do not stand alone, but are part of some larger structure."""
-    ring = around(plane, lattice, xy, 3.5 * sigma, 6 * sigma)
-    return np.mean(ring > np.maximum(0.35 * height, 3.0)[:, None], axis=1) > 0.3
+    ring = around(plane, lattice, xy, _RING[0] * sigma, _RING[1] * sigma)
+    return np.mean(ring > np.maximum(_PEAK_SHARE * height, _SIGNIFICANT)[:, None], axis=1) > _RING_SHARE

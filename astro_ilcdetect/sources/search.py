@@ -1,32 +1,34 @@
-"""The search of one residual: find, fit, subtract, and look again."""
+"""The search of one residual: find, fit, choose a model, subtract, and look again."""
 
 import numpy as np
 
 from ..compiled import symmetric
 from ..estimation.detection import SUBTRACT, DetectionMaps
+from ..estimation.noise import TINY
 from ..filtering.residual import Residual
-from .fitting import LINK, fit, make_groups, new_sources, off_centre
+from .misfit import Misfit
+from .model import LINK, UNRESOLVED, Outlines, new_points, new_shaped, off_centre
 from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
+from .point_fit import fit_points, make_groups
+from .selection import charge_for_shape
+from .shapes import VERY_BRIGHT, ShapeFitter, Verdict, assess_shaped
 
-_MOST_SURVEYS = 3
-_MOST_PASSES = 3  # for each detection
+_MOST_RELEARNINGS = 3
+_SAME_FLUX = 0.002  # a model that moves by more than this share may have left enough to spoil the noise
+_MOST_PASSES = 3  # with each set of weights
+_MOST_SWEEPS, _MOST_REFITS = 16, 5  # of the points' fits, and of the shapes', until all is still
+_RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
 _SPOILS = 8.0  # the significance from which a source left in the maps biases the noise around it
-_MOST_SWEEPS = 16
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
 _NEGLIGIBLE = 0.1  # in sigmas of the noise
-#: Sources closer than this many PSF sigmas are not told apart.
-UNRESOLVED = 1.5
-
-
-def misshapen(sources: np.ndarray) -> np.ndarray:
-    """Return how far each source differs from the PSF in a way that a neighbour does not explain, or zero.
-
-    A pair is stretched along one axis only. An extended source, or a wrong PSF, shows along both.
-    """
-    low, high = sources["size"].T
-    noise = 3 * sources["size_error"]
-    wide, narrow = (low > noise) & (low > 0.25 * high), (-low > noise) & (-low > high)
-    return np.where(wide, high, np.where(narrow, -low, 0.0))
+# A shape is tried if a point's fit is wider by the first number of errors, or narrower by the second. Each is well
+# below what would win.
+_LOOKS_WIDE, _PLAINLY_MISSHAPEN = 2.8, 4.0
+_NEAR_THE_BAR = 0.7  # errors: so is one whose mean size is within this of what a round shape needs
+_SHOWS_SIZE = 10.0  # the strength from which half a beam of size is more than one error
+_CLOSE_PAIR = 3.5  # PSF sigmas within which two points may be one resolved source
+#: PSF sigmas around the highest peak of some larger structure, within which its other peaks are not tried.
+STRUCTURE = 10.0
 
 
 class SourceSearch:
@@ -34,150 +36,236 @@ class SourceSearch:
 
     Attributes
     ----------
-    sources : numpy.ndarray
-        Their records.
+    points, shaped : numpy.ndarray
+        The records of the two kinds of source.
     detection : DetectionMaps
         The weights, noise and maps of what is left.
+    misfit : Misfit
+        What the sources' models leave.
     """
 
     def __init__(self, residual: Residual, noise_only: bool = False) -> None:
         self.residual, self.sigma = residual, residual.filters.sigma
-        self.sources = new_sources(residual, np.empty((0, 2)))
-        self._refused = np.empty((0, 2))
+        self.points, self.shaped = new_points(residual, np.empty((0, 2))), new_shaped(residual, 0)
+        self._refused, self._learnt = np.empty((0, 2)), False
         self.detection = DetectionMaps(residual)
+        self._fitter = self._new_fitter()
+        self.misfit = Misfit(residual, self.detection, self.outlines)
         self._add()
         if noise_only:
-            residual.refresh()
+            self._look_again()
             return
         if self.detection.on_trial:
             self._relearn()
         self._keep_adding()
         # The first weights and noise were spoilt by the sources; so are the next, by any bright ones that these hid.
-        for _ in range(_MOST_SURVEYS):
+        for _ in range(_MOST_RELEARNINGS):
+            before = self.shaped["totals"].sum(axis=0)
             self._relearn()
-            if self._keep_adding() < _SPOILS:
+            strongest = self._keep_adding()
+            shapes_moved = not np.allclose(self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0)
+            if strongest < _SPOILS and not (shapes_moved and self._fitter.noise_was_spoilt):
                 break
+        self._look_again()
+
+    @property
+    def outlines(self) -> Outlines:
+        """Those of the points, and then of the shaped sources."""
+        return Outlines.of(self.points, self.shaped, self.residual.filters.covariance)
+
+    def _new_fitter(self) -> ShapeFitter:
+        """Prepare to fit shapes with the present noise, and with what the sources so far show of their sizes."""
+        points, shaped = (one[one["strength"] > _SHOWS_SIZE] for one in (self.points, self.shaped))
+        trace = np.array([1.0, 0.0, 1.0])
+        errors = np.sqrt(np.abs(trace @ shaped["shape_covariance"] @ trace) + TINY)
+        sizes = np.r_[_roundness(points), shaped["shape"] @ trace / errors]
+        return ShapeFitter(self.residual, self.detection, charge_for_shape(sizes))
+
+    def _look_again(self) -> None:
         self.detection.update()
+        self.misfit = Misfit(self.residual, self.detection, self.outlines)
 
     def _relearn(self) -> None:
-        self.detection, self._refused = DetectionMaps(self.residual, self.sources["xy"]), self._refused[:0]
-        self._settle(np.ones(len(self.sources), bool))
+        """Learn the weights and noise again, with the sources off and their misfit set aside, and refit."""
+        was_on_trial = self.detection.on_trial
+        if not was_on_trial:
+            self._look_again()
+            self.residual.set_misfit(self.misfit.factor_map())
+        self.detection = DetectionMaps(self.residual, self.outlines.xy)
+        self._refused = self._refused[:0]
+        self._settle(np.ones(len(self.points), bool))
+        spoilt, self._fitter = self._fitter.noise_was_spoilt, self._new_fitter()
+        if self._learnt:  # then the shapes were chosen with sound noise, and only their weights are new
+            assess_shaped(self.residual, self.detection, self.shaped)
+            self._choose_models(self.shaped["xy"] if spoilt else np.empty((0, 2)))
+        else:
+            self._learnt = not was_on_trial
+            self._choose_models(self.outlines.xy)
 
     def _keep_adding(self) -> float:
         """Search again while there is more to find. Returns the greatest strength added."""
         strongest = 0.0
         for _ in range(_MOST_PASSES):
-            self.detection.update()
+            self._look_again()
             if not len(added := self._add()):
                 break
             strongest = max(strongest, added.max())
         return strongest
 
-    def is_ghost(self, xy: np.ndarray, height: np.ndarray) -> np.ndarray:
-        """Say which peaks are no more than what is left of a source already taken off."""
-        filters, sources = self.residual.filters, self.sources
-        misfit = misshapen(sources)
-        i, j, distance = neighbours(xy, sources["xy"], 3 * filters.reach)
-        width = np.sqrt(1 + np.minimum(misfit[j], 3.0))
-        ring = filters.sidelobe(np.maximum(distance / width - 2.5 * self.sigma, 0))
-        left = 0.5 * np.minimum(misfit[j], 2.0) * np.minimum(2 * ring, 1.0) * sources["strength"][j]
-        ghost = ((height[i] - 3 < left) & (left > 1.5)) | (distance < UNRESOLVED * self.sigma)
-        return marked(len(xy), i[ghost]) | self._was_refused(xy)
+    def is_new(self, xy: np.ndarray) -> np.ndarray:
+        """Say which peaks are not the centre of a source that is already off, nor one that was tried in vain."""
+        known = np.concatenate([self.points["xy"], self.shaped["xy"], self._refused])
+        return ~marked(len(xy), neighbours(xy, known, UNRESOLVED * self.sigma)[0])
 
-    def _was_refused(self, xy: np.ndarray) -> np.ndarray:
-        return marked(len(xy), neighbours(xy, self._refused, UNRESOLVED * self.sigma)[0])
+    def _candidates(self) -> np.ndarray:
+        """Return the peaks to try now: those that stand above noise and misfit, and need not wait for another."""
+        residual, score = self.residual, self.detection.score
+        xy, height = find_peaks(score, residual.lattice, SUBTRACT)
+        wanted = self.is_new(xy) & (height >= SUBTRACT * self.misfit.factor_at(xy))
+        xy, height = xy[wanted], height[wanted]
+        if self.detection.on_trial and not len(xy):
+            return _highest_peak(residual)
+
+        in_structure = confused(score, residual.lattice, xy, height, self.sigma)
+        wanted = ~(in_structure & outranked(xy, height, STRUCTURE * self.sigma))
+        wanted &= ~overshadowed(xy, height, residual.filters)
+        xy, height = xy[wanted], height[wanted]
+
+        # One new neighbour at a time: with it fitted, the other peaks around a source often vanish.
+        known = self.outlines.xy
+        near, parent, _ = neighbours(xy, known, LINK * self.sigma)
+        highest = np.zeros(len(known))
+        np.maximum.at(highest, parent, height[near])
+        return xy[~marked(len(xy), near[height[near] < highest[parent]])]
 
     def _add(self) -> np.ndarray:
         """Fit and subtract the peaks that stand out now. Returns the strengths of those that stay."""
-        detection, sources, lattice = self.detection, self.sources, self.residual.lattice
-        xy, height = find_peaks(detection.score, lattice, SUBTRACT)
-        if detection.on_trial and not len(xy):
-            channels = (
-                self.residual.channels[: self.residual.n_free : self.residual.filters.n_scales]
-                / self.residual.finite_gain**2
-            )
-            power = np.sum(channels**2 / (np.sum(channels**2, axis=(1, 2), keepdims=True) + 1e-300), axis=0)
-            xy, height = find_peaks(power, lattice, power.max() + 1e-300)
-        wanted = ~self.is_ghost(xy, height)
-        xy, height = xy[wanted], height[wanted]
-        # Point sources are no model for extended emission: it would take any number of them.
-        crowded = confused(detection.score, lattice, xy, height, self.sigma) & (not detection.on_trial)
+        xy, count = self._candidates(), len(self.points)
+        self.points = np.concatenate([self.points, new_points(self.residual, xy)])
+        self._settle(np.arange(len(self.points)) >= count)
+        self._choose_models(xy)
+        outlines = self.outlines
+        tried, kept, _ = neighbours(xy, outlines.xy, self.sigma)
+        self._refused = np.concatenate([self._refused, xy[~marked(len(xy), tried)]])
+        return outlines.strength[kept]
 
-        # A close pair shows as one stretched source well before its wings show as peaks.
-        stretch = sources["size"][:, 1]
-        offset = np.sqrt(np.clip(stretch, 0.0, 2.5))[:, None] * sources["axis"]
-        split = (stretch > np.maximum(4 * sources["size_error"], 0.5)) & (misshapen(sources) == 0)
-        split &= ~confused(detection.score, lattice, sources["xy"], 0.3 * sources["strength"], self.sigma)
-        split &= ~self._was_refused(sources["xy"] + offset) & ~self._was_refused(sources["xy"] - offset)
-        near, parent, _ = neighbours(xy, sources["xy"], LINK * self.sigma)
-        wanted = ~crowded & ~overshadowed(xy, height, self.residual.filters) & ~marked(len(xy), near[split[parent]])
-        near, parent = near[wanted[near]], parent[wanted[near]]
-        # One new neighbour at a time: with it fitted, the other peaks around a source often vanish.
-        highest = np.zeros(len(sources))
-        np.maximum.at(highest, parent, height[near])
-        wanted &= ~marked(len(xy), near[height[near] < highest[parent]])
+    def _suspected(self, around: np.ndarray) -> np.ndarray:
+        """Say which sources near some positions have a shape, or might."""
+        points, outlines = self.points, self.outlines
+        (narrowest, widest), error = points["size"].T, points["size_error"]
+        suspect = np.maximum(widest, -narrowest) > _PLAINLY_MISSHAPEN * error
+        if self._learnt:  # until then, only what would leave a peak matters
+            suspect |= widest > _LOOKS_WIDE * error
+            suspect |= _roundness(points) > np.sqrt(self._fitter.prior.round_charge) - _NEAR_THE_BAR
+        suspect |= (points["strength"] > VERY_BRIGHT) & (self.residual.basis.free > 1)
+        suspect |= outranked(points["xy"], points["strength"], _CLOSE_PAIR * self.sigma)
+        places = Outlines.of(new_points(self.residual, around), self.shaped[:0], self.residual.filters.covariance)
+        nearby = marked(len(outlines.xy), outlines.near(places, LINK)[0])
+        return nearby & np.r_[suspect, np.ones(len(self.shaped), bool)]
 
-        halves = new_sources(self.residual, (sources["xy"] + offset)[split])
-        halves["channels"] = sources["channels"][split]
-        sources["xy"][split] -= offset[split]
-        new = np.concatenate([new_sources(self.residual, xy[wanted]), halves])
-        self.sources = np.concatenate([sources, new])
-        self._settle(np.arange(len(self.sources)) >= len(sources))
-        tried, kept, _ = neighbours(new["xy"], self.sources["xy"], self.sigma)
-        self._refused = np.concatenate([self._refused, new["xy"][~marked(len(new), tried)]])
-        return self.sources["strength"][kept]
+    def _choose_models(self, around: np.ndarray) -> None:
+        """Let the evidence choose the models of the sources near some positions, and subtract those that win."""
+        for attempt in range(0 if self.detection.on_trial else _MOST_REFITS):
+            suspected = self._suspected(around)
+            verdicts = self._fitter.judge(self.points, self.shaped, suspected, attempt > 0) if suspected.any() else []
+            if not verdicts:
+                break
+            self._adopt(verdicts)
+            moving = [np.r_[one.points[:, :2], one.shaped["xy"]] for one in verdicts if one.unsettled]
+            around = np.concatenate([np.empty((0, 2)), *moving])
+
+    def _adopt(self, verdicts: list[Verdict]) -> None:
+        """Put back the groups' old models, and subtract their new ones."""
+        residual, count = self.residual, len(self.points)
+        replaced = marked(count + len(self.shaped), np.concatenate([one.members for one in verdicts]))
+        old_points, old_shaped = self.points[replaced[:count]], self.shaped[replaced[count:]]
+        shaped = np.concatenate([one.shaped for one in verdicts])
+        fitted = np.concatenate([one.points for one in verdicts])
+        points = new_points(residual, fitted[:, :2])
+        points["taken"] = fitted[:, 2:]
+        points["channels"] = np.repeat(fitted[:, 2:], residual.filters.n_scales, axis=1)
+
+        residual.subtract(np.r_[old_points["taken_xy"], points["xy"]], np.r_[-old_points["taken"], points["taken"]])
+        residual.subtract_resolved(np.concatenate([old_shaped["taken"] * [1, 1, 1, 1, 1, -1], shaped["taken"]]))
+        assess_shaped(residual, self.detection, shaped)
+        self.shaped = np.concatenate([self.shaped[~replaced[count:]], shaped])
+        self.points = np.concatenate([self.points[~replaced[:count]], points])
+
+        changed = np.concatenate([fitted[:, :2], shaped["xy"]])
+        self._settle(marked(len(self.points), neighbours(self.points["xy"], changed, residual.filters.reach)[0]))
 
     def _settle(self, active: np.ndarray) -> None:
-        """Fit the active sources' groups, then those that the changes disturb, until all is still."""
+        """Fit the active points' groups, then those that the changes disturb, until all is still."""
         filters = self.residual.filters
         for sweep in range(_MOST_SWEEPS):
-            sources = self.sources
+            points = self.points
             if not active.any():
                 break
-            sources["group"] = make_groups(sources["xy"], self.sigma)
-            rows = np.flatnonzero(np.isin(sources["group"], sources["group"][active]))
-            before = sources[rows]
-            after = sources[rows] = fit(self.residual, self.detection, before)
+            points["group"] = make_groups(points["xy"], self.sigma)
+            rows = np.flatnonzero(np.isin(points["group"], points["group"][active]))
+            before = points[rows]
+            after = points[rows] = fit_points(self.residual, self.detection, before)
             doomed = self._doomed(rows)
             after["planes"][doomed] = 0.0
             change = self._change(before, after)
             matters = (change > 2 * _NEGLIGIBLE) | doomed | self.detection.on_trial
             self._replace(rows[matters], after[matters])
 
-            i, j, distance = neighbours(sources["xy"], after["xy"], 2 * filters.reach)
-            apart = sources["group"][i] != after["group"][j]
-            disturbed = (
-                (change[j] * filters.sidelobe(distance) > _NEGLIGIBLE) & apart & (after["converged"][j] | (sweep < 2))
-            )
-            active = marked(len(sources), i[disturbed | (doomed[j] & ~apart)])
-            active[rows] |= off_centre(after) & (sweep < 4)
-            kept = ~marked(len(sources), rows[doomed])
-            self.sources, active = sources[kept], active[kept]
+            i, j, distance = neighbours(points["xy"], after["xy"], 2 * filters.reach)
+            apart = points["group"][i] != after["group"][j]
+            felt = change[j] * filters.sidelobe(distance) > _NEGLIGIBLE
+            trusted = after["converged"][j] | (sweep < 2)  # one that keeps wandering would keep all awake
+            active = marked(len(points), i[(felt & apart & trusted) | (doomed[j] & ~apart)])
+            active[rows] |= off_centre(after) & (sweep < _RECENTRINGS)
+            kept = ~marked(len(points), rows[doomed])
+            self.points, active = points[kept], active[kept]
 
     def _doomed(self, rows: np.ndarray) -> np.ndarray:
-        """Pick, from each group, the worst source that is too weak or has merged with another."""
-        sources, prune = self.sources, not self.detection.on_trial
-        strength = np.nan_to_num(sources["strength"])
-        bad = outranked(sources["xy"], strength, UNRESOLVED * self.sigma) | (strength <= (_KEEP if prune else 0))
-        bad |= off_centre(sources) & ~sources["converged"] & (strength < 2 * SUBTRACT) & prune
-        candidates = np.flatnonzero(bad[rows])
-        candidates = candidates[np.argsort(strength[rows][candidates])]
-        return marked(len(rows), candidates[np.unique(sources["group"][rows][candidates], return_index=True)[1]])
+        """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another."""
+        points, on_trial = self.points, self.detection.on_trial
+        strength = np.nan_to_num(points["strength"])
+        merged = outranked(points["xy"], strength, UNRESOLVED * self.sigma)
+        merged |= marked(len(points), neighbours(points["xy"], self.shaped["xy"], UNRESOLVED * self.sigma)[0])
+        weak = strength <= (0 if on_trial else _KEEP)
+        strayed = off_centre(points) & ~points["converged"] & (strength < 2 * SUBTRACT) & (not on_trial)
+        bad = np.flatnonzero((merged | weak | strayed)[rows])
+        bad = bad[np.argsort(strength[rows][bad])]
+        first_of_group = np.unique(points["group"][rows][bad], return_index=True)[1]
+        return marked(len(rows), bad[first_of_group])
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Return about how many sigmas the new models differ by from those now subtracted."""
-        free, n_scales = self.residual.basis.free, self.residual.filters.n_scales
-        variances = self.detection.weights.covariance[symmetric.diagonal(free * n_scales)[::n_scales]]
-        noise = np.sqrt(self.residual.lattice.from_cells(variances, after["xy"]))
+        residual, free = self.residual, self.residual.basis.free
+        narrowest = symmetric.diagonal(residual.n_free)[:: residual.filters.n_scales]
+        noise = np.sqrt(residual.lattice.from_cells(self.detection.weights.covariance[narrowest], after["xy"]))
         old, new = before["taken"][:, :free] / noise, after["planes"][:, :free] / noise
-        grown = np.linalg.norm(new - old, axis=1) / (np.linalg.norm(new, axis=1) + np.linalg.norm(old, axis=1) + 1e-300)
-        moved = np.linalg.norm(after["xy"] - before["taken_xy"], axis=1) / self.sigma
+        mean_length = (np.linalg.norm(new, axis=1) + np.linalg.norm(old, axis=1)) / 2
+        grown = np.linalg.norm(new - old, axis=1) / (mean_length + TINY)
+        moved = np.linalg.norm(after["xy"] - before["taken_xy"], axis=1) / (2 * self.sigma)
         strength = np.fmax(np.fmax(before["strength"], after["strength"]), 1.0) * np.fmax(after["inflation"], 1.0)
-        return strength * np.minimum(2 * grown + 0.5 * moved, 1.0)
+        return strength * np.minimum(grown + moved, 1.0)
 
     def _replace(self, rows: np.ndarray, new: np.ndarray) -> None:
-        """Put back what was subtracted of some sources, and subtract their new models."""
+        """Put back what was subtracted of some points, and subtract their new models."""
         xy = np.stack([new["taken_xy"], new["xy"]], axis=1).reshape(-1, 2)
         amplitudes = np.stack([-new["taken"], new["planes"]], axis=1).reshape(len(xy), len(self.residual.planes) - 1)
-        self.residual.subtract(xy[amplitudes.any(axis=1)], amplitudes[amplitudes.any(axis=1)])
-        self.sources["taken_xy"][rows], self.sources["taken"][rows] = new["xy"], new["planes"]
+        present = amplitudes.any(axis=1)
+        self.residual.subtract(xy[present], amplitudes[present])
+        self.points["taken_xy"][rows], self.points["taken"][rows] = new["xy"], new["planes"]
+
+    def put_back(self) -> None:
+        """Restore the data in the residual's planes. Its channels stay those of what was left."""
+        self.residual.subtract(self.points["taken_xy"], -self.points["taken"], filtered=False)
+        self.residual.subtract_resolved(self.shaped["taken"] * [1, 1, 1, 1, 1, -1])
+
+
+def _roundness(points: np.ndarray) -> np.ndarray:
+    """Return the mean of each point's two first-order sizes, over the error of that mean."""
+    return np.sqrt(2) * points["size"].mean(axis=1) / (points["size_error"] + TINY)
+
+
+def _highest_peak(residual: Residual) -> np.ndarray:
+    """Return the place where the planes together stand out most, without knowing their noise."""
+    channels = residual.channels[: residual.n_free : residual.filters.n_scales] / residual.finite_gain**2
+    power = np.sum(channels**2 / (np.sum(channels**2, axis=(1, 2), keepdims=True) + TINY), axis=0)
+    return find_peaks(power, residual.lattice, power.max() + TINY)[0]

@@ -1,0 +1,54 @@
+"""Measuring a map in elliptical rings around sources, and painting radial profiles back.
+
+A source is (y, x) on the lattice, and ``axes`` turn a unit circle into its ellipse.
+"""
+
+import numpy as np
+
+from .jit import kernel
+
+
+@kernel
+def ring_power(
+    statistic: np.ndarray, unit: np.ndarray, points: np.ndarray, axes: np.ndarray, radii: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Return (source, ring) means of the lesser of (statistic / unit)² at opposite points. Zeros are passed over."""
+    (ny, nx), out = statistic.shape, np.zeros(wanted.shape)
+    for source in range(len(points)):
+        for ring in range(len(radii)):
+            count = max(int(np.pi * radii[ring]), 4) if wanted[source, ring] else 0
+            for step in range(count):
+                u, v = radii[ring] * np.cos(np.pi * step / count), radii[ring] * np.sin(np.pi * step / count)
+                dy, dx = (
+                    axes[source, 0, 0] * u + axes[source, 0, 1] * v,
+                    axes[source, 1, 0] * u + axes[source, 1, 1] * v,
+                )
+                lesser = np.inf
+                for sign in (-1.0, 1.0):
+                    y, x = int(np.rint(points[source, 0] + sign * dy)), int(np.rint(points[source, 1] + sign * dx))
+                    if 0 <= y < ny and 0 <= x < nx and statistic[y, x] > 0:
+                        lesser = min(lesser, statistic[y, x] / max(unit[y, x], 1.0))
+                out[source, ring] += lesser**2 / count if lesser < np.inf else 0.0
+    return out
+
+
+@kernel
+def add_profiles(plane: np.ndarray, points: np.ndarray, axes: np.ndarray, step: float, profiles: np.ndarray) -> None:
+    """Add each source's profile, tabulated every ``step`` from its centre and ending in zero."""
+    for source in range(len(points)):
+        last = profiles.shape[1] - 1
+        while last > 0 and profiles[source, last - 1] == 0:
+            last -= 1
+        a, b, c, d = axes[source, 0, 0], axes[source, 0, 1], axes[source, 1, 0], axes[source, 1, 1]
+        y0, x0, hy, hx = (
+            points[source, 0],
+            points[source, 1],
+            last * step * np.hypot(a, b),
+            last * step * np.hypot(c, d),
+        )
+        for y in range(max(int(y0 - hy), 0), min(int(y0 + hy) + 2, plane.shape[0])):
+            for x in range(max(int(x0 - hx), 0), min(int(x0 + hx) + 2, plane.shape[1])):
+                at = np.hypot(d * (y - y0) - b * (x - x0), a * (x - x0) - c * (y - y0)) / abs(a * d - b * c) / step
+                if at < last:
+                    ring = int(at)
+                    plane[y, x] += (ring + 1 - at) * profiles[source, ring] + (at - ring) * profiles[source, ring + 1]

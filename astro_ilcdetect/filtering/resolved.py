@@ -1,0 +1,87 @@
+"""An elliptical Gaussian source seen through a PSF.
+
+A source's *shape* is its own covariance, as (xx, xy, yy). Its *total* is the peak that a point source of the same flux
+would have. A shape may be slightly negative, for a source that is narrower than the stated PSF.
+"""
+
+import numpy as np
+from scipy import fft
+
+from ..physics.beams import GaussianBeam
+from .profiles import Shape
+
+_REACH = 5.7  # sigmas at which a Gaussian is below 1e-7
+
+
+def as_matrix(shape: np.ndarray) -> np.ndarray:
+    """Turn (..., 3) shapes into (..., 2, 2) covariances."""
+    return np.asarray(shape)[..., [[0, 1], [1, 2]]]
+
+
+def as_shape(matrix: np.ndarray) -> np.ndarray:
+    """Invert `as_matrix`."""
+    return matrix[..., [0, 0, 1], [0, 1, 1]]
+
+
+def shape_transform(matrices: np.ndarray) -> np.ndarray:
+    """Return the (n, 3, 3) matrices that carry shapes into the coordinates ``matrices @ offset``."""
+    unit_shapes = as_matrix(np.eye(3))
+    return as_shape(matrices[:, None] @ unit_shapes @ matrices[:, None].swapaxes(2, 3)).swapaxes(1, 2)
+
+
+def principal_variances(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the variances along the minor and major axes of (..., 3) shapes."""
+    xx, xy, yy = shape[..., 0], shape[..., 1], shape[..., 2]
+    mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    return mean - spread, mean + spread
+
+
+def transform(psf: Shape, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+    """Return the Fourier transform of a PSF of peak 1, on the grid of some wavenumbers."""
+    if isinstance(psf, GaussianBeam):
+        form = psf.xx * kx**2 + 2 * psf.xy * kx * ky[:, None] + psf.yy * ky[:, None] ** 2
+        return psf.area * np.exp(-form / 2) + 0j
+    y, x = (np.arange(-2 * half, 2 * half + 1) / 2 for half in psf.extent)  # at half a pixel there is no aliasing
+    return np.exp(-1j * np.outer(ky, y)) @ psf(*np.meshgrid(x, y)) @ np.exp(-1j * np.outer(x, kx)) / 4
+
+
+def extent(psf: Shape, shape: np.ndarray) -> tuple[int, int]:
+    """Return the (y, x) distances beyond which a source is taken as zero."""
+    y, x = np.ceil(np.hypot(psf.extent, _REACH * np.sqrt(np.maximum(shape[[2, 0]], 0))))
+    return int(y), int(x)
+
+
+def draw_resolved(psf: Shape, shape: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+    """Return a source of total 1 on a grid of offsets, a pixel apart, that spans its `extent`."""
+    if isinstance(psf, GaussianBeam):
+        seen = GaussianBeam(psf.xx + shape[0], psf.yy + shape[2], psf.xy + shape[1])
+        return psf.area / seen.area * seen(dx, dy[:, None])
+    point = np.zeros((len(dy), len(dx)))
+    rows, columns = np.abs(dy) <= psf.extent[0] + 0.5, np.abs(dx) <= psf.extent[1] + 0.5
+    point[np.ix_(rows, columns)] = psf(*np.meshgrid(dx[columns], dy[rows]))
+    ky, kx = 2 * np.pi * fft.fftfreq(len(dy))[:, None], 2 * np.pi * fft.rfftfreq(len(dx))
+    form = shape[0] * kx**2 + 2 * shape[1] * kx * ky + shape[2] * ky**2
+    # Sharpening is limited, lest it raise the noise of a measured PSF.
+    return fft.irfft2(fft.rfft2(point) * np.exp(np.minimum(-form / 2, 1.0)), point.shape)
+
+
+def peak_share(psf: Shape, shape: np.ndarray) -> float:
+    """Return a source's peak over its total."""
+    if isinstance(psf, GaussianBeam):
+        return psf.area / GaussianBeam(psf.xx + shape[0], psf.yy + shape[2], psf.xy + shape[1]).area
+    hy, hx = extent(psf, shape)
+    return float(draw_resolved(psf, shape, np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0))[hy, hx])
+
+
+def add_resolved(plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model: np.ndarray) -> np.ndarray:
+    """Add a source, given as (x, y, xx, xy, yy, total), to valid pixels. Returns (left, top, right, bottom) of it."""
+    (x, y), shape, total = model[:2], model[2:5], model[5]
+    hy, hx = extent(psf, shape)
+    left, top = round(x) - hx, round(y) - hy
+    rows = slice(max(top, 0), min(top + 2 * hy + 1, plane.shape[0]))
+    columns = slice(max(left, 0), min(left + 2 * hx + 1, plane.shape[1]))
+    if rows.start < rows.stop and columns.start < columns.stop:
+        image = draw_resolved(psf, shape, np.arange(2 * hx + 1) + (left - x), np.arange(2 * hy + 1) + (top - y))
+        image = total * image[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+        plane[rows, columns] += image if valid is None else image * valid[rows, columns]
+    return np.array([left, top, left + 2 * hx, top + 2 * hy])

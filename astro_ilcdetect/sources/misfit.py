@@ -1,0 +1,68 @@
+"""What the sources' models leave behind, counted as noise.
+
+No beam is exact, and no galaxy is a Gaussian. What is left of a bright source has about the same size at opposite
+points, which a neighbour has not. So the lesser of each such pair, averaged in a ring, measures the misfit there.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from ..compiled.rings import add_profiles, ring_power
+from ..estimation.detection import DetectionMaps
+from ..filtering.residual import Residual
+from ..filtering.resolved import as_shape, principal_variances
+from .model import Outlines, scaled_distance
+from .peaks import neighbours
+
+_STEP, _RINGS = 0.75, 28  # in the source's own sigmas: out to eight FWHM
+# The most misfit that a source is allowed: this share of it at its centre, halving at so many sigmas and then falling
+# as the square of the distance, which is more slowly than a diffraction pattern does.
+_WORST, _CORE = 0.1, 3.0
+_CHANCE = 3.0  # what noise alone may add to a ring's mean square, beyond one for each channel
+_LESSER = 2.7  # the mean square of a Gaussian value over that of the lesser of two
+
+
+class Misfit:
+    """The variance that each source's misfit adds around it, in units of the noise's."""
+
+    def __init__(self, residual: Residual, detection: DetectionMaps, outlines: Outlines) -> None:
+        self._lattice, self._outlines = residual.lattice, outlines
+        radii = _STEP * np.arange(_RINGS)
+        most = (_WORST * np.nan_to_num(outlines.strength)[:, None] / (1 + (radii / _CORE) ** 2)) ** 2
+        most[:, -1] = 0.0
+        bright = np.flatnonzero(most[:, 0] > 1)
+        points = np.ascontiguousarray(self._lattice.to_points(outlines.xy[bright]).T)
+        axes = np.ascontiguousarray(np.linalg.cholesky(outlines.covariance[bright])[:, ::-1]) / self._lattice.stride
+        power = ring_power(detection.free, detection.excess, points, axes, radii, most[bright] > 1)
+
+        added = _LESSER * np.maximum(power - residual.n_free - _CHANCE, 0)
+        # A fit leaves nothing at the centre, and a ring may fall between two lobes.
+        added = np.minimum(ndimage.maximum_filter1d(added, 3, axis=1), most[bright])
+        seen = added.any(axis=1)
+        self._sources, self._profiles = bright[seen], added[seen]
+        self._points, self._axes = points[seen], axes[seen]
+
+    def factor_map(self) -> np.ndarray | None:
+        """Return the factor by which it raises the error at each point of the lattice; None if there is none."""
+        if not len(self._sources):
+            return None
+        variance = np.ones(self._lattice.shape)
+        add_profiles(variance, self._points, self._axes, _STEP, self._profiles)
+        return np.sqrt(variance)
+
+    def factor_at(self, xy: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
+        """Return the same at some positions, leaving out that of each one's ``own`` source."""
+        outlines, sources = self._outlines, self._sources
+        widest = np.sqrt(principal_variances(as_shape(outlines.covariance[sources]))[1]).max(initial=0)
+        i, j, _ = neighbours(xy, outlines.xy[sources], _STEP * _RINGS * widest)
+        if own is not None:
+            i, j = i[own[i] != sources[j]], j[own[i] != sources[j]]
+        rings = scaled_distance(xy[i] - outlines.xy[sources[j]], outlines.covariance[sources[j]]) / _STEP
+        added = ndimage.map_coordinates(self._profiles, [j, rings], order=1) if len(i) else np.empty(0)
+        return np.sqrt(1 + np.bincount(i, added, len(xy)))
+
+    def shares(self) -> np.ndarray:
+        """Return the worst misfit of each source, as a share of the source."""
+        shares = np.zeros(len(self._outlines.xy))
+        shares[self._sources] = np.sqrt(self._profiles.max(axis=1)) / self._outlines.strength[self._sources]
+        return shares

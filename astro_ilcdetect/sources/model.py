@@ -1,0 +1,122 @@
+"""The records of the two kinds of source: points, and those that have a shape."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiled.peaks import join_pairs
+from ..filtering.residual import Residual
+from ..filtering.resolved import as_matrix, as_shape, principal_variances
+from .peaks import neighbours
+
+#: Sources closer than this many of their own sigmas are fitted together.
+LINK = 5.0
+#: Points closer than this many PSF sigmas are not told apart.
+UNRESOLVED = 1.5
+#: A shape under this share of the PSF's variance, 2.5 % in width, is within what a beam is known to. It is
+#: subtracted, but the source is listed as a point.
+BEAM_TOLERANCE = 0.05
+_WINDOW_SLACK = 0.75  # pixels: over a half, so that a source on a pixel's edge can settle
+
+
+def _common_fields(residual: Residual) -> list[tuple[Any, ...]]:
+    return [
+        ("xy", float, 2),
+        ("xy_error", float, 2),
+        ("channels", float, (len(residual.channels),)),  # what the filters find, with its neighbours taken off
+        ("spectrum", int),  # the best of the bank
+        ("vector", float, (residual.n_free,)),  # the weights that give a
+        ("a", float),
+        ("error", float),  # of a, from the local noise, if it stood alone
+        ("strength", float),  # significance by whichever weights suit it
+        ("bright", bool),  # whether it is a source whatever its spectrum
+    ]
+
+
+def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
+    """Start records for point sources that are not yet fitted or subtracted."""
+    planes = (len(residual.planes) - 1,)
+    fields = [
+        ("centre", int, 2),  # of its window
+        ("planes", float, planes),  # fitted amplitudes
+        ("taken_xy", float, 2),  # where it is subtracted,
+        ("taken", float, planes),  # and with what amplitudes
+        ("inflation", float),  # of its error, by fitting its position and its neighbours
+        ("size", float, 2),  # to first order, its variance beyond the PSF's, over the PSF's: least and greatest
+        ("size_error", float),
+        ("converged", bool),
+        ("group", int),
+    ]
+    points = np.zeros(len(xy), _common_fields(residual) + fields)
+    points["xy"] = points["taken_xy"] = xy
+    points["centre"] = np.rint(xy)
+    points["channels"] = residual.lattice.nearest(residual.channels, xy).T
+    return points
+
+
+def new_shaped(residual: Residual, count: int) -> np.ndarray:
+    """Start records for sources with a shape. The terms are those of `filtering.resolved`."""
+    n = len(residual.planes) - 1
+    fields = [
+        ("shape", float, 3),  # one for all planes
+        ("shape_covariance", float, (3, 3)),
+        ("totals", float, (n,)),
+        ("total_covariance", float, (n, n)),
+        ("wings", float),  # the share of its flux that lies beyond the Gaussian
+        ("wings_variance", float),
+        ("peaks", float, (n,)),
+        ("peak_covariance", float, (n, n)),
+        ("fixed_covariance", float, (n, n)),  # of the totals, were its position and shape known
+        ("taken", float, (n, 6)),  # what is subtracted; a bright source has its own position and shape in each plane
+        ("too_large", bool),
+    ]
+    return np.zeros(count, _common_fields(residual) + fields)
+
+
+def off_centre(points: np.ndarray) -> np.ndarray:
+    """Say which points need their window moved."""
+    return np.abs(points["xy"] - points["centre"]).max(axis=1) > _WINDOW_SLACK
+
+
+class Outlines(NamedTuple):
+    """Where sources of either kind are, and how they look."""
+
+    xy: np.ndarray
+    covariance: np.ndarray  #: (source, 2, 2), with the typical PSF's included
+    strength: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray, shaped: np.ndarray, psf: np.ndarray) -> "Outlines":
+        """Outline the points and then the shaped sources, given the PSF's covariance."""
+        variances, axes = np.linalg.eigh(as_matrix(shaped["shape"]))
+        shapes = (axes * np.maximum(variances, 0)[:, None]) @ axes.swapaxes(1, 2)
+        covariance = psf + np.concatenate([np.zeros((len(points), 2, 2)), shapes])
+        return cls(np.r_[points["xy"], shaped["xy"]], covariance, np.r_[points["strength"], shaped["strength"]])
+
+    def near(self, other: "Outlines", reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return (own index, other's index, distance) of pairs within ``reach`` of their mean width along the line."""
+        found = []
+        widths = [np.sqrt(principal_variances(as_shape(one.covariance))[1]) for one in (self, other)]
+        # Large sources are few, so they are searched apart, and do not widen the search for all.
+        sizes = [np.ceil(np.log(width) / np.log(4)) for width in widths]
+        for own, others in itertools.product(*([np.flatnonzero(s == one) for one in np.unique(s)] for s in sizes)):
+            i, j, _ = neighbours(
+                self.xy[own], other.xy[others], reach * max(widths[0][own].max(), widths[1][others].max())
+            )
+            found.append([own[i], others[j]])
+        i, j = np.concatenate([np.empty((2, 0), int), *found], axis=1)
+        distance = scaled_distance(self.xy[i] - other.xy[j], (self.covariance[i] + other.covariance[j]) / 2)
+        return i[distance < reach], j[distance < reach], distance[distance < reach]
+
+    def groups(self, largest: int) -> np.ndarray:
+        """Label groups of neighbours, joining the closest pairs first, up to a size."""
+        i, j, distance = self.near(self, LINK)
+        order = np.flatnonzero(i < j)[np.argsort(distance[i < j])]
+        return join_pairs(len(self.xy), i[order], j[order], largest)
+
+
+def scaled_distance(offsets: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the lengths of (n, 2) offsets, in sigmas of some ellipses."""
+    (dx, dy), (xx, xy, yy) = offsets.T, as_shape(covariance).T
+    return np.sqrt((yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2))

@@ -1,0 +1,119 @@
+"""Fitting point sources in groups, and reading their errors, and a first sign of a size, from the fit."""
+
+import numpy as np
+
+from ..compiled.elimination import solve_systems
+from ..compiled.fit_patches import GroupArrays
+from ..compiled.fit_solver import FREE, fit_groups
+from ..compiled.peaks import join_pairs
+from ..estimation.detection import SUBTRACT, DetectionMaps
+from ..filtering.design import as_arrays
+from ..filtering.residual import Residual
+from ..filtering.resolved import as_matrix, as_shape, principal_variances
+from ..pieces import spans
+from .local_weights import LocalWeights
+from .model import LINK, off_centre
+from .peaks import neighbours
+
+_LARGEST_GROUP = 6  # the cost of a fit grows as the cube of this
+_PRECISION = 0.02  # of a position's error, to which it is fitted
+_SETTLED = 0.2  # of a position's error: a fit whose last step was larger has not converged
+_GROUPS_AT_ONCE = 32, 256  # the least and the most in one thread's share
+
+
+def make_groups(xy: np.ndarray, sigma: float) -> np.ndarray:
+    """Label groups of neighbours, joining the closest pairs first, up to a size that is quick to solve."""
+    i, j, distance = neighbours(xy, xy, LINK * sigma)
+    order = np.flatnonzero(i < j)[np.argsort(distance[i < j])]
+    return join_pairs(len(xy), i[order], j[order], _LARGEST_GROUP)
+
+
+def fit_points(
+    residual: Residual, detection: DetectionMaps, points: np.ndarray, roles: np.ndarray | None = None
+) -> np.ndarray:
+    """Fit points, jointly where they share a ``group``, and return the new records. The residual is left as it is."""
+    roles = np.full(len(points), FREE) if roles is None else roles
+    order = np.lexsort([roles, points["group"]])
+    ordered, roles = points[order], roles[order]
+    starts = np.flatnonzero(np.diff(ordered["group"], prepend=-1, append=-1))
+
+    def fit_some(groups: slice) -> None:
+        rows = slice(starts[groups.start], starts[groups.stop])
+        _fit(residual, detection, ordered[rows], roles[rows], starts[groups.start : groups.stop + 1] - rows.start)
+
+    if len(points):
+        residual.spread(fit_some, spans(len(starts) - 1, int(np.clip(len(starts) // 2, *_GROUPS_AT_ONCE))))
+    return ordered[np.argsort(order)]
+
+
+def _fit(
+    residual: Residual, detection: DetectionMaps, points: np.ndarray, roles: np.ndarray, starts: np.ndarray
+) -> None:
+    filters, count = residual.filters, len(points)
+    centre = np.where(off_centre(points)[:, None], np.rint(points["xy"]), points["centre"])
+    last_pixel = np.array(residual.planes.shape[:0:-1]) - 1
+    points["centre"] = np.clip(centre, filters.reach, last_pixel - filters.reach)
+
+    local = LocalWeights(residual, detection, points["xy"])
+    local.assess(points)
+    to_planes, pull = local.for_fitting(points, free_spectrum=not np.any(roles == FREE))
+    # On trial the noise is the source's own, and says nothing of how well it can be placed.
+    strength = np.maximum(points["strength"], 1e5 if detection.on_trial else SUBTRACT + 0.5)
+    fitted = GroupArrays(
+        role=roles,
+        old_xy=np.ascontiguousarray(points["taken_xy"]),
+        old_amplitudes=np.ascontiguousarray(points["taken"]),
+        centre=np.ascontiguousarray(points["centre"]),
+        to_planes=to_planes,
+        pull=np.ascontiguousarray(np.pad(pull, [(0, 0), (0, len(residual.channels) - residual.n_free)])),
+        tolerance=_PRECISION * filters.sigma / strength,
+        xy=np.array(points["xy"], order="C"),
+        amplitudes=np.zeros(points["planes"].shape),
+        left=np.zeros((count, 6, len(residual.channels))),
+        response=np.zeros((count, 6, 6)),
+        joint=np.zeros((count, 3)),
+        step=np.zeros(count),
+    )
+    fit_groups(residual.planes, as_arrays(filters), fitted, starts)
+
+    failed = ~np.isfinite(fitted.left).all(axis=(1, 2))
+    fitted.amplitudes[failed] = fitted.left[failed] = 0.0
+    points["xy"], points["planes"] = fitted.xy, fitted.amplitudes
+    points["channels"] = fitted.left[:, 0] + np.repeat(fitted.amplitudes, filters.n_scales, axis=1)
+    LocalWeights(residual, detection, points["xy"]).assess(points)
+
+    gradient = residual.lattice.from_cells(detection.roughness.gradient, points["xy"])
+    with np.errstate(all="ignore"):
+        points["xy_error"], points["inflation"] = _errors(fitted, gradient)
+        points["size"], points["size_error"] = _sizes(fitted, gradient, filters.covariance)
+    points["strength"] /= points["inflation"]
+    allowed = np.maximum(_SETTLED * points["xy_error"].min(axis=1), 1e-3 * filters.sigma)
+    points["converged"] = ~failed & ((fitted.step <= allowed) | (roles != FREE))
+
+
+def _errors(fitted: GroupArrays, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions' errors, and the factor by which the joint fit raises those of the amplitudes.
+
+    The pull has unit noise, and its gradient has the covariance of the map's.
+    """
+    alone = solve_systems(fitted.response[:, 1:3, 1:3], np.eye(2))
+    variances = np.einsum("nij,njk,nik->ni", alone, as_matrix(gradient), alone)
+    crowding = np.maximum(fitted.joint[:, 1:] / np.einsum("nii->ni", alone), 1.0)
+    inflation = np.abs(fitted.joint[:, 0] * fitted.response[:, 0, 0])
+    return np.sqrt(variances * crowding), np.sqrt(np.where(np.isfinite(inflation), np.maximum(inflation, 1.0), 1.0))
+
+
+def _sizes(fitted: GroupArrays, gradient: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and greatest variance beyond the PSF's, over the PSF's, and their error.
+
+    To first order, a source of covariance PSF + E adds E_xx f_xx / 2 + E_xy f_xy + E_yy f_yy / 2 to the PSF f.
+    """
+    inverse = solve_systems(fitted.response, np.eye(6))
+    terms = np.einsum("nij,njc,nc->ni", inverse, fitted.left, fitted.pull)
+    excess = as_matrix(np.nan_to_num(terms[:, 3:] * [2, 1, 2], posinf=0.0, neginf=0.0))
+    to_round = np.linalg.inv(np.linalg.cholesky(psf))
+    sizes = np.column_stack(principal_variances(as_shape(to_round @ excess @ to_round.T)))
+    # For a Gaussian correlation, a second derivative has variance 2 λ² once the height is known.
+    along_x, along_y = inverse[:, 3, 3] * gradient[:, 0] / psf[0, 0], inverse[:, 5, 5] * gradient[:, 2] / psf[1, 1]
+    error = np.sqrt(2) * np.abs(along_x + along_y)
+    return sizes, np.where(np.isfinite(error), error, np.inf)

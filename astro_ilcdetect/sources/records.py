@@ -1,0 +1,48 @@
+"""Rows: what is known of each source, in the cube's bands, before it becomes a table."""
+
+from typing import Any
+
+import numpy as np
+
+from .flags import SourceFlags
+
+#: For each field of real numbers, its axes: a length, or "band".
+_MEASURED: dict[str, tuple[int | str, ...]] = {
+    "xy": (2,),
+    "xy_error": (2,),
+    "lonlat": (2,),
+    "sky_error": (),
+    "a": (),
+    "a_error": (),
+    "significance": (),
+    "false_probability": (),
+    "amplitude": ("band",),  # peaks
+    "amplitude_error": ("band",),
+    "total": ("band",),
+    "total_error": ("band",),
+    "covariance": ("band", "band"),  # of the totals
+    "shape": (3,),  # the source's own covariance: zero if unresolved; in degrees east and north if there is a sky
+    "shape_covariance": (3, 3),
+    "widening": ("band",),  # the variance that a compact source has beyond the beam's, in pixels
+    "jansky": ("band",),  # the flux of a total of 1
+}
+_COUNTED = "spectrum", "n_bands", "flags", "group", "index"
+
+
+def blank_rows(count: int, n_bands: int) -> np.ndarray:
+    """Return rows that hold no measurement."""
+    fields = [(name, float, tuple(n_bands if n == "band" else n for n in axes)) for name, axes in _MEASURED.items()]
+    rows = np.zeros(count, fields + [(name, int, ()) for name in _COUNTED])
+    for name in _MEASURED:
+        rows[name] = np.nan
+    rows["flags"], rows["spectrum"], rows["group"] = SourceFlags.NO_DATA, -1, -1
+    return rows
+
+
+def in_all_bands(rows: np.ndarray, bands: np.ndarray, n_bands: int) -> np.ndarray:
+    """Turn rows measured in some bands into rows for all, with NaN in the others."""
+    wide = blank_rows(len(rows), n_bands)
+    for name in rows.dtype.names or ():
+        index: Any = (slice(None), *np.ix_(*[bands] * _MEASURED.get(name, ()).count("band")))
+        wide[name][index] = rows[name]
+    return wide

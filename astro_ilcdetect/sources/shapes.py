@@ -1,0 +1,218 @@
+"""Giving shapes to the sources that need them: from a search's records to stamps, and from their fits back."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ..compiled.elimination import solve_systems
+from ..estimation.detection import DetectionMaps
+from ..estimation.noise import TINY
+from ..estimation.power import StampNoise
+from ..filtering.profiles import sigmas
+from ..filtering.residual import Residual
+from ..filtering.resolved import as_matrix, as_shape, peak_share, principal_variances
+from ..pieces import spans
+from .local_weights import LocalWeights, best_spectrum
+from .model import Outlines, new_shaped
+from .selection import LARGEST_GROUP, Prior, by_plane, choose, fit_planes_apart
+from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp, side_needed
+
+_SIDES = 16.0, 24.0, 38.0, 64.0  # of stamps, in sigmas of the widest PSF: enough for sources of 1.6 to 8 beams
+_LARGEST_SHARE = 0.62  # of the map's side: three such stamps, half overlapping, nearly fit along it
+#: Above this strength a beam that is a few per cent wrong in one band leaves a peak, so each is tested.
+VERY_BRIGHT = 100.0
+_HINT = 4.0  # in χ²: a shape that gains this on a stamp that is too small is tried on a larger one
+# Gains of χ² after which a group is fitted again: what the stamp's approximations leave is a small share of the gain.
+_UNSETTLED, _UNSETTLED_IF_MASKED = 2000.0, 20.0
+_MOSTLY_SEEN = 0.8  # of a stamp; with less, the background's step at the edge would pass for a large source
+_STAMPS_AT_ONCE = 48
+_NEARLY_A_POINT = 0.4  # of the PSF's variance: a filter for points loses 2 % on such a source
+
+
+class Verdict(NamedTuple):
+    """What the evidence makes of one group."""
+
+    members: np.ndarray  #: the sources that it had, as indices into the points and then the shaped sources
+    points: np.ndarray  #: (x, y, and a peak for each plane) of the points that it has now
+    shaped: np.ndarray  #: the records of the others
+    unsettled: bool
+
+
+class ShapeFitter:
+    """Tests groups of sources for shapes, with the noise that the residual has when each size is first needed."""
+
+    def __init__(self, residual: Residual, detection: DetectionMaps, round_charge: float) -> None:
+        self._residual, self._detection = residual, detection
+        filters = residual.filters
+        self.prior = Prior(filters.sigma, residual.basis.free, round_charge)
+        self._psfs = [filters.psfs[index] for index in filters.psf_of]
+        # One very wide beam would make every stamp large, and it says little of a shape.
+        self._variance = min(max(sigmas(psf)[1] for psf in filters.psfs), 1.4 * filters.sigma) ** 2
+        self._sides = [2 * fft.next_fast_len(round(side * np.sqrt(self._variance) / 2)) for side in _SIDES]
+        # The noise at a stamp's own scale can be measured only if the map holds several.
+        across = np.sqrt(np.count_nonzero(residual.usable)) * residual.lattice.stride
+        self._sides = [side for side in self._sides if side <= _LARGEST_SHARE * across] or self._sides[:1]
+        self._across = across
+        self._noise: dict[int, StampNoise] = {}
+
+    @property
+    def noise_was_spoilt(self) -> bool:
+        """Whether any stamp was so large a part of the map that a source in it would have set the noise."""
+        return any(3 * side > self._across for side in self._noise)
+
+    def judge(self, points: np.ndarray, shaped: np.ndarray, suspected: np.ndarray, refit: bool) -> list[Verdict]:
+        """Choose a model for each group that has a suspected source. Groups that stay as points are left out.
+
+        To ``refit`` is to keep each group's kind of model.
+        """
+        outlines = Outlines.of(points, shaped, self._residual.filters.covariance)
+        labels = outlines.groups(LARGEST_GROUP)
+        waiting = [
+            _Group(np.flatnonzero(labels == label), points, shaped, suspected) for label in np.unique(labels[suspected])
+        ]
+        verdicts = []
+        for side in self._sides:
+            largest = side == self._sides[-1]
+            ready = [group for group in waiting if largest or side_needed(group.start, self._variance) <= side]
+            if ready and side not in self._noise:
+                self._noise[side] = StampNoise(self._residual, side, self._detection.error[0])
+            # On one thread: the fits are so short that two would only queue for the interpreter.
+            for part in spans(len(ready), _STAMPS_AT_ONCE) if ready else ():
+                verdicts += self._judge_batch(side, refit, ready[part])
+            waiting = [group for group in waiting if not group.done]
+        return verdicts
+
+    def _judge_batch(self, side: int, refit: bool, groups: list["_Group"]) -> list[Verdict]:
+        noise, centres = self._noise[side], np.array([group.centre for group in groups])
+        least_variance, verdicts = self._residual.filters.least_sigma**2, []
+        for group, modes, share, level in zip(groups, *noise.cut(centres), noise.level(centres), strict=True):
+            stamp = Stamp(noise, modes, share, level, group.taken, least_variance)
+            verdicts.append(self._judge_group(group, stamp, side, refit, seen=share / noise.whole_share))
+        return [verdict for verdict in verdicts if verdict is not None]
+
+    def _judge_group(self, group: "_Group", stamp: Stamp, side: int, refit: bool, seen: float) -> Verdict | None:
+        residual = self._residual
+        first = stamp.fit(group.start, group.has_shape)
+        fit, tried = (first, []) if refit else choose(stamp, first, group.suspects, self.prior)
+        level = fit.level
+
+        hinted = [one for one in tried if one.chi2 < fit.chi2 - _HINT * level and len(one.shaped) <= len(fit.shaped)]
+        can_grow = side < self._sides[-1] and (seen > _MOSTLY_SEEN or group.very_bright)
+        for one in (fit, *hinted) if can_grow else ():
+            if side_needed(one.parameters, self._variance) > side:
+                group.start, group.has_shape = one.parameters, one.shaped
+                return None
+        group.done = True
+
+        brightest = int(np.argmax(np.linalg.norm(fit.parameters[:, TOTALS], axis=1)))
+        apart = fit_planes_apart(stamp, fit, brightest, residual.basis.free) if group.very_bright else None
+        has_shape = fit.shaped | ((np.arange(len(fit.shaped)) == brightest) & (apart is not None))
+        if not np.isfinite(fit.chi2) or not (
+            has_shape.any() or group.had_shape or len(has_shape) != len(group.members)
+        ):
+            return None
+        if not np.array_equal(has_shape, fit.shaped):
+            fit = stamp.fit(fit.parameters, has_shape)
+
+        shaped = new_shaped(residual, has_shape.sum())
+        for record, component in zip(shaped, np.flatnonzero(has_shape).tolist(), strict=True):
+            self._record(record, stamp, fit, component, apart if component == brightest else None)
+        shaped["xy"] += group.centre
+        shaped["taken"][..., POSITION] += group.centre
+        points = fit.parameters[~has_shape]
+        gain = abs(stamp.chi2 - fit.chi2) / level if apart is None else group.change(apart)
+        unsettled = gain > (_UNSETTLED_IF_MASKED if seen < 0.98 else _UNSETTLED)
+        return Verdict(group.members, np.c_[points[:, POSITION] + group.centre, points[:, TOTALS]], shaped, unsettled)
+
+    def _record(self, record: np.ndarray, stamp: Stamp, fit: Fit, component: int, apart: np.ndarray | None) -> None:
+        """Fill in a shaped source's measurements."""
+        covariance = fit.covariances[component]
+        parameters = _physical(fit.parameters[component], covariance)
+        only_totals = np.arange(fit.free.shape[1]) >= TOTALS.start
+        record["xy"], record["xy_error"] = parameters[POSITION], np.sqrt(np.abs(np.diag(covariance)[POSITION]))
+        record["shape"], record["shape_covariance"] = parameters[SHAPE], covariance[SHAPE, SHAPE]
+        record["total_covariance"] = covariance[TOTALS, TOTALS]
+        record["fixed_covariance"] = fit.covariances_of(only_totals)[component, TOTALS, TOTALS]
+        record["too_large"] = principal_variances(parameters[SHAPE])[1] > 0.98 * stamp.widest
+
+        record["taken"] = by_plane(fit.parameters[component]) if apart is None else apart
+        models = by_plane(parameters) if apart is None else apart
+        shares = np.array([peak_share(psf, model[SHAPE]) for psf, model in zip(self._psfs, models, strict=True)])
+        record["totals"], record["peaks"] = models[:, -1], shares * models[:, -1]
+        # A peak is the total over the square root of det(PSF + shape), up to a constant.
+        seen = np.array([psf.covariance for psf in self._psfs]) + as_matrix(parameters[SHAPE])
+        by_shape = -record["peaks"][:, None] * as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
+        derivatives = np.column_stack([np.zeros((len(shares), 2)), by_shape, np.diag(shares)])
+        record["peak_covariance"] = derivatives @ covariance @ derivatives.T
+        record["wings"], record["wings_variance"] = stamp.wings(fit, component)
+
+
+def _physical(parameters: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the likeliest parameters that leave a resolved source no narrower than the beam across its length."""
+    (minor, major), axes = np.linalg.eigh(as_matrix(parameters[SHAPE]))
+    if not -major < minor < 0:
+        return parameters
+    x, y = axes[:, 0]
+    across = np.array([x * x, 2 * x * y, y * y])
+    with_minor = covariance[:, SHAPE] @ across
+    return parameters - with_minor * minor / (across @ with_minor[SHAPE] + TINY)
+
+
+class _Group:
+    """Neighbouring sources, as components of one stamp."""
+
+    def __init__(self, members: np.ndarray, points: np.ndarray, shaped: np.ndarray, suspected: np.ndarray) -> None:
+        own_points, own_shaped = (
+            points[members[members < len(points)]],
+            shaped[members[members >= len(points)] - len(points)],
+        )
+        xy = np.r_[own_points["xy"], own_shaped["xy"]]
+        self.members, self.centre = members, np.rint((xy.min(axis=0) + xy.max(axis=0)) / 2).astype(int)
+        self.suspects = xy[suspected[members]] - self.centre
+        self.has_shape = members >= len(points)
+        self.had_shape, self.done = bool(self.has_shape.any()), False
+        self._strength = np.r_[own_points["strength"], own_shaped["strength"]].max()
+        self.very_bright = self._strength > VERY_BRIGHT
+        self._models = own_shaped["taken"]
+
+        as_points = np.c_[own_points["taken_xy"], np.zeros((len(own_points), 3)), own_points["taken"]]
+        self.start = np.r_[as_points, np.c_[own_shaped["xy"], own_shaped["shape"], own_shaped["totals"]]]
+        pieces = [np.c_[one[:, :-1], np.diag(one[:, -1])] for one in self._models]
+        self.taken = np.concatenate([as_points, *pieces])
+        self.start[:, POSITION] -= self.centre
+        self.taken[:, POSITION] -= self.centre
+
+    def change(self, apart: np.ndarray) -> float:
+        """Return about the χ² by which a bright source's model, one for each plane, differs from the last."""
+        totals = apart[:, -1]
+        before = [np.linalg.norm(one[:, -1] - totals) / np.linalg.norm(totals) for one in self._models]
+        return float(self._strength * min(before, default=1.0)) ** 2
+
+
+def assess_shaped(residual: Residual, detection: DetectionMaps, shaped: np.ndarray) -> None:
+    """Set the amplitude, its error and the strength of shaped sources.
+
+    They take the finder's own weights on their peaks, which their misfit has no part in. But a faint, large source is
+    seen far better with the weights of least variance for its own shape.
+    """
+    if not len(shaped):
+        return
+    filters, free = residual.filters, residual.basis.free
+    shaped["channels"] = np.repeat(shaped["peaks"], filters.n_scales, axis=1)
+    LocalWeights(residual, detection, shaped["xy"]).assess(shaped)
+    is_large = principal_variances(shaped["shape"])[1] > _NEARLY_A_POINT * filters.sigma**2
+    large = np.flatnonzero(is_large & ~shaped["bright"])
+    if residual.signless or not len(large):
+        return
+    spectra, totals = residual.responses[:, :: filters.n_scales], shaped["totals"][large, :free]
+    weights = solve_systems(shaped["fixed_covariance"][large, :free, :free], spectra.T)
+    information = np.abs(np.einsum("npk,kp->kn", weights, spectra)) + TINY
+    significances = np.einsum("npk,np->kn", weights, totals) / np.sqrt(information)
+    best, rows = best_spectrum(significances), np.arange(len(large))
+    first_psf = filters.psfs[filters.psf_of[0]]
+    error = np.array([peak_share(first_psf, shape) for shape in shaped["shape"][large]]) / np.sqrt(
+        information[best, rows]
+    )
+    shaped["spectrum"][large], shaped["error"][large] = best, error
+    shaped["a"][large] = significances[best, rows] * error
