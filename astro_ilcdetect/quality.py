@@ -25,6 +25,7 @@ from .finders.combined import CombinedFinder
 from .finders.single import SingleFinder
 from .io.inputs import as_cube
 from .io.positions import resolve_positions
+from .physics.geometry import to_lonlat
 from .sources.peaks import marked, neighbours, outranked
 from .sources.spectral_index import whitened
 
@@ -128,22 +129,27 @@ class _Places:
 
     def __init__(self, pipeline: Pipeline, existing: QTable, rng: np.random.Generator) -> None:
         self.pipeline, self.rng, self.spherical = pipeline, rng, isinstance(pipeline.cube, HealpixCube)
-        area = np.prod(pipeline.cube.data.shape[1:]) * (4 if self.spherical else 1)
+        area = np.prod(pipeline.cube.data.shape[1:]) * getattr(pipeline.grid, "oversampling", 1) ** 2
         self.per_trial = int(np.clip(area / (_SPACING * pipeline.filters.sigma) ** 2, 1, 4000))
         if self.spherical:
             pool = np.column_stack([rng.uniform(0, 360, 4000), np.degrees(np.arcsin(rng.uniform(-1, 1, 4000)))])
         else:
             pool = rng.uniform(0, 1, (4000, 2)) * pipeline.cube.data.shape[:0:-1] - 0.5
-        self.sample = pipeline.measure(pool, pool)
+        self.sample = pipeline.measure(pool, self._lonlat(pool))
         near = marked(
-            len(pool), neighbours(self.metric(pool), self.of(existing), 2 * _MATCH * pipeline.filters.sigma)[0]
+            len(pool),
+            neighbours(np.nan_to_num(self.metric(pool)), self.of(existing), 2 * _MATCH * pipeline.filters.sigma)[0],
         )
         self.pool = pool[(self.sample["n_bands"] > 0) & ~near]
         if not len(self.pool):
             raise ValueError("The maps have no usable place to inject a source. Check the mask and the beam.")
 
+    def _lonlat(self, positions: np.ndarray) -> np.ndarray:
+        wcs = self.pipeline.cube.wcs
+        return positions if wcs is None else to_lonlat(wcs, positions)
+
     def metric(self, positions: np.ndarray) -> np.ndarray:
-        return self.pipeline.coordinates({"xy": positions, "lonlat": positions})
+        return self.pipeline.coordinates({"xy": positions, "lonlat": self._lonlat(positions)})
 
     def of(self, table: QTable) -> np.ndarray:
         return self.metric(resolve_positions(table, self.pipeline.cube)[self.spherical])

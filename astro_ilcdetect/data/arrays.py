@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+_CHUNK = 2**18  # HEALPix pixels
+
+
 def is_dask(array: Any) -> bool:
     """Say whether an array is dask's, without importing dask."""
     return hasattr(array, "__dask_graph__")
@@ -30,6 +33,8 @@ def to_dask(array: Any) -> Any:
     if is_dask(array):
         return array
     chunks = (1,) * (array.ndim - 2) + (1024, 1024)[: array.ndim]
+    if array.shape[-1] > _CHUNK:  # no image is so wide: it is a HEALPix map
+        chunks = (*array.shape[:-1], _CHUNK)
     return da.from_array(_Unread(array), chunks=chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
@@ -80,3 +85,30 @@ def read(arrays: tuple[Any, ...], workers: int | None = None) -> tuple[Any, ...]
     import dask
 
     return dask.compute(*arrays, **({} if active_client() else {"scheduler": "threads", "num_workers": workers}))
+
+
+def take_pixels(array: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Select along the last axis, lazily if the array is lazy."""
+    if not is_dask(array):
+        return np.asarray(array[..., pixels])
+    import dask.array
+
+    # One small task for each chunk that holds any. dask's own indexing would rechunk the whole result.
+    lazy: Any = array
+    edges = np.cumsum([0, *lazy.chunks[-1]])
+    order = np.argsort(pixels, kind="stable")
+    parts = np.split(pixels[order], np.searchsorted(pixels[order], edges[1:-1]))
+    chunks = lazy.rechunk(dict.fromkeys(range(lazy.ndim - 1), -1)).to_delayed(optimize_graph=False).ravel()
+    pieces = [
+        dask.delayed(np.take)(chunk, part - edge, -1)
+        for chunk, part, edge in zip(chunks, parts, edges, strict=False)
+        if len(part)
+    ]
+    return dask.array.from_delayed(dask.delayed(_in_order)(pieces, order), (*lazy.shape[:-1], len(pixels)), lazy.dtype)
+
+
+def _in_order(pieces: list[np.ndarray], order: np.ndarray) -> np.ndarray:
+    joined = np.concatenate(pieces, axis=-1)
+    out = np.empty_like(joined)
+    out[..., order] = joined
+    return out

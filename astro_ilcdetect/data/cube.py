@@ -22,6 +22,7 @@ from .description import BandDescription, FlatGrid, HealpixGrid
 
 Cube = TypeVar("Cube", bound="BandCube")
 
+_WELL_SAMPLED = 2.8  # pixels across a beam's FWHM, from which finer tiles add no depth
 _TO_SIGMA = {"std": 1.0, "var": 0.5, "ivar": -0.5}
 
 
@@ -188,7 +189,9 @@ class HealpixCube(BandCube):
         self.frame = parse_frame(frame)
 
     def _grid(self) -> HealpixGrid:
-        return HealpixGrid(self.nside, self.order, self.frame)
+        grid = HealpixGrid(self.nside, self.order, self.frame)
+        narrowest = min((beam.axes[1] for beam in self._description.beams or ()), default=np.inf)
+        return grid if narrowest >= _WELL_SAMPLED * grid.pixel_size else replace(grid, oversampling=2)
 
 
 def describe(cube: BandCube) -> BandDescription:

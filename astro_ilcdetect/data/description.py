@@ -11,13 +11,14 @@ from astropy.wcs import WCS
 
 from ..exceptions import about
 from ..physics.beams import Beam
-from ..physics.geometry import central_jacobian, frame_of, full_turn, reference_jacobian
+from ..physics.geometry import central_jacobian, frame_of, full_turn, projection, reference_jacobian, to_lonlat
 from ..physics.units import Brightness
 from ..pieces import Box
 
 if TYPE_CHECKING:
     from astropy_healpix import HEALPix
 
+_SHEARED, _WIDE = ("AIT", "MOL", "PAR", "SFL", "GLS"), 90.0  # degrees; a smaller field is followed block by block
 _SEAM = 0.1  # pixels by which the two ends may miss each other, since CDELT is rounded
 #: The arguments that supply each thing that a file may lack.
 REMEDIES = {"unit": ("unit",), "frequency": ("frequencies",), "beam": ("fwhm", "psf")}
@@ -39,6 +40,18 @@ class FlatGrid:
     def jacobian(self) -> np.ndarray | None:
         """The matrix that turns pixel offsets into degrees east and north, at the centre."""
         return central_jacobian(self.wcs, self.box)
+
+    @cached_property
+    def is_all_sky(self) -> bool:
+        """Whether it shows a large part of the sky in an equal-area projection that shears it."""
+        if self.wcs is None or self.jacobian is None or projection(self.wcs) not in _SHEARED:
+            return False
+        return bool(max(self.shape) * np.sqrt(abs(np.linalg.det(self.jacobian))) > _WIDE)
+
+    @cached_property
+    def lonlat(self) -> np.ndarray:
+        """(y, x, 2): the place of each pixel, in degrees."""
+        return to_lonlat(self.wcs, np.indices(self.shape)[::-1].reshape(2, -1).T).reshape(*self.shape, 2)
 
     @cached_property
     def period(self) -> int | None:
@@ -63,6 +76,7 @@ class HealpixGrid:
     nside: int
     order: str
     frame: BaseCoordinateFrame
+    oversampling: int = 1  #: the pixels of a flat tile across each of its own
 
     @property
     def healpix(self) -> "HEALPix":
@@ -78,8 +92,8 @@ class HealpixGrid:
 
     @property
     def jacobian(self) -> np.ndarray:
-        """That of the flat tiles that the maps are resampled to, with two pixels across each of theirs."""
-        return np.diag([-0.5, 0.5]) * self.pixel_size
+        """That of the flat tiles that the maps are resampled to, apart from a rotation."""
+        return np.diag([-1.0, 1.0]) * self.pixel_size / self.oversampling
 
 
 @dataclass(frozen=True)

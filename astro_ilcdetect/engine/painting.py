@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
+from scipy.spatial import KDTree
 
 from ..compiled.profiles import add_sources
 from ..data.arrays import is_lazy, to_dask
 from ..data.cube import BandCube, HealpixCube, describe, with_data
-from ..data.description import HealpixGrid
+from ..data.description import FlatGrid, HealpixGrid
 from ..filtering.profiles import tabulate
 from ..filtering.resolved import add_resolved, as_shape, peak_share, principal_variances, shape_transform
 from ..io.positions import resolve_positions
 from ..physics.beams import FWHM_PER_SIGMA, Beam, GaussianBeam
-from ..physics.geometry import to_vectors
+from ..physics.geometry import to_lonlat, to_vectors
 from ..sources.sizes import shapes_of
 from .blocks import make_blocks
+from .sphere import is_tiled
 
 _ON_SPHERE = 2.5  # FWHMs out to which a source is drawn on the sphere: 3e-8 of a Gaussian's peak
 
@@ -54,6 +56,8 @@ def paint(cube: BandCube, sources: Painted, halo: int, shapes_on_sky: bool = Fal
     sources = sources._replace(totals=np.nan_to_num(sources.totals), peaks=np.nan_to_num(sources.peaks))
     if isinstance(grid, HealpixGrid):
         return with_data(cube, _paint_sphere(cube.data, grid, beams, sources))
+    if is_tiled(description):
+        return with_data(cube, _paint_all_sky(cube.data, grid, beams, sources))
     batches = []
     for block in make_blocks(grid, halo, 1e18, beams):
         own = sources.select(block.owns(sources.positions))
@@ -102,18 +106,36 @@ def _shape_in_band(psf: Beam, shape: np.ndarray, total: float, peak: float) -> n
 
 
 def _paint_sphere(data: np.ndarray, sphere: HealpixGrid, beams: tuple[Beam, ...], sources: Painted) -> np.ndarray:
-    out, grid, widest = np.array(data, float), sphere.healpix, max(beam.axes[0] for beam in beams)
-    for (lon, lat), totals, shape, _ in zip(*sources, strict=True):
-        fwhm = np.hypot(widest, FWHM_PER_SIGMA * np.sqrt(principal_variances(shape)[1]))
-        pixels = grid.cone_search_lonlat(lon * u.deg, lat * u.deg, min(_ON_SPHERE * fwhm, 45.0) * u.deg)
+    out, grid = np.array(data, float), sphere.healpix
+    for lonlat, totals, shape, _ in zip(*sources, strict=True):
+        pixels = grid.cone_search_lonlat(*(lonlat * u.deg), _radius(beams, shape) * u.deg)
         vectors = to_vectors(np.column_stack([angle.to_value(u.deg) for angle in grid.healpix_to_lonlat(pixels)]))
-        east, north = np.degrees(to_vectors(np.array([[lon + 90, 0], [lon, lat + 90]])) @ vectors.T)
-        out[:, pixels] += totals[:, None] * [_on_sky(beam, shape, east, north) for beam in beams]
+        out[:, pixels] += totals[:, None] * [_on_sky(beam, shape, lonlat, vectors) for beam in beams]
     return out
 
 
-def _on_sky(beam: Beam, shape: np.ndarray, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+def _paint_all_sky(data: np.ndarray, grid: FlatGrid, beams: tuple[Beam, ...], sources: Painted) -> np.ndarray:
+    out, vectors = np.array(data, float, order="C"), to_vectors(grid.lonlat.reshape(-1, 2))
+    shown = np.flatnonzero(np.isfinite(vectors[:, 0]))
+    tree, flat = KDTree(vectors[shown]), out.reshape(len(out), -1)
+    for lonlat, totals, shape in zip(
+        to_lonlat(grid.wcs, sources.positions), sources.totals, sources.shapes, strict=True
+    ):
+        pixels = shown[tree.query_ball_point(to_vectors(lonlat[None])[0], np.radians(_radius(beams, shape)))]
+        flat[:, pixels] += totals[:, None] * [_on_sky(beam, shape, lonlat, vectors[pixels]) for beam in beams]
+    return out
+
+
+def _radius(beams: tuple[Beam, ...], shape: np.ndarray) -> float:
+    """Return the degrees out to which a source is drawn on the sphere."""
+    own = FWHM_PER_SIGMA * np.sqrt(principal_variances(shape)[1])
+    return min(_ON_SPHERE * float(np.hypot(max(beam.axes[0] for beam in beams), own)), 45.0)
+
+
+def _on_sky(beam: Beam, shape: np.ndarray, lonlat: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Evaluate a source of total 1. A resolved one hides the detail of a beam, which is taken as its Gaussian."""
+    lon, lat = lonlat
+    east, north = np.degrees(to_vectors(np.array([[lon + 90, 0], [lon, lat + 90]])) @ vectors.T)
     if not shape.any():
         return beam(east, north)
     xx, xy, yy = as_shape(beam.covariance) + shape

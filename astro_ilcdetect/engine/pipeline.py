@@ -13,7 +13,7 @@ from ..data.description import FlatGrid, HealpixGrid
 from ..estimation.maps import Maps
 from ..exceptions import about, warn
 from ..physics.beams import per_band
-from ..physics.geometry import to_vectors
+from ..physics.geometry import middle, to_pixels, to_vectors
 from ..physics.spectra import Spectrum
 from ..sources.peaks import marked, neighbours
 from ..sources.records import blank_rows
@@ -22,9 +22,9 @@ from . import tasks
 from .areas import bytes_per_pixel, halo_width
 from .blocks import SkyBlock, make_blocks, memory_budget
 from .checks import check_beams, check_stated_noise
-from .healpix import make_tiles
 from .resolve import resolve_settings
 from .settings import FinderSettings
+from .sphere import is_tiled, make_tiles
 from .tasks import Found
 from .workers import ONE_BLAS_THREAD, Task, run_blocks
 
@@ -41,6 +41,8 @@ class Pipeline:
     ----------
     cube : BandCube
         The bands that are used, with the finder's beams if it has any.
+    tiled : bool
+        Whether it is searched in flat tiles of the sphere.
     filters : FilterSet
         Those at the centre of the map.
     """
@@ -53,6 +55,7 @@ class Pipeline:
             cube = redescribed(cube, beams=per_band(self._used(settings.beams, total), len(cube.data)), restored=False)
         self.cube, self.description = cube, describe(cube)
         self.grid = self.description.grid
+        self.tiled = is_tiled(self.description)
         null = tuple(self._used(one, total) for one in settings.null)
         self.setup = resolve_settings(
             cube, self._used(settings.spectrum, total), null, settings.degree, settings.window
@@ -80,7 +83,7 @@ class Pipeline:
     def blocks(self, maps: bool = False) -> list[SkyBlock]:
         """Cut the cube into blocks whose work, with or without maps, fits in memory."""
         halo = halo_width(self.filters)
-        if isinstance(self.grid, HealpixGrid):
+        if self.tiled or isinstance(self.grid, HealpixGrid):
             return make_tiles(self.grid, halo)
         pixels = memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(self.setup, self.filters, maps)
         return make_blocks(self.grid, halo, pixels, self.setup.beams)
@@ -107,8 +110,9 @@ class Pipeline:
 
     def coordinates(self, rows: np.ndarray | dict[str, np.ndarray]) -> np.ndarray:
         """Return positions between which distances are in pixels, on a flat map or on the sphere."""
-        if isinstance(self.grid, HealpixGrid):
-            return to_vectors(rows["lonlat"]) / np.radians(self.grid.jacobian[1, 1])
+        if self.tiled or isinstance(self.grid, HealpixGrid):
+            pixel = np.sqrt(abs(np.linalg.det(np.asarray(self.grid.jacobian))))
+            return to_vectors(rows["lonlat"]) / np.radians(pixel)
         if self.grid.period is None:
             return rows["xy"]
         radius, (x, y) = self.grid.period / (2 * np.pi), rows["xy"].T
@@ -131,7 +135,7 @@ class Pipeline:
 
     def measure(self, xy: np.ndarray, lonlat: np.ndarray) -> np.ndarray:
         """Return one row for each position, given as pixels and as degrees in the cube's frame."""
-        positions = lonlat if isinstance(self.grid, HealpixGrid) else xy
+        positions = lonlat if self.tiled else xy
         if isinstance(self.grid, FlatGrid) and self.grid.period:
             positions = _wrapped(xy, self.grid.period)
         blocks = [block for block in self.blocks() if len(block.locate(positions)[0])]
@@ -147,6 +151,8 @@ class Pipeline:
         period = self.grid.period if isinstance(self.grid, FlatGrid) else None
         if len(found) > 1 or (found and period):
             rows = rows[self._claimed(rows, found)]
+        if self.tiled and isinstance(self.grid, FlatGrid):
+            rows["xy"] = to_pixels(self.grid.wcs, rows["lonlat"], middle(self.grid.shape))
         if period:
             rows["xy"] = _wrapped(rows["xy"], period)
         rows = rows[np.argsort(-rows["significance"], kind="stable")]

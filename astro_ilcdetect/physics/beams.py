@@ -108,6 +108,7 @@ class GaussianBeam(_Beam):
         """Return it in the coordinates ``matrix @ offset``."""
         (xx, xy), (_, yy) = (matrix @ self.covariance @ matrix.T).tolist()
         # A tilt that is only rounding would cost the filters their separable form.
+        xx, yy = (float(f"{value:.11g}") for value in (xx, yy))  # so that tiles at any angle share their filters
         return GaussianBeam(xx, yy, xy if xy**2 > 1e-11 * xx * yy else 0.0, on_sky=on_sky)
 
     def blurred(self, variance: float) -> "GaussianBeam":
