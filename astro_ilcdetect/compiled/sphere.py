@@ -11,7 +11,7 @@ class Rings(NamedTuple):
     """The arcs of the rings that a tile needs, from north to south, and where their pixels are in a packed array."""
 
     colatitude: np.ndarray  #: beyond a pole, the first ring is met again from the other side
-    count: np.ndarray  #: pixels in the whole ring
+    pixels: np.ndarray  #: pixels in the whole ring
     origin: np.ndarray  #: the longitude of its pixel 0
     first: np.ndarray  #: the pixel at which its arc begins
     start: np.ndarray  #: where that is in the packed array
@@ -36,11 +36,11 @@ def resample(values: np.ndarray, rings: Rings, axes: np.ndarray, corner: tuple[f
             colatitude, longitude = np.arccos(min(max(vz / (1 + q), -1.0), 1.0)), np.arctan2(vy, vx)
             while ring > 0 and colatitude < rings.colatitude[ring]:
                 ring -= 1
-            while ring < len(rings.count) - 2 and colatitude >= rings.colatitude[ring + 1]:
+            while ring < len(rings.pixels) - 2 and colatitude >= rings.colatitude[ring + 1]:
                 ring += 1
             down = (colatitude - rings.colatitude[ring]) / (rings.colatitude[ring + 1] - rings.colatitude[ring])
             for side in range(2):
-                count = rings.count[ring + side]
+                count = rings.pixels[ring + side]
                 at = (longitude - rings.origin[ring + side]) * (count / (2 * np.pi)) - rings.first[ring + side]
                 at -= count * np.floor(at / count)
                 before, share = min(int(at), count - 1), down if side else 1 - down

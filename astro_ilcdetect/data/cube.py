@@ -22,7 +22,7 @@ from .description import BandDescription, FlatGrid, HealpixGrid
 
 Cube = TypeVar("Cube", bound="BandCube")
 
-_WELL_SAMPLED = 2.8  # pixels across a beam's FWHM, from which finer tiles add no depth
+_WELL_SAMPLED = 2.9  # pixels across a beam's FWHM, from which finer tiles add no depth
 _TO_SIGMA = {"std": 1.0, "var": 0.5, "ivar": -0.5}
 
 

@@ -1,21 +1,30 @@
 """The spectra of a cube's sources: the one that is given, or a bank to try."""
 
-import itertools
+from collections.abc import Iterable
 
 import astropy.units as u
 import numpy as np
 
-from ..compiled.channels import SENTINEL
-from ..data.arrays import read
 from ..data.cube import BandCube, describe
 from ..data.description import BandDescription
 from ..exceptions import about
 from ..filtering import constraints
 from ..physics.spectra import Greybody, PowerLaw, Spectrum
+from .samples import band_noise
 from .settings import SpectrumLike
 
-#: Steep and flat radio sources, and dusty galaxies far and near.
+#: What is said of a row whose bands cannot tell one kind of spectrum from another.
+ANY = "any"
+#: Steep and flat radio sources, and dusty galaxies far and near. The bank starts from these.
 BANK = (PowerLaw(-0.8), PowerLaw(0.0), Greybody(35.0, 1.8, 3.0), Greybody(25.0, 1.8, 0.0))
+#: What else a source may be. Each is added to the bank only if the bands would miss it with those already there.
+FAMILY = (
+    *(PowerLaw(alpha) for alpha in (-1.6, -0.4, 0.5, 1.0)),
+    *(Greybody(35.0, 1.8, z) for z in (0.0, 0.2, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.5, 4.0, 5.0, 6.0)),
+)
+_COVERED = 0.97  # the share of its significance that every spectrum keeps with the best of the bank
+_SAME = 0.995  # two spectra whose maps are correlated so well are one
+_LARGEST_BANK = 12
 #: Without frequencies: how the log of the signal-to-noise ratio changes from the first band to the last.
 NOISE_BANK = {"steeply falling": -5.0, "falling": -2.0, "even": 0.0, "rising": 2.0, "steeply rising": 5.0}
 
@@ -25,14 +34,16 @@ def peak_values(spectrum: SpectrumLike, cube: BandCube, name: str = "spectrum") 
     count, description = len(cube.data), describe(cube)
     if isinstance(spectrum, Spectrum):
         if count == 1:
-            return np.ones(1)
+            return np.full(1, _signed(spectrum, cube))
         if cube.frequencies is None:
             why = description.lacks.get("frequency", "Give frequencies to BandCube, or give one value for each band.")
             raise about(ValueError(f"The {name} '{spectrum}' needs the bands' frequencies. {why}"), "frequencies")
         if "unit" in description.lacks and cube.unit is None:
             message = f"The {name} '{spectrum}' needs the data's unit. {description.lacks['unit']}"
             raise about(ValueError(message), "unit")
-        return spectrum.evaluate(cube.frequencies, description.brightness, beam_areas(description))
+        return _signed(spectrum, cube) * spectrum.evaluate(
+            cube.frequencies, description.brightness, beam_areas(description)
+        )
     if len(spectrum) != count:
         raise ValueError(f"The {name} has {len(spectrum)} values for {count} bands. Give one for each band.")
     if isinstance(spectrum, u.Quantity) and cube.unit is not None and spectrum.unit != u.one:
@@ -47,14 +58,13 @@ def beam_areas(description: BandDescription) -> np.ndarray:
     return np.array([beam.in_pixels(description.grid.jacobian).area for beam in description.known_beams()])
 
 
-def bank(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[str, np.ndarray]:
-    """Return the spectra to try when none is given, leaving out any that the nulls remove."""
+def candidate_spectra(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[str, np.ndarray]:
+    """Return the spectra that might be tried when none is given, leaving out any that the nulls remove."""
     count, description = len(cube.data), describe(cube)
     if count == 1:
-        return {"any": np.ones(1)}
-    if description.hertz is not None and description.brightness.kind != "other":
-        named = {str(model): peak_values(model, cube) for model in BANK}
-    else:
+        return {ANY: np.ones(1)}
+    named = model_peaks((*BANK, *FAMILY), cube) if has_spectra(description) else {}
+    if not named:
         rank = np.arange(count) if description.hertz is None else np.argsort(np.argsort(description.hertz))
         noise = band_noise(cube, sigma)
         named = {name: noise * np.exp(slope * rank / (count - 1)) for name, slope in NOISE_BANK.items()}
@@ -62,16 +72,47 @@ def bank(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[str, np.ndarra
     return kept or named
 
 
-def band_noise(cube: BandCube, sigma: float) -> np.ndarray:
-    """Estimate each band's noise, roughly, from second differences in a few fixed samples of the map."""
-    lag, count = max(round(sigma), 1), len(cube.data)
-    size = 64 + 4 * lag if cube.data.ndim == 3 else 2048
-    starts = [{max(n - size, 0) * sixth // 6 for sixth in (1, 3, 5)} for n in cube.data.shape[1:]]
-    steps = []
-    for corner in itertools.product(*starts):
-        box = tuple(slice(at, at + size) for at in corner)
-        data, mask = read((cube.data[:, *box], False if cube.mask is None else cube.mask[..., *box]))
-        data = np.where((np.abs(data.astype(float)) < SENTINEL) & np.logical_not(mask), data.astype(float), np.nan)
-        steps.append(np.abs(np.diff(data[..., ::lag], 2)).reshape(count, -1))
-    noise = np.array([np.median(band[band > 0]) if np.any(band > 0) else 0.0 for band in np.hstack(steps)])
-    return np.where(noise > 0, noise, noise.max() or 1.0)
+def has_spectra(description: BandDescription) -> bool:
+    """Say whether enough is known of the bands to try models of a spectrum."""
+    return description.hertz is not None and description.brightness.kind != "other"
+
+
+def model_peaks(models: Iterable[Spectrum], cube: BandCube) -> dict[str, np.ndarray]:
+    """Return each model's peaks by name, without those that vanish in these bands, as cold dust does in the optical."""
+    description, named = describe(cube), {}
+    areas = beam_areas(description)
+    for model in models:
+        if np.all(model.flux(cube.frequencies) != 0):
+            named[str(model)] = _signed(model, cube) * model.evaluate(cube.frequencies, description.brightness, areas)
+    return named
+
+
+def _signed(model: Spectrum, cube: BandCube) -> float:
+    """Return -1 if a model is negative in the first band, as a cluster is, so that the real thing has a positive a."""
+    return -1.0 if cube.frequencies is not None and np.ravel(model.flux(cube.frequencies[:1]))[0] < 0 else 1.0
+
+
+def first_choices(names: Iterable[str]) -> np.ndarray:
+    """Say which candidates the bank starts from."""
+    return np.array([name not in map(str, FAMILY) for name in names])
+
+
+def choose_bank(information: np.ndarray, first: np.ndarray) -> list[int]:
+    """Choose few candidates that cover them all, given sᵀC⁻¹s' for each pair.
+
+    A filter for one spectrum gives another a share of its significance that is the correlation of their maps.
+    """
+    significance = np.sqrt(np.abs(np.diag(information)))
+    correlation = information / significance / significance[:, None]
+    chosen: list[int] = []
+    for index in np.flatnonzero(first).tolist():
+        if not chosen or correlation[index, chosen].max() < _SAME:
+            chosen.append(index)
+    while len(chosen) < _LARGEST_BANK:
+        covered = correlation[:, chosen].max(axis=1, initial=-1.0)
+        if covered.min() >= _COVERED:
+            break
+        # The candidate that most relieves those that are not yet covered.
+        shortfall = np.maximum(_COVERED - np.maximum(covered[:, None], correlation), 0)
+        chosen.append(int(np.argmin(np.sum(shortfall**2, axis=0))))
+    return chosen

@@ -5,11 +5,11 @@ from astropy.table import QTable
 
 from ..sources.peaks import marked, neighbours
 from ..sources.records import blank_rows
-from ..sources.spectral_index import whitened
-from .bank import bank
+from .bank import candidate_spectra, first_choices
 from .pipeline import Pipeline
 from .results import Meta, false_meta, settings_meta, table_of
 from .tasks import Found
+from .verdicts import SpectralFits
 
 _CLEAR = 3.0  # the significance at which a class is given
 _SAME_SOURCE = 2.0  # PSF sigmas
@@ -59,6 +59,11 @@ def _table(
     return table_of(runs[0], rows, meta | extra, columns)
 
 
+def _first_spectra(run: Pipeline) -> np.ndarray:
+    named = candidate_spectra(run.cube, run.setup.nulls, run.filters.sigma)
+    return np.array(list(named.values()))[first_choices(named)]
+
+
 def _classify(runs: list[Pipeline], rows: np.ndarray, forced: list[np.ndarray], seen: np.ndarray) -> np.ndarray:
     classes = np.full(len(rows), "ambiguous")
     nulling = [index for index, run in enumerate(runs) if len(run.setup.nulls)]
@@ -69,17 +74,10 @@ def _classify(runs: list[Pipeline], rows: np.ndarray, forced: list[np.ndarray], 
     nulling = [index for index in nulling if len(runs[index].setup.nulls) == most]
     run = runs[nulling[0]]
     spectra = [one.setup.spectra for one in runs if one.setup.spectra is not None]
-    spectra = spectra or [np.array(list(bank(run.cube, run.setup.nulls, run.filters.sigma).values()))]
-    data, whitener = whitened(rows["total"], rows["covariance"])
-
-    def explained(components: np.ndarray) -> np.ndarray:
-        span = np.linalg.qr(whitener @ components.T)[0]
-        return np.sum(np.einsum("nbk,nb->nk", span, data) ** 2, axis=1)
-
-    as_source = np.max([explained(spectrum[None]) for spectrum in np.concatenate(spectra)], axis=0)
+    spectra = spectra or [_first_spectra(run)]
+    fits = SpectralFits(rows, run.setup.nulls[:0])
+    gain = fits.least_misfit(np.concatenate(spectra)) - fits.misfit(run.setup.nulls)
     survives = np.array([forced[index]["significance"] for index in nulling])
-    classes[(explained(run.setup.nulls) - as_source > _CLEAR**2 + most) & np.isfinite(survives).any(axis=0)] = (
-        "sz_or_cmb"
-    )
+    classes[(gain > _CLEAR**2 + most) & np.isfinite(survives).any(axis=0)] = "sz_or_cmb"
     classes[np.any(survives >= _CLEAR, axis=0) | seen[:, nulling].any(axis=1)] = "point"
     return classes

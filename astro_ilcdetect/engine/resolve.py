@@ -1,14 +1,16 @@
 """A finder's settings, resolved against one cube into plain numbers."""
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..data.cube import BandCube, HealpixCube, describe
 from ..data.description import BandDescription, HealpixGrid
-from ..exceptions import ILCDetectWarning, about
+from ..estimation.sky_power import USUAL_SCALES, Scales, SkyPower, stamp_side
+from ..exceptions import about, warn
 from ..filtering import constraints
+from ..filtering.constraints import make_basis
 from ..filtering.design import FilterSet, adaptive_filters, default_window, paper_filters, powers
 from ..filtering.lattice import noise_area
 from ..filtering.matching import common_beam
@@ -17,8 +19,10 @@ from ..physics.beams import FWHM_PER_SIGMA, FWHM_RANGE, Beam, is_sampled
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from ..physics.spectra import Spectrum
 from ..physics.units import Brightness, UnknownUnitError
-from .bank import band_noise, bank, beam_areas, peak_values
+from .bank import beam_areas, candidate_spectra, choose_bank, first_choices, peak_values
+from .samples import band_noise, sample_stamps
 from .settings import LARGEST_WINDOW, MOST_BANDS, SpectrumLike, spectrum_name
+from .sphere import is_tiled
 
 SPANNED_MESSAGE = (
     "The source's spectrum is spanned by the nulled components, so nulling them removes the source. "
@@ -27,6 +31,7 @@ SPANNED_MESSAGE = (
 _MOST_SAMPLES = 2000  # independent values of the noise that the longest smoothing takes in
 _SAMPLES_PER_BAND = 20  # ten for each channel keep the loss from their scatter to a tenth
 _MOST_BANDS_TWO_SCALES = 24  # beyond this the covariances take more memory than the maps
+_COSTLY_BEAM = 2.0  # the factor in noise above which the common beam draws a warning
 _COSTLY = 5.0  # the factor in noise above which nulling draws a warning
 
 
@@ -40,7 +45,7 @@ class FilterSetup:
     nulls: np.ndarray  #: (component, band), as they appear once the bands share a beam
     degree: int | None  #: None for the adaptive finder
     window: tuple[int, int] | None
-    n_scales: int
+    scales: Scales  #: of the adaptive finder's kernels
     brightness: Brightness
     hertz: np.ndarray | None
     dilution: np.ndarray  #: the factor by which resampling from HEALPix lowers a source's peak in each band
@@ -62,7 +67,7 @@ class FilterSetup:
     def filters(self, psfs: tuple[Beam, ...]) -> FilterSet:
         """Return the kernels for bands with these beams."""
         if self.degree is None:
-            return adaptive_filters(psfs, self.n_scales)
+            return adaptive_filters(psfs, self.scales)
         return paper_filters(psfs[0], len(psfs), self.window or default_window(psfs[0]), self.degree)
 
     def jansky(self, jacobian: np.ndarray | None) -> np.ndarray:
@@ -169,33 +174,75 @@ def resolve_settings(
 
     named = {} if spectrum is None else {spectrum_name(spectrum): peak_values(spectrum, cube)}
     if spectrum is None and degree is None:
-        named = bank(cube, nulls, sigma)
+        named = candidate_spectra(cube, nulls, sigma)
     spectra = np.array(list(named.values())) if named else None
     check_constraints(spectra, nulls)
     if spectra is not None and len(nulls):
-        cost = 1 / constraints.surviving_share(spectra, nulls, band_noise(cube, sigma)).max()
-        if cost > _COSTLY:
-            warnings.warn(
-                f"The source's spectrum is nearly spanned by the nulled components: nulling them raises the noise "
-                f"about {cost:.0f} times. A finder that nulls nothing will see deeper.",
-                ILCDetectWarning,
-                stacklevel=2,
-            )
+        _warn_if_nulling_is_costly(spectra, nulls, band_noise(cube, sigma))
+
     # Each channel needs many beams' worth of sky to learn its weight from.
     samples = min(np.prod(cube.data.shape[1:]) / noise_area(sigma), _MOST_SAMPLES)
-    n_scales = 2 if samples > _SAMPLES_PER_BAND * (count - len(null)) and count <= _MOST_BANDS_TWO_SCALES else 1
+    two_scales = samples > _SAMPLES_PER_BAND * (count - len(null)) and count <= _MOST_BANDS_TWO_SCALES
+    scales: Scales = USUAL_SCALES if two_scales else USUAL_SCALES[:1]
+    if degree is not None:
+        _warn_if_common_beam_is_costly(cube, psfs, spectra, sigma)
+    elif spectra is not None:
+        scales, kept = _choose_filters(cube, psfs, spectra, first_choices(named), nulls, scales)
+        spectra, named = spectra[kept], {list(named)[index]: spectra[index] for index in kept}
+
     dilution = np.array([psf.area for psf in psfs]) / areas
     pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
-    return FilterSetup(
-        beams,
-        spectra,
-        tuple(named),
-        nulls,
-        degree,
-        window,
-        n_scales,
-        description.brightness,
-        description.hertz,
-        dilution,
-        pixel,
-    )
+    brightness, hertz = description.brightness, description.hertz
+    return FilterSetup(beams, spectra, tuple(named), nulls, degree, window, scales, brightness, hertz, dilution, pixel)
+
+
+def _variances(psfs: Sequence[Beam]) -> np.ndarray:
+    return np.sqrt([np.linalg.det(psf.covariance) for psf in psfs])
+
+
+def _choose_filters(
+    cube: BandCube, psfs: list[Beam], spectra: np.ndarray, first: np.ndarray, nulls: np.ndarray, scales: Scales
+) -> tuple[Scales, list[int]]:
+    """Return the adaptive finder's scales, and which of the spectra it is to try, from samples of the map."""
+    basis, variances = make_basis(spectra, nulls), _variances(psfs)
+    responses, free = np.asarray(basis.responses), basis.mix[: basis.free]
+    sigma = float(np.exp(np.log(variances).mean() / 2))
+    sky = None
+    if len(scales) > 1 and not is_tiled(describe(cube)):
+        common = float(_variances([common_beam(tuple(psfs))])[0]) if len(nulls) else None
+        sky = SkyPower.measure(sample_stamps(cube, stamp_side(sigma)), variances, free, common)
+    if sky is not None:
+        scales = sky.best_scales(responses[first], smoothed=bool(len(nulls)) and len(set(psfs)) > 1)
+        return scales, choose_bank(sky.information(scales, responses), first)
+    if len(spectra) == 1:
+        return scales, [0]
+    if_white = (free * band_noise(cube, sigma) ** 2 / variances) @ free.T
+    return scales, choose_bank(responses @ np.linalg.solve(if_white, responses.T), first)
+
+
+def _warn_if_nulling_is_costly(spectra: np.ndarray, nulls: np.ndarray, noise: np.ndarray) -> None:
+    cost = 1 / constraints.surviving_share(spectra, nulls, noise).max()
+    if cost > _COSTLY:
+        warn(
+            f"The source's spectrum is nearly spanned by the nulled components: nulling them raises the noise "
+            f"about {cost:.0f} times. A finder that nulls nothing will see deeper.",
+            "null",
+        )
+
+
+def _warn_if_common_beam_is_costly(cube: BandCube, psfs: list[Beam], spectra: np.ndarray | None, sigma: float) -> None:
+    """Compare the significance of a point, under white noise, with and without smoothing to the widest beam."""
+    variances = _variances(psfs)
+    if variances.max() < _COSTLY_BEAM * variances.min():
+        return
+    # A smoothed band is filtered by the common beam twice over: a Gaussian of this variance, in all.
+    kernel = 2 * variances.max() - variances
+    kept = 2 * np.sqrt(variances * kernel) / (variances + kernel)
+    own = np.ones(len(psfs)) if spectra is None else spectra[0] / band_noise(cube, sigma) * np.sqrt(variances)
+    cost = np.linalg.norm(own) / np.linalg.norm(own * kept)
+    if cost > _COSTLY_BEAM:
+        warn(
+            f"Smoothing every band to the widest beam raises the noise about {cost:.1f} times. AdaptiveILCFinder "
+            "keeps each band's own beam; or leave out the widest with bands.",
+            "bands",
+        )

@@ -13,10 +13,12 @@ from ..estimation.maps import Maps
 from ..exceptions import about
 from ..io.atomic import PathLike
 from ..io.maps import stream_maps
+from ..sources.flags import SourceFlags
 from ..sources.table import make_table
 from .pipeline import Piece, Pipeline
 from .settings import spectrum_name
 from .tasks import Found
+from .verdicts import looks_like_sz_or_cmb, spectrum_columns
 
 #: Text, numbers and lists of numbers, which every catalogue format can hold.
 Meta = dict[str, Any]
@@ -63,6 +65,7 @@ def table_of(pipeline: Pipeline, rows: np.ndarray, meta: Meta, own_columns: dict
     meta, rows = meta | _data_meta(pipeline), rows.copy()
     if isinstance(pipeline.grid, HealpixGrid):
         rows["xy"] = rows["xy_error"] = np.nan
+    rows["flags"] |= SourceFlags.SZ_OR_CMB * looks_like_sz_or_cmb(rows, pipeline.cube, pipeline.setup)
     has_flux = "why_no_flux" not in meta
     return make_table(
         rows, pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz, has_flux, meta, own_columns
@@ -71,10 +74,13 @@ def table_of(pipeline: Pipeline, rows: np.ndarray, meta: Meta, own_columns: dict
 
 def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
     """Return the table of one finder."""
-    columns = {}
-    if pipeline.settings.degree is None and pipeline.settings.spectrum is None:
-        columns["best_spectrum"] = np.array([*pipeline.setup.names, ""])[rows["spectrum"]]
-    return table_of(pipeline, rows, settings_meta(pipeline) | extra, columns)
+    meta = settings_meta(pipeline) | extra
+    if pipeline.settings.degree is not None or pipeline.settings.spectrum is not None:
+        return table_of(pipeline, rows, meta, {})
+    best, used = spectrum_columns(rows, pipeline.cube, pipeline.setup)
+    table = table_of(pipeline, rows, meta, {"best_spectrum": best})
+    table["a_spectrum"] = used
+    return table
 
 
 def false_meta(*searches: list[Found]) -> Meta:

@@ -18,9 +18,6 @@ from ..compiled.profiles import Profiles
 from ..physics.beams import GaussianBeam
 from .profiles import Shape, sample, sigmas, tabulate
 
-#: (inner, taper) widths of the adaptive finder's kernels, in PSF sigmas. An inner width of 1 is the PSF itself.
-ADAPTIVE_SCALES = ((1.0, 1.8), (1.8, 5.0))
-
 # The search only has to find peaks and their noise; sources are then measured with the exact kernel.
 _SEARCH_ACCURACY = 3e-3
 
@@ -194,10 +191,13 @@ def paper_filters(psf: Shape, n_planes: int, window: tuple[int, int], degree: in
 
 
 @lru_cache(maxsize=32)
-def adaptive_filters(psfs: tuple[Shape, ...], n_scales: int) -> FilterSet:
-    """Design band-pass kernels for each plane's own PSF."""
+def adaptive_filters(psfs: tuple[Shape, ...], widths: tuple[tuple[float, float], ...]) -> FilterSet:
+    """Design band-pass kernels for each plane's own PSF, from (inner, taper) widths in its sigmas.
+
+    An inner width of 1 is the PSF itself.
+    """
     distinct = list(dict.fromkeys(psfs))
-    scales = tuple(tuple(_band_pass(psf, *widths) for widths in ADAPTIVE_SCALES[:n_scales]) for psf in distinct)
+    scales = tuple(tuple(_band_pass(psf, *pair) for pair in widths) for psf in distinct)
     return FilterSet(scales, np.array([distinct.index(psf) for psf in psfs]), windowed=False)
 
 
@@ -206,7 +206,7 @@ def _band_pass(psf: Shape, inner: float, taper: float) -> SpatialFilter:
     shape = psf if inner == 1 else GaussianBeam((inner * x) ** 2, (inner * y) ** 2)
     tapers = bell(taper * y, 3.0), bell(taper * x, 3.0)
     # An inner Gaussian is cut as a taper is, so that the two can share a pass.
-    reach = 3.5 if inner == 1 else 3.0
+    reach = 3.5 if inner <= 1 else 3.0
     half_y, half_x = (min(len(bell(inner * s, reach)), len(w)) // 2 for s, w in zip((y, x), tapers, strict=True))
     return SpatialFilter(psf, shape, (half_y, half_x), tapers, degree=1)
 

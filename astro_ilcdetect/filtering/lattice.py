@@ -103,7 +103,7 @@ class Lattice:
 
     def at(self, plane: np.ndarray, xy: np.ndarray) -> np.ndarray:
         """Interpolate a map on the lattice to pixel positions."""
-        return ndimage.map_coordinates(plane, self.to_points(xy), order=1, mode="nearest")
+        return ndimage.map_coordinates(plane, self.to_points(xy), output=float, order=1, mode="nearest")
 
     def nearest(self, planes: np.ndarray, xy: np.ndarray) -> np.ndarray:
         """Return the values of maps on the lattice at the points nearest to pixel positions."""

@@ -19,6 +19,7 @@ from .rims import MOST_NOISE_GAIN, LatticeTile
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
+_LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
 _ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
 
 
@@ -197,6 +198,10 @@ class Residual:
                 self.planes, make_window(self.filters.scales[0][0]), self.basis.free, cells, corner, step, self.scatter
             )
         return cell_products(self.channels, self.damping, lattice.per_cell, cells, self.products)
+
+    def is_usable(self, xy: np.ndarray) -> np.ndarray:
+        """Say which positions have windows with enough valid pixels for a fit."""
+        return self.lattice.at(self.usable.view(np.uint8), xy) > _LEAST_USABLE
 
     def noise_share(self, xy: np.ndarray) -> np.ndarray:
         """Return the share of its noise that each point keeps once sources are fitted and taken off here."""

@@ -38,8 +38,9 @@ _PARAMETERS = {
 fwhm : float, astropy.units.Quantity or sequence, optional
     The beam's width, in pixels or as an angle: one for all bands, or one each. It overrides the data's beams.""",
     "spectrum": """spectrum : str, astro_ilcdetect.spectra.Spectrum or array_like
-    A model or its text form, which is converted to the data's unit and scaled to 1 in the first band; or a
-    peak value for each band, used as given. A source peaks at ``a`` times this.""",
+    A model or its text form, which is converted to the data's unit and scaled to 1 in the first band (to -1 if it
+    is negative there, as ``"tsz"`` is below 217 GHz); or a peak value for each band, used as given.
+    A source peaks at ``a`` times this.""",
     "null": """null : sequence, optional
     The spectra to remove: models, their text forms, or the values that a diffuse component has in each map.""",
     "window": """window : int or (int, int), optional

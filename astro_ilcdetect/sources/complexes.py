@@ -8,6 +8,7 @@ from .flags import SourceFlags
 from .model import Outlines
 
 _OVERLAP = 3.0  # sigmas of their mean width; two equal Gaussians this far apart are joined at two thirds of a peak
+_ALIKE = 5.0  # in area. A far smaller source is a core, or lies behind: it keeps its row, in the same group.
 _LARGE = 1.0  # the least variance, over the PSF's, of a part of something larger: a source of one beam's size
 
 
@@ -17,7 +18,9 @@ def join_complexes(rows: np.ndarray, psf: np.ndarray) -> np.ndarray:
     large = np.flatnonzero((size > _LARGE) & (rows["flags"] & SourceFlags.NEGATIVE == 0) & (rows["a"] > 0))
     outlines = Outlines(rows["xy"][large], psf + as_matrix(rows["shape"][large]), rows["significance"][large])
     i, j, _ = outlines.near(outlines, _OVERLAP)
-    labels = join_pairs(len(large), i, j, len(large))
+    areas = np.sqrt(np.linalg.det(outlines.covariance))
+    alike = np.maximum(areas[i], areas[j]) < _ALIKE * np.minimum(areas[i], areas[j])
+    labels = join_pairs(len(large), i[alike], j[alike], len(large))
     rows, kept = rows.copy(), np.ones(len(rows), bool)
     for label in np.flatnonzero(np.bincount(labels) > 1):
         parts = large[labels == label]

@@ -31,3 +31,5 @@ class SourceFlags(enum.IntFlag):
     """Its position did not settle."""
     NO_DATA = 256
     """A position given to ``measure`` is off the map, or has too few valid pixels. Its values are NaN."""
+    SZ_OR_CMB = 512
+    """The spectrum of the SZ effect or of the CMB fits its bands clearly better than that of any source."""

@@ -15,7 +15,6 @@ from .search import STRUCTURE, SourceSearch
 
 _BEFORE_FIT = 0.92  # of the threshold: a peak on the lattice may rise by this much once it is fitted
 _SAME_PEAK = 2.0  # PSF sigmas
-_LEAST_USABLE = 0.2  # the share of usable points around a position at which its window still holds a fit
 
 
 def detected_rows(search: SourceSearch, noise: Noise, threshold: float) -> np.ndarray:
@@ -101,5 +100,4 @@ def on_data(residual: Residual, xy: np.ndarray) -> np.ndarray:
 
     step = int(np.ceil(residual.filters.sigma))
     enclosed = (valid(-step, 0) & valid(step, 0)) | (valid(0, -step) & valid(0, step))
-    usable = residual.lattice.at(residual.usable.astype(np.float32), xy) > _LEAST_USABLE
-    return (valid(0, 0) | enclosed) & usable
+    return (valid(0, 0) | enclosed) & residual.is_usable(xy)

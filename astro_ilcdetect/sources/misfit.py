@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..compiled.rings import add_profiles, ring_power
-from ..estimation.detection import DetectionMaps
+from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.residual import Residual
 from ..filtering.resolved import as_shape, principal_variances
 from .model import Outlines, scaled_distance
@@ -30,7 +30,7 @@ class Misfit:
         radii = _STEP * np.arange(_RINGS)
         most = (_WORST * np.nan_to_num(outlines.strength)[:, None] / (1 + (radii / _CORE) ** 2)) ** 2
         most[:, -1] = 0.0
-        bright = np.flatnonzero(most[:, 0] > 1)
+        bright = np.flatnonzero(most[:, 0] > SUBTRACT**2)  # no other could leave a peak
         points = np.ascontiguousarray(self._lattice.to_points(outlines.xy[bright]).T)
         axes = np.ascontiguousarray(np.linalg.cholesky(outlines.covariance[bright])[:, ::-1]) / self._lattice.stride
         power = ring_power(detection.free, detection.excess, points, axes, radii, most[bright] > 1)

@@ -228,6 +228,8 @@ class SourceSearch:
         merged |= marked(len(points), neighbours(points["xy"], self.shaped["xy"], UNRESOLVED * self.sigma)[0])
         weak = strength <= (0 if on_trial else _KEEP)
         strayed = off_centre(points) & ~points["converged"] & (strength < 2 * SUBTRACT) & (not on_trial)
+        # Off the data a point's wing can explain anything, given a large enough amplitude.
+        strayed |= ~self.residual.is_usable(points["xy"])
         bad = np.flatnonzero((merged | weak | strayed)[rows])
         bad = bad[np.argsort(strength[rows][bad])]
         first_of_group = np.unique(points["group"][rows][bad], return_index=True)[1]

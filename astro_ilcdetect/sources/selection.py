@@ -13,7 +13,7 @@ from scipy import special
 from ..estimation.detection import SUBTRACT
 from ..estimation.noise import TINY
 from ..filtering.resolved import as_matrix, as_shape, principal_variances
-from .model import BEAM_TOLERANCE
+from .model import BEAM_TOLERANCE, UNRESOLVED
 from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp
 
 _SOURCE = SUBTRACT**2  # as in the search; each further plane adds the 1 that its free flux gains by chance
@@ -21,7 +21,7 @@ _ROUND, _ELLIPTICAL = 9.0, 16.0  # each calls about one true point in a thousand
 _LOWEST_BAR, _ODDS = 1.0, 3.0  # in errors; and the least ratio of all sources to points just above the bar
 _OBVIOUS = 6.0  # a shape of so many errors is not tried as a point again
 _NARROW = 25.0  # nothing real is narrower than the beam, so the beam must be shown to be wrong
-_CLOSEST = 2.0  # PSF sigmas; closer than this, two points are a Gaussian to a per cent
+_CLOSEST = 1.1 * UNRESOLVED  # PSF sigmas; with a margin, so that the points' own fit does not merge them again
 _MERGE = 4.0  # sigmas of their mean width, within which two sources may be one
 _MOST_MOVES = 3
 #: Sources in one stamp. Each one added doubles the cost of choosing a model.
@@ -133,7 +133,7 @@ def _split(fit: Fit, sigma: float) -> Iterator[Start]:
     for component in np.flatnonzero(fit.shaped) if len(fit.shaped) < LARGEST_GROUP else ():
         (minor, major), axes = np.linalg.eigh(as_matrix(fit.parameters[component, SHAPE]))
         offset = np.sqrt(major - max(minor, 0) if major > 0 else 0)
-        if offset < _CLOSEST * sigma / 3:  # not a half, since a faint companion stretches it less
+        if offset < _CLOSEST * sigma / 2.5:  # not a half, since a faint companion stretches it less
             continue
         halves = np.tile(fit.parameters[component], (2, 1))
         halves[:, POSITION] += np.outer([1, -1], max(offset, _CLOSEST * sigma / 2) * axes[:, 1])

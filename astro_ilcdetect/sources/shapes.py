@@ -54,12 +54,9 @@ class ShapeFitter:
         across = np.sqrt(np.count_nonzero(residual.usable)) * residual.lattice.stride
         self._sides = [side for side in self._sides if side <= _LARGEST_SHARE * across] or self._sides[:1]
         self._across = across
+        #: Whether a bright source's stamp was so large a part of the map that the source may have set its noise.
+        self.noise_was_spoilt = False
         self._noise: dict[int, StampNoise] = {}
-
-    @property
-    def noise_was_spoilt(self) -> bool:
-        """Whether any stamp was so large a part of the map that a source in it would have set the noise."""
-        return any(3 * side > self._across for side in self._noise)
 
     def judge(self, points: np.ndarray, shaped: np.ndarray, suspected: np.ndarray, refit: bool) -> list[Verdict]:
         """Choose a model for each group that has a suspected source. Groups that stay as points are left out.
@@ -104,6 +101,7 @@ class ShapeFitter:
                 group.start, group.has_shape = one.parameters, one.shaped
                 return None
         group.done = True
+        self.noise_was_spoilt |= bool(group.very_bright and fit.shaped.any() and 3 * side > self._across)
 
         brightest = int(np.argmax(np.linalg.norm(fit.parameters[:, TOTALS], axis=1)))
         apart = fit_planes_apart(stamp, fit, brightest, residual.basis.free) if group.very_bright else None
@@ -137,9 +135,12 @@ class ShapeFitter:
         record["too_large"] = principal_variances(parameters[SHAPE])[1] > 0.98 * stamp.widest
 
         record["taken"] = by_plane(fit.parameters[component]) if apart is None else apart
-        models = by_plane(parameters) if apart is None else apart
+        models = record["taken"]
         shares = np.array([peak_share(psf, model[SHAPE]) for psf, model in zip(self._psfs, models, strict=True)])
-        record["totals"], record["peaks"] = models[:, -1], shares * models[:, -1]
+        record["totals"], record["peaks"] = (
+            parameters[TOTALS] if apart is None else apart[:, -1],
+            shares * models[:, -1],
+        )
         # A peak is the total over the square root of det(PSF + shape), up to a constant.
         seen = np.array([psf.covariance for psf in self._psfs]) + as_matrix(parameters[SHAPE])
         by_shape = -record["peaks"][:, None] * as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
@@ -201,7 +202,7 @@ def assess_shaped(residual: Residual, detection: DetectionMaps, shaped: np.ndarr
     filters, free = residual.filters, residual.basis.free
     shaped["channels"] = np.repeat(shaped["peaks"], filters.n_scales, axis=1)
     LocalWeights(residual, detection, shaped["xy"]).assess(shaped)
-    is_large = principal_variances(shaped["shape"])[1] > _NEARLY_A_POINT * filters.sigma**2
+    is_large = np.mean(principal_variances(shaped["shape"]), axis=0) > _NEARLY_A_POINT * filters.sigma**2
     large = np.flatnonzero(is_large & ~shaped["bright"])
     if residual.signless or not len(large):
         return

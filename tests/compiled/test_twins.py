@@ -7,6 +7,7 @@ from helpers import FWHM, SIGMA, SPECTRUM, noise, spots, xy
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect.estimation import noise as local
+from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
 from astro_ilcdetect.filtering import lattice as lattices
 from astro_ilcdetect.filtering.constraints import make_basis
@@ -26,7 +27,7 @@ def residual_of(bands, valid, filters):
     return Residual(bands, valid, None, filters, basis, lattice, lambda function, items: list(map(function, items)))
 
 
-@pytest.mark.parametrize("filters", [adaptive_filters(PSFS, 2), paper_filters(PSFS[1], 2, (19, 17), 2)])
+@pytest.mark.parametrize("filters", [adaptive_filters(PSFS, USUAL_SCALES), paper_filters(PSFS[1], 2, (19, 17), 2)])
 def test_channels(filters):
     valid = np.ones((150, 150), bool)
     valid[40:52, 60:90] = False
@@ -46,7 +47,9 @@ def test_channels(filters):
 
 def test_adaptive_weights():
     shared = 5 * noise(1, (1, 300, 300), correlated=True) * np.linspace(0.2, 1, 300)
-    residual = residual_of(noise(0, (2, 300, 300)) + shared, np.ones((300, 300), bool), adaptive_filters(PSFS, 2))
+    residual = residual_of(
+        noise(0, (2, 300, 300)) + shared, np.ones((300, 300), bool), adaptive_filters(PSFS, USUAL_SCALES)
+    )
     residual.gain[:] = 1.0
     residual.subtract(residual.lattice.to_pixels(np.argwhere(residual.usable).T), np.zeros((residual.usable.sum(), 2)))
     residual.refresh_cells()

@@ -1,0 +1,74 @@
+"""What a row's bands say of its spectrum: whether they can tell at all, and whether it is a source's."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..data.cube import BandCube, describe
+from ..estimation.noise import TINY
+from ..physics.spectra import CMB, PowerLaw, ThermalSZ
+from ..sources.spectral_index import whitened
+from .bank import ANY, BANK, FAMILY, has_spectra, model_peaks
+from .resolve import FilterSetup
+
+_TELLS = 4.0  # in χ²: by this one kind of spectrum must beat the other, for the row to be given its name
+_CLEARLY = 9.0  # in χ²: by this the SZ or CMB spectrum must beat every source's
+
+
+class SpectralFits:
+    """Fits spectra to rows' total amplitudes, ignoring any nulled components."""
+
+    def __init__(self, rows: np.ndarray, nulls: np.ndarray) -> None:
+        self._data, self._whitener = whitened(rows["total"], rows["covariance"])
+        self._nulls = nulls
+
+    def misfit(self, components: np.ndarray) -> np.ndarray:
+        """Return each row's χ² once (component, band) spectra are fitted together."""
+        columns = self._whitener @ np.vstack([components, self._nulls]).T
+        columns /= np.linalg.norm(columns, axis=1, keepdims=True) + TINY
+        gram = columns.swapaxes(1, 2) @ columns + 1e-12 * np.eye(columns.shape[2])
+        fitted = columns @ np.linalg.solve(gram, columns.swapaxes(1, 2) @ self._data[..., None])
+        return np.sum((self._data - fitted[..., 0]) ** 2, axis=1)
+
+    def least_misfit(self, spectra: Iterable[np.ndarray]) -> np.ndarray:
+        """Return each row's χ² with whichever one of some spectra fits it best."""
+        return np.min([self.misfit(spectrum[None]) for spectrum in spectra], axis=0)
+
+
+def _source_spectra(cube: BandCube) -> dict[str, np.ndarray]:
+    """Return the peaks of all that a source may be; nothing if the bands are not known well enough."""
+    if len(cube.data) < 2 or not has_spectra(describe(cube)):
+        return {}
+    try:
+        return model_peaks((*BANK, *FAMILY, *map(PowerLaw, (-1.2, -1.0, -0.6, -0.2, 0.25, 1.5, 2.0))), cube)
+    except ValueError:  # the unit could be one of two
+        return {}
+
+
+def looks_like_sz_or_cmb(rows: np.ndarray, cube: BandCube, setup: FilterSetup) -> np.ndarray:
+    """Say which rows the SZ effect, the CMB or both fit clearly better than any source, and fit well."""
+    sources = list(_source_spectra(cube).values())
+    diffuse = np.array(list(model_peaks((ThermalSZ(), CMB()), cube).values())) if sources else ()
+    if len(diffuse) < 2 or not len(rows):
+        return np.zeros(len(rows), bool)
+    fits = SpectralFits(rows, setup.nulls)
+    as_source = fits.least_misfit([*sources, *(() if setup.spectra is None else setup.spectra)])
+    # A second component is charged as one would be that is only just significant.
+    as_diffuse = np.minimum(fits.least_misfit(diffuse), fits.misfit(diffuse) + _CLEARLY)
+    if len(cube.data) - len(setup.nulls) <= len(diffuse) + 1:
+        as_diffuse = fits.least_misfit(diffuse)  # with so few bands, two components would fit nearly anything
+    # A bright source is seldom exactly a model, so the other must also leave less than half as much.
+    return as_source > 2 * as_diffuse + _CLEARLY
+
+
+def spectrum_columns(rows: np.ndarray, cube: BandCube, setup: FilterSetup) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bank's best spectrum for each row, or `ANY` if its bands cannot tell; and the one that gave a."""
+    used = np.array([*setup.names, ""])[rows["spectrum"]]
+    undecided = (rows["n_bands"] - len(setup.nulls) <= 1) & (rows["n_bands"] > 0)
+    if len(rows) and (spectra := _source_spectra(cube)):
+        fits = SpectralFits(rows, setup.nulls)
+        radio = [spectra[str(model)] for model in BANK if isinstance(model, PowerLaw)]
+        dust = [peaks for name, peaks in spectra.items() if name.startswith("greybody")]
+        if dust:
+            undecided |= (np.abs(fits.least_misfit(radio) - fits.least_misfit(dust)) < _TELLS) & (rows["n_bands"] > 0)
+    return np.where(undecided, ANY, used), used

@@ -1,0 +1,105 @@
+"""The bands' cross-power spectrum, from samples of the map, and how well a set of filters would do under it.
+
+It decides only which filters and spectra are worth trying. Weights and noise are always measured locally.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .noise import TINY
+
+#: (inner, taper) widths of the adaptive finder's kernels, in PSF sigmas. They suit white noise and mild backgrounds.
+USUAL_SCALES = (1.0, 1.8), (1.8, 5.0)
+
+#: These give up the longest waves, which a steep background, such as the atmosphere, has taken already.
+_STEEP_SCALES = (1.0, 2.1), (2.1, 3.0)
+#: These see past the common beam to which nulling smooths the bands, back to what the sharper ones resolve.
+_SHARP_SCALES = (0.7, 1.4), (1.4, 3.0)
+_SHARP_RANGE = 1.2, 2.8  # pixels: the PSF sigmas for which those are well sampled, by the pixels and by the lattice
+_WORTHWHILE = 1.025  # the gain in significance for which other scales are taken; chance gives half of it
+_STAMP = 32.0  # PSF sigmas: the widest kernel fits in it
+_LEAST_STAMPS = 4
+_OUTLIER = 2.0  # times the usual power, above which a stamp holds a bright source
+
+Scales = tuple[tuple[float, float], ...]
+
+
+def stamp_side(sigma: float) -> int:
+    """Return the side, in pixels, of the stamps on which `SkyPower` is measured."""
+    return 2 * fft.next_fast_len(round(_STAMP * sigma / 2))
+
+
+@dataclass(frozen=True)
+class SkyPower:
+    """The covariance of the free planes in rings of wavenumber."""
+
+    waves: np.ndarray  #: each ring's, in radians for each pixel
+    modes: np.ndarray  #: in each ring
+    power: np.ndarray  #: (ring, plane, plane)
+    variances: np.ndarray  #: of each plane's PSF
+    areas: np.ndarray
+
+    @classmethod
+    def measure(
+        cls, stamps: np.ndarray, variances: np.ndarray, mix: np.ndarray, common: float | None
+    ) -> "SkyPower | None":
+        """Measure it on (stamp, band, y, x) pixels without gaps. None if they are too few, or have no noise.
+
+        ``variances`` are those of the bands' PSFs. If they are to be smoothed to a ``common`` one, that is allowed
+        for. ``mix`` turns bands into the free planes.
+        """
+        count, n_bands, side, _ = stamps.shape
+        if count < _LEAST_STAMPS:
+            return None
+        ramp = np.linspace(-1, 1, side) / np.linalg.norm(np.linspace(-1, 1, side))
+        stamps = stamps - stamps.mean(axis=(2, 3), keepdims=True)
+        stamps -= (stamps @ ramp).mean(axis=2)[..., None, None] * ramp
+        stamps -= (ramp @ stamps).mean(axis=2)[..., None, None] * ramp[:, None]
+        radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) * side
+        used = (radius > 0.5) & (radius < min(side / 2, 3.0 * side / (2 * np.pi * np.sqrt(variances.min()))))
+        modes = fft.rfft2(stamps * np.outer(*[np.hanning(side)] * 2))[..., used]
+        in_ring = np.eye(round(radius[used].max()))[np.rint(radius[used]).astype(int) - 1]
+        sizes = in_ring.sum(axis=0)
+        waves = 2 * np.pi / side * radius[used] @ in_ring / sizes
+
+        by_ring = np.abs(modes) ** 2 @ in_ring
+        excess = (by_ring / (np.median(by_ring, axis=0) + TINY)).mean(axis=2).max(axis=1)
+        quiet = modes[excess <= _OUTLIER * np.quantile(excess, 0.3)]
+        products = (quiet.transpose(2, 1, 0) @ quiet.conj().transpose(2, 0, 1)).real
+        power = np.tensordot(in_ring.T, products, 1) / sizes[:, None, None]
+        if len(quiet) < max(_LEAST_STAMPS, n_bands) or not np.all(np.einsum("rbb->rb", power) > 0):
+            return None
+        if common is not None:
+            smoothing = common / variances * np.exp(-np.outer(waves**2, common - variances) / 2)
+            power, variances = power * smoothing[:, None] * smoothing[..., None], np.full(len(mix), common)
+        return cls(waves, sizes, mix @ power @ mix.T, variances, 2 * np.pi * variances)
+
+    def channel_covariance(self, scales: Scales) -> np.ndarray:
+        """Return the covariance of the channels that some scales give, up to a constant."""
+        inner, taper = (
+            np.exp(-np.multiply.outer(self.waves**2, np.outer(self.variances, w**2)) / 2) for w in np.transpose(scales)
+        )
+        beams = self.areas * np.exp(-np.outer(self.waves**2, self.variances) / 2)
+        kernels = (inner - taper) / np.einsum("rps,rp,r->ps", inner - taper, beams, self.modes)
+        covariance = np.einsum("rps,rpq,rqt->psqt", kernels * self.modes[:, None, None], self.power, kernels)
+        covariance = covariance.reshape(kernels[0].size, -1)
+        return covariance + 1e-10 * np.diag(np.diag(covariance))
+
+    def information(self, scales: Scales, responses: np.ndarray) -> np.ndarray:
+        """Return sᵀC⁻¹s' for each pair of (spectrum, plane) responses. Its diagonal is a squared significance."""
+        in_channels = np.repeat(responses, len(scales), axis=1)
+        return in_channels @ np.linalg.solve(self.channel_covariance(scales), in_channels.T)
+
+    def best_scales(self, responses: np.ndarray, smoothed: bool) -> Scales:
+        """Return the two scales that see these spectra best, or the usual ones if those are nearly as good."""
+
+        def significance(scales: Scales) -> float:
+            return float(np.exp(np.log(np.abs(np.diag(self.information(scales, responses)))).mean() / 2))
+
+        choices = [_STEEP_SCALES]
+        if smoothed and _SHARP_RANGE[0] ** 2 < self.variances.max() < _SHARP_RANGE[1] ** 2:
+            choices.append(_SHARP_SCALES)
+        best = max(choices, key=significance)
+        return best if significance(best) > _WORTHWHILE * significance(USUAL_SCALES) else USUAL_SCALES
