@@ -128,6 +128,7 @@ def detect(**given: Any) -> None:
 @click.command()
 @options.reading
 @click.option("--positions", type=Path, required=True, help="A table with ra and dec, glon and glat, or x and y.")
+@click.option("--deblend", is_flag=True, help="Fit all the positions together.")
 @options.finding
 @options.catalog_output
 def measure(**given: Any) -> None:
@@ -141,7 +142,7 @@ def measure(**given: Any) -> None:
     cube = options.read_cube(given)
     _check_frame(cube, given)
     with options.cluster(given["scheduler"]):
-        _write_sources(finder.measure(cube, positions), given)
+        _write_sources(finder.measure(cube, positions, deblend=given["deblend"]), given)
 
 
 @click.command()

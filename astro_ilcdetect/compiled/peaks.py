@@ -55,6 +55,8 @@ def join_pairs(count: int, first: np.ndarray, second: np.ndarray, largest: int) 
     labels, following, sizes = np.arange(count), np.arange(count), np.ones(count, np.int64)
     for pair in range(len(first)):
         kept, joined = labels[first[pair]], labels[second[pair]]
+        if sizes[joined] > sizes[kept]:  # relabelling the smaller keeps the work near linear
+            kept, joined = joined, kept
         if kept != joined and sizes[kept] + sizes[joined] <= largest:
             # Each group is a ring of members, and swapping two links makes one ring of two.
             member = joined

@@ -44,6 +44,7 @@ class CoveredArea:
     offset: np.ndarray  #: from the residual's (x, y) to the image's
     served: np.ndarray | None
     block: SkyBlock
+    images: np.ndarray  #: all the block's bands, with their own beams
 
     def owns(self, xy: np.ndarray) -> np.ndarray:
         """Say which image positions it answers for."""
@@ -69,6 +70,7 @@ def covered_areas(
     psfs = setup.psfs(block.jacobian)
     filters = setup.filters(psfs)
     kernels = [matching_kernel(*both) for both in zip(setup.native_psfs(block.jacobian), psfs, strict=True)]
+    images = bands
     if any(image is not None for image in kernels):
         bands, errors = _match(bands, valid, errors, kernels, filters, spread)
 
@@ -88,7 +90,9 @@ def covered_areas(
         sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
         residual = Residual(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread, scatter)
         if residual.usable.any():
-            yield CoveredArea(residual, used, box, np.array([x.start, y.start]) - residual.margin, served, block)
+            yield CoveredArea(
+                residual, used, box, np.array([x.start, y.start]) - residual.margin, served, block, images
+            )
 
 
 def _match(

@@ -53,6 +53,11 @@ class SkyBlock:
         found = jacobians(self.wcs, xy)
         return np.where(np.isfinite(found).all(axis=(1, 2), keepdims=True), found, np.asarray(self.jacobian))
 
+    def pixels_of(self, positions: np.ndarray) -> np.ndarray:
+        """Return the pixels of any positions; on a map that goes round the sky, on each turn."""
+        turns = (0, -self.period, self.period) if self.period else (0,)
+        return np.concatenate([positions + np.array([turn, 0]) for turn in turns])
+
     def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of the positions that it owns, and their pixels."""
         index = np.flatnonzero(np.all((positions >= -0.5) & (positions < np.subtract(self.image[::-1], 0.5)), axis=1))

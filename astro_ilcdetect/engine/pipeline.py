@@ -7,6 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from ..compiled.peaks import join_pairs
 from ..data.arrays import is_lazy
 from ..data.cube import BandCube, describe, redescribed, select_bands
 from ..data.description import FlatGrid, HealpixGrid
@@ -15,6 +16,8 @@ from ..exceptions import about, warn
 from ..physics.beams import per_band
 from ..physics.geometry import middle, to_pixels, to_vectors
 from ..physics.spectra import Spectrum
+from ..sources.flags import SourceFlags
+from ..sources.model import LINK
 from ..sources.peaks import marked, neighbours
 from ..sources.records import blank_rows
 from ..sources.rows import Noise
@@ -133,16 +136,24 @@ class Pipeline:
             del maps  # before the next block's are made
         check_stated_noise(_regrouped(found))
 
-    def measure(self, xy: np.ndarray, lonlat: np.ndarray) -> np.ndarray:
+    def measure(self, xy: np.ndarray, lonlat: np.ndarray, deblend: bool = False) -> np.ndarray:
         """Return one row for each position, given as pixels and as degrees in the cube's frame."""
         positions = lonlat if self.tiled else xy
         if isinstance(self.grid, FlatGrid) and self.grid.period:
             positions = _wrapped(xy, self.grid.period)
         blocks = [block for block in self.blocks() if len(block.locate(positions)[0])]
         rows = blank_rows(len(positions), len(self.setup.beams))
-        for found in self._gather(partial(tasks.measure, self.setup, self.noise, positions), blocks):
+        for found in self._gather(partial(tasks.measure, self.setup, self.noise, positions, deblend), blocks):
             rows[found.rows["index"]] = found.rows
         rows["xy"], rows["lonlat"] = xy, lonlat
+
+        # Positions that are near one another share flux, whether or not anything was detected there.
+        measured = np.flatnonzero(rows["n_bands"] > 0)
+        places = self.coordinates(rows[measured])
+        i, j, _ = neighbours(places, places, LINK * self.filters.sigma)
+        rows["flags"][measured[i[i != j]]] |= SourceFlags.BLENDED
+        if deblend:
+            rows["group"][measured] = join_pairs(len(measured), i, j, len(measured))
         return rows
 
     def rows(self, found: list[Found]) -> np.ndarray:

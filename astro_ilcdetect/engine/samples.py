@@ -28,18 +28,17 @@ def band_noise(cube: BandCube, sigma: float) -> np.ndarray:
 
 def sample_stamps(cube: BandCube, side: int) -> np.ndarray:
     """Return (stamp, band, y, x) squares with no missing pixel, from boxes spread over a flat map."""
-    shape = cube.data.shape[1:]
+    shape, stamps = cube.data.shape[1:], []
     box = min(_ACROSS * side, *shape)
-    starts = [np.unique(np.linspace(0, n - box, min(2 * n // box - 1, _BOXES) + 2)[1:-1].astype(int)) for n in shape]
-    # In a map too small for many, stamps overlap by half.
-    offsets = (
-        np.unique(np.linspace(0, box - side, min(2 * box // side - 1, _ACROSS if box < min(shape) else 5)).astype(int))
-        if box >= side
-        else []
-    )
-    stamps = []
-    for y, x in itertools.product(*starts) if len(offsets) else ():
+    # Boxes and stamps overlap by up to half, where the map is too small for so many.
+    n_boxes = [min(2 * length // box - 1, _BOXES) for length in shape]
+    starts = [np.linspace(0, length - box, n + 2)[1:-1].astype(int) for length, n in zip(shape, n_boxes, strict=True)]
+    n_stamps = _ACROSS if box < min(shape) else max(2 * box // side - 1, 0)
+    offsets = np.linspace(0, box - side, n_stamps).astype(int)
+    for y, x in itertools.product(*starts):
         pixels = cut_out(cube, np.array([x, y]), box)
         squares = (pixels[:, j : j + side, i : i + side] for j in offsets for i in offsets)
-        stamps += [square for square in squares if np.isfinite(square).all() and np.mean(square == 0) < 0.01]
+        stamps += [
+            square for square in squares if np.isfinite(square).all() and np.count_nonzero(square) > square.size / 2
+        ]
     return np.reshape(stamps, (-1, len(cube.data), side, side))

@@ -45,6 +45,10 @@ class SphereTile(SkyBlock):
         index = index[_square_of(to_vectors(positions[index]), self.per_edge) == self.square]
         return index, to_pixels(self.wcs, positions[index], middle(self.image))
 
+    def pixels_of(self, positions: np.ndarray) -> np.ndarray:
+        """Return the pixels of any longitudes and latitudes."""
+        return to_pixels(self.wcs, positions[np.isfinite(positions).all(axis=1)], middle(self.image))
+
     def _sample(self, maps: Maps, lonlat: np.ndarray) -> tuple[np.ndarray, Maps]:
         """Return which of some places it owns, and its maps there."""
         index, xy = self.locate(lonlat)

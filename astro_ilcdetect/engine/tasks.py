@@ -7,9 +7,11 @@ import numpy as np
 
 from ..estimation.false_alarms import expected_false
 from ..estimation.maps import Maps, adaptive_maps, paper_maps
+from ..filtering.profiles import Shape
 from ..filtering.resolved import peak_share, shape_transform
 from ..physics.geometry import to_lonlat
 from ..pieces import Spread
+from ..sources.deblending import deblend
 from ..sources.flags import SourceFlags
 from ..sources.listing import detected_rows, forced_rows
 from ..sources.records import blank_rows, in_all_bands
@@ -78,7 +80,13 @@ def detect(
 
 
 def measure(
-    setup: FilterSetup, noise: Noise, positions: np.ndarray, block: SkyBlock, arrays: Arrays, spread: Spread
+    setup: FilterSetup,
+    noise: Noise,
+    positions: np.ndarray,
+    together: bool,
+    block: SkyBlock,
+    arrays: Arrays,
+    spread: Spread,
 ) -> list[Found]:
     """Measure at the positions that a block owns. Each row's ``index`` says which it is."""
     index, xy = block.locate(positions)
@@ -87,10 +95,30 @@ def measure(
         if (here := area.owns(xy)).any():
             search = SourceSearch(area.residual)
             rows = forced_rows(search, noise, xy[here] - area.offset)
+            if together:
+                rows = _deblended(setup, area, search, rows, positions, index[here])
             rows["index"] = index[here]
             rows = _widen(setup, area, rows[rows["n_bands"] > 0])
             results.append(Found(rows, np.ones(len(rows), bool), 0.0, _contradiction(search, noise)))
     return results
+
+
+def _deblended(
+    setup: FilterSetup,
+    area: CoveredArea,
+    search: SourceSearch,
+    rows: np.ndarray,
+    positions: np.ndarray,
+    own: np.ndarray,
+) -> np.ndarray:
+    """Refit an area's rows, those of ``positions[own]``, with every other position on its pixels."""
+    others = area.block.pixels_of(np.delete(positions, own, axis=0)) - area.offset
+    beyond = 3 * search.sigma  # a source this far off the pixels still lights them
+    low, size = search.residual.margin - beyond, np.array(search.residual.shape[::-1]) + 2 * beyond
+    others = others[np.all((others > low) & (others < low + size), axis=1)]
+    psfs: list[Shape] = [setup.native_psfs(area.block.jacobian)[band] for band in area.bands]
+    images = area.images[:, *area.box][area.bands]
+    return deblend(search, rows, np.r_[rows["xy"], others], images, psfs)
 
 
 def make_maps(

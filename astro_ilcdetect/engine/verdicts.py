@@ -48,7 +48,7 @@ def _source_spectra(cube: BandCube) -> dict[str, np.ndarray]:
 def looks_like_sz_or_cmb(rows: np.ndarray, cube: BandCube, setup: FilterSetup) -> np.ndarray:
     """Say which rows the SZ effect, the CMB or both fit clearly better than any source, and fit well."""
     sources = list(_source_spectra(cube).values())
-    diffuse = np.array(list(model_peaks((ThermalSZ(), CMB()), cube).values())) if sources else ()
+    diffuse = np.array(list(model_peaks((ThermalSZ(), CMB()) if sources else (), cube).values()))
     if len(diffuse) < 2 or not len(rows):
         return np.zeros(len(rows), bool)
     fits = SpectralFits(rows, setup.nulls)

@@ -114,6 +114,11 @@ class FilterSet:
         """The distinct PSFs."""
         return tuple(scales[0].psf for scales in self.scales)
 
+    @property
+    def plane_psfs(self) -> list[Shape]:
+        """The PSF of each plane."""
+        return [self.scales[index][0].psf for index in self.psf_of]
+
     @cached_property
     def sigma(self) -> float:
         """A typical PSF sigma, the unit of distance between sources."""

@@ -146,7 +146,7 @@ class Residual:
 
     def subtract_resolved(self, models: np.ndarray) -> None:
         """Take (source, plane, 6) models, as `add_resolved` has them, off the pixels. Channels wait for `refresh`."""
-        psfs, reach = [self.filters.psfs[index] for index in self.filters.psf_of], self.filters.reach
+        psfs, reach = self.filters.plane_psfs, self.filters.reach
         added = models * [1, 1, 1, 1, 1, -1]
 
         def take(plane: int) -> list[np.ndarray]:

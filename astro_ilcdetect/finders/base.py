@@ -71,7 +71,7 @@ class Finder(StarFinderBase):
         """Make the table, given the search of a cube with `settings`."""
 
     @abc.abstractmethod
-    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray) -> QTable:
+    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
         """Measure at positions."""
 
     def __call__(self, data: MapsLike, mask: ArrayLike | None = None) -> QTable | None:
@@ -118,7 +118,9 @@ class Finder(StarFinderBase):
         pipeline = Pipeline(self.settings, cube)
         return self._catalog(pipeline, cube, pipeline.search())
 
-    def measure(self, data: MapsLike, positions: PositionsLike, mask: ArrayLike | None = None) -> QTable:
+    def measure(
+        self, data: MapsLike, positions: PositionsLike, mask: ArrayLike | None = None, *, deblend: bool = False
+    ) -> QTable:
         """Measure at given positions, whether or not a source is detected there.
 
         Each position is fitted together with the detected sources near it. One at the centre of a resolved source
@@ -133,6 +135,9 @@ class Finder(StarFinderBase):
             ``glon`` and ``glat``, or ``x`` and ``y``. A table's ``name`` column is kept.
         mask : array_like, optional
             Pixels to ignore.
+        deblend : bool, optional
+            Whether to fit all the positions together, so that close ones share out their flux. Without it each is
+            measured as if it were the only one. Either way, close ones are flagged `SourceFlags.BLENDED`.
 
         Returns
         -------
@@ -140,7 +145,7 @@ class Finder(StarFinderBase):
             One row for each position, in their order. Those off the map are NaN, and flagged `SourceFlags.NO_DATA`.
         """
         cube = as_cube(data, mask)
-        table = self._measure(cube, *resolve_positions(positions, cube))
+        table = self._measure(cube, *resolve_positions(positions, cube), bool(deblend))
         if (names := names_of(positions)) is not None:
             table.add_column(np.array(names, str), index=1, name="name")
         return table

@@ -64,6 +64,6 @@ class CombinedFinder(Finder):
         others = [other.search() for other in pipelines.values() if other is not pipeline]
         return combined_catalog(pipelines, [found, *others])
 
-    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray) -> QTable:
+    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
         pipelines = self._pipelines(Pipeline(self.settings, cube), cube)
-        return combined_measurements(pipelines, [one.measure(xy, lonlat) for one in pipelines.values()])
+        return combined_measurements(pipelines, [one.measure(xy, lonlat, deblend) for one in pipelines.values()])

@@ -155,6 +155,6 @@ class SingleFinder(Finder):
     def _catalog(self, pipeline: Pipeline, cube: BandCube, found: list[Found]) -> QTable:
         return single_table(pipeline, pipeline.rows(found), false_meta(found))
 
-    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray) -> QTable:
+    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
         pipeline = Pipeline(self.settings, cube)
-        return single_table(pipeline, pipeline.measure(xy, lonlat), {})
+        return single_table(pipeline, pipeline.measure(xy, lonlat, deblend), {"deblended": True} if deblend else {})

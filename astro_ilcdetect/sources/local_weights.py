@@ -5,6 +5,7 @@ import numpy as np
 from ..compiled import symmetric
 from ..compiled.elimination import solve_systems
 from ..estimation.detection import SUBTRACT, DetectionMaps
+from ..estimation.noise import TINY
 from ..filtering.residual import Residual
 
 # A point's model keeps the assumed spectrum until it departs from it, or is itself significant, by about these.
@@ -122,3 +123,13 @@ def best_spectrum(significances: np.ndarray) -> np.ndarray:
     """Choose from (spectrum, source) significances: the highest, unless the source is clearly a dip."""
     is_dip = -significances.min(axis=0) > np.maximum(significances.max(axis=0), SUBTRACT)
     return np.where(is_dip, significances.argmin(axis=0), significances.argmax(axis=0))
+
+
+def fit_spectra(values: np.ndarray, covariance: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fit each of a bank to (source, plane) values. Returns the best one's amplitude, its error, and which it is."""
+    weights = solve_systems(covariance, spectra.T)
+    information = np.abs(np.einsum("npk,kp->kn", weights, spectra)) + TINY
+    significances = np.einsum("npk,np->kn", weights, values) / np.sqrt(information)
+    best, rows = best_spectrum(significances), np.arange(len(values))
+    error = 1 / np.sqrt(information[best, rows])
+    return significances[best, rows] * error, error, best

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..compiled.elimination import solve_systems
 from ..estimation.detection import DetectionMaps
 from ..estimation.noise import TINY
 from ..estimation.power import StampNoise
@@ -13,7 +12,7 @@ from ..filtering.profiles import sigmas
 from ..filtering.residual import Residual
 from ..filtering.resolved import as_matrix, as_shape, peak_share, principal_variances
 from ..pieces import spans
-from .local_weights import LocalWeights, best_spectrum
+from .local_weights import LocalWeights, fit_spectra
 from .model import Outlines, new_shaped
 from .selection import LARGEST_GROUP, Prior, by_plane, choose, fit_planes_apart
 from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp, side_needed
@@ -46,7 +45,7 @@ class ShapeFitter:
         self._residual, self._detection = residual, detection
         filters = residual.filters
         self.prior = Prior(filters.sigma, residual.basis.free, round_charge)
-        self._psfs = [filters.psfs[index] for index in filters.psf_of]
+        self._psfs = filters.plane_psfs
         # One very wide beam would make every stamp large, and it says little of a shape.
         self._variance = min(max(sigmas(psf)[1] for psf in filters.psfs), 1.4 * filters.sigma) ** 2
         self._sides = [2 * fft.next_fast_len(round(side * np.sqrt(self._variance) / 2)) for side in _SIDES]
@@ -206,14 +205,9 @@ def assess_shaped(residual: Residual, detection: DetectionMaps, shaped: np.ndarr
     large = np.flatnonzero(is_large & ~shaped["bright"])
     if residual.signless or not len(large):
         return
-    spectra, totals = residual.responses[:, :: filters.n_scales], shaped["totals"][large, :free]
-    weights = solve_systems(shaped["fixed_covariance"][large, :free, :free], spectra.T)
-    information = np.abs(np.einsum("npk,kp->kn", weights, spectra)) + TINY
-    significances = np.einsum("npk,np->kn", weights, totals) / np.sqrt(information)
-    best, rows = best_spectrum(significances), np.arange(len(large))
-    first_psf = filters.psfs[filters.psf_of[0]]
-    error = np.array([peak_share(first_psf, shape) for shape in shaped["shape"][large]]) / np.sqrt(
-        information[best, rows]
+    totals, covariance = shaped["totals"][large, :free], shaped["fixed_covariance"][large, :free, :free]
+    total, error, shaped["spectrum"][large] = fit_spectra(
+        totals, covariance, residual.responses[:, :: filters.n_scales]
     )
-    shaped["spectrum"][large], shaped["error"][large] = best, error
-    shaped["a"][large] = significances[best, rows] * error
+    shares = np.array([peak_share(filters.plane_psfs[0], shape) for shape in shaped["shape"][large]])
+    shaped["a"][large], shaped["error"][large] = shares * total, shares * error
