@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 #: The rows and columns of part of an image.
 Box = tuple[slice, slice]
 #: Calls a function on every item, perhaps on several threads, and returns the results in order.
@@ -26,3 +28,26 @@ def widened(box: Box, by: int, limit: Box) -> Box:
 def shape_of(box: Box) -> tuple[int, int]:
     """Return a box's numbers of rows and columns."""
     return box[0].stop - box[0].start, box[1].stop - box[1].start
+
+
+def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
+    """Cover the wanted points in a box with boxes that each hold at most ``waste`` others."""
+    rows, columns = (
+        np.flatnonzero(wanted[box].any(axis=axis)) + side.start for axis, side in zip((1, 0), box, strict=True)
+    )
+    if not len(rows):
+        return []
+    box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+    inside = wanted[box]
+    if inside.size - np.count_nonzero(inside) <= waste:
+        return [box]
+    # A straight edge is peeled off where the coverage changes most. Anything else is halved.
+    steps = [np.abs(np.diff(inside.mean(axis=axis), prepend=inside.mean(axis=axis)[0])) for axis in (1, 0)]
+    axis = int(steps[1].max() > steps[0].max())
+    at = int(steps[axis].argmax())
+    if steps[axis][at] < 0.5:
+        axis = int(inside.shape[1] > inside.shape[0])
+        at = inside.shape[axis] // 2
+    cut = box[axis].start + at
+    halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
+    return [one for half in halves for one in cover(wanted, (box[0], half) if axis else (half, box[1]), waste)]

@@ -33,7 +33,7 @@ def to_dask(array: Any) -> Any:
     if is_dask(array):
         return array
     chunks = (1,) * (array.ndim - 2) + (1024, 1024)[: array.ndim]
-    if array.shape[-1] > _CHUNK:  # no image is so wide: it is a HEALPix map
+    if array.ndim == 2 and array.shape[1] > 100 * array.shape[0] > 0:  # no image is so thin: these are HEALPix maps
         chunks = (*array.shape[:-1], _CHUNK)
     return da.from_array(_Unread(array), chunks=chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype))
 

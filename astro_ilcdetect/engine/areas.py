@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..filtering.constraints import make_basis
 from ..filtering.coverage import band_sets, find_valid
@@ -12,7 +11,8 @@ from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice, spacing
 from ..filtering.matching import matching_kernel, noise_gain, smooth_band
 from ..filtering.residual import Residual, margin
-from ..pieces import Box, Spread, widened
+from ..physics.beams import Beam
+from ..pieces import Box, Spread, cover, shape_of, widened
 from .blocks import Arrays, SkyBlock
 from .resolve import FilterSetup
 
@@ -74,13 +74,8 @@ def covered_areas(
     if any(image is not None for image in kernels):
         bands, errors = _match(bands, valid, errors, kernels, filters, spread)
 
-    for used, served in band_sets(bands, valid, filters.sigma, setup.feasible):
+    for used, served, box in _pieces(setup, block, bands, valid, psfs):
         own = setup.filters(tuple(psfs[band] for band in used))
-        box = slice(0, bands.shape[1]), slice(0, bands.shape[2])
-        if served is not None:
-            if not served[block.inner].any():
-                continue
-            box = widened(ndimage.find_objects(served.view(np.int8))[0], halo_width(own), box)
         y, x = (slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True))
         stride, per_cell = spacing(own.least_sigma, own.sigma)
         lattice = Lattice.anchored(stride, per_cell, (y, x), block.image, margin(own, stride * per_cell))
@@ -93,6 +88,25 @@ def covered_areas(
             yield CoveredArea(
                 residual, used, box, np.array([x.start, y.start]) - residual.margin, served, block, images
             )
+
+
+def _pieces(
+    setup: FilterSetup, block: SkyBlock, bands: np.ndarray, valid: np.ndarray, psfs: tuple[Beam, ...]
+) -> Iterator[tuple[np.ndarray, np.ndarray | None, Box]]:
+    """Yield each set of bands, the pixels that it serves, or None for all, and the box that it needs for them."""
+    whole = slice(0, bands.shape[1]), slice(0, bands.shape[2])
+    for used, served in band_sets(bands, valid, setup.filters(psfs).sigma, setup.feasible):
+        if served is None:
+            yield used, None, whole
+            continue
+        halo = halo_width(setup.filters(tuple(psfs[band] for band in used)))
+        # A set that serves only a frame around the map must not search all that lies within it.
+        for box in cover(served, whole, max(served.size / 2, (4 * halo) ** 2)):
+            own = np.zeros_like(served)
+            own[box] = served[box]
+            if own[block.inner].any():
+                is_strip = min(shape_of(box)) < halo / 10
+                yield used, own, widened(box, halo // 2 if is_strip else halo, whole)
 
 
 def _match(

@@ -19,12 +19,12 @@ ANY = "any"
 BANK = (PowerLaw(-0.8), PowerLaw(0.0), Greybody(35.0, 1.8, 3.0), Greybody(25.0, 1.8, 0.0))
 #: What else a source may be. Each is added to the bank only if the bands would miss it with those already there.
 FAMILY = (
-    *(PowerLaw(alpha) for alpha in (-1.6, -0.4, 0.5, 1.0)),
-    *(Greybody(35.0, 1.8, z) for z in (0.0, 0.2, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.5, 4.0, 5.0, 6.0)),
+    *(PowerLaw(alpha) for alpha in (-0.4, 0.5)),
+    *(Greybody(35.0, 1.8, z) for z in (0.0, 0.2, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.5, 4.0, 5.0)),
 )
-_COVERED = 0.97  # the share of its significance that every spectrum keeps with the best of the bank
-_SAME = 0.995  # two spectra whose maps are correlated so well are one
-_LARGEST_BANK = 12
+_COVERED = 0.95  # the share of its significance that every spectrum keeps with the best of the bank
+_SAME = 0.99  # two spectra whose maps are correlated so well are one
+_LARGEST_BANK = 10
 #: Without frequencies: how the log of the signal-to-noise ratio changes from the first band to the last.
 NOISE_BANK = {"steeply falling": -5.0, "falling": -2.0, "even": 0.0, "rising": 2.0, "steeply rising": 5.0}
 

@@ -1,5 +1,6 @@
 """Cutting a flat image into blocks with halos."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Any
@@ -103,9 +104,9 @@ def make_blocks(grid: FlatGrid, halo: int, pixels: float, beams: tuple[Beam, ...
         # Zones are fixed by the WCS, so their results need not match those of one whole block.
         surroundings = widened(zone, halo // 3, limit)
         cores = [zone] if np.prod(shape_of(surroundings)) <= pixels else _split(zone, side)
-        for core in cores:
+        for core in cores:  # each with a WCS of its own, since wcslib's are not safe to share between threads
             box = widened(core, halo, surroundings)
-            blocks.append(SkyBlock(box, core, grid.shape, grid.wcs, jacobian, period=grid.period))
+            blocks.append(SkyBlock(box, core, grid.shape, copy.deepcopy(grid.wcs), jacobian, period=grid.period))
     return blocks
 
 

@@ -40,7 +40,7 @@ def _source_spectra(cube: BandCube) -> dict[str, np.ndarray]:
     if len(cube.data) < 2 or not has_spectra(describe(cube)):
         return {}
     try:
-        return model_peaks((*BANK, *FAMILY, *map(PowerLaw, (-1.2, -1.0, -0.6, -0.2, 0.25, 1.5, 2.0))), cube)
+        return model_peaks((*BANK, *FAMILY, *map(PowerLaw, (-1.6, -1.2, -1.0, -0.6, -0.2, 0.25, 1.0, 1.5, 2.0))), cube)
     except ValueError:  # the unit could be one of two
         return {}
 

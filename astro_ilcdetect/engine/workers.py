@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -15,12 +16,13 @@ from tqdm import tqdm
 
 from ..data.arrays import active_client, is_dask, read
 from ..data.cube import BandCube, describe
-from ..pieces import Spread
+from ..pieces import Spread, shape_of
 from .blocks import Arrays, SkyBlock
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+_SMALL = 600**2  # pixels of a block
 _PATIENCE = 30  # seconds for which a cluster may have no workers
 Task = Callable[[SkyBlock, Arrays, Spread], Any]
 
@@ -56,15 +58,19 @@ class _BlasLimit:
 ONE_BLAS_THREAD = _BlasLimit()
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextmanager
 def threads(workers: int | None) -> Iterator[Spread]:
     """Provide a way to spread work over so many threads, or over all the available cores."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(workers or available)
+    workers = workers or _cores()
+    pool = ThreadPoolExecutor(workers)
 
     def spread(function: Callable[[Any], Any], items: Any) -> list[Any]:
         items = list(items)
-        return list((pool.map if len(items) > 1 and (workers or available) > 1 else map)(function, items))
+        return list((pool.map if len(items) > 1 and workers > 1 else map)(function, items))
 
     try:
         yield spread
@@ -84,13 +90,33 @@ def run_blocks(
     arrays, client = (cube.data, cube.mask, describe(cube).sigma), active_client()
     results: Iterator[Any]
     with progress_bar(len(blocks), progress, "tile") as bar:
-        if client is None:
+        if client is None and len(blocks) > 1 and all(np.prod(shape_of(block.box)) <= _SMALL for block in blocks):
+            results = _side_by_side(task, blocks, arrays, workers or _cores())
+        elif client is None:
             results = (_run(task, block, read(block.cut(arrays), workers), workers) for block in blocks)
         else:
             results = _on_cluster(client, task, blocks, arrays, workers or 1)
         for block in blocks:
             yield block, next(results)  # zip would hold each result while the next is made
             bar.update()
+
+
+def _side_by_side(task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int) -> Iterator[Any]:
+    """Give each thread a whole block: a small one has too little work to share out."""
+
+    def run(block: SkyBlock) -> Any:
+        return _run(task, block, read(block.cut(arrays), 1), 1)
+
+    pool, pending = ThreadPoolExecutor(workers), deque[Any]()
+    try:
+        for block in blocks:
+            pending.append(pool.submit(run, block))
+            if len(pending) > workers:  # so that finished maps do not pile up
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _run(task: Task, block: SkyBlock, arrays: Arrays, workers: int | None) -> Any:

@@ -10,6 +10,7 @@ from ..compiled import symmetric
 from ..compiled.cells import free_statistic, highest_score
 from ..filtering.residual import Residual
 from ..filtering.rims import LatticeTile
+from ..pieces import Box
 from .noise import LocalNoise
 from .roughness import Roughness, gradient_covariance, peak_density, window_factors
 from .weights import learn_weights
@@ -54,7 +55,10 @@ class DetectionMaps:
     """
 
     def __init__(self, residual: Residual, subtracted: np.ndarray | None = None) -> None:
-        self._residual, self._misfit = residual, residual.misfit
+        self._residual = residual
+        misfit = np.ones(0) if residual.misfit is None else residual.misfit.ravel()
+        self._misfitted = np.flatnonzero(misfit > 1)
+        self._misfit_variance = misfit[self._misfitted] ** 2
         lattice, spread, tiles = residual.lattice, residual.spread, residual.tiles
         self.bright = float(np.sqrt(special.chdtri(residual.n_free, _BRIGHT_CHANCE))) if residual.signless else _BRIGHT
 
@@ -65,17 +69,21 @@ class DetectionMaps:
         self.on_trial = subtracted is None and self.noise.samples < _FEW_SAMPLES
 
         self.amplitude = np.empty((len(self.weights.vectors), *lattice.shape))
-        spread(self._combine, tiles)
+        spread(self._combine, [tile.box for tile in tiles])
 
         # The noise is one long job for each spectrum, so the other threads have the free statistic to do meanwhile.
         self.error, self.free = np.empty_like(self.amplitude), np.empty(lattice.shape)
-        jobs = [partial(self._measure_error, spectrum) for spectrum in range(len(self.amplitude))]
+        measured = len(self.amplitude) if subtracted is not None else 1
+        jobs = [partial(self._measure_error, spectrum) for spectrum in range(measured)]
         jobs += [partial(self._whiten, tile, np.ones(lattice.cells, bool)) for tile in tiles]
         spread(call, jobs)
         self.excess = self._measure_excess()
+        # The first search needs only rough errors, and one spectrum's excess serves them all.
+        for error, sigma in zip(self.error[measured:], self.weights.sigma[measured:], strict=True):
+            np.multiply(self.excess, lattice.expand(sigma), out=error)
 
         self.score = np.empty(lattice.shape)
-        jobs = [partial(self._score, tile) for tile in tiles]
+        jobs = [partial(self._score, tile.box) for tile in tiles]
         self.roughness: Roughness = spread(call, [self._measure_roughness, *jobs])[0]
 
     def update(self) -> None:
@@ -83,9 +91,10 @@ class DetectionMaps:
         tiles, changed = self._residual.refresh()
 
         def follow(tile: LatticeTile) -> None:
-            self._combine(tile)
             self._whiten(tile, changed)
-            self._score(tile)
+            for box in self._residual.lattice.boxes_around(tile.box, changed):
+                self._combine(box)
+                self._score(box)
 
         self._residual.spread(follow, tiles)
 
@@ -109,27 +118,31 @@ class DetectionMaps:
         by_cell = self.noise.error(self._evened(channel, pattern), floor / pattern.min() ** 2)
         return lattice.at(pattern, xy) * lattice.from_cells(by_cell[None], xy)[:, 0]
 
-    def _combine(self, tile: LatticeTile) -> None:
+    def _combine(self, box: Box) -> None:
         residual = self._residual
         for amplitude, vectors in zip(self.amplitude, self.weights.vectors, strict=True):
-            amplitude[tile.box] = residual.lattice.combine(vectors, residual.channels, tile.box, residual.signless)
+            amplitude[box] = residual.lattice.combine(vectors, residual.channels, box, residual.signless)
 
     def _whiten(self, tile: LatticeTile, wanted: np.ndarray) -> None:
         residual, lattice = self._residual, self._residual.lattice
         channels, cells = residual.channels[: residual.n_free], lattice.chosen(tile.box, wanted)
         free_statistic(channels, self.weights.factored, lattice.per_cell, cells, self.free)
 
-    def _score(self, tile: LatticeTile) -> None:
-        highest_score(self.free, self.bright / SUBTRACT, self.excess, self.amplitude, self.error, tile.box, self.score)
+    def _score(self, box: Box) -> None:
+        highest_score(self.free, self.bright / SUBTRACT, self.excess, self.amplitude, self.error, box, self.score)
 
     def _evened(self, plane: np.ndarray, pattern: np.ndarray) -> np.ndarray:
         """Divide a map by its noise's pattern. Misfit is divided out too, and once more since it counts for less."""
-        return plane / (pattern if self._misfit is None else pattern * self._misfit**2)
+        evened = plane / pattern
+        evened.ravel()[self._misfitted] /= self._misfit_variance
+        return evened
 
     def _scaled(self, pattern: np.ndarray, plane: np.ndarray, floor: float) -> np.ndarray:
         """Scale the pattern that a map's noise is known to have to the rms that it shows."""
         by_cell = self.noise.error(self._evened(plane, pattern), floor / pattern.min() ** 2)
-        return pattern * self._residual.lattice.expand(by_cell)
+        error = self._residual.lattice.expand(by_cell)
+        error *= pattern
+        return error
 
     def _measure_error(self, spectrum: int) -> None:
         vectors = self.weights.vectors[spectrum]
@@ -141,7 +154,8 @@ class DetectionMaps:
         if self._residual.signless:
             # The least direction is partly chosen for its luck. A bright source's own weights have none.
             return self._scaled(self.stated_error(0, relative=True), self._innovation(), floor=1e-4)
-        return self.error[0] / self._residual.lattice.expand(self.weights.sigma[0])
+        predicted = self._residual.lattice.expand(self.weights.sigma[0])
+        return np.divide(self.error[0], predicted, out=predicted)
 
     def _measure_roughness(self) -> Roughness:
         residual, middle = self._residual, len(self.amplitude) // 2

@@ -119,12 +119,15 @@ class LocalNoise:
         self._totals = np.array([smooth(self.counts, SHORT) + TINY, self._middle.total, self._long.total])
 
     def error(self, plane: np.ndarray, floor: float) -> np.ndarray:
-        """Return the rms to quote in each cell, given the least variance that it may have."""
+        """Return the rms to quote in each cell, given the least variance that it may have. The map is used up."""
         return np.sqrt(self.variance(plane, floor)) * small_sample_factor(self.samples)
 
     def variance(self, plane: np.ndarray, floor: float) -> np.ndarray:
-        """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
-        power = plane * plane
+        """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours.
+
+        The map is squared in place: fresh memory costs more than the arithmetic.
+        """
+        power = np.square(plane, out=plane)
         highest = highest_nearby(power, self._peak_radius)
         level = _GEOMETRIC_BIAS * typical_variance(self._lattice.cell_sums(power), self.counts, floor)
         for _ in range(_CORRECTIONS):

@@ -30,7 +30,7 @@ class Weights:
 def learn_weights(residual: Residual, noise_share: np.ndarray, outlier: float) -> Weights:
     """Estimate the covariances and solve for the weights. Cells over ``outlier`` times the usual count less."""
     filters, free, spread = residual.filters, residual.n_free, residual.spread
-    counts = residual.lattice.cell_sums(noise_share / residual.gain**2)
+    counts = residual.lattice.cell_sums(_per_squared(noise_share, residual.gain))
     narrowest = np.arange(0, free, filters.n_scales)
     variances = residual.products[symmetric.diagonal(free)[narrowest]]
     trusted = trust(variances, counts, residual.floor[narrowest], outlier, spread)
@@ -47,6 +47,11 @@ def learn_weights(residual: Residual, noise_share: np.ndarray, outlier: float) -
     fitted_share = np.zeros_like(samples) if filters.windowed else (free - 1) / (samples + 1e-3)
     factored, vectors, sigma = _solve(own, minimised, residual.responses, spread)
     return Weights(covariance, factored, minimised, vectors, sigma, np.minimum(fitted_share, _MOST_FITTED))
+
+
+def _per_squared(share: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    squared = np.square(gain)
+    return np.divide(share, squared, out=squared)
 
 
 def _window_scatter(residual: Residual, scatter: np.ndarray, outlier: float) -> np.ndarray:

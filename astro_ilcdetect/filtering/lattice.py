@@ -93,6 +93,17 @@ class Lattice:
         y, x = self.cells_of(box)
         return np.ascontiguousarray(np.argwhere(wanted[y, x]) + np.array([y.start, x.start]))
 
+    def boxes_around(self, box: Box, wanted: np.ndarray) -> list[Box]:
+        """Cover those of a tile's cells that are ``wanted`` with a few boxes of points; if most are, with the tile."""
+        cells = wanted[self.cells_of(box)]
+        if cells.mean() > 0.2:
+            return [box]
+        size, top, left = self.per_cell, box[0].start, box[1].start
+        return [
+            (slice(top + size * y.start, top + size * y.stop), slice(left + size * x.start, left + size * x.stop))
+            for y, x in ndimage.find_objects(ndimage.label(cells)[0])
+        ]
+
     def to_points(self, xy: np.ndarray) -> np.ndarray:
         """Turn (n, 2) pixel positions into (2, n) fractional lattice indices, y first."""
         return ((xy[:, ::-1] - self.corner) / self.stride).T

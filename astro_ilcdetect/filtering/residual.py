@@ -209,7 +209,10 @@ class Residual:
         remove_leverage(
             share, np.ascontiguousarray(self.lattice.to_points(xy)), self.filters.sigma / self.lattice.stride
         )
-        return share if self.misfit is None else share / self.misfit**2
+        if self.misfit is not None:
+            share /= self.misfit
+            share /= self.misfit
+        return share
 
     def white_shares(self, weights: np.ndarray) -> np.ndarray:
         """Return the variance that unit white noise in each band gives under weights (free channel, ...)."""
@@ -221,8 +224,9 @@ class Residual:
     def band_channel(self, band: int) -> tuple[np.ndarray, float]:
         """Return one band's narrowest channel, and the least variance that it may be given."""
         shares, step = self.basis.unmix[band], self.filters.n_scales
-        channel = sum(shares[plane] * self.channels[plane * step] for plane in np.flatnonzero(shares))
-        return np.asarray(channel), float(shares**2 @ self.floor[::step])
+        mixed = np.count_nonzero(shares) > 1 or shares[band] != 1
+        channel = np.einsum("p,pyx->yx", shares, self.channels[::step]) if mixed else self.channels[band * step]
+        return channel, float(shares**2 @ self.floor[::step])
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -9,7 +9,7 @@ from scipy import ndimage
 from ..compiled import symmetric
 from ..compiled.channels import count_valid, filter_planes
 from ..compiled.correlate import Pair, Terms, correlate, low_rank, separable
-from ..pieces import Box
+from ..pieces import Box, cover
 from .design import FilterSet, SpatialFilter, powers
 from .lattice import Lattice
 from .profiles import sample
@@ -58,29 +58,6 @@ def _moments(scale: SpatialFilter) -> _Moments:
     )
 
 
-def _cover(wanted: np.ndarray, box: Box, stride: int) -> list[Box]:
-    """Cover the wanted points in a box with boxes that hold few others, so that little else takes the slower path."""
-    rows, columns = (
-        np.flatnonzero(wanted[box].any(axis=axis)) + side.start for axis, side in zip((1, 0), box, strict=True)
-    )
-    if not len(rows):
-        return []
-    box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
-    inside = wanted[box]
-    if (inside.size - np.count_nonzero(inside)) * stride**2 <= _WASTE:
-        return [box]
-    # A straight edge is peeled off where the coverage changes most. Anything else is halved.
-    steps = [np.abs(np.diff(inside.mean(axis=axis), prepend=inside.mean(axis=axis)[0])) for axis in (1, 0)]
-    axis = int(steps[1].max() > steps[0].max())
-    at = int(steps[axis].argmax())
-    if steps[axis][at] < 0.5:
-        axis = int(inside.shape[1] > inside.shape[0])
-        at = inside.shape[axis] // 2
-    cut = box[axis].start + at
-    halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
-    return [one for half in halves for one in _cover(wanted, (box[0], half) if axis else (half, box[1]), stride)]
-
-
 class _Rim(NamedTuple):
     """A box of points whose windows may lack pixels, for one scale of one PSF."""
 
@@ -105,6 +82,11 @@ class LatticeTile:
         self.filters, self.lattice, self.box = filters, lattice, box
         self.shape = (box[0].stop - box[0].start, box[1].stop - box[1].start)
         self.rims: list[_Rim] = []
+        (y, x), reach = lattice.pixel(box), filters.reach
+        ny, nx = (lattice.stride * (length - 1) + 1 for length in self.shape)
+        if valid[y - reach : y + ny + reach, x - reach : x + nx + reach].min() > 0:
+            self.gain, self._usable = np.ones(self.shape), [(slice(0, self.shape[0]), slice(0, self.shape[1]))]
+            return
         gains = [self._prepare(psf, scale, valid) for psf, scale in np.ndindex(len(filters.psfs), filters.n_scales)]
         self.gain = sum(gains[1:], gains[0]) / len(gains)
         self.gain[self.gain >= MOST_NOISE_GAIN] = np.inf
@@ -122,7 +104,7 @@ class LatticeTile:
         whole = count == scale.image.size
         partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 12))
         gain = np.where(whole, 1.0, np.inf)
-        for box in _cover(partial, (slice(0, self.shape[0]), slice(0, self.shape[1])), self.lattice.stride):
+        for box in cover(partial, (slice(0, self.shape[0]), slice(0, self.shape[1])), _WASTE / self.lattice.stride**2):
             shares, noise = self._fit_rim(scale, valid, box)
             gain[box] = np.where(partial[box], noise, gain[box])
             self.rims.append(_Rim(psf, index, box, shares))

@@ -1,7 +1,5 @@
 """Joining bands into a cube, in one unit and on one grid."""
 
-from typing import Any
-
 import numpy as np
 
 from ..data.arrays import is_dask, to_dask
@@ -11,6 +9,7 @@ from ..exceptions import about, warn
 from ..physics.beams import Beam, ImageBeam
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, reference_jacobian
 from ..physics.units import Brightness, UnknownUnitError
+from ..pieces import spans
 from . import planes, regrid
 from .band import Band
 from .planes import Plane
@@ -39,7 +38,7 @@ def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, 
             raise about(ValueError(lacks[what]), *REMEDIES[what])
     meta = {"bands": [summarise(band) for band in bands]}
     brightness, factors = _common_unit(bands)
-    cube = _on_sphere(bands, factors) if bands[0].order else _on_grid(bands, factors, brightness, base, load)
+    cube = _on_sphere(bands, factors, load) if bands[0].order else _on_grid(bands, factors, brightness, base, load)
     cube.meta = meta
     restored = "beam" not in lacks and all(band.beam_fixed_in == "pixels" for band in bands)
     return redescribed(
@@ -100,7 +99,7 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
                 raise about(ValueError(message), *REMEDIES["beam"])
             jacobian = np.eye(2) if band.order else regrid.jacobian_of(band)
             steradians = band.beam.in_degrees(jacobian).area * STERADIANS_PER_SQUARE_DEGREE
-            pixels = steradians * len(band.data) / (4 * np.pi) if band.order else band.beam.in_pixels(jacobian).area
+            pixels = steradians * band.data.shape[0] / (4 * np.pi) if band.order else band.beam.in_pixels(jacobian).area
         try:
             hertz = None if band.hertz is None else np.array(band.hertz)
             factors.append(float(band.brightness.jansky(hertz, np.array(steradians), np.array(pixels))))
@@ -109,17 +108,18 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
     return Brightness.parse("Jy/beam"), factors
 
 
-def _on_sphere(bands: list[Band], factors: list[float]) -> HealpixCube:
+def _on_sphere(bands: list[Band], factors: list[float], load: bool) -> HealpixCube:
     first = bands[0]
     for band in bands:
         if band.data.shape != first.data.shape or not band.frame.is_equivalent_frame(first.frame):
             raise ValueError(f"{band.name} and {first.name} differ in Nside or frame. Bring them to one first.")
 
-    def stack(maps: list[Any]) -> np.ndarray:
+    def stack(maps: list[Plane]) -> np.ndarray:
         each = zip(bands, maps, factors, strict=True)
-        return np.array(
-            [in_order(planes.scaled(plane, f)[slice(None)], band.order, first.order) for band, plane, f in each]
+        whole = planes.SphereStack(
+            [in_order(planes.scaled(plane, f), band.order, first.order) for band, plane, f in each]
         )
+        return to_dask(whole) if _is_large(whole) or not load else whole[:, :]
 
     sigma = stack([band.sigma for band in bands]) if all(band.sigma is not None for band in bands) else None
     return HealpixCube(
@@ -159,10 +159,14 @@ def _on_grid(
             band.beam = _beam_to_use(band)
             band.beam, band.beam_fixed_in = regrid.beam_on(band, wcs), "sky"
     stack = planes.Stack(data)
-    lazy = np.prod(stack.shape, dtype=float) * stack.dtype.itemsize > IN_MEMORY or any(is_dask(b.data) for b in bands)
+    lazy = _is_large(stack) or any(is_dask(b.data) for b in bands)
     wrap = to_dask if lazy or not load else lambda maps: maps[:]
     stated = any(band.sigma is not None for band in bands)
     return BandCube(wrap(stack), wcs=wcs, uncertainty=wrap(planes.Stack(sigma)) if stated else None)
+
+
+def _is_large(stack: planes.Stack | planes.SphereStack) -> bool:
+    return bool(np.prod(stack.shape, dtype=float) * stack.dtype.itemsize > IN_MEMORY)
 
 
 def _noise_map(band: Band) -> Plane:
@@ -172,11 +176,14 @@ def _noise_map(band: Band) -> Plane:
     return np.broadcast_to(np.float32(1) if band.sigma is None else band.sigma, band.data.shape)
 
 
-def in_order(values: np.ndarray, order: str | None, wanted: str | None) -> np.ndarray:
-    """Reorder a HEALPix map."""
+def in_order(values: Plane, order: str | None, wanted: str | None) -> Plane:
+    """Reorder a HEALPix map, which is then in memory."""
     if order == wanted:
         return values
     from astropy_healpix import HEALPix
 
-    grid, pixels = HEALPix(round((len(values) / 12) ** 0.5)), np.arange(len(values))
-    return values[grid.ring_to_nested(pixels) if wanted == "ring" else grid.nested_to_ring(pixels)]
+    whole, grid = values[:], HEALPix(round((values.shape[0] / 12) ** 0.5))
+    convert, out = grid.ring_to_nested if wanted == "ring" else grid.nested_to_ring, np.empty_like(whole)
+    for part in spans(len(whole), 2**20):
+        out[part] = whole[convert(np.arange(part.start, part.stop))]
+    return out

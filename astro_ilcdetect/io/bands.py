@@ -253,7 +253,7 @@ def _give_sphere(bands: list[Band], frame: Any, order: str | None, pixel_window:
         band.frame = parse_frame(band.frame if frame is None else frame)
         if band.beam is not None and (pixel_window or (pixel_window is None and not _as_stored(band))):
             # A square pixel has a variance of a twelfth of its area.
-            band.beam = band.beam.blurred(4 * np.pi / STERADIANS_PER_SQUARE_DEGREE / len(band.data) / 12)
+            band.beam = band.beam.blurred(4 * np.pi / STERADIANS_PER_SQUARE_DEGREE / band.data.shape[0] / 12)
             band.origins["beam"] += " + pixel window"
 
 

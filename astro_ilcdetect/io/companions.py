@@ -122,7 +122,7 @@ def _onto(band: Band, given: Band, name: str) -> Plane:
     return regrid.Regridded(given.data, given.wcs, band.wcs, shape, companion=True)
 
 
-def _from_sphere(band: Band, given: Band) -> np.ndarray:
+def _from_sphere(band: Band, given: Band) -> Plane:
     """Sample a HEALPix companion at the centres of a band's pixels. What its header omits is taken as the band's."""
     from astropy_healpix import HEALPix, npix_to_nside
 
@@ -130,9 +130,10 @@ def _from_sphere(band: Band, given: Band) -> np.ndarray:
     if band.order is None and not (given.frame and given.order):
         raise ValueError(f"{given.name} needs COORDSYS and ORDERING to be put on a flat map. Add them.")
     frame, order = parse_frame(given.frame or own_frame), given.order or band.order
-    values, shape = given.data[slice(None)], band.data.shape
-    if values.shape == shape and frame.is_equivalent_frame(own_frame):
-        return in_order(values, order, band.order)
+    shape = band.data.shape
+    if given.data.shape == shape and frame.is_equivalent_frame(own_frame):
+        return in_order(given.data, order, band.order)
+    values = given.data[:]
     source, out = HEALPix(npix_to_nside(len(values)), order), np.empty(int(np.prod(shape)), values.dtype)
     for part in spans(len(out), _CHUNK):
         index = np.arange(part.start, part.stop)

@@ -69,7 +69,7 @@ def read_file(source: Any, hdu: int | str | None = None, wanted: Selection | Non
         for number in numbers:
             label = f"{name}[{number}]" if len(numbers) > 1 else name
             if is_healpix(hdus[number]):
-                bands.append(healpix_band(hdus, number, label, wanted))
+                bands.append(healpix_band(hdus, number, label, path, wanted))
                 continue
             found, indices = _image_bands(hdus, number, label, path, wanted)
             if number in everything:

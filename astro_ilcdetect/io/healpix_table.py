@@ -1,5 +1,7 @@
 """A HEALPix map in a FITS table."""
 
+from pathlib import Path
+
 import numpy as np
 from astropy.io import fits
 
@@ -9,11 +11,12 @@ from . import headers, planes
 from .axes import Selection, stokes_named
 from .band import Band, describe_band
 from .hdus import merged_header
+from .planes import Plane
 
 _LARGEST_NSIDE = 8192  # of a partial map, which is filled out to the whole sphere
 
 
-def healpix_band(hdus: fits.HDUList, number: int, name: str, wanted: Selection) -> Band:
+def healpix_band(hdus: fits.HDUList, number: int, name: str, path: Path | None, wanted: Selection) -> Band:
     """Read one column of a table as a band, with Planck's variance if the table has it."""
     header, table = merged_header(hdus, number), hdus[number]
     names = [column.upper() for column in table.columns.names]
@@ -26,7 +29,7 @@ def healpix_band(hdus: fits.HDUList, number: int, name: str, wanted: Selection) 
     band.brightness = band.learn("unit", headers.read_unit, header, keys) or Brightness()
     band.unit_text = header.get(f"TUNIT{column + 1}")
     band.hertz = None if band.hertz is None else float(band.hertz[0])
-    band.data = _values(table, header, column, explicit, name)
+    band.data = _values(table, header, column, explicit, name, path)
     band.order = {"RING": "ring", "NEST": "nested"}.get(str(header.get("ORDERING")).strip().upper()[:4], "")
     band.frame = str(header.get("COORDSYS") or "").strip() or None
     if header.get("PIXWIN") is True and band.beam is not None:
@@ -35,7 +38,7 @@ def healpix_band(hdus: fits.HDUList, number: int, name: str, wanted: Selection) 
     variance = _variance_name(stokes_named(names[column]) or "")
     if variance in names:
         index = names.index(variance)
-        band.set_noise(_values(table, header, index, explicit, name), "var", header.get(f"TUNIT{index + 1}"))
+        band.set_noise(_values(table, header, index, explicit, name, path), "var", header.get(f"TUNIT{index + 1}"))
         band.origins["noise"] = f"column {variance} (var)"
     return band
 
@@ -73,25 +76,33 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
     return column
 
 
-def _values(table: fits.BinTableHDU, header: fits.Header, column: int, explicit: bool, name: str) -> np.ndarray:
+def _values(
+    table: fits.BinTableHDU, header: fits.Header, column: int, explicit: bool, name: str, path: Path | None
+) -> Plane:
     """Return a column as a whole map, with NaN where it has no data."""
-    stored, described = np.ravel(table.data.field(column)), table.columns[column]
-    values = stored.astype(planes.float_type(stored.dtype))
+    described = table.columns[column]
+    on_disk = path is not None and not explicit and described.bscale is None and described.bzero is None
+    values: Plane
+    if path is not None and on_disk:
+        values = planes.FileColumn(path, table, column)
+    else:
+        stored = np.ravel(table.data.field(column))
+        values = stored.astype(planes.float_type(stored.dtype))
+    size = 12 * int(header.get("NSIDE", 0)) ** 2
+    if explicit:
+        pixels = np.ravel(table.data.field(0))
+        if not 0 <= pixels.min() <= pixels.max() < size <= 12 * _LARGEST_NSIDE**2:
+            raise ValueError(
+                f"{name} lists pixels that its NSIDE does not have, or has NSIDE above {_LARGEST_NSIDE}. "
+                "Mend its header."
+            )
+        whole = np.full(size, np.nan, values.dtype)
+        whole[pixels] = values[:]
+        values = whole
+    elif size not in (0, values.shape[0]):
+        raise ValueError(f"{name} has {values.shape[0]:,} pixels but its NSIDE claims {size:,}. Fetch it again.")
     null = None if described.null is None else described.null * (described.bscale or 1) + (described.bzero or 0)
     for mark in (header.get("BAD_DATA"), null):
         if isinstance(mark, int | float):
-            with np.errstate(over="ignore"):
-                values[values == values.dtype.type(mark)] = np.nan
-    size = 12 * int(header.get("NSIDE", 0)) ** 2
-    if not explicit:
-        if size not in (0, len(values)):
-            raise ValueError(f"{name} has {len(values):,} pixels but its NSIDE claims {size:,}. Fetch it again.")
-        return values
-    pixels = np.ravel(table.data.field(0))
-    if not 0 <= pixels.min() <= pixels.max() < size <= 12 * _LARGEST_NSIDE**2:
-        raise ValueError(
-            f"{name} lists pixels that its NSIDE does not have, or has NSIDE above {_LARGEST_NSIDE}. Mend its header."
-        )
-    whole = np.full(size, np.nan, values.dtype)
-    whole[pixels] = values
-    return whole
+            values = planes.blanked(values, mark)
+    return values

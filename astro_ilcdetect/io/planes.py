@@ -59,6 +59,22 @@ class FilePlane:
         return values if (self.scale, self.zero) == (1, 0) else values * self.scale + self.zero
 
 
+class FileColumn:
+    """A column of an uncompressed FITS table, as one HEALPix map. Each row may hold several pixels."""
+
+    def __init__(self, path: Path, hdu: fits.BinTableHDU, column: int) -> None:
+        self.path, self.offset, self.name = path.resolve(), hdu.fileinfo()["datLoc"], hdu.columns.names[column]
+        self.row, self.n_rows = hdu.columns.dtype.newbyteorder(">"), hdu.header["NAXIS2"]
+        self.per_row = int(np.prod(self.row[self.name].shape))
+        self.shape, self.dtype = (self.n_rows * self.per_row,), float_type(self.row[self.name].base)
+
+    def __getitem__(self, pixels: slice) -> np.ndarray:
+        start, stop, step = pixels.indices(self.shape[0])
+        first = start // self.per_row
+        rows = np.memmap(self.path, self.row, "r", self.offset, self.n_rows)[first : -(-stop // self.per_row)]
+        return np.array(rows[self.name], self.dtype).ravel()[start - first * self.per_row :][: stop - start : step]
+
+
 class Derived:
     """A function of maps of one shape, applied to whatever is sliced."""
 
@@ -116,10 +132,27 @@ class Stack:
 
 
 def _blanked(values: np.ndarray, mark: float) -> np.ndarray:
-    stored = values.dtype.type(mark) if values.dtype.kind == "f" else mark
+    with np.errstate(over="ignore"):
+        stored = values.dtype.type(mark) if values.dtype.kind == "f" else mark
     return np.where(values == stored, np.nan, values)
 
 
 def blanked(plane: Plane, mark: float) -> Plane:
     """Put NaN in a map wherever it has the value that marks missing data."""
     return Derived(_blanked, plane, mark=mark)
+
+
+class SphereStack:
+    """HEALPix maps in one order, as a cube that is sliced by band and by a range of pixels."""
+
+    ndim = 2
+
+    def __init__(self, planes: Sequence[Plane]) -> None:
+        self.planes, self.shape = planes, (len(planes), *planes[0].shape)
+        self.dtype = np.result_type(*(float_type(plane.dtype) for plane in planes))
+
+    def __getitem__(self, key: tuple[slice | int, slice]) -> np.ndarray:
+        bands, pixels = key
+        if isinstance(bands, int):
+            return np.asarray(self.planes[bands][pixels], self.dtype)
+        return np.array([plane[pixels] for plane in self.planes[bands]], self.dtype)

@@ -45,7 +45,7 @@ def flags_and_groups(
         SourceFlags.NOT_CONVERGED: ~sources["converged"] if is_point else np.zeros(count, bool),
     }
     flags = np.sum([int(flag) * applies for flag, applies in conditions.items()], axis=0)
-    return flags, np.append(found.groups(len(found.xy)), -1)[own]
+    return flags, np.append(found.groups(LINK, len(found.xy)), -1)[own]
 
 
 def _near_edge(residual: Residual, outlines: Outlines) -> np.ndarray:

@@ -48,7 +48,7 @@ class Misfit:
             return None
         variance = np.ones(self._lattice.shape)
         add_profiles(variance, self._points, self._axes, _STEP, self._profiles)
-        return np.sqrt(variance)
+        return np.sqrt(variance, out=variance)
 
     def factor_at(self, xy: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
         """Return the same at some positions, leaving out that of each one's ``own`` source."""

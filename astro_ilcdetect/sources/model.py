@@ -12,6 +12,8 @@ from .peaks import neighbours
 
 #: Sources closer than this many of their own sigmas are fitted together.
 LINK = 5.0
+#: The same for the fit of shapes, which costs more. Further off, a neighbour's last model serves.
+SHAPE_LINK = 4.0
 #: Points closer than this many PSF sigmas are not told apart.
 UNRESOLVED = 1.5
 #: A shape under this share of the PSF's variance, 2.5 % in width, is within what a beam is known to. It is
@@ -109,9 +111,9 @@ class Outlines(NamedTuple):
         distance = scaled_distance(self.xy[i] - other.xy[j], (self.covariance[i] + other.covariance[j]) / 2)
         return i[distance < reach], j[distance < reach], distance[distance < reach]
 
-    def groups(self, largest: int) -> np.ndarray:
+    def groups(self, link: float, largest: int) -> np.ndarray:
         """Label groups of neighbours, joining the closest pairs first, up to a size."""
-        i, j, distance = self.near(self, LINK)
+        i, j, distance = self.near(self, link)
         order = np.flatnonzero(i < j)[np.argsort(distance[i < j])]
         return join_pairs(len(self.xy), i[order], j[order], largest)
 

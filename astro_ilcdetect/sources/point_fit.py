@@ -15,9 +15,9 @@ from .local_weights import LocalWeights
 from .model import LINK, off_centre
 from .peaks import neighbours
 
-_LARGEST_GROUP = 6  # the cost of a fit grows as the cube of this
-_PRECISION = 0.02  # of a position's error, to which it is fitted
-_SETTLED = 0.2  # of a position's error: a fit whose last step was larger has not converged
+_LARGEST_GROUP = 3  # the cost for each source grows with this, and the rest of a crowd is met by taking turns
+_PRECISION = 0.1  # of a position's error, to which it is fitted
+_SETTLED = 0.3  # of a position's error: a fit whose last step was larger has not converged
 _GROUPS_AT_ONCE = 32, 256  # the least and the most in one thread's share
 
 

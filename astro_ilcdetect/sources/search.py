@@ -7,26 +7,26 @@ from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..estimation.noise import TINY
 from ..filtering.residual import Residual
 from .misfit import Misfit
-from .model import LINK, UNRESOLVED, Outlines, new_points, new_shaped, off_centre
+from .model import LINK, SHAPE_LINK, UNRESOLVED, Outlines, new_points, new_shaped, off_centre
 from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
 from .point_fit import fit_points, make_groups
 from .selection import charge_for_shape
-from .shapes import VERY_BRIGHT, ShapeFitter, Verdict, assess_shaped
+from .shapes import SHOWS_SIZE, VERY_BRIGHT, ShapeFitter, Verdict, assess_shaped
 
 _MOST_RELEARNINGS = 3
 _SAME_FLUX = 0.002  # a model that moves by more than this share may have left enough to spoil the noise
 _MOST_PASSES = 3  # with each set of weights
 _MOST_SWEEPS, _MOST_REFITS = 16, 5  # of the points' fits, and of the shapes', until all is still
 _RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
-_SPOILS = 8.0  # the significance from which a source left in the maps biases the noise around it
+_SPOILS = 25.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
-_NEGLIGIBLE = 0.1  # in sigmas of the noise
+_NEGLIGIBLE = 0.2  # in sigmas of the noise
 # A shape is tried if a point's fit is wider by the first number of errors, or narrower by the second. Each is well
 # below what would win.
 _LOOKS_WIDE, _PLAINLY_MISSHAPEN = 2.8, 4.0
 _NEAR_THE_BAR = 0.7  # errors: so is one whose mean size is within this of what a round shape needs
-_SHOWS_SIZE = 10.0  # the strength from which half a beam of size is more than one error
-_CLOSE_PAIR = 3.5  # PSF sigmas within which two points may be one resolved source
+_CLOSE_PAIR = 2.5  # PSF sigmas within which two points may be one resolved source
+_FELT = 7.0  # PSF sigmas within which a point feels a change in a neighbour's shape
 #: PSF sigmas around the highest peak of some larger structure, within which its other peaks are not tried.
 STRUCTURE = 10.0
 
@@ -75,7 +75,7 @@ class SourceSearch:
 
     def _new_fitter(self) -> ShapeFitter:
         """Prepare to fit shapes with the present noise, and with what the sources so far show of their sizes."""
-        points, shaped = (one[one["strength"] > _SHOWS_SIZE] for one in (self.points, self.shaped))
+        points, shaped = (one[one["strength"] > SHOWS_SIZE] for one in (self.points, self.shaped))
         trace = np.array([1.0, 0.0, 1.0])
         errors = np.sqrt(np.abs(trace @ shaped["shape_covariance"] @ trace) + TINY)
         sizes = np.r_[_roundness(points), shaped["shape"] @ trace / errors]
@@ -156,11 +156,12 @@ class SourceSearch:
         suspect = np.maximum(widest, -narrowest) > _PLAINLY_MISSHAPEN * error
         if self._learnt:  # until then, only what would leave a peak matters
             suspect |= widest > _LOOKS_WIDE * error
-            suspect |= _roundness(points) > np.sqrt(self._fitter.prior.round_charge) - _NEAR_THE_BAR
+            bar = np.sqrt(self._fitter.round_charge(points["strength"]))
+            suspect |= _roundness(points) > bar - _NEAR_THE_BAR
         suspect |= (points["strength"] > VERY_BRIGHT) & (self.residual.basis.free > 1)
         suspect |= outranked(points["xy"], points["strength"], _CLOSE_PAIR * self.sigma)
         places = Outlines.of(new_points(self.residual, around), self.shaped[:0], self.residual.filters.covariance)
-        nearby = marked(len(outlines.xy), outlines.near(places, LINK)[0])
+        nearby = marked(len(outlines.xy), outlines.near(places, SHAPE_LINK)[0])
         return nearby & np.r_[suspect, np.ones(len(self.shaped), bool)]
 
     def _choose_models(self, around: np.ndarray) -> None:
@@ -192,7 +193,7 @@ class SourceSearch:
         self.points = np.concatenate([self.points[~replaced[:count]], points])
 
         changed = np.concatenate([fitted[:, :2], shaped["xy"]])
-        self._settle(marked(len(self.points), neighbours(self.points["xy"], changed, residual.filters.reach)[0]))
+        self._settle(marked(len(self.points), neighbours(self.points["xy"], changed, _FELT * self.sigma)[0]))
 
     def _settle(self, active: np.ndarray) -> None:
         """Fit the active points' groups, then those that the changes disturb, until all is still."""
@@ -208,7 +209,7 @@ class SourceSearch:
             doomed = self._doomed(rows)
             after["planes"][doomed] = 0.0
             change = self._change(before, after)
-            matters = (change > 2 * _NEGLIGIBLE) | doomed | self.detection.on_trial
+            matters = (change > _NEGLIGIBLE) | doomed | self.detection.on_trial
             self._replace(rows[matters], after[matters])
 
             i, j, distance = neighbours(points["xy"], after["xy"], 2 * filters.reach)

@@ -17,7 +17,7 @@ from .model import BEAM_TOLERANCE, UNRESOLVED
 from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp
 
 _SOURCE = SUBTRACT**2  # as in the search; each further plane adds the 1 that its free flux gains by chance
-_ROUND, _ELLIPTICAL = 9.0, 16.0  # each calls about one true point in a thousand resolved
+ROUND, _ELLIPTICAL = 9.0, 16.0  # each calls about one true point in a thousand resolved
 _LOWEST_BAR, _ODDS = 1.0, 3.0  # in errors; and the least ratio of all sources to points just above the bar
 _OBVIOUS = 6.0  # a shape of so many errors is not tried as a point again
 _NARROW = 25.0  # nothing real is narrower than the beam, so the beam must be shown to be wrong
@@ -48,11 +48,11 @@ def charge_for_shape(sizes: np.ndarray) -> float:
     half shows how many they are. The bar is lowered as far as the sources just above it outnumber those points.
     """
     n_points = 2 * np.sum(sizes < 0) + 1
-    bars = np.arange(_LOWEST_BAR, np.sqrt(_ROUND), 0.1)[:, None]
+    bars = np.arange(_LOWEST_BAR, np.sqrt(ROUND), 0.1)[:, None]
     seen = np.sum((sizes > bars) & (sizes < bars + 1), axis=1)
     by_chance = n_points * (special.ndtr(bars + 1) - special.ndtr(bars))[:, 0]
     safe = seen - 2 * np.sqrt(seen) > _ODDS * by_chance
-    return float(bars[safe].min() ** 2) if safe.any() else _ROUND
+    return float(bars[safe].min() ** 2) if safe.any() else ROUND
 
 
 def choose(stamp: Stamp, fit: Fit, suspects: np.ndarray, prior: Prior) -> tuple[Fit, list[Fit]]:

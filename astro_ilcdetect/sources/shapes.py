@@ -13,12 +13,14 @@ from ..filtering.residual import Residual
 from ..filtering.resolved import as_matrix, as_shape, peak_share, principal_variances
 from ..pieces import spans
 from .local_weights import LocalWeights, fit_spectra
-from .model import Outlines, new_shaped
-from .selection import LARGEST_GROUP, Prior, by_plane, choose, fit_planes_apart
+from .model import SHAPE_LINK, Outlines, new_shaped
+from .selection import LARGEST_GROUP, ROUND, Prior, by_plane, choose, fit_planes_apart
 from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp, side_needed
 
 _SIDES = 16.0, 24.0, 38.0, 64.0  # of stamps, in sigmas of the widest PSF: enough for sources of 1.6 to 8 beams
 _LARGEST_SHARE = 0.62  # of the map's side: three such stamps, half overlapping, nearly fit along it
+#: The strength from which half a beam of size is more than one error.
+SHOWS_SIZE = 10.0
 #: Above this strength a beam that is a few per cent wrong in one band leaves a peak, so each is tested.
 VERY_BRIGHT = 100.0
 _HINT = 4.0  # in χ²: a shape that gains this on a stamp that is too small is tried on a larger one
@@ -44,7 +46,7 @@ class ShapeFitter:
     def __init__(self, residual: Residual, detection: DetectionMaps, round_charge: float) -> None:
         self._residual, self._detection = residual, detection
         filters = residual.filters
-        self.prior = Prior(filters.sigma, residual.basis.free, round_charge)
+        self._round_charge = round_charge
         self._psfs = filters.plane_psfs
         # One very wide beam would make every stamp large, and it says little of a shape.
         self._variance = min(max(sigmas(psf)[1] for psf in filters.psfs), 1.4 * filters.sigma) ** 2
@@ -57,13 +59,17 @@ class ShapeFitter:
         self.noise_was_spoilt = False
         self._noise: dict[int, StampNoise] = {}
 
+    def round_charge(self, strength: np.ndarray) -> np.ndarray:
+        """Return the charge for a round shape. What the field's sources show holds only for those as bright."""
+        return np.where(strength > SHOWS_SIZE, self._round_charge, ROUND)
+
     def judge(self, points: np.ndarray, shaped: np.ndarray, suspected: np.ndarray, refit: bool) -> list[Verdict]:
         """Choose a model for each group that has a suspected source. Groups that stay as points are left out.
 
         To ``refit`` is to keep each group's kind of model.
         """
         outlines = Outlines.of(points, shaped, self._residual.filters.covariance)
-        labels = outlines.groups(LARGEST_GROUP)
+        labels = outlines.groups(SHAPE_LINK, LARGEST_GROUP - 1)  # which leaves room for a split
         waiting = [
             _Group(np.flatnonzero(labels == label), points, shaped, suspected) for label in np.unique(labels[suspected])
         ]
@@ -89,8 +95,9 @@ class ShapeFitter:
 
     def _judge_group(self, group: "_Group", stamp: Stamp, side: int, refit: bool, seen: float) -> Verdict | None:
         residual = self._residual
+        prior = Prior(residual.filters.sigma, residual.basis.free, float(self.round_charge(group.strength)))
         first = stamp.fit(group.start, group.has_shape)
-        fit, tried = (first, []) if refit else choose(stamp, first, group.suspects, self.prior)
+        fit, tried = (first, []) if refit else choose(stamp, first, group.suspects, prior)
         level = fit.level
 
         hinted = [one for one in tried if one.chi2 < fit.chi2 - _HINT * level and len(one.shaped) <= len(fit.shaped)]
@@ -172,8 +179,8 @@ class _Group:
         self.suspects = xy[suspected[members]] - self.centre
         self.has_shape = members >= len(points)
         self.had_shape, self.done = bool(self.has_shape.any()), False
-        self._strength = np.r_[own_points["strength"], own_shaped["strength"]].max()
-        self.very_bright = self._strength > VERY_BRIGHT
+        self.strength = np.r_[own_points["strength"], own_shaped["strength"]].max()
+        self.very_bright = self.strength > VERY_BRIGHT
         self._models = own_shaped["taken"]
 
         as_points = np.c_[own_points["taken_xy"], np.zeros((len(own_points), 3)), own_points["taken"]]
@@ -187,7 +194,7 @@ class _Group:
         """Return about the χ² by which a bright source's model, one for each plane, differs from the last."""
         totals = apart[:, -1]
         before = [np.linalg.norm(one[:, -1] - totals) / np.linalg.norm(totals) for one in self._models]
-        return float(self._strength * min(before, default=1.0)) ** 2
+        return float(self.strength * min(before, default=1.0)) ** 2
 
 
 def assess_shaped(residual: Residual, detection: DetectionMaps, shaped: np.ndarray) -> None:

@@ -64,7 +64,7 @@ def test_local_noise(monkeypatch):
     lattice, share = lattices.Lattice(3, 5, (0, 0), (30, 40)), np.ones((150, 200))
     share[:40, :70] = 0
     plane = share * (noise(0, share.shape) * np.linspace(1, 3, 200) + 50 * spots(share.shape, [[90, 80]], 1.0))
-    tuned = local.LocalNoise(lattice, share, SIGMA).variance(plane, 1e-9)
+    tuned = local.LocalNoise(lattice, share, SIGMA).variance(plane.copy(), 1e-9)
     for name in ("blur", "smooth", "highest_nearby", "quiet_sums"):
         monkeypatch.setattr(local, name, getattr(plain, name))
     np.testing.assert_allclose(tuned, local.LocalNoise(lattice, share, SIGMA).variance(plane, 1e-9), rtol=1e-9)
