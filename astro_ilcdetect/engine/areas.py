@@ -19,9 +19,14 @@ from .resolve import FilterSetup
 _HALO = 19  # cells: the reach of the longest smoothing, and a little more
 
 
+def cell_side(filters: FilterSet) -> int:
+    """Return the side of a cell, in pixels."""
+    return int(np.prod(spacing(filters.least_sigma, filters.sigma)))
+
+
 def halo_width(filters: FilterSet) -> int:
     """Return how many pixels around a place bear on its result."""
-    return _HALO * int(np.prod(spacing(filters.least_sigma, filters.sigma))) + filters.reach
+    return _HALO * cell_side(filters) + filters.reach
 
 
 def bytes_per_pixel(setup: FilterSetup, filters: FilterSet, maps: bool) -> float:
@@ -78,7 +83,9 @@ def covered_areas(
         own = setup.filters(tuple(psfs[band] for band in used))
         y, x = (slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True))
         stride, per_cell = spacing(own.least_sigma, own.sigma)
-        lattice = Lattice.anchored(stride, per_cell, (y, x), block.image, margin(own, stride * per_cell))
+        skirt = block.skirt if served is None else 0
+        searched = widened((y, x), -skirt, (y, x))
+        lattice = Lattice.anchored(stride, per_cell, searched, block.image, margin(own, stride * per_cell) + skirt)
         basis = make_basis(None if setup.spectra is None else setup.spectra[:, used], setup.nulls[:, used])
         common = valid[used[0]][box] if served is None else valid[:, *box][used].all(axis=0)
         pixels = bands if served is None and len(used) == len(bands) else np.ascontiguousarray(bands[:, *box][used])

@@ -35,6 +35,8 @@ class SkyBlock:
     wcs: WCS | None  #: of the image
     jacobian: np.ndarray | None
     period: int | None = dataclasses.field(default=None, kw_only=True)  #: with one, the box may cross the seam
+    #: Pixels all round the box that are filtered over but not searched, so that no window there lacks any.
+    skirt: int = dataclasses.field(default=0, kw_only=True)
 
     def owns(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions in the image are this block's. Those off the image go to the nearest block."""

@@ -22,7 +22,7 @@ from ..sources.peaks import marked, neighbours
 from ..sources.records import blank_rows
 from ..sources.rows import Noise
 from . import tasks
-from .areas import bytes_per_pixel, halo_width
+from .areas import bytes_per_pixel, cell_side, halo_width
 from .blocks import SkyBlock, make_blocks, memory_budget
 from .checks import check_beams, check_stated_noise
 from .resolve import resolve_settings
@@ -87,7 +87,7 @@ class Pipeline:
         """Cut the cube into blocks whose work, with or without maps, fits in memory."""
         halo = halo_width(self.filters)
         if self.tiled or isinstance(self.grid, HealpixGrid):
-            return make_tiles(self.grid, halo)
+            return make_tiles(self.grid, halo, skirt=0 if maps else self.filters.reach + cell_side(self.filters))
         pixels = memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(self.setup, self.filters, maps)
         return make_blocks(self.grid, halo, pixels, self.setup.beams)
 

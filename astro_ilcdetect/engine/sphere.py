@@ -24,7 +24,7 @@ from .blocks import Arrays, SkyBlock
 
 _LEAST_SQUARES = 3  # along a cube's edge: the scale then changes by under 2 % either way across a tile
 _LARGEST_SIDE = 1200  # pixels, which bounds a tile's memory
-_HALO_SHARE, _WIDEST_HALO = 0.15, 20.0  # a tile takes this share of a flat block's halo, and at most so many degrees
+_HALO_SHARE, _WIDEST_HALO = 0.12, 20.0  # a tile takes this share of a flat block's halo, and at most so many degrees
 _TYPICAL_RADIUS = 0.4  # of a square's side: the scale there is the mean over it
 
 
@@ -165,11 +165,13 @@ def is_tiled(description: BandDescription) -> bool:
     return isinstance(grid, HealpixGrid) or (grid.is_all_sky and all(b.on_sky for b in description.known_beams()))
 
 
-def make_tiles(grid: HealpixGrid | FlatGrid, halo: int) -> list[SkyBlock]:
+def make_tiles(grid: HealpixGrid | FlatGrid, halo: int, skirt: int) -> list[SkyBlock]:
     """Cover the sphere with tiles whose pixels have the area of the grid's ``jacobian``."""
     pixel = np.sqrt(abs(np.linalg.det(np.asarray(grid.jacobian))))
     per_edge = max(int(np.ceil(90 / pixel / _LARGEST_SIDE)), _LEAST_SQUARES)
     margin = min(_HALO_SHARE * halo, _WIDEST_HALO / pixel)
+    skirt = skirt if (margin + skirt) * pixel < _WIDEST_HALO else 0
+    margin += skirt
     # The projection magnifies away from its centre, so pixels there are made larger, to be right on average.
     central_pixel = pixel * (1 + np.radians(_TYPICAL_RADIUS * 90 / per_edge) ** 2 / 4)
     tiles: list[SkyBlock] = []
@@ -192,7 +194,11 @@ def make_tiles(grid: HealpixGrid | FlatGrid, halo: int) -> list[SkyBlock]:
         nx, ny = (high - low + 1).astype(int).tolist()
         box = slice(0, ny), slice(0, nx)
         common = box, box, (ny, nx), wcs, pixel * rotation, square, per_edge
-        tiles.append(HealpixTile(*common, grid) if isinstance(grid, HealpixGrid) else ImageTile(*common, grid))
+        tiles.append(
+            HealpixTile(*common, grid, skirt=skirt)
+            if isinstance(grid, HealpixGrid)
+            else ImageTile(*common, grid, skirt=skirt)
+        )
     return tiles
 
 
