@@ -20,7 +20,9 @@ def test_wmap_bright_sources(shared, tmp_path):
     known = SkyCoord([289.95, 283.80, 305.11, 320.03], [64.36, 74.49, 57.06, 48.37], unit="deg", frame="galactic")
     nearest, distance, _ = known.match_to_catalog_sky(table["sky_centroid"])
     assert distance.deg.max() < 0.15
-    np.testing.assert_allclose(table["band_flux"][nearest, 0].to_value(u.Jy), [24.17, 21.44, 17.68, 6.15], rtol=0.12)
+    # WMAP's beam is not round, so the brightest are a little resolved, and their peaks are not their fluxes.
+    totals = table["band_total_flux"][nearest, 0].to_value(u.Jy)
+    np.testing.assert_allclose(totals, [24.17, 21.44, 17.68, 6.15], rtol=0.12)
     assert len(Regions.read(tmp_path / "c.reg")) == len(table)
 
 

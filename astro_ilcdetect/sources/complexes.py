@@ -41,7 +41,7 @@ def _joined(parts: np.ndarray) -> np.ndarray:
     row["total"] = parts["total"].sum(axis=0)
     # The parts trade flux with one another, so how their errors combine is unknown. These are upper bounds.
     row["covariance"] = len(parts) * parts["covariance"].sum(axis=0)
-    row["total_error"] = np.sqrt(np.einsum("nbb->nb", row["covariance"]))
+    row["total_error"] = np.sqrt(len(parts) * np.sum(parts["total_error"] ** 2, axis=0))
     row["xy_error"], row["shape_covariance"] = weights @ parts["xy_error"], parts["shape_covariance"].sum(axis=0)
     row["flags"] = np.bitwise_or.reduce(parts["flags"]) & ~int(SourceFlags.NEAR_BRIGHT) | SourceFlags.POOR_FIT
     return row[0]

@@ -13,10 +13,12 @@ from ..filtering.resolved import as_matrix, as_shape, principal_variances
 from ..pieces import spans
 from .local_weights import LocalWeights
 from .model import LINK, off_centre
-from .peaks import neighbours
+from .peaks import marked, neighbours
 
 _LARGEST_GROUP = 3  # the cost for each source grows with this, and the rest of a crowd is met by taking turns
 _PRECISION = 0.1  # of a position's error, to which it is fitted
+# Within so many PSF sigmas, a pair's errors depend steeply on its separation, which is fitted more finely.
+_CLOSE, _PAIR_PRECISION = 3.0, 0.01
 _SETTLED = 0.3  # of a position's error: a fit whose last step was larger has not converged
 _GROUPS_AT_ONCE = 32, 256  # the least and the most in one thread's share
 
@@ -59,6 +61,8 @@ def _fit(
     to_planes, pull = local.for_fitting(points, free_spectrum=not np.any(roles == FREE))
     # On trial the noise is the source's own, and says nothing of how well it can be placed.
     strength = np.maximum(points["strength"], 1e5 if detection.on_trial else SUBTRACT + 0.5)
+    first, second, _ = neighbours(points["xy"], points["xy"], _CLOSE * filters.sigma)
+    in_close_pair = marked(count, first[first != second])
     fitted = GroupArrays(
         role=roles,
         old_xy=np.ascontiguousarray(points["taken_xy"]),
@@ -66,7 +70,7 @@ def _fit(
         centre=np.ascontiguousarray(points["centre"]),
         to_planes=to_planes,
         pull=np.ascontiguousarray(np.pad(pull, [(0, 0), (0, len(residual.channels) - residual.n_free)])),
-        tolerance=_PRECISION * filters.sigma / strength,
+        tolerance=np.where(in_close_pair, _PAIR_PRECISION, _PRECISION) * filters.sigma / strength,
         xy=np.array(points["xy"], order="C"),
         amplitudes=np.zeros(points["planes"].shape),
         left=np.zeros((count, 6, len(residual.channels))),

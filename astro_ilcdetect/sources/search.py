@@ -18,7 +18,7 @@ _SAME_FLUX = 0.002  # a model that moves by more than this share may have left e
 _MOST_PASSES = 3  # with each set of weights
 _MOST_SWEEPS, _MOST_REFITS = 16, 5  # of the points' fits, and of the shapes', until all is still
 _RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
-_SPOILS = 25.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
+_SPOILS = 10.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
 _NEGLIGIBLE = 0.2  # in sigmas of the noise
 # A shape is tried if a point's fit is wider by the first number of errors, or narrower by the second. Each is well
@@ -194,6 +194,9 @@ class SourceSearch:
 
         changed = np.concatenate([fitted[:, :2], shaped["xy"]])
         self._settle(marked(len(self.points), neighbours(self.points["xy"], changed, _FELT * self.sigma)[0]))
+        # A fit's weights are those of its start, which for a new pair was only the stamp's.
+        pairs = np.concatenate([fitted[:0], *(one.points for one in verdicts if len(one.points) > 1)])
+        self._settle(marked(len(self.points), neighbours(self.points["xy"], pairs[:, :2], self.sigma)[0]))
 
     def _settle(self, active: np.ndarray) -> None:
         """Fit the active points' groups, then those that the changes disturb, until all is still."""

@@ -4,25 +4,27 @@ Each model's cost is its χ², plus a charge for each source and each shape: twi
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..estimation.detection import SUBTRACT
 from ..estimation.noise import TINY
 from ..filtering.resolved import as_matrix, as_shape, principal_variances
 from .model import BEAM_TOLERANCE, UNRESOLVED
 from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp
 
-_SOURCE = SUBTRACT**2  # as in the search; each further plane adds the 1 that its free flux gains by chance
+# Less than the search asks of a new peak, since a companion can lie in only a few places. Each further plane adds the
+# 1 that its free flux gains by chance.
+_SOURCE = 18.0
 ROUND, _ELLIPTICAL = 9.0, 16.0  # each calls about one true point in a thousand resolved
 _LOWEST_BAR, _ODDS = 1.0, 3.0  # in errors; and the least ratio of all sources to points just above the bar
 _OBVIOUS = 6.0  # a shape of so many errors is not tried as a point again
 _NARROW = 25.0  # nothing real is narrower than the beam, so the beam must be shown to be wrong
 _CLOSEST = 1.1 * UNRESOLVED  # PSF sigmas; with a margin, so that the points' own fit does not merge them again
 _MERGE = 4.0  # sigmas of their mean width, within which two sources may be one
+_NEAR_MISS = 4.0  # in χ²: a pair that would win seldom gains less than this as one elongated source
 _MOST_MOVES = 3
 #: Sources in one stamp. Each one added doubles the cost of choosing a model.
 LARGEST_GROUP = 4
@@ -61,15 +63,26 @@ def choose(stamp: Stamp, fit: Fit, suspects: np.ndarray, prior: Prior) -> tuple[
     Of the points, only the ``suspects``, a list of positions, are given a shape.
     """
     tried, kinds = [], {_kind(fit.parameters, fit.shaped, prior.sigma)}
-    for _ in range(_MOST_MOVES):
-        rivals = []
-        for start in (*_reshaped(fit, suspects, prior.sigma), *_merged(fit, prior.sigma), *_split(fit, prior.sigma)):
+
+    def fit_new(starts: Iterable[Start]) -> list[Fit]:
+        fits = []
+        for start in starts:
             if (kind := _kind(*start, prior.sigma)) not in kinds:
                 kinds.add(kind)
-                rivals.append(stamp.fit(*start))
-        tried += rivals
-        rivals = [rival for rival in rivals if rival.chi2 < np.inf and _separated(rival, prior.sigma)]
+                fits.append(stamp.fit(*start))
+        tried.extend(fits)
+        return [one for one in fits if one.chi2 < np.inf and _separated(one, prior.sigma)]
+
+    for _ in range(_MOST_MOVES):
+        rivals = fit_new(
+            [*_reshaped(fit, suspects, prior.sigma), *_merged(fit, prior.sigma), *_split(fit, prior.sigma)]
+        )
         best = _cheapest([fit, *rivals], prior)
+        if best is fit:
+            # A pair can win where the one elongated source that suggests it narrowly loses.
+            near_misses = [one for one in rivals if one.chi2 < fit.chi2 - _NEAR_MISS * one.unit]
+            pairs = fit_new(start for one in near_misses for start in _split(one, prior.sigma))
+            best = _cheapest([fit, *pairs], prior)
         if best is fit:
             break
         fit = best
@@ -133,7 +146,7 @@ def _split(fit: Fit, sigma: float) -> Iterator[Start]:
     for component in np.flatnonzero(fit.shaped) if len(fit.shaped) < LARGEST_GROUP else ():
         (minor, major), axes = np.linalg.eigh(as_matrix(fit.parameters[component, SHAPE]))
         offset = np.sqrt(major - max(minor, 0) if major > 0 else 0)
-        if offset < _CLOSEST * sigma / 2.5:  # not a half, since a faint companion stretches it less
+        if offset < _CLOSEST * sigma / 3:  # not a half, since a faint companion stretches it less
             continue
         halves = np.tile(fit.parameters[component], (2, 1))
         halves[:, POSITION] += np.outer([1, -1], max(offset, _CLOSEST * sigma / 2) * axes[:, 1])
