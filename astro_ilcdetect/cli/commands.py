@@ -2,7 +2,7 @@
 
 import importlib.util
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +11,10 @@ import astro_ilcdetect as ilc
 from . import options
 from .options import Options
 
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+_PRINTED_ROWS = 30
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".eps"
 
 
@@ -50,31 +54,23 @@ def _save(figure: Any, path: Path) -> None:
         figure.savefig(temporary)
 
 
-def _write_table(table: Any, given: Options, shown: list[str]) -> None:
+def _write_curve(curve: "QTable", given: Options) -> None:
+    if given["output"] is not None:
+        ilc.write_catalog(curve, given["output"], overwrite=given["overwrite"])
+        return
+    view = curve.copy()
+    for column in view.itercols():
+        column.info.format = ".4g"
+    click.echo("\n".join(view.pformat(max_lines=-1, max_width=-1)))
+
+
+def _write_sources(table: "QTable", given: Options) -> None:
+    from ..readable import printed
+
     if given["output"] is None:
-        view = table[[name for name in shown if name in table.colnames]]
-        for column in view.itercols():
-            if getattr(getattr(column, "dtype", None), "kind", "") == "f":
-                column.info.format = ".2f" if "centroid" in column.info.name else ".4g"
-        click.echo("\n".join(view.pformat(max_lines=-1, max_width=-1)))
+        click.echo(printed(table, _PRINTED_ROWS))
     else:
         ilc.write_catalog(table, given["output"], overwrite=given["overwrite"])
-
-
-def _write_sources(table: Any, given: Options) -> None:
-    shown = [
-        "id",
-        "name",
-        "x_centroid",
-        "y_centroid",
-        "sky_centroid",
-        "a",
-        "a_err",
-        "significance",
-        "flags",
-        "source_class",
-    ]
-    _write_table(table, given, shown)
     if given["regions"] is not None:
         color_by = "finder" if "finder" in table.colnames else "flags"
         ilc.write_regions(
@@ -195,7 +191,7 @@ def completeness(**given: Any) -> None:
         curve = ilc.completeness(
             finder, cube, fluxes, spectrum=spectrum, n_sources=given["n_sources"], seed=given["seed"]
         )
-    _write_table(curve, given, curve.colnames)
+    _write_curve(curve, given)
     if given["plot"]:
         _save(ilc.plot.completeness(curve), given["plot"])
     for percent in (50, 90):

@@ -94,6 +94,7 @@ finding = _together(
     click.option("--min-separation", help="Of closer rows keep the more significant: 5pix or 20arcsec."),
     click.option("--exclude-border", is_flag=True, help="Leave out sources whose window crosses the image's edge."),
     click.option("--n-brightest", type=int, help="Keep only so many of the most significant."),
+    click.option("--name-prefix", default="ILC", show_default=True, help="What the sources' names begin with."),
     click.option("--workers", type=int, help="Threads.  [default: all cores]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
     click.option("--progress/--no-progress", default=True, help="Show progress bars on a terminal."),
@@ -218,9 +219,8 @@ def make_finder(options: Options) -> Any:
         if options[name] not in (None, ()):
             click.echo(f"Warning: --method {method} does not use --{name}.", err=True)
 
-    common = {
-        name: options[name] for name in ("threshold", "noise", "exclude_border", "n_brightest", "workers", "progress")
-    }
+    plain = "threshold", "noise", "exclude_border", "n_brightest", "name_prefix", "workers", "progress"
+    common = {name: options[name] for name in plain}
     common["bands"] = _integers(options["bands"], "--bands")
     if options["min_separation"] is not None:
         separation = quantities(options["min_separation"], "--min-separation")[0]

@@ -14,7 +14,7 @@ from ..exceptions import about
 from ..io.atomic import PathLike
 from ..io.maps import stream_maps
 from ..sources.flags import SourceFlags
-from ..sources.table import make_table
+from ..sources.table import described, make_table
 from .pipeline import Piece, Pipeline
 from .settings import spectrum_name
 from .tasks import Found
@@ -54,7 +54,9 @@ def _data_meta(pipeline: Pipeline) -> Meta:
     if description.sky_beams is not None:
         meta["fwhm_arcsec"] = [round(3600 * beam.axes[0], 6) for beam in description.sky_beams]
     if jacobian is not None and isinstance(pipeline.grid, FlatGrid):
-        meta["pixel_matrix"] = jacobian.ravel().tolist()
+        # Rounded, so that a FITS card holds it exactly.
+        digits = 8 - int(np.floor(np.log10(np.abs(jacobian).max())))
+        meta["pixel_matrix"] = [round(value, digits) for value in jacobian.ravel().tolist()]
     if not np.isfinite(pipeline.setup.jansky(jacobian)).all():
         meta["why_no_flux"] = pipeline.setup.why_no_flux()
     return meta
@@ -67,9 +69,8 @@ def table_of(pipeline: Pipeline, rows: np.ndarray, meta: Meta, own_columns: dict
         rows["xy"] = rows["xy_error"] = np.nan
     rows["flags"] |= SourceFlags.SZ_OR_CMB * looks_like_sz_or_cmb(rows, pipeline.cube, pipeline.setup)
     has_flux = "why_no_flux" not in meta
-    return make_table(
-        rows, pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz, has_flux, meta, own_columns
-    )
+    unit, frame, hertz = pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz
+    return make_table(rows, unit, frame, hertz, has_flux, meta, own_columns, pipeline.settings.name_prefix)
 
 
 def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
@@ -80,7 +81,7 @@ def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
     best, used = spectrum_columns(rows, pipeline.cube, pipeline.setup)
     table = table_of(pipeline, rows, meta, {"best_spectrum": best})
     table["a_spectrum"] = used
-    return table
+    return described(table)
 
 
 def false_meta(*searches: list[Found]) -> Meta:

@@ -124,5 +124,6 @@ class FinderSettings:
     min_separation: float | u.Quantity | None
     exclude_border: bool
     n_brightest: int | None
+    name_prefix: str
     workers: int | None
     progress: bool

@@ -23,6 +23,7 @@ from ..engine.settings import FinderSettings
 from ..engine.tasks import Found
 from ..io.inputs import as_cube
 from ..io.positions import names_of, resolve_positions
+from ..sources.table import described
 from .binding import BoundFinder
 
 
@@ -147,8 +148,10 @@ class Finder(StarFinderBase):
         cube = as_cube(data, mask)
         table = self._measure(cube, *resolve_positions(positions, cube), bool(deblend))
         if (names := names_of(positions)) is not None:
-            table.add_column(np.array(names, str), index=1, name="name")
-        return table
+            given = [name or made for name, made in zip(names, table["name"], strict=True)]
+            table.remove_column("name")
+            table.add_column(np.array(given, str), index=1, name="name")
+        return described(table)
 
     def filter(
         self,

@@ -61,6 +61,8 @@ exclude_border : bool, optional
     Leave out sources whose window crosses the edge of the image.
 n_brightest : int, optional
     Keep only so many of the most significant.
+name_prefix : str, optional
+    What the sources' names begin with: your survey's acronym. By default, ``"ILC"``.
 workers : int, optional
     The number of threads. By default, all the available cores.
 progress : bool, optional
@@ -89,6 +91,7 @@ class SingleFinder(Finder):
         min_separation: float | u.Quantity | None = None,
         exclude_border: bool = False,
         n_brightest: int | None = None,
+        name_prefix: str = "ILC",
         workers: int | None = None,
         progress: bool = True,
         **unknown: Any,
@@ -99,6 +102,9 @@ class SingleFinder(Finder):
             raise about(ValueError(f"noise must be 'local', 'white' or 'map', not {noise!r}."), "noise")
         if not isinstance(exclude_border, bool | np.bool_):
             raise TypeError(f"exclude_border must be True or False, not {exclude_border!r}.")
+        if not isinstance(name_prefix, str) or not name_prefix.isprintable():
+            raise about(ValueError(f"name_prefix must be one line of text, not {name_prefix!r}."), "name_prefix")
+        self.name_prefix = name_prefix.strip()
         self.threshold = positive(threshold, "threshold")
         self.fwhm, self.psf, self._beams = fwhm, psf, parse_beams(fwhm, psf)
         spectrum = own.get("spectrum")

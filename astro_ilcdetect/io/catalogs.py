@@ -8,9 +8,10 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.table import QTable, Table
+from astropy.table import Column, QTable, Table
 
 from ..exceptions import quietly
+from ..sources.columns import meaning_of
 from ..sources.table import FORMAT_VERSION, empty_table
 from .atomic import PathLike, replacing
 
@@ -26,8 +27,6 @@ _SYSTEMS = {
     "galactic": "galactic",
     "barycentricmeanecliptic": "ecl_FK5",
 }
-_POSITION_UCDS = {"ra": "pos.eq.ra", "dec": "pos.eq.dec", "glon": "pos.galactic.lon", "glat": "pos.galactic.lat"}
-_POSITION_UCDS |= {"lon": "pos.ecliptic.lon", "lat": "pos.ecliptic.lat"}
 
 
 def table_format(path: PathLike) -> str | None:
@@ -51,7 +50,8 @@ def write_catalog(sources: Table | None, path: PathLike, *, overwrite: bool = Fa
         None, as a finder returns when it finds nothing, gives a file with no rows.
     path : str or os.PathLike
         Its ending sets the format. ``.ecsv`` and ``.fits`` keep the table whole. ``.vot`` and ``.csv`` have plain
-        sky coordinates and a column for each band (``band_flux_1``...); ``.csv`` has its units in columns.
+        sky coordinates and a column for each band (``band_flux_1``...); ``.csv`` has its units and
+        frequencies in columns.
     overwrite : bool, optional
         Whether to replace an existing file.
     """
@@ -66,6 +66,10 @@ def _text_columns(table: Table) -> list[str]:
     return [name for name in table.colnames if getattr(table[name], "dtype", np.dtype(float)).kind == "U"]
 
 
+def _replace_text(table: Table, name: str, texts: list[str]) -> None:
+    table[name] = Column(np.array(texts, str), description=table[name].info.description)
+
+
 def _write_ecsv(table: QTable, path: Path) -> None:
     for name in () if len(table) else table.colnames:
         if table[name].ndim > 1:  # astropy could not read it back
@@ -76,26 +80,34 @@ def _write_ecsv(table: QTable, path: Path) -> None:
 
 def _write_fits(table: QTable, path: Path) -> None:
     for name in _text_columns(table):  # FITS holds only printable ASCII
-        table[name] = np.array([text.encode("unicode_escape").decode() for text in np.ma.filled(table[name], "")], str)
+        _replace_text(table, name, [text.encode("unicode_escape").decode() for text in np.ma.filled(table[name], "")])
     with quietly(fits.verify.VerifyWarning):  # of long keywords
         table.write(path, format="fits")
 
 
 def _flattened(table: QTable) -> Table:
-    flat = Table(meta=dict(table.meta))
+    """Return plain coordinates and a column for each band, each with its description and ``meta["ucd"]``."""
+    flat, ghz = Table(meta=dict(table.meta)), np.atleast_1d(table.meta.get("frequencies_ghz", []))
+
+    def add(heading: str, name: str, values: Any, band: str = "") -> None:
+        flat[heading] = values
+        if (meaning := meaning_of(name)) is not None:
+            flat[heading].description, flat[heading].meta["ucd"] = meaning.description + band, meaning.ucd
+
     for name, column in table.columns.items():
         if isinstance(column, SkyCoord):
             sky = column if column.frame.name in _SYSTEMS else column.icrs
             frame, sphere = sky.frame, sky.represent_as("unitspherical")
             names = ("glon", "glat") if frame.name == "galactic" else list(frame.representation_component_names)[:2]
             for axis, angle in zip(names, (sphere.lon, sphere.lat), strict=True):
-                flat[axis] = angle.to_value(u.deg) * u.deg
+                add(axis, axis, angle.to_value(u.deg) * u.deg)
             flat.meta["sky_frame"] = f"{frame.name} {getattr(frame, 'equinox', '')}".strip()
         elif column.ndim == 2:
             for band in range(column.shape[1]):
-                flat[f"{name}_{band + 1}"] = column[:, band]
+                which = f"{ghz[band]:.6g} GHz" if len(ghz) == column.shape[1] else f"band {band + 1}"
+                add(f"{name}_{band + 1}", name, column[:, band], f" ({which})")
         else:
-            flat[name] = column
+            add(name, name, column)
     return flat
 
 
@@ -105,42 +117,55 @@ def _write_votable(table: QTable, path: Path) -> None:
     flat = _flattened(table)
     with quietly():  # of units, such as the beam, that VOTable does not list
         votable = from_table(flat)
-        for field in votable.get_first_table().fields:
-            if field.name in _POSITION_UCDS and "sky_frame" in flat.meta:
-                field.ucd, field.ref = _POSITION_UCDS[field.name] + ";meta.main", "sky"
         if "sky_frame" in flat.meta:
             name, *equinox = flat.meta["sky_frame"].split()
             system = tree.CooSys(
                 ID="sky", system=_SYSTEMS[name], equinox=next(iter(equinox), None), config=votable.config
             )
             votable.resources[0].coordinate_systems.append(system)
+            for field in votable.get_first_table().fields:
+                if field.name in ("ra", "dec", "glon", "glat", "lon", "lat"):
+                    field.ref = "sky"
         votable.resources[0].infos.extend(tree.Info(name=key, value=str(value)) for key, value in flat.meta.items())
         votable.to_xml(str(path))
 
 
 def _write_csv(table: QTable, path: Path) -> None:
     flat = _flattened(table)
-    for name in ("sky_err", "a", "band_amplitude", "band_flux"):
-        if (unit := getattr(table.columns.get(name), "unit", None)) is not None:
-            flat[f"{name}_unit"] = np.full(
-                len(flat), table.meta.get("data_unit", str(unit)) if name in ("a", "band_amplitude") else str(unit)
-            )
-    if "sky_frame" in flat.meta:
-        flat["sky_frame"] = np.full(len(flat), flat.meta["sky_frame"])
+    # The columns of format 1 keep their places, and these were its last.
+    place = next((index for index, name in enumerate(flat.colnames) if name.startswith("band_total")), None)
+    first_units = _units(table, "sky_err", "a", "band_amplitude", "band_flux")
+    for heading, text in reversed(first_units.items()) if place is not None else first_units.items():
+        flat.add_column(np.full(len(flat), text), place, heading)
 
-    def cell(value: object) -> object:
-        # A spreadsheet would run text that starts like a formula.
-        return (
-            f"'{value}"
-            if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
-            else value
-        )
+    constants: dict[str, object] = {**_units(table, "band_total_amplitude", "band_total_flux", "size_major")}
+    if "sky_frame" in flat.meta:
+        constants["sky_frame"] = flat.meta["sky_frame"]
+    for band, ghz in enumerate(np.atleast_1d(table.meta.get("frequencies_ghz", [])), 1):
+        constants[f"frequency_ghz_{band}"] = ghz
+    for heading, value in constants.items():
+        flat[heading] = np.full(len(flat), value)
 
     with path.open("w", encoding="utf-8", newline="") as stream:
-        columns = [column.tolist() for column in flat.itercols()]
-        csv.writer(stream).writerows(
-            [map(cell, flat.colnames), *(map(cell, row) for row in zip(*columns, strict=True))]
-        )
+        rows = zip(*(column.tolist() for column in flat.itercols()), strict=True)
+        csv.writer(stream).writerows(map(_as_cell, row) for row in (flat.colnames, *rows))
+
+
+def _units(table: QTable, *names: str) -> dict[str, str]:
+    """Return the units of some columns, under the headings that a CSV file gives them."""
+    units = {}
+    for name in names:
+        if (unit := getattr(table.columns.get(name), "unit", None)) is not None:
+            as_the_maps = name == "a" or name.endswith("amplitude")
+            units[f"{name}_unit"] = table.meta.get("data_unit", str(unit)) if as_the_maps else str(unit)
+    return units
+
+
+def _as_cell(value: object) -> object:
+    """Guard text that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@")) or value.startswith(("\t", "\r"))):
+        return f"'{value}"
+    return value
 
 
 def _read_votable(path: Path) -> QTable:
@@ -203,7 +228,7 @@ def read_catalog(path: PathLike) -> QTable:
         raise ValueError(f"{path} is in catalogue format {table.meta['format_version']}. Upgrade astro-ilcdetect.")
     if table_format(path) == "fits" and "format_version" in table.meta:
         for name in _text_columns(table):
-            table[name] = np.array([text.encode().decode("unicode_escape") for text in table[name]], str)
+            _replace_text(table, name, [text.encode().decode("unicode_escape") for text in table[name]])
     # FITS cannot tell a list of one from its item.
     for key in set(table.meta) & {"frequencies_ghz", "fwhm_pixels", "fwhm_arcsec"}:
         table.meta[key] = np.atleast_1d(table.meta[key]).tolist()

@@ -9,6 +9,8 @@ import numpy as np
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.table import QTable, Table
 
+from .columns import meaning_of
+from .names import names_in_pixels, names_on_sky
 from .records import blank_rows
 from .sizes import size_columns
 from .spectral_index import fit_power_law
@@ -39,6 +41,7 @@ def make_table(
     has_flux: bool,
     meta: dict[str, Any],
     own_columns: dict[str, np.ndarray],
+    name_prefix: str = "",
 ) -> QTable:
     """Build the table. Its columns depend on what is known of the data and on the finder, never on the rows."""
 
@@ -68,7 +71,20 @@ def make_table(
         columns |= {"band_total_flux": flux("total"), "band_total_flux_err": flux("total_error")}
     columns |= size_columns(rows["shape"], rows["shape_covariance"], on_sky=frame is not None)
     columns["group_id"] = _group_ids(rows["group"])
-    return QTable(columns, meta={"format_version": FORMAT_VERSION, **meta, "package_versions": versions()})
+    if frame is not None and "fwhm_arcsec" in meta:
+        columns["name"] = names_on_sky(columns["sky_centroid"], min(meta["fwhm_arcsec"]) / 3600, name_prefix)
+    else:
+        columns["name"] = names_in_pixels(rows["xy"], name_prefix)
+    table = QTable(columns, meta={"format_version": FORMAT_VERSION, **meta, "package_versions": versions()})
+    return described(table)
+
+
+def described(table: QTable) -> QTable:
+    """Give a table's columns their descriptions, in place."""
+    for name, column in table.columns.items():
+        if (meaning := meaning_of(name)) is not None:
+            column.info.description = meaning.description
+    return table
 
 
 def _group_ids(labels: np.ndarray) -> np.ndarray:

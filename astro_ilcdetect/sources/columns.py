@@ -1,0 +1,58 @@
+"""What each column means: a description for people, and a UCD for the Virtual Observatory."""
+
+from typing import NamedTuple
+
+
+class Meaning(NamedTuple):
+    """That of one column."""
+
+    description: str
+    ucd: str
+
+
+_MEANINGS = {
+    "id": Meaning("Row number, from 1", "meta.record"),
+    "name": Meaning("Name", "meta.id;meta.main"),
+    "x_centroid": Meaning("Position along x, in pixels from 0", "pos.cartesian.x;instr.det"),
+    "y_centroid": Meaning("Position along y, in pixels from 0", "pos.cartesian.y;instr.det"),
+    "x_err": Meaning("Error of x_centroid, 1 sigma", "stat.error;pos.cartesian.x"),
+    "y_err": Meaning("Error of y_centroid, 1 sigma", "stat.error;pos.cartesian.y"),
+    "sky_centroid": Meaning("Position on the sky", "pos"),
+    "sky_err": Meaning("Error of the position along one axis, 1 sigma", "stat.error;pos"),
+    "ra": Meaning("Right ascension", "pos.eq.ra;meta.main"),
+    "dec": Meaning("Declination", "pos.eq.dec;meta.main"),
+    "glon": Meaning("Galactic longitude", "pos.galactic.lon;meta.main"),
+    "glat": Meaning("Galactic latitude", "pos.galactic.lat;meta.main"),
+    "lon": Meaning("Ecliptic longitude", "pos.ecliptic.lon;meta.main"),
+    "lat": Meaning("Ecliptic latitude", "pos.ecliptic.lat;meta.main"),
+    "a": Meaning("Amplitude: each band peaks at a times the assumed spectrum", "stat.fit.param"),
+    "significance": Meaning("Amplitude over the noise, in sigma", "stat.snr"),
+    "band_amplitude": Meaning("Peak in each band, in the unit of the maps", "phot.flux.density.sb;stat.max"),
+    "band_flux": Meaning("Peak in each band, as the flux density of a point source", "phot.flux.density;stat.max"),
+    "spectral_index": Meaning("Power of frequency that fits the total flux densities", "spect.index"),
+    "false_probability": Meaning("Chance that a noise peak reaches this significance", "stat.probability"),
+    "n_bands": Meaning("Number of bands used", "meta.number"),
+    "flags": Meaning("Sum of the bits of SourceFlags; 0 is clean", "meta.code.qual"),
+    "best_spectrum": Meaning("Spectrum of the bank that suits it, or any if the bands cannot tell", "meta.code.class"),
+    "a_spectrum": Meaning("Spectrum that a refers to", "meta.code"),
+    "finder": Meaning("Finder whose measurements fill the row", "meta.code"),
+    "finders": Meaning("Finders that detected it", "meta.code"),
+    "source_class": Meaning("point, sz_or_cmb or ambiguous", "src.class"),
+    "band_total_amplitude": Meaning("Peak of a point source of the same total flux", "phot.flux.density.sb"),
+    "band_total_flux": Meaning("Total flux density in each band", "phot.flux.density"),
+    "size_major": Meaning("Own FWHM along the major axis; 0 if unresolved", "phys.angSize"),
+    "size_minor": Meaning("Own FWHM along the minor axis; 0 if unresolved", "phys.angSize"),
+    "size_angle": Meaning("Angle of the major axis: north through east, or from +x without a WCS", "pos.posAng"),
+    "group_id": Meaning("Shared by rows that were fitted together", "meta.id.parent"),
+}
+
+
+def meaning_of(name: str) -> Meaning | None:
+    """Return the meaning of one of a catalogue's columns; None for any other."""
+    if name in _MEANINGS:
+        return _MEANINGS[name]
+    if name.startswith("significance_"):
+        return Meaning(f"Significance for the finder {name.removeprefix('significance_')}", "stat.snr")
+    if (measured := _MEANINGS.get(name.removesuffix("_err"))) is not None:
+        return Meaning(f"Error of {name.removesuffix('_err')}, 1 sigma", f"stat.error;{measured.ucd}")
+    return None
