@@ -19,7 +19,7 @@ from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp
 # 1 that its free flux gains by chance.
 _SOURCE = 18.0
 ROUND, _ELLIPTICAL = 9.0, 16.0  # each calls about one true point in a thousand resolved
-_LOWEST_BAR, _ODDS = 1.0, 3.0  # in errors; and the least ratio of all sources to points just above the bar
+_LOWEST_BAR, _ODDS = 0.5, 3.0  # in errors; and the least ratio of all sources to points just above the bar
 _OBVIOUS = 6.0  # a shape of so many errors is not tried as a point again
 _NARROW = 25.0  # nothing real is narrower than the beam, so the beam must be shown to be wrong
 _CLOSEST = 1.1 * UNRESOLVED  # PSF sigmas; with a margin, so that the points' own fit does not merge them again
