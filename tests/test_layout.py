@@ -7,7 +7,7 @@ import astro_ilcdetect as ilc
 
 ROOT = Path(ilc.__file__).parent
 LAYERS = ["exceptions", "pieces", "physics", "spectra", "compiled", "filtering", "estimation", "sources", "data", "io"]
-LAYERS += ["engine", "finders", "simulate", "quality", "psf", "readable", "views", "plot", "report", "cli"]
+LAYERS += ["engine", "finders", "simulate", "quality", "psf", "readable", "views", "drawing", "plot", "report", "cli"]
 
 
 def test_each_layer_imports_only_earlier_ones():
