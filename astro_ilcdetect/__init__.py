@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .io.spectrum_files import read_spectrum
     from .psf import estimate_psf
     from .quality import completeness, purity
+    from .report.page import write_report
     from .sources.flags import SourceFlags
 
 # Names are imported on first use, so that the command line starts at once.
@@ -40,6 +41,7 @@ _HOMES = {
     "io.regions": ["to_regions", "write_regions"],
     "psf": ["estimate_psf"],
     "quality": ["completeness", "purity"],
+    "report.page": ["write_report"],
     "sources.flags": ["SourceFlags"],
 }
 
@@ -71,6 +73,7 @@ __all__ = [
     "write_catalog",
     "write_maps",
     "write_regions",
+    "write_report",
 ]
 
 

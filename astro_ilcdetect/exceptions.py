@@ -4,11 +4,13 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from astropy.utils.exceptions import AstropyUserWarning
 
 _FILTERS = threading.RLock()
+_LISTENER: ContextVar[tuple[list[str], bool] | None] = ContextVar("listener", default=None)
 
 Problem = TypeVar("Problem", bound=BaseException)
 
@@ -30,7 +32,21 @@ def arguments_of(problem: object) -> tuple[str, ...]:
 
 def warn(message: str, *arguments: str) -> None:
     """Issue an `ILCDetectWarning` about some arguments."""
-    warnings.warn(about(ILCDetectWarning(message), *arguments), stacklevel=3)
+    heard, silent = _LISTENER.get() or ([], False)
+    heard.append(message)
+    if not silent:
+        warnings.warn(about(ILCDetectWarning(message), *arguments), stacklevel=3)
+
+
+@contextmanager
+def listening(silent: bool) -> Iterator[list[str]]:
+    """Collect what `warn` says in this thread, leaving the process's warning filters alone."""
+    heard: list[str] = []
+    token = _LISTENER.set((heard, silent))
+    try:
+        yield heard
+    finally:
+        _LISTENER.reset(token)
 
 
 @contextmanager

@@ -10,8 +10,7 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from .data.arrays import is_lazy, to_dask
-from .data.cube import HealpixCube, redescribed, with_data
+from .data.cube import HealpixCube, inverted, redescribed
 from .data.types import MapsLike, SpectrumInput
 from .engine.areas import halo_width
 from .engine.bank import peak_values
@@ -262,15 +261,12 @@ def purity(
     finder = copy.deepcopy(finder)
     for one in _members(finder):
         one.threshold, one.n_brightest = float(levels.min()), None
-    tables = [
-        finder.catalog(maps)
-        for maps in (cube, with_data(cube, -1.0 * (to_dask(cube.data) if is_lazy(cube.data) else cube.data)))
-    ]
-    detected, inverted = (np.sum(np.asarray(table["significance"]) >= levels[:, None], axis=1) for table in tables)
+    tables = finder.catalog(cube), finder.catalog(inverted(cube))
+    detected, false = (np.sum(np.asarray(table["significance"]) >= levels[:, None], axis=1) for table in tables)
     # Given their sum, the inverted count is binomial.
-    shares = binom_conf_interval(inverted, np.maximum(detected + inverted, 1), interval="wilson")
+    shares = binom_conf_interval(false, np.maximum(detected + false, 1), interval="wilson")
     with np.errstate(all="ignore"):
-        ratios = np.array([inverted / detected, *(shares / (1 - shares))[::-1]])
+        ratios = np.array([false / detected, *(shares / (1 - shares))[::-1]])
     values = np.where(detected > 0, np.clip(1 - ratios, 0, 1), np.nan)
     names = "threshold", "n_detected", "n_inverted", "purity", "purity_low", "purity_high"
-    return QTable([levels, detected, inverted, *values], names=names)
+    return QTable([levels, detected, false, *values], names=names)

@@ -37,7 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
-            ilcdetect.main(arguments, prog_name="ilcdetect", standalone_mode=False)
+            words = list(sys.argv[1:] if arguments is None else arguments)
+            ilcdetect.main(words, prog_name="ilcdetect", standalone_mode=False, obj=tuple(words))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(error.exit_code)

@@ -1,6 +1,10 @@
 """The commands."""
 
 import importlib.util
+import shlex
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +30,12 @@ def _check_outputs(given: Options) -> None:
     from ..io.regions import check_regions_name
 
     checks = {"output": check_catalog_name, "regions": check_regions_name, "plot": _check_picture_name}
-    checks |= {"maps": check_maps_name, "residual": check_maps_name, "psf_file": check_maps_name}
+    checks |= {
+        "report": _check_report_name,
+        "maps": check_maps_name,
+        "residual": check_maps_name,
+        "psf_file": check_maps_name,
+    }
     inputs = [
         given.get("positions"),
         given.get("sources"),
@@ -42,9 +51,22 @@ def _check_outputs(given: Options) -> None:
 
 
 def _check_picture_name(path: Path) -> None:
+    from ..drawing import new_figure
+
     if path.suffix.lower() not in _PICTURES:
         raise ValueError(f"{path} does not end in a picture format. Use {', '.join(_PICTURES)}.")
-    ilc.plot._figure(1, 1)
+    new_figure(1, 1)
+
+
+def _check_report_name(path: Path) -> None:
+    from ..report.page import check_report_name
+
+    check_report_name(path)
+
+
+def _command() -> str:
+    """Return the command line that is running, as a shell would take it."""
+    return shlex.join(["ilcdetect", *click.get_current_context().obj])
 
 
 def _save(figure: Any, path: Path) -> None:
@@ -81,12 +103,21 @@ def _write_sources(table: "QTable", given: Options) -> None:
 def _check_frame(cube: Any, given: Options) -> None:
     """Refuse, before the search, the outputs that this kind of map cannot have."""
     spherical, frame = isinstance(cube, ilc.HealpixCube), given["regions_frame"]
-    if spherical and (given.get("plot") or frame == "image"):
-        raise ValueError("--plot and --regions-frame image need a flat image. Leave them out for HEALPix maps.")
+    if spherical and frame == "image":
+        raise ValueError("--regions-frame image needs a flat image. Leave it out for HEALPix maps.")
     if frame is not None and given["regions"] is None:
         click.echo("Warning: --regions-frame is not used without --regions.", err=True)
     if frame not in (None, "image") and not spherical and cube.wcs is None:
         raise ValueError("The maps have no sky WCS. Use --regions-frame image.")
+
+
+@contextmanager
+def _maps_file(cube: Any, given: Options) -> Iterator[Path | None]:
+    """Provide the file for the maps. Pictures of data that stay on disk need one, even if it is not kept."""
+    from ..data.arrays import is_lazy
+
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        yield given["maps"] or (Path(folder, "maps.fits") if is_lazy(cube.data) else None)
 
 
 @click.command()
@@ -96,21 +127,29 @@ def _check_frame(cube: Any, given: Options) -> None:
 @click.option("--maps", type=Path, help="A FITS file for the amplitude, error, significance and weight maps.")
 @click.option("--residual", type=Path, help="A FITS file for the bands with the sources removed.")
 @click.option("--plot", type=Path, help="A picture of the significance map and the strongest sources.")
+@click.option("--report", type=Path, help="An HTML page of the sources, and of checks on them.")
 def detect(**given: Any) -> None:
     """Find the sources in FITS images or HEALPix maps."""
+    from ..exceptions import listening
+
     _check_outputs(given)
-    finder, cube = options.make_finder(given), options.read_cube(given)
-    _check_frame(cube, given)
-    with options.cluster(given["scheduler"]):
-        if given["maps"] or given["plot"]:
-            table, maps = finder.catalog_and_maps(cube, output=given["maps"], overwrite=given["overwrite"])
-        else:
-            table, maps = finder.catalog(cube), None
-        if given["residual"]:
-            ilc.write_bands(finder.residual(cube, table), given["residual"], overwrite=given["overwrite"])
-        _write_sources(table, given)
-        if maps is not None and given["plot"]:
-            _save(ilc.plot.overview(cube, maps, table), given["plot"])
+    overwrite = given["overwrite"]
+    with listening(silent=False) as heard, options.cluster(given["scheduler"]):
+        finder, cube = options.make_finder(given), options.read_cube(given)
+        _check_frame(cube, given)
+        with _maps_file(cube, given) as output:
+            if given["maps"] or given["plot"] or given["report"]:
+                table, maps = finder.catalog_and_maps(cube, output=output, overwrite=overwrite)
+            else:
+                table = finder.catalog(cube)
+            _write_sources(table, given)
+            if given["residual"]:
+                ilc.write_bands(finder.residual(cube, table), given["residual"], overwrite=overwrite)
+            if given["plot"]:
+                _save(ilc.plot.overview(cube, maps, table), given["plot"])
+            if given["report"]:
+                run: Options = {"finder": finder, "maps": maps, "command": _command(), "warnings": heard}
+                ilc.write_report(cube, table, given["report"], overwrite=overwrite, **run)
     flagged, spectrum = int((table["flags"] != 0).sum()), table.meta.get("source_spectrum")
     click.echo(
         f"{len(table)} sources above {given['threshold']:g} sigma, {flagged} of them flagged; "
@@ -254,7 +293,9 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     import numpy as np
 
     can_plot = importlib.util.find_spec("matplotlib") is not None
-    names = ["sky.fits", "truth.ecsv", "sources.ecsv", "sources.reg", "maps.fits", *["sources.png"] * can_plot]
+    can_report = can_plot and importlib.util.find_spec("jinja2") is not None
+    names = ["sky.fits", "truth.ecsv", "sources.ecsv", "sources.reg", "maps.fits"]
+    names += ["sources.png"] * can_plot + ["report.html"] * can_report
     paths = _prepare(folder, names, overwrite)
     sky, truth = ilc.simulate.sky(seed)
     _write_sky(sky, truth, paths[0], paths[1])
@@ -265,6 +306,9 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     ilc.write_regions(sources, paths[3], overwrite=True)
     if can_plot:
         _save(ilc.plot.overview(cube, maps, sources), paths[5])
+    if can_report:
+        run: Options = {"finder": finder, "maps": maps, "title": "The demo's sky", "command": _command()}
+        ilc.write_report(cube, sources, paths[6], overwrite=True, **run)
 
     nearest, distance, _ = truth["sky_centroid"].match_to_catalog_sky(sources["sky_centroid"])
     found = distance.arcsec < sources.meta["fwhm_arcsec"][0] / 2
@@ -274,5 +318,5 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     offset, beam = np.median(distance.arcsec[found]), sources.meta["fwhm_arcsec"][0]
     click.echo(f"Median position error: {offset:.1f} arcsec, in a beam of {beam:.0f}.")
     click.echo(f"Wrote {', '.join(names)} in {folder}.")
-    if not can_plot:
-        click.echo("For a picture too, install the 'plot' extra: astro-ilcdetect[plot].")
+    if not can_report:
+        click.echo("For a picture and a report too, install the 'report' extra: astro-ilcdetect[report].")

@@ -214,6 +214,11 @@ def with_data(cube: Cube, data: np.ndarray) -> Cube:
     return new
 
 
+def inverted(cube: Cube) -> Cube:
+    """Return the negative of a cube, lazily if its data are lazy."""
+    return with_data(cube, -1.0 * (to_dask(cube.data) if is_lazy(cube.data) else cube.data))
+
+
 def with_mask(cube: Cube, mask: ArrayLike | None) -> Cube:
     """Return a cube with a mask added to its own."""
     new = copy.copy(cube)
