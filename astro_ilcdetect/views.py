@@ -7,6 +7,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.wcs import WCS
+from scipy import ndimage
 
 from .compiled.channels import SENTINEL
 from .data.cube import BandCube, cut_out, describe
@@ -16,6 +17,7 @@ from .physics.geometry import lonlat_in, to_lonlat, to_pixels
 
 _MOST_PIXELS = 1500  # along a side of the whole
 _SPHERE = 700, 1400  # the shape of a sphere's picture
+_RINGS = 3.0  # FWHMs out to which a filter shows a source
 _STAMP_RADIUS = 2.2  # in FWHMs of the source as the widest beam sees it
 _MOST_STAMP_PIXELS = 16  # from the centre to the edge
 
@@ -53,9 +55,21 @@ class View:
             return np.column_stack([sources["x_centroid"], sources["y_centroid"]])
         return to_pixels(self.wcs, lonlat_in(self._grid.frame, sources["sky_centroid"]), np.zeros(2))
 
+    def away_from(self, sources: Table, shape: tuple[int, ...]) -> np.ndarray:
+        """Say which pixels of a picture of this ``shape`` lie beyond the sources and the filter's rings."""
+        places = self.places(sources) if len(sources) else np.empty((0, 2))
+        places = places[np.isfinite(places).all(axis=1)]
+        beam = np.median(sources.meta.get("fwhm_pixels", 0))
+        if isinstance(self._grid, HealpixGrid):
+            beam = np.median(sources.meta["fwhm_arcsec"]) / 3600 / self.wcs.wcs.cdelt[1]
+        thinning, empty = self.shape[1] / shape[1], np.ones(shape, bool)
+        x, y = np.clip(np.rint(places / thinning).astype(int), 0, np.array(shape[::-1]) - 1).T
+        empty[y, x] = False
+        return ndimage.distance_transform_edt(empty) * thinning > _RINGS * beam if len(x) else empty
+
     def marker_radius(self, sources: Table) -> float:
         """Return the radius of a circle that shows at any scale, and leaves a crowded field visible."""
-        beam = np.max(sources.meta.get("fwhm_pixels", 0))
+        beam = np.median(sources.meta.get("fwhm_pixels", 0))
         spacing = np.sqrt(np.prod(self.shape) / max(len(sources), 1))
         return float(max(1.1 * beam, min(max(self.shape) / 90, spacing / 6)))
 

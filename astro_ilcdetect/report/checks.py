@@ -46,26 +46,26 @@ def _plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def significance_histogram(significance: np.ndarray, signless: bool, n_spectra: int) -> Check:
-    """Compare the pixels of a significance map with what Gaussian noise would give."""
-    values = significance[np.isfinite(significance)]
+def significance_histogram(significance: np.ndarray, empty: np.ndarray, signless: bool, note: str) -> Check:
+    """Compare the pixels of a significance map, all and those that are ``empty``, with Gaussian noise."""
+    everywhere, away = (significance[np.isfinite(significance) & chosen] for chosen in (True, empty))
     edges = np.linspace(-SATURATED, SATURATED, 65)
     centres = (edges[1:] + edges[:-1]) / 2
-    gaussian = len(values) * np.diff(edges) * np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi)
+    gaussian = len(away) * np.diff(edges) * np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi)
 
     figure = new_figure(*_SIZE)
-    ax = figure.add_subplot(xlabel="Significance (σ)", ylabel="Pixels", yscale="log", ylim=(0.5, len(values) + 1))
-    ax.stairs(np.histogram(values, edges)[0], edges, fill=True, color="0.7", label="The map")
+    ax = figure.add_subplot(xlabel="Significance (σ)", ylabel="Pixels", yscale="log", ylim=(0.5, len(everywhere) + 1))
+    ax.stairs(np.histogram(everywhere, edges)[0], edges, fill=True, color="0.85", label="The whole map")
+    ax.stairs(np.histogram(away, edges)[0], edges, fill=True, color="0.55", label="Away from the rows")
     ax.plot(centres, 2 * gaussian * (centres > 0) if signless else gaussian, color=LINE, label="Unit Gaussian")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, fontsize=8)
 
-    text = "Sources add a tail on the right. A wider core, or a tail on the left, means that the noise is not Gaussian."
+    text = "Sources, and the filter's rings around them, make the pale tails. The dark part should follow the curve."
     if signless:
-        text = "This finder reports the size of each peak without its sign, so noise fills the right half."
-    elif n_spectra > 1:
-        text += f" Each pixel keeps the best of {n_spectra} spectra, which moves the whole a little to the right."
-    width = f"The robust width is {mad_std(values):.2f}. " if len(values) and not signless else ""
-    return Check("Histogram of significance", width + text, _saved(figure))
+        text += " This finder ignores the sign, so noise fills the right half."
+    elif len(away):
+        text += f" Its robust width is {mad_std(away):.2f}."
+    return Check("Histogram of significance", text + note, _saved(figure))
 
 
 def inverted_rows(sources: Table, inverted: Table | None) -> Check:
@@ -96,7 +96,7 @@ def _threshold(table: Table) -> float:
     return float(min(value for key, value in table.meta.items() if key.startswith("threshold")))
 
 
-def noise_map(view: View, error: np.ndarray, unit: str) -> Check:
+def noise_map(view: View, error: np.ndarray, unit: str, note: str) -> Check:
     """Show the error of the amplitude across the field."""
     image = view.image(error)
     if not np.isfinite(image).any():
@@ -104,12 +104,13 @@ def noise_map(view: View, error: np.ndarray, unit: str) -> Check:
     least, low, median, high, most = np.nanpercentile(image, [1, 5, 50, 95, 99])
     figure = new_figure(*_SIZE)
     label = _plain(f"Error of a ({unit})" if unit else "Error of a")
-    draw_map(sky_axes(figure, view), view, image, label, cmap="viridis", vmin=least, vmax=most)
+    scale = "log" if most > 10 * least > 0 else "linear"
+    draw_map(sky_axes(figure, view), view, image, label, cmap="viridis", norm=scale, vmin=least, vmax=most)
     text = (
         f"The median error of a is {median:.3g} {unit}, and nine tenths of the map lie between {low:.3g} and "
         f"{high:.3g}. It rises at edges, and where a bright source's misfit hides its neighbours."
     )
-    return Check("Noise map", text, _saved(figure))
+    return Check("Noise map", text + note, _saved(figure))
 
 
 def total_over_peak(sources: Table) -> Check:
@@ -134,6 +135,9 @@ def total_over_peak(sources: Table) -> Check:
     ax.scatter(significance[shown], ratio[shown], 10, color=LINE, alpha=0.6, linewidths=0)
     ax.set_ylim(0.8, 1.2 * np.max(ratio[shown], initial=2.0))
     ax.set_xlim(left=0.8 * np.min(significance[shown], initial=_BRIGHT))
+    for axis, (low, high) in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("{x:g}" if high < 6 * low else "")
 
     bright = shown & (significance > _BRIGHT)
     text = "Unresolved rows lie at 1. If the bright ones share a floor above 1, the stated beam is too narrow."

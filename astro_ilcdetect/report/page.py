@@ -1,5 +1,6 @@
 """Putting the report together."""
 
+import copy
 import io
 import json
 import tempfile
@@ -15,8 +16,11 @@ from ..data.arrays import is_lazy
 from ..data.cube import BandCube, describe, inverted, select_bands
 from ..data.types import MapsLike
 from ..drawing import SATURATED
+from ..engine.pipeline import Pipeline
 from ..exceptions import listening
 from ..finders.base import FilterMaps, Finder
+from ..finders.combined import CombinedFinder
+from ..finders.single import SingleFinder
 from ..io.atomic import PathLike, check_writable, replacing
 from ..io.inputs import as_cube
 from ..readable import as_text, band_names, quoted_fluxes
@@ -118,6 +122,24 @@ def _maps_of(finder: Finder, cube: BandCube, maps: FilterMaps | None) -> Iterato
         yield maps or finder.catalog_and_maps(cube, output=Path(folder, "maps.fits") if is_lazy(cube.data) else None)[1]
 
 
+@contextmanager
+def _one_spectrum(
+    finder: Finder, cube: BandCube, maps: FilterMaps, sources: QTable
+) -> Iterator[tuple[FilterMaps, str]]:
+    """Provide the maps of a bank's most used spectrum, and a note. The best of several is not Gaussian."""
+    single = next(iter(finder.finders.values())) if isinstance(finder, CombinedFinder) else finder
+    setup = Pipeline(finder.settings, cube).setup
+    if setup.spectra is None or len(setup.spectra) == 1 or not isinstance(single, SingleFinder):
+        yield maps, ""
+        return
+    used = list(sources.columns.get("a_spectrum", []))
+    index = int(np.argmax([used.count(name) for name in setup.names]))
+    single = copy.copy(single)
+    single.spectrum = setup.spectra[index]
+    with _maps_of(single, cube, None) as plain:
+        yield plain, f" This is for one of the bank's spectra, {setup.names[index]}."
+
+
 def _content(finder: Finder, cube: BandCube, sources: QTable, maps: FilterMaps) -> dict[str, Any]:
     view, used = View(describe(cube).grid), bands_of(sources, len(cube.data))
     residual = finder.residual(cube, sources)
@@ -127,11 +149,14 @@ def _content(finder: Finder, cube: BandCube, sources: QTable, maps: FilterMaps) 
     signless = settings.degree is not None and settings.spectrum is None
     with listening(silent=True):  # what is said of the inverted map would mislead
         negatives = None if signless else finder.catalog(inverted(cube))
-    spectra = str(sources.meta.get("source_spectrum", sources.meta.get("source_spectrum_1", ""))).split("; ")
+    with _one_spectrum(finder, cube, maps, sources) as (plain, note):
+        empty = view.away_from(sources, significance.shape)
+        histogram = checks.significance_histogram(view.image(plain.significance), empty, signless, note)
+        noise = checks.noise_map(view, plain.error, str(sources.meta.get("data_unit", "")), note)
     panels = [
-        checks.significance_histogram(significance, signless, len(spectra)),
+        histogram,
         checks.inverted_rows(sources, negatives),
-        checks.noise_map(view, maps.error, str(sources.meta.get("data_unit", ""))),
+        noise,
         checks.total_over_peak(sources),
         *checks.residual_maps(view, residual, sources),
     ]
