@@ -1,30 +1,20 @@
-"""Seeded skies with known sources: CMB, kinetic and thermal SZ haloes and noise, in seven ALMA bands.
-
-Examples
---------
->>> import astro_ilcdetect as ilc
->>> cube, truth = ilc.simulate.sky(seed=1, n_sources=5)
->>> cube.data.shape, len(truth)
-((7, 300, 300), 5)
-"""
+"""The paper's kind of sky: CMB, kinetic and thermal SZ haloes and noise, in seven ALMA bands."""
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
-from astropy.wcs import WCS
 from scipy import fft, ndimage
 
-from .data.cube import BandCube, describe
-from .data.types import SpectrumInput
-from .engine.bank import peak_values
-from .engine.painting import Painted, paint
-from .engine.settings import check_spectrum, positive, whole
-from .physics.beams import FWHM_PER_SIGMA
-from .physics.geometry import STERADIANS_PER_SQUARE_DEGREE
-from .physics.spectra import CMB, ThermalSZ
-from .physics.units import T_CMB, Brightness
-
-__all__ = ["paper_sky", "sky"]
+from ..data.cube import BandCube, describe
+from ..data.types import SpectrumInput
+from ..engine.bank import peak_values
+from ..engine.painting import Painted, paint
+from ..engine.settings import check_spectrum, positive, whole
+from ..physics.beams import FWHM_PER_SIGMA
+from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
+from ..physics.spectra import CMB, ThermalSZ
+from ..physics.units import T_CMB, Brightness
+from .fields import field_wcs, spaced_positions
 
 _FREQUENCIES = u.Quantity([90, 150, 250, 330, 440, 675, 950], u.GHz)
 _PIXEL = 3 / 3600  # degrees
@@ -66,7 +56,9 @@ def sky(
     return _observe(rng, cube, haloes, noise, shape, positive(peak, "peak") / np.abs(shape / noise).max(), n_sources)
 
 
-def paper_sky(seed: int = 0, case: str = "falling", *, size: int = 300, n_sources: int = 20) -> tuple[BandCube, QTable]:
+def paper_sky(
+    seed: int = 0, case: str = "falling", *, size: int = 300, n_sources: int = 20, scale: float = 1.0
+) -> tuple[BandCube, QTable]:
     """Simulate section 4 of the paper: maps of dI/I, each with noise 0.12 times its own rms.
 
     Parameters
@@ -75,6 +67,8 @@ def paper_sky(seed: int = 0, case: str = "falling", *, size: int = 300, n_source
         As for `sky`.
     case : {"falling", "background"}, optional
         The sources' spectrum: from 2 to 0.02 times the noise, or 1.7 times it in every band, like the background's.
+    scale : float, optional
+        A factor on the sources' peaks.
 
     Returns
     -------
@@ -88,7 +82,8 @@ def paper_sky(seed: int = 0, case: str = "falling", *, size: int = 300, n_source
     rng = np.random.default_rng(whole(seed, "seed", 0))
     cube, haloes = _background(rng, whole(size, "size", 32), "dI/I")
     noise = 0.12 * cube.data.std(axis=(1, 2))
-    return _observe(rng, cube, haloes, noise, noise * (_FALLING if case == "falling" else 1.7), 1.0, n_sources)
+    peaks = positive(scale, "scale") * noise * (_FALLING if case == "falling" else 1.7)
+    return _observe(rng, cube, haloes, noise, peaks, 1.0, n_sources)
 
 
 def _jansky(brightness: Brightness) -> np.ndarray:
@@ -116,9 +111,7 @@ def _background(rng: np.random.Generator, size: int, unit: str) -> tuple[BandCub
     brightness, beam = Brightness.parse(unit), _jansky(Brightness.parse("Jy/sr"))
     spectra = np.array([model.flux(_FREQUENCIES) for model in (CMB(), ThermalSZ())]) * beam / _jansky(brightness)
     maps = [ndimage.gaussian_filter(component, _SIGMA, mode="nearest") for component in (kelvin, compton)]
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cunit, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], ["deg", "deg"], "ICRS"
-    wcs.wcs.crval, wcs.wcs.cdelt, wcs.wcs.crpix = [53.1, -27.8], [-_PIXEL, _PIXEL], [(size + 1) / 2] * 2
+    wcs = field_wcs(size, _PIXEL)
     fwhm = _SIGMA * FWHM_PER_SIGMA * _PIXEL * u.deg
     cube = BandCube(np.einsum("cf,cyx->fyx", spectra, maps), unit=unit, wcs=wcs, frequencies=_FREQUENCIES, fwhm=fwhm)
     return cube, haloes
@@ -133,14 +126,8 @@ def _observe(
     amplitude: float,
     count: int,
 ) -> tuple[BandCube, QTable]:
-    xy, size = np.empty((0, 2)), cube.data.shape[1]
-    for trial in rng.uniform(4 * _SIGMA, size - 1 - 4 * _SIGMA, (50 * whole(count, "n_sources", 0), 2)):
-        if len(xy) < count and np.all(np.hypot(*(xy - trial).T) > 8 * _SIGMA):
-            xy = np.vstack([xy, trial])
-    if len(xy) < count:
-        raise ValueError(
-            f"{count} sources do not fit, apart, in {size} x {size} pixels. Lower n_sources or raise size."
-        )
+    size = cube.data.shape[1]
+    xy = spaced_positions(rng, size, whole(count, "n_sources", 0), 8 * _SIGMA)
     peaks = np.tile(amplitude * shape, (count, 1))
     cube = paint(cube, Painted.points(xy, peaks), size)
     cube.data[...] += noise[:, None, None] * rng.normal(size=cube.data.shape)
