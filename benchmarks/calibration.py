@@ -1,109 +1,100 @@
-"""Whether significances, errors, classes and completeness mean what they say, on the yardstick's skies."""
+"""Whether significances, errors, total fluxes and deblended fluxes mean what they say."""
 
 import warnings
 
 import numpy as np
-from common import use_yardstick
+from common import report
+from peers import positions
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 import astro_ilcdetect as ilc
 
-use_yardstick()
-import baseline  # noqa: E402
-import sky  # noqa: E402
-
 SPECTRUM, NULL = np.array([1.0, 0.7, 0.5, 0.4]), [[0.2, 0.6, 1.0, 1.3]]
+SIZE, SIGMA = 1024, 3.0
+FWHM = SIGMA * np.sqrt(8 * np.log(2))
+FIRST_SEED = 500
 
 
-def finders(threshold, spectrum=SPECTRUM, null=NULL, **options):
+def finders(threshold):
     return {
-        "MILC": ilc.MILCFinder(threshold, sky.FWHM, spectrum=spectrum, **options),
-        "MMILC": ilc.MMILCFinder(threshold, sky.FWHM, spectrum=spectrum, null=null, **options),
-        "NP-MILC": ilc.NPMILCFinder(threshold, sky.FWHM, **options),
-        "NP-MMILC": ilc.NPMMILCFinder(threshold, sky.FWHM, null=null, **options),
-        "Adaptive": ilc.AdaptiveILCFinder(threshold, sky.FWHM, spectrum=spectrum, **options),
+        "MILC": ilc.MILCFinder(threshold, FWHM, spectrum=SPECTRUM),
+        "MMILC": ilc.MMILCFinder(threshold, FWHM, spectrum=SPECTRUM, null=NULL),
+        "NP-MILC": ilc.NPMILCFinder(threshold, FWHM),
+        "NP-MMILC": ilc.NPMMILCFinder(threshold, FWHM, null=NULL),
+        "Adaptive": ilc.AdaptiveILCFinder(threshold, FWHM, spectrum=SPECTRUM),
+        "Default": ilc.AdaptiveILCFinder(threshold, FWHM),
     }
 
 
-def noise(name, seed, size=1024):
-    if name == "white":
-        return np.random.default_rng(seed).normal(size=(4, size, size))
-    return sky.beam_noise(seed, size) / (sky.primary_beam(size) if name == "primary beam" else 1)
+def noise(kind, seed):
+    values = np.random.default_rng(FIRST_SEED + seed).normal(size=(4, SIZE, SIZE))
+    if kind == "white":
+        return values
+    values = ndimage.gaussian_filter(values, SIGMA / np.sqrt(2), mode="wrap", axes=(1, 2))
+    radius = np.hypot(*np.indices((SIZE, SIZE)) - SIZE / 2) / (0.49 * SIZE)
+    response = np.where(radius < 1, 0.2 ** (radius**2), np.nan) if kind == "primary beam" else 1.0
+    return values / values.std() / response
 
 
 def false_rows():
     for kind in ("white", "beam", "primary beam"):
-        cubes = [noise(kind, seed) for seed in range(12)]
+        cubes = [noise(kind, seed) for seed in range(8)]
         for name, finder in finders(4).items():
-            tables = [table for table in map(finder, cubes) if table is not None]
-            ratio = sum(map(len, tables)) / len(cubes) / np.mean([table.meta["expected_false"] for table in tables])
+            tables = [finder.catalog(cube) for cube in cubes]
+            ratio = sum(map(len, tables)) / sum(table.meta["expected_false"] for table in tables)
             most = max(np.sum(table["significance"] >= 5) for table in tables)
             rms = np.sqrt(np.nanmean(finder.filter(cubes[0]).significance ** 2))
             print(f"{kind:13}{name:9} most at 5 sigma {most}, found/expected at 4 sigma {ratio:.2f}, map rms {rms:.3f}")
 
 
 def pulls():
-    places = sky.positions(np.random.default_rng(0), 1024, 400, gap=30)
+    axis = np.linspace(40, SIZE - 40, 20)
+    places = np.reshape(np.meshgrid(axis, axis), (2, -1)).T + np.random.default_rng(FIRST_SEED).uniform(-8, 8, (400, 2))
+    across, down = np.exp(-0.5 * ((np.arange(SIZE) - places.T[..., None]) / SIGMA) ** 2)
     for kind, peak in (("white", 3.5), ("beam", 16.0)):
-        cube = noise(kind, 1) + peak * SPECTRUM[:, None, None] * sky.paint((1024, 1024), places)
+        cube = noise(kind, 1) + peak * SPECTRUM[:, None, None] * (down.T @ across)
         for name, finder in finders(5).items():
             table = finder(cube)
-            table = table[KDTree(baseline.rows(table)[:, :2]).query(places)[1]]
-            pull = [
-                (table[f"{axis}_centroid"] - true) / table[f"{axis}_err"]
-                for axis, true in zip("xy", places.T, strict=True)
-            ]
+            table = table[KDTree(positions(table)).query(places)[1]]
+            pull = list(((positions(table) - places) / np.column_stack([table["x_err"], table["y_err"]])).T)
             pull += list(((table["band_amplitude"] - peak * SPECTRUM) / table["band_amplitude_err"]).T)
-            pull += [] if name.startswith("NP") else [(table["a"] - peak) / table["a_err"]]
+            pull += [(table["a"] - peak) / table["a_err"]] if finder.spectrum is not None else []
             mean, rms = np.abs(np.mean(pull, axis=1)).max(), np.sqrt(np.mean(np.square(pull), axis=1))
             print(f"{kind:13}{name:9} pulls: largest mean {mean:.2f}, rms {rms.min():.2f} to {rms.max():.2f}")
 
 
-def section_4():
-    for case in ("falling", "background"):
-        for name in ("MILC", "MMILC", "NP-MILC", "NP-MMILC"):
-            real = []
-            for one in (sky.paper(seed, case) for seed in range(6)):
-                finder = finders(3.5 if name == "NP-MMILC" else 4, one["spectrum"], one["mixing"], noise="white")[name]
-                real += list(
-                    baseline.label(
-                        baseline.rows(finder(ilc.BandCube(one["cube"], uncertainty=one["noise"]))), one["xy"]
-                    )
-                )
-            print(f"{case:13}{name:9} found {sum(real) / 6:.1f} of 20, other rows {(len(real) - sum(real)) / 6:.1f}")
+def total_fluxes():
+    """Measure the isolated sources that peak above 10 sigma, on a radio sky."""
+    ratios, within, extended = [], [], []
+    for seed in range(4):
+        cube, truth = ilc.simulate.radio_sky(FIRST_SEED + seed)
+        sources, places = ilc.AdaptiveILCFinder()(cube), positions(truth)
+        distance, nearest = KDTree(positions(sources)).query(places)
+        rows, true = sources[nearest], truth["band_total_flux"]
+        beams = truth["size_major"].value / sources.meta["fwhm_arcsec"][0]
+        alone = KDTree(places).query(places, 2)[0][:, 1] > 5 * sources.meta["fwhm_pixels"][0]
+        chosen = alone & (beams > 0) & (true[:, 0].value / (1 + beams**2) > 1e-4)
+        ratios.append((rows["band_total_flux"] / true)[chosen].value)
+        within.append((abs(rows["band_total_flux"] - true) < 2 * rows["band_total_flux_err"])[chosen])
+        extended.append(rows["size_major"][(beams == 0) & (distance < 2)] > 0)
+    report("resolved: median total flux over the truth", np.median(np.concatenate(ratios)))
+    report("resolved: share within 2 sigma", np.concatenate(within).mean(), 0.9, most=False)
+    report("points: share called extended", np.concatenate(extended).mean(), 0.02)
 
 
-def classes():
-    for model in ("local", "white"):
-        points = {"sources": [], "haloes": []}
-        for one in (sky.paper(seed) for seed in range(16)):
-            members = finders(4, one["spectrum"], one["mixing"], noise=model)
-            finder = ilc.CombinedFinder({name: members[name] for name in ("MILC", "MMILC")})
-            table = finder(ilc.BandCube(one["cube"], uncertainty=one["noise"]))
-            real = baseline.label(baseline.rows(table), one["xy"])
-            halo = ~real & (KDTree(one["haloes"]).query(baseline.rows(table)[:, :2])[0] < 4)
-            for name, rows in (("sources", real), ("haloes", halo)):
-                points[name] += list(table["source_class"][rows] == "point")
-        print(f"noise={model}: classed as points:", ", ".join(f"{sum(v)} of {len(v)} {k}" for k, v in points.items()))
-
-
-def half_complete():
-    empty = sky.paper(100, count=1)
-    spectrum, levels = empty["spectrum"], np.array([0.35, 0.4, 0.45, 0.5, 0.55, 0.6])
-    claimed = ilc.completeness(finders(5, spectrum, empty["mixing"])["Adaptive"], empty["cube"], n_sources=60).meta[
-        "flux_at_50"
-    ]
-    shares = []
-    for level in levels:
-        skies = [sky.paper(seed, scale=level) for seed in range(10)]
-        found = [baseline.rows(finders(5, one["spectrum"], one["mixing"])["Adaptive"](one["cube"])) for one in skies]
-        shares.append(
-            np.mean([baseline.label(rows, one["xy"]).sum() / 20 for rows, one in zip(found, skies, strict=True)])
-        )
-    print(f"50 % complete at a = {claimed:.3f} by injection, {np.interp(0.5, shares, levels):.3f} on independent skies")
+def deblended_fluxes():
+    cube, truth = ilc.simulate.confused_sky(FIRST_SEED, size=256)
+    truth = truth[truth["band_total_flux"][:, -1].value > 6e-3]
+    for deblend in (False, True):
+        rows = ilc.AdaptiveILCFinder().measure(cube, positions(truth), deblend=deblend)
+        error = rows["band_flux"] - truth["band_total_flux"]
+        rms = 1e3 * np.sqrt(np.nanmean(error.value**2, axis=0))
+        within = np.mean(abs(error) < 2 * rows["band_flux_err"], axis=0)
+        print(f"deblend={deblend}: rms error at 500, 350, 250 um {rms.round(1)} mJy, within 2 sigma {within.round(2)}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for measurement in (section_4, false_rows, pulls, classes, half_complete):
+    for measurement in (total_fluxes, deblended_fluxes, pulls, false_rows):
         measurement()

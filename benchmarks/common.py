@@ -1,5 +1,6 @@
-"""What the benchmarks share: the yardstick, the test field, and timing."""
+"""What the benchmarks share: the real maps, the test field, and timing."""
 
+import importlib
 import os
 import platform
 import sys
@@ -15,12 +16,18 @@ SPECTRUM = np.array([2.0, 1.0, 0.6, 0.4, 0.2, 0.06, 0.02]) + 0.5
 NULL = np.array([np.ones(7), np.linspace(-1, 2, 7) ** 3])
 
 
-def use_yardstick():
-    """Make the yardstick's modules importable."""
-    if not (SHARED / "yardstick").is_dir():
-        sys.exit(f"{SHARED / 'yardstick'} is absent. Set ILCDETECT_SHARED to the folder that holds it.")
+def real_maps(name):
+    """Return the folder of some real maps, or stop and say where they are looked for."""
+    if not (SHARED / "data" / name).is_dir():
+        sys.exit(f"{SHARED / 'data' / name} is absent. Set ILCDETECT_SHARED to the folder that holds data/.")
+    return SHARED / "data" / name
+
+
+def yardstick(name):
+    """Import the module that scores some real maps."""
     sys.dont_write_bytecode = True
-    sys.path.insert(0, str(SHARED / "yardstick"))
+    sys.path.append(str(SHARED / "yardstick"))
+    return importlib.import_module(name)
 
 
 def field(size, n_sources, seed=0, psf=None):

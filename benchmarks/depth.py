@@ -1,4 +1,4 @@
-"""The share of sources found at one false row per sky, beside the matched multifilter on the same skies."""
+"""How deep the finders see: beside the matched multifilter, beside the limit, and beside the best single band."""
 
 import argparse
 import warnings
@@ -7,70 +7,82 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table, vstack
-from common import SHARED, report, use_yardstick
-from photutils.detection import DAOStarFinder
+from common import real_maps, report, yardstick
+from peers import best_multifilter, positions, ranked, share_found
+from scipy.spatial import KDTree
 
 import astro_ilcdetect as ilc
 
-use_yardstick()
-import baseline  # noqa: E402
-import sky  # noqa: E402
+NULL = "cmb", "tsz"
 
 
-def finders(one, nulled):
-    common, known = {"threshold": 2.5, "fwhm": sky.FWHM}, {"spectrum": one["spectrum"]}
-    null = one["mixing"] if nulled else ()
-    return {
-        "Adaptive": ilc.AdaptiveILCFinder(null=null, **known, **common),
-        "Adaptive, spectrum unknown": ilc.AdaptiveILCFinder(null=null, **common),
-        "MILC": ilc.MILCFinder(**known, **common),
-        "MMILC": ilc.MMILCFinder(null=one["mixing"], **known, **common),
-        "NP-MILC": ilc.NPMILCFinder(**common),
-        "NP-MMILC": ilc.NPMMILCFinder(null=one["mixing"], **common),
+def beside_the_multifilter(first):
+    """Give the share of sources found at one false row for each sky."""
+    cases = {
+        "cirrus": ([ilc.simulate.cirrus_sky(first + seed) for seed in range(4)], (), 0.10),
+        "CMB and SZ": ([ilc.simulate.paper_sky(first + seed, scale=0.5) for seed in range(16)], (), -0.02),
+        "CMB and SZ, nulled": ([ilc.simulate.paper_sky(first + seed, scale=0.7) for seed in range(16)], NULL, -0.02),
     }
+    for label, (skies, null, margin) in cases.items():
+        column = "band_total_amplitude" if label == "cirrus" else "band_amplitude"
+        spectra = [np.asarray(truth[column][0]) for _, truth in skies]
+        diffuse = [ilc.spectra.parse(name).evaluate(skies[0][0].frequencies, "dI/I") for name in null]
+        report(f"{label}: multifilter", peer := best_multifilter(skies, spectra, diffuse, sigma=3.0))
+        for kind in (ilc.AdaptiveILCFinder, ilc.MMILCFinder if null else ilc.MILCFinder):
+            finders = (kind(2.5, spectrum=spectrum, **({"null": null} if null else {})) for spectrum in spectra)
+            lists = [ranked(finder.catalog(cube)) for finder, (cube, _) in zip(finders, skies, strict=True)]
+            target = peer + margin if kind is ilc.AdaptiveILCFinder else None
+            report(f"{label}: {kind.__name__}", share_found(lists, skies), target, most=False)
 
 
-def dao_rows(one, band):
-    table = DAOStarFinder(0.3 * one["noise"][band], sky.FWHM)(one["cube"][band])
-    return (
-        np.empty((0, 3))
-        if table is None
-        else np.column_stack([table["x_centroid"], table["y_centroid"], -table["daofind_mag"]])
-    )
-
-
-def simulated(first):
-    for label, skies, nulled, margin in (
-        ("cirrus(0.7)", [sky.cirrus(first + seed, scale=0.7) for seed in range(4)], False, 0.10),
-        ("paper(0.5)", [sky.paper(first + seed, scale=0.5) for seed in range(16)], False, -0.02),
-        ("paper(0.7), nulled", [sky.paper(first + seed, scale=0.7) for seed in range(16)], True, -0.02),
-    ):
-        lists = [{name: baseline.rows(f(one["cube"])) for name, f in finders(one, nulled).items()} for one in skies]
-        shares = {name: baseline.completeness([found[name] for found in lists], skies) for name in lists[0]}
-        report(f"{label}: multifilter", peer := baseline.best_multifilter(skies, null=nulled))
-        targets = {"Adaptive": peer + margin, "Adaptive, spectrum unknown": shares["NP-MILC"]}
-        for name, share in shares.items():
-            report(f"{label}: {name}", share, targets.get(name), most=False)
-        dao = max(baseline.completeness([dao_rows(one, band) for one in skies], skies) for band in range(7))
-        report(f"{label}: DAOStarFinder on the best band", dao)
+def beside_the_limit(seed):
+    """Give the median significance over that of the best linear filter, which is told the true covariance."""
+    cube, truth = ilc.simulate.millimetre_sky(seed)
+    best = np.asarray(truth["band_total_amplitude"][:, 0]) / truth.meta["least_error"]
+    for label, spectrum, target in (("spectrum known", "powerlaw:-0.6", 0.95), ("default", None, 0.93)):
+        sources = ilc.AdaptiveILCFinder(spectrum=spectrum)(cube)
+        nearest = KDTree(positions(sources)).query(positions(truth))[1]
+        ratios = (sources["significance"][nearest] / best)[best > 8]
+        report(f"millimetre, {label}: over the limit", np.median(ratios), target, most=False)
+        report(f"millimetre, {label}: false rows", np.sum(KDTree(positions(truth)).query(positions(sources))[0] > 3), 3)
 
 
 def wmap():
-    folder = SHARED / "data/wmap"
+    folder = real_maps("wmap")
     files = [folder / f"allsky_{band}.fits" for band in ("K", "Ka", "Q", "V", "W")]
     cube = ilc.read_bands(files, frequencies=[22.8, 33, 40.7, 60.8, 93.5] * u.GHz, fwhm=1.05 * u.deg, frame="galactic")
     found = ilc.AdaptiveILCFinder(3.5, spectrum="powerlaw:0")(cube)["sky_centroid"]
     known = vstack([Table.read(folder / name) for name in ("wmap9_north.ecsv", "pccs2_30ghz_north.ecsv")])
     distance = found[found.b.deg > 30].match_to_catalog_sky(SkyCoord(known["glon"], known["glat"], frame="galactic"))[1]
-    report(
-        "WMAP: confirmed rows before the sixth unconfirmed", np.flatnonzero(distance.deg >= 0.5)[5] - 5, 110, most=False
-    )
+    confirmed = np.flatnonzero(distance.deg >= 0.5)[5] - 5
+    report("WMAP: confirmed rows before the sixth unconfirmed", confirmed, 144, most=False)
+
+
+def herschel(seed, trials=10):
+    """Give the share of injected galaxies of 30 mJy that are found in a real field."""
+    real_maps("herschel")
+    field, default = yardstick("herschel"), ilc.AdaptiveILCFinder()
+    for redshift in (0.5, 1.5, 3):
+        runs = {band: (default, (band,)) for band in field.SPIRE}
+        runs["default, 3 bands"], runs["default, 5 bands"] = (default, field.SPIRE), (default, tuple(field.STEMS))
+        runs["true spectrum, 3 bands"] = ilc.AdaptiveILCFinder(spectrum=f"greybody:32,1.6,{redshift}"), field.SPIRE
+        shares = field.share_found(runs, redshift, seed, trials)
+        report(f"z = {redshift}: best single band", single := max(shares.pop(band) for band in field.SPIRE))
+        for name, share in shares.items():
+            report(f"z = {redshift}: {name}", share, single - 0.05, most=False)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="the first sky's seed")
     parser.add_argument("--wmap", action="store_true", help="measure the real WMAP sky instead")
+    parser.add_argument("--herschel", action="store_true", help="measure the real Herschel field instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    wmap() if arguments.wmap else simulated(arguments.seed)
+    if arguments.wmap:
+        wmap()
+    elif arguments.herschel:
+        herschel(arguments.seed)
+    else:
+        beside_the_limit(arguments.seed)
+        beside_the_multifilter(arguments.seed)

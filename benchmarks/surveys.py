@@ -1,0 +1,72 @@
+"""Time the whole call, to the table, on maps like those that people have. Each is a ratio to a peer in the same run."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+
+import astropy.units as u
+import numpy as np
+from common import machine, report, seconds, time_ratio
+from peers import positions
+from photutils.detection import DAOStarFinder
+
+import astro_ilcdetect as ilc
+
+
+def millimetre():
+    cube = ilc.simulate.millimetre_sky(size=2048)[0]
+    cube = ilc.BandCube(cube.data.astype(np.float32), unit="uK_CMB", frequencies=cube.frequencies, fwhm=[4.1, 2.8, 2.0])
+    dao = partial(DAOStarFinder(120.0, 4.1), cube.data[0])  # 5 times the white noise
+    known = partial(ilc.AdaptiveILCFinder, spectrum="powerlaw:-0.6")
+    finders = {"adaptive, spectrum known": (known(), 2), "adaptive, default": (ilc.AdaptiveILCFinder(), 3)}
+    finders["MILC"] = ilc.MILCFinder(spectrum="powerlaw:-0.6"), 3
+    for name, (finder, target) in finders.items():
+        report(f"millimetre, {name}", time_ratio(partial(finder, cube), dao, 2), target)
+    one, two = (partial(known(workers=count), cube) for count in (1, 2))
+    report("millimetre, speed-up on two threads", time_ratio(one, two, 1), 1.7, most=False)
+
+
+def confused():
+    cube = ilc.simulate.confused_sky(size=1024)[0]
+    dao = partial(DAOStarFinder(15.0, 18.2 / 6), cube.data[-1])
+    report("confused, adaptive", time_ratio(partial(ilc.AdaptiveILCFinder(), cube), dao, 1), 20)
+
+
+def deblending():
+    def measuring(size):
+        cube, truth = ilc.simulate.confused_sky(size=size)
+        known = positions(truth[truth["band_total_flux"][:, -1] > 6 * u.mJy])
+        return partial(ilc.AdaptiveILCFinder().measure, cube, known, deblend=True)
+
+    small, large = measuring(256), measuring(810)
+    small()
+    report("deblending, cost of ten times the pixels and positions", seconds(large) / seconds(small), 11)
+
+
+def sphere(nside=512):
+    values = np.random.default_rng(0).standard_normal((3, 12 * nside**2), np.float32)
+    side, fwhm = int(np.sqrt(values.shape[1])), np.array([5.6, 4.2, 3.0])
+    bands = {"frequencies": [100, 143, 217] * u.GHz, "unit": "K_CMB"}
+    pixel = np.sqrt(np.pi / 3) / nside * u.rad
+    spherical = ilc.HealpixCube(values, frame="galactic", order="ring", fwhm=fwhm * pixel, **bands)
+    flat = ilc.BandCube(values[:, : side**2].reshape(3, side, side), fwhm=fwhm, **bands)
+    search = ilc.AdaptiveILCFinder().catalog
+    report("HEALPix, over a flat map", time_ratio(partial(search, spherical), partial(search, flat), 2), 3)
+
+
+def first_run():
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "astro_ilcdetect", "demo", f"{folder}/demo", "--overwrite"]
+        environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/kernels"}
+        demo = partial(subprocess.run, command, check=True, capture_output=True, env=environment)
+        report("the demo with nothing compiled, over the demo again", seconds(demo) / seconds(demo), 6)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(machine())
+    for measurement in (millimetre, confused, sphere, deblending, first_run):
+        measurement()
