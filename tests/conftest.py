@@ -23,7 +23,7 @@ def shared():
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(root / "yardstick")
         patch.setattr(sys, "dont_write_bytecode", True)
-        modules = {name: importlib.import_module(name) for name in ("sky", "oracle", "baseline")}
+        modules = {name: importlib.import_module(name) for name in ("sky", "oracle", "baseline", "surveys", "sdc1")}
     return SimpleNamespace(data=root / "data", **modules)
 
 

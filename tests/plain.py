@@ -82,3 +82,21 @@ def fit_points(image, valid, start, centres, sigma, half):
         return sums
 
     return optimize.fsolve(equations, np.ravel(start)).reshape(-1, 3)
+
+
+def stamp_model(components, waves, response):
+    """Return the whitened modes of Gaussians, each (x, y, xx, xy, yy) and a flux in every plane."""
+    (kx, ky), modes = waves, 0
+    for x, y, xx, xy, yy, *fluxes in components:
+        profile = np.exp(-1j * (kx * x + ky * y) - (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2)
+        modes = modes + profile * np.tensordot(fluxes, response, 1)
+    return modes
+
+
+def fit_stamp(data, start, waves, response):
+    """Return the components that fit a stamp's modes best."""
+
+    def left(parameters):
+        return (data - stamp_model(parameters.reshape(start.shape), waves, response)).ravel().view(float)
+
+    return optimize.least_squares(left, start.ravel(), x_scale="jac").x.reshape(start.shape)

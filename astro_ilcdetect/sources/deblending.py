@@ -1,9 +1,8 @@
 """Measuring given positions all together, with the sharper bands informing the coarser.
 
 In the sharpest band a source is expected to be like the others listed, give or take their spread. In each next one,
- a source is expected to be what it was in the
-last, times the colour that the listed sources have on average, give or take the scatter that they show. That decides
-only what the band itself cannot: how to share flux between close positions.
+it is expected to be what it was in the last, times the colour that the listed sources have on average, give or take
+the scatter that they show. That decides only what the band itself cannot: how to share flux between close positions.
 """
 
 import itertools

@@ -6,6 +6,7 @@ import pytest
 from helpers import FWHM, SIGMA, SPECTRUM, noise, spots, xy
 
 import astro_ilcdetect as ilc
+from astro_ilcdetect.compiled import shape_fit
 from astro_ilcdetect.estimation import noise as local
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
@@ -80,3 +81,17 @@ def test_the_fit_of_point_sources(places):
     slow = plain.fit_points(image, valid, [[200, *place] for place in places], np.rint(places), SIGMA, 9)
     np.testing.assert_allclose(xy(table), slow[:, 1:], atol=1e-4)
     np.testing.assert_allclose(table["a"], slow[:, 0], rtol=1e-5)
+
+
+def test_the_fit_of_shapes():
+    rng, side = np.random.default_rng(0), 40
+    cycles = np.reshape(np.meshgrid(np.arange(-8, 9), np.arange(9)), (2, -1))
+    waves = 2 * np.pi * cycles / side
+    beams = np.exp(-np.outer([2.0, 3.0], np.sum(waves**2, axis=0)))
+    response = np.array([[beams[0], 0.3 * beams[0]], [0 * beams[1], beams[1]]], complex)
+    true = np.array([[-3.2, 1.1, 4.0, 1.5, 2.5, 60, 40], [4.4, -2.3, 1.0, 0.0, 2.0, 30, 50]])
+    data = plain.stamp_model(true, waves, response) + rng.normal(size=(2, len(waves.T), 2)) @ [1, 1j]
+    start, problem = true * 0.9, shape_fit.Problem(side, cycles, response, data, 12.0, (-1.0, 50.0))
+    tuned, chi2, _, _ = shape_fit.minimise(problem, start, np.ones(start.shape, bool))
+    np.testing.assert_allclose(tuned, plain.fit_stamp(data, start, waves, response), atol=0.005)
+    assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
