@@ -70,7 +70,7 @@ def _mark(ax: Any, view: View, sources: QTable) -> None:
     width = 1.2 if len(sources) < _CROWDED else 0.5
     for place, flags in zip(places, sources.columns.get("flags", [0] * len(sources)), strict=True):
         style = {"edgecolor": FLAGGED, "linestyle": "--"} if flags else {"edgecolor": CLEAN}
-        ax.add_artist(Circle(place, radius, fill=False, linewidth=width, **style))
+        ax.add_artist(Circle(tuple(place), radius, fill=False, linewidth=width, **style))
 
     labelled, room = np.empty((0, 2)), _LABEL_ROOM * max(view.shape)
     for place, number in zip(places[:_MOST_LABELS], sources["id"], strict=False):

@@ -24,7 +24,7 @@ _OBVIOUS = 6.0  # a shape of so many errors is not tried as a point again
 _NARROW = 25.0  # nothing real is narrower than the beam, so the beam must be shown to be wrong
 _CLOSEST = 1.1 * UNRESOLVED  # PSF sigmas; with a margin, so that the points' own fit does not merge them again
 _MERGE = 4.0  # sigmas of their mean width, within which two sources may be one
-_NEAR_MISS = 4.0  # in χ²: a pair that would win seldom gains less than this as one elongated source
+_NEAR_MISS = 10.0  # in χ²: a pair that would win gains at least half its charge as one elongated source
 _MOST_MOVES = 3
 #: Sources in one stamp. Each one added doubles the cost of choosing a model.
 LARGEST_GROUP = 4
@@ -78,7 +78,7 @@ def choose(stamp: Stamp, fit: Fit, suspects: np.ndarray, prior: Prior) -> tuple[
             [*_reshaped(fit, suspects, prior.sigma), *_merged(fit, prior.sigma), *_split(fit, prior.sigma)]
         )
         best = _cheapest([fit, *rivals], prior)
-        if best is fit:
+        if best is fit and not fit.shaped.any():
             # A pair can win where the one elongated source that suggests it narrowly loses.
             near_misses = [one for one in rivals if one.chi2 < fit.chi2 - _NEAR_MISS * one.unit]
             pairs = fit_new(start for one in near_misses for start in _split(one, prior.sigma))

@@ -23,7 +23,7 @@ _LARGEST_SHARE = 0.62  # of the map's side: three such stamps, half overlapping,
 SHOWS_SIZE = 10.0
 #: Above this strength a beam that is a few per cent wrong in one band leaves a peak, so each is tested.
 VERY_BRIGHT = 100.0
-_HINT = 4.0  # in χ²: a shape that gains this on a stamp that is too small is tried on a larger one
+_HINT = 6.0  # in χ²: a shape that gains this on a stamp that is too small is tried on a larger one
 # Gains of χ² after which a group is fitted again: what the stamp's approximations leave is a small share of the gain.
 _UNSETTLED, _UNSETTLED_IF_MASKED = 2000.0, 20.0
 _MOSTLY_SEEN = 0.8  # of a stamp; with less, the background's step at the edge would pass for a large source
