@@ -15,7 +15,8 @@ from ..filtering.resolved import as_matrix, principal_variances
 POSITION, SHAPE, TOTALS = slice(0, 2), slice(2, 5), slice(5, None)
 
 _WINGS = 2.5  # sigmas of a source that must lie where the taper is flat
-_KURTOSIS = 0.05  # the spread of the k⁴ term among sources: it is 0 for a Gaussian and 0.08 for an exponential disc
+# The mean and spread of the k⁴ term among sources: it is 0 for a Gaussian and 0.08 for an exponential disc.
+_USUAL_KURTOSIS, _KURTOSIS = 0.03, 0.05
 _NARROWEST = -0.5  # times the narrowest PSF's variance
 # A stamp holds only about fifteen independent values of the noise at a source's own scale, so chance alone often
 # takes their variance this far above the true one.
@@ -143,7 +144,7 @@ class Stamp:
         overlap = rows @ term
         absorbed = fit.inverse_curvature @ overlap
         variance = 1 / (max(term @ term - overlap @ absorbed, 0) / fit.level + _KURTOSIS**-2)
-        kurtosis = variance * (term @ fit.left.ravel().view(float)) / fit.level
+        kurtosis = variance * (term @ fit.left.ravel().view(float) / fit.level + _USUAL_KURTOSIS / _KURTOSIS**2)
         of_model = rows @ model.ravel().view(float) * (totals != 0)
         lever = -(of_model @ absorbed) / (of_model @ totals + TINY)
         return float(lever * kurtosis), float(lever**2 * variance)
