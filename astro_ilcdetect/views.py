@@ -17,6 +17,7 @@ from .physics.geometry import lonlat_in, to_lonlat, to_pixels
 
 _MOST_PIXELS = 1500  # along a side of the whole
 _SPHERE = 700, 1400  # the shape of a sphere's picture
+_SPHERE_PIXEL = np.degrees(4 * np.sqrt(2)) / (_SPHERE[1] - 4)  # degrees: the ellipse is 4 √2 radians wide
 _RINGS = 3.0  # FWHMs out to which a filter shows a source
 _STAMP_RADIUS = 2.2  # in FWHMs of the source as the widest beam sees it
 _MOST_STAMP_PIXELS = 16  # from the centre to the edge
@@ -61,7 +62,7 @@ class View:
         places = places[np.isfinite(places).all(axis=1)]
         beam = np.median(sources.meta.get("fwhm_pixels", 0))
         if isinstance(self._grid, HealpixGrid):
-            beam = np.median(sources.meta["fwhm_arcsec"]) / 3600 / self.wcs.wcs.cdelt[1]
+            beam = np.median(sources.meta["fwhm_arcsec"]) / 3600 / _SPHERE_PIXEL
         thinning, empty = self.shape[1] / shape[1], np.ones(shape, bool)
         x, y = np.clip(np.rint(places / thinning).astype(int), 0, np.array(shape[::-1]) - 1).T
         empty[y, x] = False
@@ -78,8 +79,7 @@ def _mollweide(sphere: HealpixGrid) -> WCS:
     kinds = {"galactic": ("GLON", "GLAT"), "barycentricmeanecliptic": ("ELON", "ELAT")}
     wcs, (ny, nx) = WCS(naxis=2), _SPHERE
     wcs.wcs.ctype = [f"{kind}-MOL" for kind in kinds.get(sphere.frame.name, ("RA--", "DEC-"))]
-    step = np.degrees(4 * np.sqrt(2)) / (nx - 4)  # the ellipse is 4 √2 radians wide
-    wcs.wcs.cdelt, wcs.wcs.crpix = [-step, step], [(nx + 1) / 2, (ny + 1) / 2]
+    wcs.wcs.cdelt, wcs.wcs.crpix = [-_SPHERE_PIXEL, _SPHERE_PIXEL], [(nx + 1) / 2, (ny + 1) / 2]
     return wcs
 
 

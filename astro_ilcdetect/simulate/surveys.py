@@ -139,7 +139,7 @@ def confused_sky(seed: int = 0, *, size: int = 512) -> tuple[BandCube, QTable]:
         With the columns of `millimetre_sky`, for every galaxy above 0.5 mJy at 250 µm.
     """
     rng, size = _start(seed, size)
-    frequencies, pixel = ([500, 350, 250] * u.um).to(u.GHz, u.spectral()), 6 * u.arcsec
+    frequencies, pixel = u.Quantity([500, 350, 250], u.um).to(u.GHz, u.spectral()), 6 * u.arcsec
     cube = blank_cube(size, pixel, frequencies, [36.3, 24.9, 18.2] * u.arcsec, "mJy/beam")
 
     density = max(_DUSTY_COUNTS.values())
