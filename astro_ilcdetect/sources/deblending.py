@@ -26,6 +26,7 @@ _CROWDED = 6.0  # sigmas of the widest beam, at which two sources' overlap is 1e
 _SURE_SHAPE = 20.0  # the strength above which a shape is the source's own, and not a blend of faint ones
 _INSIDE = 2.5  # sigmas of a shaped source within which a position is part of it
 _SCATTERS = np.geomspace(0.02, 3.0, 16)  # tried, as shares of a source's own flux and of the typical flux
+_CLIPPED = 4.0  # sigmas, beyond which a probe has met a source and not noise
 _LONE = 0.05  # the quantile of the errors that stands for a source with no close neighbour
 _OUTLIER = 2.5  # scatters: a source further from the usual colour is given a prior as wide as it needs
 
@@ -97,17 +98,20 @@ def _fit_bands(
     for band in np.argsort(widths, kind="stable"):
         fit = JointFit(images[band], valid, psfs[band], xy, shapes, probes)
         prior = _vague_prior(images[band], valid, xy, widths[band])
-        totals[:, band] = fit.solve(prior)
-        errors[:, band], noise[band] = fit.errors(prior)
+        has_guide = len(xy) >= _ENOUGH and widths[band] > widths.min()
         if len(xy) >= _ENOUGH:
-            has_guide = sharper is not None and widths[band] > widths.min()
             guide = (totals[:, sharper], errors[:, sharper]) if has_guide else np.zeros((2, len(xy)))
-            prior = _learnt_prior(totals[:, band], errors[:, band], *guide)
+            prior = _learnt_prior(fit.solve(prior), fit.errors(prior)[0], *guide)
         totals[:, band] = fit.solve(prior)
-        errors[:, band], noise[band] = fit.errors(prior)
+        errors[:, band], at_probes = fit.errors(prior)
+        noise[band] = np.clip(at_probes, -_CLIPPED, _CLIPPED)
+        if has_guide:
+            # The same unlisted sources mislead the guide and this band, so that part of its error does not average out.
+            colour = np.std(prior.mean) / (np.std(totals[:, sharper]) + TINY)
+            correlation = np.clip(noise[band] @ noise[sharper] / max(len(probes), 1), 0, 1)
+            errors[:, band] = np.hypot(errors[:, band], correlation * colour * errors[:, sharper])
         sharper = band
-    clipped = np.clip(noise, -4, 4)
-    covariance = clipped @ clipped.T + np.eye(len(psfs))  # one probe's worth of independence, should there be few
+    covariance = noise @ noise.T + np.eye(len(psfs))  # one probe's worth of independence, should there be few
     return totals, errors, covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
 
 
