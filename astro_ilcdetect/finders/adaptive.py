@@ -12,7 +12,7 @@ class AdaptiveILCFinder(SingleFinder):
     """Find sources with weights, over bands and spatial scales, that are learnt from the sky around each place.
 
     This is the deepest finder, and needs no tuning. If nothing is nulled, each band keeps its own beam. Without
-    a spectrum it tries a small bank, and names the best in the column ``best_spectrum``.
+    a spectrum it tries a bank that suits the bands, and names the best in the column ``best_spectrum``.
 
     Parameters
     ----------
