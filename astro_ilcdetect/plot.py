@@ -55,9 +55,8 @@ def significance_map(
         raise ValueError("A HEALPix map can be drawn only with its frame and order. Give its cube as data.")
     view = View(FlatGrid(maps.significance.shape, maps.wcs) if data is None else describe(as_cube(data)).grid)
     ax = ax or sky_axes(new_figure(6.4, 5.4), view)
-    draw_map(
-        ax, view, view.image(maps.significance), "Significance (σ)", cmap="RdBu_r", vmin=-SATURATED, vmax=SATURATED
-    )
+    image = view.image(maps.significance)
+    draw_map(ax, view, image, "Significance (σ)", cmap="RdBu_r", vmin=-SATURATED, vmax=SATURATED)
     if sources is not None and len(sources):
         _mark(ax, view, sources)
     return ax.get_figure(root=True)

@@ -12,7 +12,16 @@ from .commands import completeness, demo, detect, estimate_psf, inspect, measure
 from .options import naming_options
 
 
+class _Commands(click.Group):
+    """Keeps the words that it was given, so that a report can say how to repeat the run."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.obj = tuple(args)
+        return super().parse_args(ctx, args)
+
+
 @click.group(
+    cls=_Commands,
     commands=[demo, detect, measure, inspect, estimate_psf, completeness, simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -37,8 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
-            words = list(sys.argv[1:] if arguments is None else arguments)
-            ilcdetect.main(words, prog_name="ilcdetect", standalone_mode=False, obj=tuple(words))
+            ilcdetect.main(arguments, prog_name="ilcdetect", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(error.exit_code)

@@ -145,6 +145,7 @@ class SingleFinder(Finder):
     def __repr__(self) -> str:
         optional = "fwhm", "psf", "bands", "min_separation", "exclude_border", "n_brightest", "workers"
         shown = ["threshold", *self._own, "noise", *optional]
+        shown += ["name_prefix"] * (self.name_prefix != "ILC")
         values = {name: getattr(self, name) for name in shown}
         texts = [
             f"{name}={f'<{type(value).__name__}>' if name == 'psf' else repr(value)}"

@@ -27,7 +27,7 @@ from ..readable import as_text, band_names, quoted_fluxes
 from ..sources.table import bands_of
 from ..views import View
 from . import checks
-from .provenance import band_summaries, finder_of, settings_of
+from .provenance import band_summaries, finder_of, script_for, settings_of
 from .stamps import packed_stamps
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ def write_report(
             content = _content(finder, cube, sources, maps)
     page = _template().render(
         title=Path(path).stem if title is None else title,
-        command=f"import astro_ilcdetect as ilc\nsources = ilc.{finder!r}(data)" if command is None else command,
+        command=script_for(finder) if command is None else command,
         warnings=list(dict.fromkeys([*map(str, warnings), *heard])),
         **content,
     )

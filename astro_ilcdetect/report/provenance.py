@@ -1,11 +1,14 @@
 """How a catalogue was made: its finder, its bands and the way to repeat it."""
 
 import inspect
+import re
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from .. import spectra
 from ..data.cube import BandCube, describe
 from ..exceptions import about, warn
 from ..finders.adaptive import AdaptiveILCFinder
@@ -34,14 +37,14 @@ def finder_of(sources: Table, cube: BandCube) -> Finder:
 
 def _single(meta: dict[str, Any], suffix: str, cube: BandCube, from_bank: bool) -> Finder:
     kind = _CLASSES[meta[f"finder_class{suffix}"]]
-    spectra, nulls = (
+    tried, nulls = (
         [text for text in str(meta.get(f"{key}{suffix}", "")).split("; ") if text]
         for key in ("source_spectrum", "nulled_spectra")
     )
     arguments = {"threshold": meta[f"threshold{suffix}"], "noise": meta[f"noise_model{suffix}"]}
     accepted = inspect.signature(kind).parameters
-    if "spectrum" in accepted and not from_bank and len(spectra) == 1 and spectra != ["any"]:
-        arguments["spectrum"] = _spectrum(spectra[0])
+    if "spectrum" in accepted and not from_bank and len(tried) == 1 and tried != ["any"]:
+        arguments["spectrum"] = _spectrum(tried[0])
     if nulls:
         arguments["null"] = [_spectrum(text) for text in nulls]
     if "window" in accepted:
@@ -49,9 +52,13 @@ def _single(meta: dict[str, Any], suffix: str, cube: BandCube, from_bank: bool) 
         arguments["degree"] = meta[f"polynomial_degree{suffix}"]
     if f"bands_used{suffix}" in meta:
         arguments["bands"] = [int(band) for band in str(meta[f"bands_used{suffix}"]).split(",")]
+    if f"min_separation{suffix}" in meta:
+        separation = u.Quantity(meta[f"min_separation{suffix}"])
+        arguments["min_separation"] = separation if separation.unit != u.one else float(separation)
+    arguments["n_brightest"] = meta.get(f"n_brightest{suffix}")
     if not _has_the_beams(cube, meta, arguments.get("bands")):
         warn("The data lack the catalogue's beams, so round Gaussians of its widths stand in. Give finder.", "finder")
-        arguments["fwhm"] = list(np.atleast_1d(meta["fwhm_pixels"]))
+        arguments["fwhm"] = np.atleast_1d(meta["fwhm_pixels"]).tolist()
     return kind(exclude_border=bool(meta[f"exclude_border{suffix}"]), progress=False, **arguments)
 
 
@@ -68,6 +75,16 @@ def _has_the_beams(cube: BandCube, meta: dict[str, Any], bands: list[int] | None
         return description.beams is not None
     widths = np.array([beam.in_pixels(description.grid.jacobian).axes[0] for beam in description.beams])
     return bool(np.allclose(widths[bands or slice(None)], meta["fwhm_pixels"], rtol=_SAME_BEAM))
+
+
+def script_for(finder: Finder) -> str:
+    """Write the Python that makes a finder and calls it."""
+    call, lines = repr(finder), []
+    homes = {"astro_ilcdetect": [*_CLASSES, "CombinedFinder"], "astro_ilcdetect.spectra": spectra.__all__}
+    for module, names in (homes | {"numpy": ["array"]}).items():
+        if used := [name for name in names if re.search(rf"\b{name}\(", call)]:
+            lines.append(f"from {module} import {', '.join(used)}")
+    return "\n".join([*lines, "", f"sources = {call}(data)"])
 
 
 def band_summaries(cube: BandCube, sources: Table, used: list[int]) -> list[dict[str, str]]:

@@ -13,7 +13,7 @@ from helpers import KINDS, make, scene
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect.cli import main
-from astro_ilcdetect.report.provenance import finder_of
+from astro_ilcdetect.report.provenance import finder_of, script_for
 
 MARKUP = '</script><img src=x onerror="alert(1)">{{ 7 * 7 }}'
 
@@ -169,9 +169,11 @@ def test_inverted_rows_and_warnings_are_reported(tmp_path):
 @pytest.mark.parametrize("kind", [*KINDS, "combined"])
 def test_the_finder_is_rebuilt_from_a_stored_table(kind, tmp_path):
     data = scene([[60, 70]])
-    ilc.write_catalog(make(kind, bands=[0, 1, 3])(data), tmp_path / "c.fits")
+    ilc.write_catalog(make(kind, bands=[0, 1, 3], min_separation=4)(data), tmp_path / "c.fits")
     table = ilc.read_catalog(tmp_path / "c.fits")
-    np.testing.assert_allclose(finder_of(table, ilc.BandCube(data))(data)["a"], table["a"], rtol=1e-3)
+    script = {"data": data}
+    exec(script_for(finder_of(table, ilc.BandCube(data))), script)
+    np.testing.assert_allclose(script["sources"]["a"], table["a"], rtol=1e-3)
 
 
 def test_a_catalogue_of_format_1(tmp_path):
