@@ -32,7 +32,11 @@ def pybdsf(path):
 def aegean(path):
     from AegeanTools.source_finder import SourceFinder
 
-    fits.setval(path, "BPA", value=0.0)
+    np.linalg.linalg = np.linalg  # a name that Aegean uses, and NumPy 2.4 has dropped
+    image, header = fits.getdata(path, header=True)
+    plain = WCS(header).celestial.to_header()  # Aegean wants two axes, and the beam's angle
+    plain.update(BMAJ=header["BMAJ"], BMIN=header["BMIN"], BPA=0.0, BUNIT="Jy/beam")
+    fits.writeto(path, image.squeeze(), plain, overwrite=True)
     sources = SourceFinder(log=logging.getLogger("Aegean")).find_sources_in_image(path, innerclip=5, cores=2)
     return in_pixels(path, [(one.ra, one.dec) for one in sources]), np.array([one.int_flux for one in sources])
 
