@@ -82,9 +82,10 @@ def read(arrays: tuple[Any, ...], workers: int | None = None) -> tuple[Any, ...]
     """Bring lazy arrays into memory."""
     if not any(is_dask(array) for array in arrays):
         return arrays
-    import dask
+    import dask.threaded
 
-    return dask.compute(*arrays, **({} if active_client() else {"scheduler": "threads", "num_workers": workers}))
+    own_threads = {"scheduler": dask.threaded.get, "num_workers": workers}  # named, it makes an older dask warn
+    return dask.compute(*arrays, **({} if active_client() else own_threads))
 
 
 def take_pixels(array: np.ndarray, pixels: np.ndarray) -> np.ndarray:

@@ -56,10 +56,9 @@ def write_catalog(sources: Table | None, path: PathLike, *, overwrite: bool = Fa
         Whether to replace an existing file.
     """
     name, table = check_catalog_name(path), empty_table() if sources is None else QTable(sources, copy=False)
+    writers = {"ascii.ecsv": _write_ecsv, "fits": _write_fits, "votable": _write_votable, "ascii.csv": _write_csv}
     with replacing(path, overwrite) as temporary:
-        {"ascii.ecsv": _write_ecsv, "fits": _write_fits, "votable": _write_votable, "ascii.csv": _write_csv}[name](
-            table, temporary
-        )
+        writers[name](table, temporary)
 
 
 def _text_columns(table: Table) -> list[str]:
@@ -119,9 +118,7 @@ def _write_votable(table: QTable, path: Path) -> None:
         votable = from_table(flat)
         if "sky_frame" in flat.meta:
             name, *equinox = flat.meta["sky_frame"].split()
-            system = tree.CooSys(
-                ID="sky", system=_SYSTEMS[name], equinox=next(iter(equinox), None), config=votable.config
-            )
+            system = tree.CooSys(ID="sky", system=_SYSTEMS[name], equinox=next(iter(equinox), None))
             votable.resources[0].coordinate_systems.append(system)
             for field in votable.get_first_table().fields:
                 if field.name in ("ra", "dec", "glon", "glat", "lon", "lat"):
