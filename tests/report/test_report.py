@@ -36,7 +36,7 @@ def visit(browser):
     """Open a report, and fail if it ever logs an error, opens a dialog or asks for anything but itself."""
     page, faults = browser.new_page(), []
     page.on("console", lambda message: faults.append(message.text))
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda error: faults.append(error.message))
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("request", lambda asked: asked.is_navigation_request() or faults.append(asked.url))
 
