@@ -20,9 +20,10 @@ def test_wmap_bright_sources(shared, tmp_path):
     known = SkyCoord([289.95, 283.80, 305.11, 320.03], [64.36, 74.49, 57.06, 48.37], unit="deg", frame="galactic")
     nearest, distance, _ = known.match_to_catalog_sky(table["sky_centroid"])
     assert distance.deg.max() < 0.15
-    # WMAP's beam is not round, so the brightest are a little resolved, and their peaks are not their fluxes.
-    totals = table["band_total_flux"][nearest, 0].to_value(u.Jy)
-    np.testing.assert_allclose(totals, [24.17, 21.44, 17.68, 6.15], rtol=0.12)
+    # The published fluxes are fits of a point. WMAP's beam is not round, so these sources are a little resolved, and
+    # to first order such a fit lies half way between the peak and the total.
+    as_points = (table["band_flux"] + table["band_total_flux"])[nearest, 0].to_value(u.Jy) / 2
+    np.testing.assert_allclose(as_points, [24.17, 21.44, 17.68, 6.15], rtol=0.12)
     assert len(Regions.read(tmp_path / "c.reg")) == len(table)
 
 
