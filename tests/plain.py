@@ -65,8 +65,8 @@ def quiet_sums(power, highest, share, level, per_cell, fade):
     return by_cell.sum(axis=(2, 4))
 
 
-def fit_points(image, valid, start, centres, sigma, half):
-    """Return (peak, x, y) of Gaussian sources, each fitted with a plane in its own window, with the others off."""
+def fit_points(image, valid, start, centres, sigma, half, degree):
+    """Return (peak, x, y) of Gaussian sources, each fitted with a polynomial in its own window, the others off."""
     y, x = np.indices(image.shape)
 
     def equations(flat):
@@ -76,8 +76,9 @@ def fit_points(image, valid, start, centres, sigma, half):
         sums = []
         for shape, (_, x0, y0), (cx, cy) in zip(shapes, sources, centres, strict=True):
             seen = valid & (np.abs(x - cx) <= half) & (np.abs(y - cy) <= half)
-            plane = np.column_stack([np.ones(seen.sum()), x[seen], y[seen]])
-            level = plane @ np.linalg.lstsq(plane, left[seen])[0]
+            dx, dy = (x - cx)[seen], (y - cy)[seen]
+            terms = np.column_stack([dy**j * dx**i for j in range(degree + 1) for i in range(degree + 1 - j)])
+            level = terms @ np.linalg.lstsq(terms, left[seen])[0]
             sums += [(shape * lever)[seen] @ (left[seen] - level) for lever in (1, x - x0, y - y0)]
         return sums
 

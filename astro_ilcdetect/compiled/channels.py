@@ -4,9 +4,9 @@ import numpy as np
 
 from .correlate import Terms, correlate_into
 from .jit import kernel
-from .profiles import Profiles, add_stamp, draw_lines, outer
-from .simd import NARROW, load, store
+from .profiles import add_terms, draw_line
 from .sums import sum_taps
+from .symmetric import dot
 
 #: Values beyond this mark missing data, as HEALPix's UNSEEN does.
 SENTINEL = 1e29
@@ -109,55 +109,38 @@ def filter_planes(
 @kernel
 def add_filtered(
     channels: np.ndarray,
-    gain: np.ndarray,
-    profiles: Profiles,
-    psf: int,
+    usable: np.ndarray,
+    tables: np.ndarray,
     terms: Terms,
     chosen: np.ndarray,
     yx: np.ndarray,
     amplitudes: np.ndarray,
     stride: int,
-    rows: tuple[int, int],
+    box: tuple[int, int, int, int],
 ) -> None:
-    """Add what sources, at pixels counted from the lattice's first point, give in whole windows, to some rows."""
-    n_scales, longest = len(channels) // amplitudes.shape[1], terms.taps.shape[2]
-    halves, extent = np.zeros(n_scales, np.int64), max(profiles.extents[psf, 0], profiles.extents[psf, 1])
-    for term in range(len(terms.owner)):
-        half = extent + max(terms.lengths[term, 0], terms.lengths[term, 1]) // 2
-        halves[terms.owner[term]] = max(halves[terms.owner[term]], half)
-    smoothed = np.empty(2 * (extent + longest + stride))
-    filtered = np.zeros((2, profiles.ranks[psf], 2 * extent + longest + 2 + NARROW))
+    """Add what sources give in whole windows to a box (top, bottom, left, right) of the chosen planes' channels.
+
+    ``tables`` are those of the planes' PSF, and ``yx`` are pixels counted from the lattice's first point.
+    """
+    n_scales, rank, longest = len(channels) // amplitudes.shape[1], tables.shape[1], terms.taps.shape[2]
+    pixels = np.empty(tables.shape[-1] + 2 * longest + stride)
+    lines = np.empty((rank, 2, len(pixels)))
     for source in range(len(yx)):
-        for scale in range(n_scales):
-            half = halves[scale]
-            y0, x0 = int(np.ceil((yx[source, 0] - half) / stride)), int(np.ceil((yx[source, 1] - half) / stride))
-            y1, x1 = int((yx[source, 0] + half) // stride) + 1, int((yx[source, 1] + half) // stride) + 1
-            y0, y1, x0, x1 = max(y0, rows[0]), min(y1, rows[1]), max(x0, 0), min(x1, channels.shape[2])
-            if y0 >= y1 or x0 >= x1:
+        for term in range(len(terms.owner)):
+            half = tables.shape[-1] // 2 + max(terms.lengths[term, 0], terms.lengths[term, 1]) // 2
+            y, x = yx[source, 0], yx[source, 1]
+            top, bottom = max(int(np.ceil((y - half) / stride)), box[0]), min(int((y + half) // stride) + 1, box[1])
+            left, right = max(int(np.ceil((x - half) / stride)), box[2]), min(int((x + half) // stride) + 1, box[3])
+            if top >= bottom or left >= right:
                 continue
-            pitch = x1 - x0 + NARROW
-            stamp = np.zeros((y1 - y0, pitch))
-            for term in range(len(terms.owner)):
-                if terms.owner[term] != scale:
-                    continue
-                for axis, (first, last) in enumerate(((y0, y1), (x0, x1))):
-                    length, size = terms.lengths[term, axis], (last - first) * stride
-                    start = first * stride - length // 2 - yx[source, axis]
-                    lines, taps = draw_lines(profiles, psf, axis, start, 1, size + length), (2 * term + axis) * longest
-                    for rank in range(lines.shape[1]):
-                        sum_taps(smoothed, 0, lines, rank * lines.shape[2], 1, terms.taps, taps, length, size, False)
-                        for i in range(last - first):
-                            filtered[axis, rank, i] = smoothed[i * stride]
-                for j in range(y1 - y0):
-                    for i in range(0, x1 - x0, NARROW):
-                        store(
-                            stamp,
-                            j * pitch + i,
-                            load(stamp, j * pitch + i, NARROW) + outer(filtered, 0, j, filtered, 1, i),
-                        )
-            for j in range(y1 - y0):
-                for i in range(x1 - x0):
-                    stamp[j, i] = stamp[j, i] if gain[y0 + j, x0 + i] < np.inf else 0.0
+            for axis in range(2):
+                first, count = (left, right - left) if axis else (top, bottom - top)
+                taps = terms.taps[term, axis, : terms.lengths[term, axis]]
+                offset = first * stride - len(taps) // 2 - yx[source, axis]
+                for own in range(rank):
+                    draw_line(tables[axis, own], offset, pixels[: (count - 1) * stride + len(taps)])
+                    for i in range(count):
+                        lines[own, axis, i] = dot(taps, pixels[i * stride :])
             for plane in chosen:
-                to = ((plane * n_scales + scale) * channels.shape[1] + y0) * channels.shape[2] + x0
-                add_stamp(stamp, amplitudes[source, plane], x1 - x0, channels, to)
+                channel = channels[plane * n_scales + terms.owner[term]]
+                add_terms(lines, rank, amplitudes[source, plane], usable, (top, bottom, left, right), channel)

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from .jit import kernel
+from .jit import helper, kernel
 
 
-@kernel
-def invert(matrix: np.ndarray) -> np.ndarray:
-    """Return the inverse."""
-    out = np.eye(len(matrix))
-    eliminate(matrix.copy(), out)
-    return out
+@helper
+def clear(array: np.ndarray) -> None:
+    """Fill a contiguous array with zeros."""
+    for i in range(array.size):
+        array.flat[i] = 0.0
 
 
-@kernel
+@helper
 def eliminate(matrix: np.ndarray, sides: np.ndarray) -> None:
     """Solve in place for each column of ``sides``. A singular matrix gives NaN or huge values, never an error."""
     n = len(matrix)
@@ -51,3 +50,10 @@ def solve_systems(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
     solved = np.array(np.broadcast_to(sides, (*matrices.shape[:2], sides.shape[-1])), order="C")
     _solve_each(np.array(matrices, order="C"), solved)
     return solved
+
+
+def invert(matrix: np.ndarray) -> np.ndarray:
+    """Return the inverse of one matrix."""
+    inverse = np.eye(len(matrix))
+    _solve_each(np.array(matrix[None], order="C"), inverse[None])
+    return inverse

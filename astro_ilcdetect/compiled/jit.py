@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,6 +50,15 @@ def kernel(function: F) -> F:
         return numba.njit(cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = usual
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call, and that makes no arrays.
+
+    It needs no wrapper for Python, no counts of references and no version for each constant that it is given, which
+    together take longer to compile than most functions themselves.
+    """
+    return register_jitable(_nrt=False, **_OPTIONS)(function)
 
 
 def inlined(function: F) -> F:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ..compiled.correlate import Pair, Terms, bell, low_rank, separable
-from ..compiled.fit_patches import FilterArrays
+from ..compiled.fit_kernels import MONOMIALS, FilterArrays
 from ..compiled.profiles import Profiles
 from ..physics.beams import GaussianBeam
 from .profiles import Shape, sample, sigmas, tabulate
@@ -156,6 +156,17 @@ class FilterSet:
         return tabulate(self.psfs, tuple(scale.inner for scales in self.scales for scale in scales))
 
     @cached_property
+    def psf_tables(self) -> list[np.ndarray]:
+        """Each PSF's own part of those tables."""
+        tables, ranks, extents = self.profiles
+        middle = tables.shape[-1] // 2
+        reaches = extents.max(axis=1) + 1
+        return [
+            tables[psf, :, : ranks[psf], ..., middle - reaches[psf] : middle + reaches[psf] + 1].copy()
+            for psf in range(len(self.psfs))
+        ]
+
+    @cached_property
     def white_gram(self) -> np.ndarray:
         """The covariance (plane, scale, scale) of each plane's channels under unit white noise."""
         grams = []
@@ -224,12 +235,11 @@ def as_arrays(filters: FilterSet) -> FilterArrays:
     for psf, scale, axis in np.ndindex(half.shape):
         tapers[psf, scale, axis, : 2 * half[psf, scale, axis] + 1] = filters.scales[psf][scale].taper[axis]
     inner = np.array([[scale.inner_half for scale in scales] for scales in filters.scales])
-    exponents, bend = powers(filters.scales[0][0].degree), np.zeros((*half.shape[:2], 3))
-    fitted = len(exponents)
+    fitted = MONOMIALS[: len(powers(filters.scales[0][0].degree))]
+    bend = np.zeros((*half.shape[:2], 3))
     if not filters.windowed:
-        exponents = np.vstack([exponents, [(0, 2), (1, 1), (2, 0)]])
         for psf, index in np.ndindex(half.shape[:2]):
             scale = filters.scales[psf][index]
             y, x = (-2 * np.log(taps[len(taps) // 2 + 1]) for taps in scale.taper)
             bend[psf, index] = scale.inner_image.sum() / np.outer(*scale.taper).sum(), x, y
-    return FilterArrays(filters.profiles, filters.psf_of, tapers, half, inner, exponents, fitted, bend, filters.sigma)
+    return FilterArrays(filters.profiles, filters.psf_of, tapers, half, inner, fitted, bend, filters.sigma)

@@ -134,12 +134,11 @@ class Residual:
             pixels, points = (
                 (n * piece // pieces, n * (piece + 1) // pieces) for n in (self.planes.shape[1], lattice.shape[0])
             )
-            add_sources(self.planes, self.planes[-1], filters.profiles, filters.psf_of, xy, added, pixels)
+            add_sources(self.planes, filters.profiles, filters.psf_of, xy, added, pixels)
             for psf, terms in enumerate(filters.terms if filtered else ()):
                 chosen = np.flatnonzero(filters.psf_of == psf)
-                add_filtered(
-                    self.channels, self.gain, filters.profiles, psf, terms, chosen, yx, added, lattice.stride, points
-                )
+                tables, box = filters.psf_tables[psf], (*points, 0, lattice.shape[1])
+                add_filtered(self.channels, self.usable, tables, terms, chosen, yx, added, lattice.stride, box)
 
         self.spread(take, range(pieces))
         self._changed = np.concatenate([self._changed, np.hstack([xy - filters.footprint, xy + filters.footprint])])

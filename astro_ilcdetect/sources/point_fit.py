@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..compiled.elimination import solve_systems
-from ..compiled.fit_patches import GroupArrays
-from ..compiled.fit_solver import FREE, fit_groups
+from ..compiled.fit_solver import FREE, GroupArrays, fit_groups
 from ..compiled.peaks import join_pairs
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.design import as_arrays

@@ -73,12 +73,13 @@ def test_local_noise(monkeypatch):
 
 
 @pytest.mark.parametrize("places", [[[60.2, 50.1]], [[60.2, 50.1], [69.9, 54.2]]])
-def test_the_fit_of_point_sources(places):
+@pytest.mark.parametrize("degree", range(4))
+def test_the_fit_of_point_sources(places, degree):
     image, valid = noise(0, (160, 160)) + 200 * spots((160, 160), places), np.ones((160, 160), bool)
     valid[48:50, 62:65] = False
-    table = ilc.MILCFinder(5, FWHM, spectrum=[1.0])(image, mask=~valid)
+    table = ilc.MILCFinder(5, FWHM, spectrum=[1.0], degree=degree)(image, mask=~valid)
     table.sort("x_centroid")
-    slow = plain.fit_points(image, valid, [[200, *place] for place in places], np.rint(places), SIGMA, 9)
+    slow = plain.fit_points(image, valid, [[200, *place] for place in places], np.rint(places), SIGMA, 9, degree)
     np.testing.assert_allclose(xy(table), slow[:, 1:], atol=1e-4)
     np.testing.assert_allclose(table["a"], slow[:, 0], rtol=1e-5)
 
