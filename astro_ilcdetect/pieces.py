@@ -30,6 +30,11 @@ def shape_of(box: Box) -> tuple[int, int]:
     return box[0].stop - box[0].start, box[1].stop - box[1].start
 
 
+def bounds_of(box: Box) -> tuple[int, int, int, int]:
+    """Return a box's top, bottom, left and right, as kernels take it."""
+    return box[0].start, box[0].stop, box[1].start, box[1].stop
+
+
 def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
     """Cover the wanted points in a box with boxes that each hold at most ``waste`` others."""
     rows, columns = (

@@ -1,8 +1,8 @@
-"""Loading a block's pixels, filtering them into channels, and adding sources to those."""
+"""Loading a block's pixels, counting the valid ones, and adding sources to its channels."""
 
 import numpy as np
 
-from .correlate import Terms, correlate_into
+from .correlate import Terms
 from .jit import kernel
 from .profiles import add_terms, draw_line
 from .sums import sum_taps
@@ -29,9 +29,12 @@ def clear_invalid(band: np.ndarray, valid: np.ndarray) -> tuple[int, int]:
 def load_planes(
     bands: np.ndarray, valid: np.ndarray, mix: np.ndarray, out: np.ndarray, edge: int, rows: tuple[int, int]
 ) -> None:
-    """Write some rows of ``mix @ bands``, zero where not valid, and of the mask itself, inside a border."""
+    """Write some rows of ``mix @ bands``, zero where not valid, and of the mask itself, inside a border.
+
+    An empty ``mix`` leaves the bands as they are.
+    """
     count, _, nx = bands.shape
-    mixed, lines = not np.array_equal(mix, np.eye(count)), np.empty((count, nx))
+    mixed, lines = len(mix) > 0, np.empty((count, nx))
     for y in range(rows[0], rows[1]):
         keep, mask = valid[y], out[count, edge + y, edge:]
         for x in range(nx):
@@ -42,8 +45,7 @@ def load_planes(
                 value = values[x]
                 line[x] = value if keep[x] else 0.0
         for p in range(count if mixed else 0):
-            to = (p * out.shape[1] + edge + y) * out.shape[2] + edge
-            sum_taps(out, to, lines, 0, nx, mix, p * count, count, nx, False)
+            sum_taps(out[p, edge + y, edge : edge + nx], lines, 0, nx, mix[p], False)
 
 
 @kernel
@@ -67,43 +69,13 @@ def count_valid(valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stri
         for x in range(width):
             total += columns[x]
         if total == width * (2 * half[0] + 1):
-            out[y] = (2 * half[0] + 1) * (2 * half[1] + 1)
+            for x in range(nx):
+                out[y, x] = (2 * half[0] + 1) * (2 * half[1] + 1)
             continue
         for x in range(width):
             running[x + 1] = running[x] + columns[x]
         for x in range(nx):
             out[y, x] = running[x * stride + 2 * half[1] + 1] - running[x * stride]
-
-
-@kernel
-def filter_planes(
-    planes: np.ndarray,
-    chosen: np.ndarray,
-    terms: Terms,
-    corner: tuple[int, int],
-    stride: int,
-    shares: np.ndarray,
-    gain: np.ndarray,
-    out: np.ndarray,
-    at: tuple[int, int, int],
-) -> None:
-    """Filter the chosen planes into ``out``, from (scale, y, x) ``at``, wherever ``gain`` is finite.
-
-    Without ``shares``, each kernel is a scale. With them, the kernels are summed, point by point, into one.
-    """
-    (ny, nx), n_scales = gain.shape, len(out) // (len(planes) - 1)
-    sums = np.empty((terms.owner.max() + 1, ny, nx))
-    for plane in chosen:
-        correlate_into(planes[plane], terms, corner[0], corner[1], stride, sums)
-        for k in range(len(shares)):
-            for y in range(ny):
-                for x in range(nx):
-                    sums[0, y, x] = shares[k, y, x] * sums[k, y, x] + (sums[0, y, x] if k else 0.0)
-        for k in range(1 if len(shares) else len(sums)):
-            channel, left = plane * n_scales + at[0] + k, np.uint64(at[2])
-            for y in range(ny):
-                for x in range(np.uint64(nx)):
-                    out[channel, at[1] + y, left + x] = sums[k, y, x] if gain[y, x] < np.inf else 0.0
 
 
 @kernel

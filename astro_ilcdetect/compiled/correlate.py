@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from ..pieces import Box, bounds_of
+from .jit import helper, kernel
 from .simd import WIDE, fill, load_some, prefetch, store
 from .sums import sum_taps
 
@@ -23,6 +24,8 @@ class Terms(NamedTuple):
     lengths: np.ndarray  #: (term, axis)
     owner: np.ndarray  #: the kernel that each term belongs to
     fresh: np.ndarray  #: False where a term has the y taps of the one before, whose pass it then shares
+    reach: np.ndarray  #: the greatest half-length along x among those that share its pass
+    opens: np.ndarray  #: whether it is its kernel's first
 
 
 def separable(*kernels: Iterable[Pair]) -> Terms:
@@ -38,7 +41,10 @@ def separable(*kernels: Iterable[Pair]) -> Terms:
     for row, (y, x, _) in zip(taps, terms, strict=True):
         row[0, : len(y)], row[1, : len(x)] = y, x
     fresh = np.array([index == 0 for group in groups.values() for index in range(len(group))])
-    return Terms(taps, lengths, np.array([owner for *_, owner in terms]), fresh)
+    reach = np.array([max(len(x) for _, x, _ in group) // 2 for group in groups.values() for _ in group])
+    owners = [owner for *_, owner in terms]
+    opens = np.array([owners.index(owner) == index for index, owner in enumerate(owners)])
+    return Terms(taps, lengths, np.array(owners), fresh, reach, opens)
 
 
 def low_rank(image: np.ndarray, tolerance: float) -> list[Pair]:
@@ -47,7 +53,7 @@ def low_rank(image: np.ndarray, tolerance: float) -> list[Pair]:
     return [(left[:, i] * value, right[i]) for i, value in enumerate(values) if value >= tolerance * values[0]]
 
 
-@kernel
+@helper
 def _pass_down(
     plane: np.ndarray, start: int, taps: np.ndarray, stride: int, count: int, size: int, out: np.ndarray
 ) -> None:
@@ -68,53 +74,64 @@ def _pass_down(
         store(out, 3 * pitch + x, fourth)
 
 
-@kernel
-def _by_phase(lines: np.ndarray, stride: int, out: np.ndarray) -> None:
-    """Sort each line by ``index % stride``, which makes a strided pass contiguous."""
-    for k in range(_ROWS):
-        if stride == 3:  # with a known stride the copy vectorises
-            for x in range(out.shape[2]):
-                out[k, 0, x], out[k, 1, x], out[k, 2, x] = lines[k, 3 * x], lines[k, 3 * x + 1], lines[k, 3 * x + 2]
-        elif stride == 1:
-            for x in range(out.shape[2]):
-                out[k, 0, x] = lines[k, x]
-        else:
-            for phase in range(stride):
-                for x in range(out.shape[2]):
-                    out[k, phase, x] = lines[k, np.uint64(x * stride + phase)]
+@helper
+def _by_phase(line: np.ndarray, stride: int, span: int, out: np.ndarray) -> None:
+    """Sort a line by ``index % stride``, which makes a strided pass contiguous."""
+    if stride == 3:  # with a known stride the copy vectorises
+        second, third = out[span:], out[2 * span :]
+        for x in range(span):
+            out[x], second[x], third[x] = line[3 * x], line[3 * x + 1], line[3 * x + 2]
+        return
+    for phase in range(stride):
+        for x in range(span):
+            out[np.uint64(phase * span + x)] = line[np.uint64(x * stride + phase)]
 
 
 @kernel
-def correlate_into(plane: np.ndarray, terms: Terms, y0: int, x0: int, stride: int, out: np.ndarray) -> None:
-    """Fill ``out`` (kernel, y, x) at points ``stride`` apart from (y0, x0). The kernels must stay on the plane."""
-    (_, rows, columns), width, (count, _, longest) = out.shape, plane.shape[1], terms.taps.shape
+def _correlate(
+    plane: np.ndarray,
+    terms: Terms,
+    corner: tuple[int, int],
+    stride: int,
+    out: np.ndarray,
+    box: tuple[int, int, int, int],
+) -> None:
+    (top, bottom, left, right), width, (count, _, longest) = box, plane.shape[1], terms.taps.shape
+    rows, columns = bottom - top, right - left
     span = columns + longest // stride + 1
-    lines, phases = np.zeros((_ROWS, span * stride + _LANES)), np.zeros((_ROWS, stride, span))
-    down, across = np.zeros((count, longest + 6 * stride)), np.zeros((count, stride, longest))
+    lines = np.zeros((_ROWS, span * stride + _LANES))
+    phases = lines if stride == 1 else np.zeros(lines.shape)
+    down, across = np.zeros((count, longest + 6 * stride)), np.zeros((count * stride, longest))
     for term in range(count):
         for t in range(longest):
             down[term, 3 * stride + t] = terms.taps[term, 0, t]
-            across[term, t % stride, t // stride] = terms.taps[term, 1, t]
-    widest = np.zeros(count, np.int64)
-    for term in range(count - 1, -1, -1):
-        shared = term + 1 < count and not terms.fresh[term + 1]
-        widest[term] = max(terms.lengths[term, 1], widest[term + 1] if shared else 0)
-    out[:] = 0.0
+            across[term * stride + t % stride, t // stride] = terms.taps[term, 1, t]
     for row in range(0, rows, _ROWS):
-        together, reach = min(rows - row, _ROWS), 0
+        together = min(rows - row, _ROWS)
         for term in range(count):
-            ny, nx = terms.lengths[term, 0], terms.lengths[term, 1]
+            ny, nx, reach = terms.lengths[term, 0], terms.lengths[term, 1], terms.reach[term]
             if terms.fresh[term]:
-                reach = widest[term] // 2
-                start, size = (y0 + row * stride - ny // 2) * width + x0 - reach, (columns - 1) * stride + 2 * reach + 1
+                start = (corner[0] + row * stride - ny // 2) * width + corner[1] - reach
+                size = (columns - 1) * stride + 2 * reach + 1
                 _pass_down(plane, start, down[term], stride, ny + (together - 1) * stride, size, lines)
-                _by_phase(lines, stride, phases)
+                for k in range(together if stride > 1 else 0):
+                    _by_phase(lines[k], stride, span, phases[k])
             for phase in range(stride):
-                at, taps = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
-                start, first = at % stride * span + at // stride, (term * stride + phase) * longest
+                at, length = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
+                taps, add = across[term * stride + phase, :length], phase > 0 or not terms.opens[term]
                 for k in range(together):
-                    to = (terms.owner[term] * rows + row + k) * columns
-                    sum_taps(out, to, phases, k * stride * span + start, 1, across, first, taps, columns, True)
+                    target = out[terms.owner[term], top + row + k, left:right]
+                    sum_taps(target, phases, k * phases.shape[1] + at % stride * span + at // stride, 1, taps, add)
+
+
+def correlate_into(
+    plane: np.ndarray, terms: Terms, corner: tuple[int, int], stride: int, out: np.ndarray, box: Box
+) -> None:
+    """Fill a box of ``out`` (kernel, y, x) at points ``stride`` apart from a (y, x) corner.
+
+    The kernels must stay on the plane.
+    """
+    _correlate(plane, terms, corner, stride, out, bounds_of(box))
 
 
 def correlate(
@@ -122,7 +139,7 @@ def correlate(
 ) -> np.ndarray:
     """Return `correlate_into` as a new array."""
     out = np.empty((terms.owner.max() + 1, *shape))
-    correlate_into(plane, terms, corner[0], corner[1], stride, out)
+    _correlate(plane, terms, corner, stride, out, (0, shape[0], 0, shape[1]))
     return out
 
 
@@ -130,11 +147,11 @@ def correlate(
 def blur(plane: np.ndarray, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
     """Correlate a whole contiguous plane with one separable kernel, taking zero outside it."""
     (ny, nx), hy, hx = plane.shape, len(along_y) // 2, len(along_x) // 2
-    out, line = np.empty((ny, nx)), np.zeros(nx + 2 * hx)
+    out, line = np.empty((ny, nx)), np.zeros((1, nx + 2 * hx))
     for y in range(ny):
         low, high = max(y - hy, 0), min(y + hy + 1, ny)
-        sum_taps(line, hx, plane, low * nx, nx, along_y, low - y + hy, high - low, nx, False)
-        sum_taps(out, y * nx, line, 0, 1, along_x, 0, len(along_x), nx, False)
+        sum_taps(line[0, hx : hx + nx], plane, low * nx, nx, along_y[low - y + hy : high - y + hy], False)
+        sum_taps(out[y], line, 0, 1, along_x, False)
     return out
 
 

@@ -58,7 +58,7 @@ def add_sources(
     amplitudes: np.ndarray,
     rows: tuple[int, int],
 ) -> None:
-    """Add sources to the valid pixels of some rows. Plane ``p`` has the shape ``profile_of[p]``; the last is the mask."""
+    """Add sources to the valid pixels of some rows. Plane ``p`` has shape ``profile_of[p]``; the last is the mask."""
     tables, ranks, extents = profiles
     lines = np.empty((tables.shape[2], 2, tables.shape[-1]))
     for source in range(len(xy)):

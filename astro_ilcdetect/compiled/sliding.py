@@ -5,7 +5,7 @@ import numpy as np
 from ..pieces import Box
 from . import symmetric
 from .channels import count_valid
-from .jit import kernel
+from .jit import helper, kernel
 from .simd import WIDE, fill, larger, load, load_some, prefetch, store, total
 from .sums import gather, room, sum_taps, sum_taps_twice
 from .symmetric import pair
@@ -15,29 +15,29 @@ from .windows import Window, orthonormalise
 @kernel
 def _project(tile: np.ndarray, window: Window, y: int, lines: np.ndarray, sums: np.ndarray) -> None:
     """Compute QᵀX for one row of windows."""
-    (n_planes, height, width), (terms, _, columns), psf = tile.shape, sums.shape, window.psf.taps
-    (orders, ny), nx, longest = window.along_y.shape, window.along_x.shape[1], psf.shape[2]
-    along_y, along_x, overlap = window.along_y, window.along_x, window.overlap
-    gap, pitch = n_planes * columns, lines.shape[1]
+    width, (terms, n_planes, columns), psf = tile.shape[2], sums.shape, window.psf.taps
+    along_y, along_x, orders = window.along_y, window.along_x, len(window.along_y)
+    ny, nx, by_term = along_y.shape[1], along_x.shape[1], sums.reshape(terms, n_planes * columns)
     for p in range(n_planes):
-        start, to = (p * height + y) * width, p * columns
         for j in range(0, orders, 2):
-            second = min(j + 1, orders - 1) * ny
-            sum_taps_twice(lines, j * pitch, pitch, tile, start, width, along_y, j * ny, second, ny, width)
+            sum_taps_twice(
+                lines[j], lines[j + 1], tile[p], y * width, width, along_y[j], along_y[min(j + 1, orders - 1)]
+            )
+        term = 0
         for j in range(orders):
             for i in range(0, orders - j, 2):
                 if i + 1 < orders - j:
-                    sum_taps_twice(sums, to, gap, lines, j * pitch, 1, along_x, i * nx, (i + 1) * nx, nx, columns)
+                    sum_taps_twice(sums[term, p], sums[term + 1, p], lines, j * width, 1, along_x[i], along_x[i + 1])
                 else:
-                    sum_taps(sums, to, lines, j * pitch, 1, along_x, i * nx, nx, columns, False)
-                to += gap * min(orders - j - i, 2)
-        sum_taps(sums, to, sums, p * columns, gap, overlap, 0, terms - 1, columns, False)
-        for term in range(len(psf)):
-            sum_taps(lines, 0, tile, start, width, psf, 2 * term * longest, ny, width, False)
-            sum_taps(sums, to, lines, 0, 1, psf, (2 * term + 1) * longest, nx, columns, True)
+                    sum_taps(sums[term, p], lines, j * width, 1, along_x[i], False)
+                term += min(orders - j - i, 2)
+        sum_taps(sums[term, p], by_term, p * columns, n_planes * columns, window.overlap, False)
+        for own in range(len(psf)):
+            sum_taps(lines[0], tile[p], y * width, width, psf[own, 0, :ny], False)
+            sum_taps(sums[term, p], lines, 0, 1, psf[own, 1, :nx], True)
 
 
-@kernel
+@helper
 def _column_sums(tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray, highest: np.ndarray) -> None:
     """Update the sums of each pair of planes' products over rows ``y`` to ``y + ny``.
 
@@ -65,7 +65,7 @@ def _column_sums(tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray,
             store(highest, p * width + x, load(sums, pair(p, p) * width + x, WIDE))
 
 
-@kernel
+@helper
 def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: np.ndarray, out: np.ndarray) -> None:
     """Compute R = XᵀX - BᵀB for one row of windows."""
     width, (terms, n_planes, count) = columns.shape[1], sums.shape
@@ -88,7 +88,7 @@ def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: n
                 store(out, pair(p, q) * count + x, (1 + 4 * symmetric.ROUNDING * (p == q)) * value - fitted)
 
 
-@kernel
+@helper
 def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int, x0: int, columns: int) -> None:
     """Write ``matrix @ vectors`` into one row of each plane of ``out``."""
     (bands, size), pitch = matrix.shape, vectors.shape[1]
@@ -98,7 +98,7 @@ def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int,
             first += 1
         while matrix[band, last - 1] == 0 and last > first:
             last -= 1
-        sum_taps(out, to, vectors, first * pitch, pitch, matrix, band * size + first, last - first, columns, False)
+        sum_taps(out[band, y, x0 : x0 + columns], vectors, first * pitch, pitch, matrix[band, first:last], False)
         for x in range(0, columns, 8):
             prefetch(out, to + out.shape[2] + x)
 

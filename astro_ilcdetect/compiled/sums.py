@@ -4,67 +4,52 @@ from typing import Any
 
 import numpy as np
 
-from .jit import inlined, kernel
+from .jit import helper, inlined
 from .simd import NARROW, WIDE, fill, load, load_some, prefetch, skipping, store, store_some, total
 
 _WIDEST, _SHORT = 2 * WIDE, 16
 
 
 @inlined
-def _weighted(source: Any, start: int, step: int, taps: Any, first: int, count: int, lanes: int) -> Any:
+def _weighted(source: np.ndarray, start: int, step: int, taps: np.ndarray, lanes: int) -> Any:
     sums = fill(0.0, lanes)
-    for t in range(count):
-        sums += load(source, start + t * step, lanes) * taps.flat[np.uint64(first + t)]
+    for t in range(len(taps)):
+        sums += load(source, start + t * step, lanes) * taps[t]
     return sums
 
 
-@kernel
-def sum_taps(
-    out: Any, to: int, source: Any, start: int, step: int, taps: Any, first: int, count: int, size: int, add: bool
-) -> None:
-    """Set ``out[to:][:size]`` to, or ``add`` to it, the sum of ``taps[first + t] * source[start + t * step:]``."""
+@helper
+def sum_taps(out: np.ndarray, source: np.ndarray, start: int, step: int, taps: np.ndarray, add: bool) -> None:
+    """Set a line to, or ``add`` to it, the sum of ``taps[t] * source.flat[start + t * step:]``."""
+    size = len(out)
     whole = size - size % _WIDEST
     for x in range(0, whole, _WIDEST):
-        widest = _weighted(source, start + x, step, taps, first, count, _WIDEST)
-        store(out, to + x, widest + load(out, to + x, _WIDEST) if add else widest)
+        widest = _weighted(source, start + x, step, taps, _WIDEST)
+        store(out, x, widest + load(out, x, _WIDEST) if add else widest)
     for x in range(whole, size if size >= _SHORT else 0, _SHORT):
         at = min(x, size - _SHORT)  # the last overlaps the one before
-        short = _weighted(source, start + at, step, taps, first, count, _SHORT)
-        store(out, to + at, skipping(short, x - at) + load(out, to + at, _SHORT) if add else short)
+        short = _weighted(source, start + at, step, taps, _SHORT)
+        store(out, at, skipping(short, x - at) + load(out, at, _SHORT) if add else short)
     if size < _SHORT:
-        few = load_some(out, to, _SHORT, size if add else 0)
-        for t in range(count):
-            few += load_some(source, start + t * step, _SHORT, size) * taps.flat[np.uint64(first + t)]
-        store_some(out, to, few, size)
+        few = load_some(out, 0, _SHORT, size if add else 0)
+        for t in range(len(taps)):
+            few += load_some(source, start + t * step, _SHORT, size) * taps[t]
+        store_some(out, 0, few, size)
 
 
-@kernel
+@helper
 def sum_taps_twice(
-    out: Any,
-    to: int,
-    gap: int,
-    source: Any,
-    start: int,
-    step: int,
-    taps: Any,
-    first: int,
-    second: int,
-    count: int,
-    size: int,
+    one: np.ndarray, other: np.ndarray, source: np.ndarray, start: int, step: int, first: np.ndarray, second: np.ndarray
 ) -> None:
-    """Set ``out[to:]`` and ``out[to + gap:]`` as `sum_taps` would, with two sets of taps, reading the source once."""
-    if size < WIDE:
-        sum_taps(out, to, source, start, step, taps, first, count, size, False)
-        sum_taps(out, to + gap, source, start, step, taps, second, count, size, False)
-        return
-    for x in range(0, size, WIDE):
-        at, one, other = min(x, size - WIDE), fill(0.0, WIDE), fill(0.0, WIDE)
-        for t in range(count):
-            row = load(source, start + at + t * step, WIDE)
-            one += row * taps.flat[np.uint64(first + t)]
-            other += row * taps.flat[np.uint64(second + t)]
-        store(out, to + at, one)
-        store(out, to + at + gap, other)
+    """Set two lines, of whole vectors, as `sum_taps` would with two sets of taps, reading the source once."""
+    for x in range(0, len(one), WIDE):
+        with_first = with_second = fill(0.0, WIDE)
+        for t in range(len(first)):
+            row = load(source, start + x + t * step, WIDE)
+            with_first += row * first[t]
+            with_second += row * second[t]
+        store(one, x, with_first)
+        store(other, x, with_second)
 
 
 @inlined
@@ -86,7 +71,7 @@ def gather(source: Any, start: int, step: int, ny: int, nx: int, out: Any, to: i
             store(out, to + j * pitch + i, load_some(source, start + j * step + i, NARROW, nx - i))
 
 
-@kernel
+@helper
 def row_products(vectors: np.ndarray, one: int, out: np.ndarray) -> None:
     """Multiply one row by itself and those before it, four at a time so that it is read less often."""
     step = vectors.shape[1]

@@ -102,17 +102,17 @@ class DetectionMaps:
         """Return the error that the data's uncertainty implies; if ``relative``, only how it varies across the map."""
         residual, lattice = self._residual, self._residual.lattice
         if residual.variances is None:
-            return residual.finite_gain
+            return residual.gain
         shares = residual.white_shares(self.weights.vectors[spectrum])
         if relative:
             shares /= np.einsum("byx,b->yx", shares, residual.variances.min(axis=(1, 2)))
-        return residual.finite_gain * np.sqrt(lattice.combine(shares, residual.variances, lattice.whole))
+        return residual.gain * np.sqrt(lattice.combine(shares, residual.variances, lattice.whole))
 
     def band_error(self, band: int, xy: np.ndarray) -> np.ndarray:
         """Return the local rms of one band's narrowest channel, at some positions."""
         residual, lattice = self._residual, self._residual.lattice
         channel, floor = residual.band_channel(band)
-        pattern = residual.finite_gain
+        pattern = residual.gain
         if residual.variances is not None:
             pattern = pattern * np.sqrt(residual.variances[band])
         by_cell = self.noise.error(self._evened(channel, pattern), floor / pattern.min() ** 2)

@@ -137,7 +137,7 @@ def adaptive_maps(residual: Residual, detection: DetectionMaps, errors: np.ndarr
     vectors = detection.weights.vectors
     fine, n_scales, basis = residual.lattice.every_pixel(), residual.filters.n_scales, residual.basis
     maps = Maps.empty(len(basis.mix), residual.shape)
-    even = errors / residual.finite_gain
+    even = errors / residual.gain
     by_plane = vectors.reshape(len(vectors), basis.free, n_scales, *fine.cells).sum(axis=2)
     by_band = np.einsum("pb,kpyx->kbyx", basis.mix[: basis.free], by_plane)
 
@@ -146,7 +146,7 @@ def adaptive_maps(residual: Residual, detection: DetectionMaps, errors: np.ndarr
         channels = np.zeros((len(residual.channels), *tile.shape))
         tile.filter(residual.planes, channels)
         valid = residual.planes[-1, residual.margin :, residual.margin :][box] > 0
-        gain = np.where(valid & np.isfinite(tile.gain), tile.gain, np.nan)
+        gain = np.where(valid & tile.usable, tile.gain, np.nan)
         amplitude = np.array([fine.combine(v, channels, tile.box) for v in vectors])
         error = gain * np.array([upsample(plane, residual.lattice.stride, tile.box) for plane in even])
         best, seen = np.nan_to_num(amplitude / error).argmax(axis=0)[None], gain / gain

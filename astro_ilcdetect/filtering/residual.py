@@ -1,5 +1,7 @@
 """A block's maps as sources are taken off them: the residual pixels, their channels, and sums over cells."""
 
+from functools import partial
+
 import numpy as np
 
 from ..compiled.cells import cell_products, mark_boxes, remove_leverage
@@ -8,17 +10,18 @@ from ..compiled.correlate import correlate, separable
 from ..compiled.profiles import add_sources
 from ..compiled.symmetric import pair
 from ..compiled.windows import cell_scatter
-from ..pieces import Box, Spread, spans
+from ..pieces import Box, Spread, bounds_of, spans
 from .constraints import Basis
 from .design import FilterSet
 from .lattice import Lattice
 from .paper_window import make_window
 from .resolved import add_resolved
-from .rims import MOST_NOISE_GAIN, LatticeTile
+from .rims import LatticeTile, areas_of
 
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
+_MANY = 200  # points, which are worth sharing between threads
 _LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
 _ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
 
@@ -26,6 +29,15 @@ _ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
 def margin(filters: FilterSet, side: int) -> int:
     """Return the border that keeps every kernel, at every point of a lattice with cells this wide, on the planes."""
     return filters.reach + side + 1
+
+
+def _net_changes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the peaks of (x, y, peaks...) at each position, and drop those that cancel, as a model put back does."""
+    places, place_of = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
+    peaks = np.zeros((len(places), points.shape[1] - 2))
+    np.add.at(peaks, place_of, points[:, 2:])
+    left = peaks.any(axis=1)
+    return np.column_stack([places.real, places.imag])[left], peaks[left]
 
 
 class Residual:
@@ -37,8 +49,8 @@ class Residual:
         The residual in the basis's planes, and last the mask, as ones and zeros.
     channels : numpy.ndarray
         (channel, y, x) on the lattice.
-    gain, finite_gain : numpy.ndarray
-        How much missing pixels raise the noise at each point. The first is infinite where it is not usable.
+    gain, usable : numpy.ndarray
+        How much missing pixels raise the noise at each point, and where that is bearable. Elsewhere channels are zero.
     products : numpy.ndarray
         The channels' outer products, summed in each cell.
     scatter : numpy.ndarray or None
@@ -78,21 +90,21 @@ class Residual:
         self.planes = np.zeros((len(bands) + 1, *(n + 2 * self.margin for n in valid.shape)))
         bands = bands.view()
         bands.flags.writeable = False  # so that one compiled version serves both kinds
-        spread(
-            lambda y: load_planes(bands, valid, basis.mix, self.planes, self.margin, (y.start, y.stop)),
-            spans(len(valid), 256),
-        )
-        self.gain, self.channels = np.empty(lattice.shape), np.zeros((len(bands) * filters.n_scales, *lattice.shape))
+        mix = basis.mix[:0] if np.array_equal(basis.mix, np.eye(len(bands))) else basis.mix
+        strips = [(rows.start, rows.stop) for rows in spans(len(valid), 256)]
+        spread(partial(load_planes, bands, valid, mix, self.planes, self.margin), strips)
+        self.gain, self.usable = np.empty(lattice.shape), np.empty(lattice.shape, bool)
+        self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape))
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
         self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
-        self._changed = np.empty((0, 4))  # (left, top, right, bottom) of the pixels whose channels are out of date
-        self._unfiltered = np.empty((0, 4))  # those of them that have not been brought up to date even away from rims
+        # What the pixels have gained, and the channels not yet: points, as (x, y, and a peak in each plane), and
+        # anything else in (left, top, right, bottom) boxes.
+        self._new_points, self._new_boxes = [np.empty((0, 2 + len(bands)))], [np.empty((0, 4))]
         self.misfit: np.ndarray | None = None
         self.damping = self.gain
         self._stale = np.ones(lattice.cells, bool)
         self.tiles, largest = zip(*spread(self._first_look, lattice.tiles(*_TILE)), strict=True)
         self._stale[:] = False
-        self.usable, self.finite_gain = np.isfinite(self.gain), np.minimum(self.gain, MOST_NOISE_GAIN)
         self.floor = self._floor(np.max(largest, axis=(0, 2))[:: filters.n_scales])
         self.variances = None
         if errors is not None:
@@ -100,7 +112,7 @@ class Residual:
 
     def _first_look(self, box: Box) -> tuple[LatticeTile, np.ndarray]:
         tile = LatticeTile(self.filters, self.lattice, box, self.planes[-1])
-        self.gain[box] = tile.gain
+        self.gain[box], self.usable[box] = tile.gain, tile.usable
         tile.filter(self.planes, self.channels, (box[0].start, box[1].start))
         return tile, self._sum_cells(tile)
 
@@ -124,24 +136,13 @@ class Residual:
         )
         return np.where(count > 0, total / np.maximum(count, 1e-300), variance.max() or 1.0)
 
-    def subtract(self, xy: np.ndarray, amplitudes: np.ndarray, filtered: bool = True) -> None:
-        """Take sources off the pixels and, if ``filtered``, off the channels. Rims wait for `refresh`."""
+    def subtract(self, xy: np.ndarray, amplitudes: np.ndarray) -> None:
+        """Take point sources off the pixels. Channels wait for `refresh`."""
         xy, added = np.ascontiguousarray(xy), np.ascontiguousarray(-amplitudes)
-        filters, lattice, pieces = self.filters, self.lattice, 4 if len(xy) > 40 else 1
-        yx = np.ascontiguousarray(xy[:, ::-1] - lattice.corner)
-
-        def take(piece: int) -> None:
-            pixels, points = (
-                (n * piece // pieces, n * (piece + 1) // pieces) for n in (self.planes.shape[1], lattice.shape[0])
-            )
-            add_sources(self.planes, filters.profiles, filters.psf_of, xy, added, pixels)
-            for psf, terms in enumerate(filters.terms if filtered else ()):
-                chosen = np.flatnonzero(filters.psf_of == psf)
-                tables, box = filters.psf_tables[psf], (*points, 0, lattice.shape[1])
-                add_filtered(self.channels, self.usable, tables, terms, chosen, yx, added, lattice.stride, box)
-
-        self.spread(take, range(pieces))
-        self._changed = np.concatenate([self._changed, np.hstack([xy - filters.footprint, xy + filters.footprint])])
+        height = self.planes.shape[1]
+        strips = [(rows.start, rows.stop) for rows in spans(height, height // 4 if len(xy) > _MANY else height)]
+        self.spread(partial(add_sources, self.planes, self.filters.profiles, self.filters.psf_of, xy, added), strips)
+        self._new_points.append(np.hstack([xy, added]))
 
     def subtract_resolved(self, models: np.ndarray) -> None:
         """Take (source, plane, 6) models, as `add_resolved` has them, off the pixels. Channels wait for `refresh`."""
@@ -154,8 +155,7 @@ class Residual:
         if len(models):
             drawn = np.array(self.spread(take, range(len(psfs))))
             boxes = np.hstack([drawn[..., :2].min(axis=0) - reach, drawn[..., 2:].max(axis=0) + reach])
-            self._unfiltered = np.concatenate([self._unfiltered, boxes])
-            self._changed = np.concatenate([self._changed, boxes])
+            self._new_boxes.append(boxes)
 
     def set_misfit(self, misfit: np.ndarray | None) -> None:
         """Say how much the models' misfit raises the noise, for whatever is learnt next."""
@@ -171,14 +171,34 @@ class Residual:
 
     def refresh(self) -> tuple[list[LatticeTile], np.ndarray]:
         """Bring the channels up to date. Returns the tiles and the cells that changed since the last time."""
-        changed, unfiltered = self._in_points(self._changed), self._in_points(self._unfiltered)
-        near = np.zeros(self.lattice.cells, bool)
+        xy, added = _net_changes(np.concatenate(self._new_points))
+        footprints = self._in_points(np.hstack([xy - self.filters.footprint, xy + self.filters.footprint]))
+        boxes = self._in_points(np.concatenate(self._new_boxes))
+        del self._new_points[1:], self._new_boxes[1:]
+        changed, near = np.concatenate([footprints, boxes]), np.zeros(self.lattice.cells, bool)
         mark_boxes(near, changed // self.lattice.per_cell)
+
+        def follow(tile: LatticeTile) -> None:
+            of_points, of_boxes = areas_of(tile.clipped(footprints)), areas_of(tile.clipped(boxes))
+            # Filtering reads every pixel, and adding a point touches only the lattice.
+            if of_points.sum() / self.lattice.stride + 2 * of_boxes.sum() > np.prod(tile.shape):
+                tile.filter(self.planes, self.channels, (tile.box[0].start, tile.box[1].start))
+            else:
+                self._add_to_channels(xy[of_points > 0], added[of_points > 0], tile.box)
+                tile.refilter(self.planes, self.channels, boxes, changed)
+
         tiles = [tile for tile in self.tiles if near[self.lattice.cells_of(tile.box)].any()]
-        self.spread(lambda tile: tile.refilter(self.planes, self.channels, unfiltered, changed), tiles)
-        self._changed, self._unfiltered = self._changed[:0], self._unfiltered[:0]
+        self.spread(follow, tiles)
         self._stale |= near
         return tiles, near
+
+    def _add_to_channels(self, xy: np.ndarray, amplitudes: np.ndarray, box: Box) -> None:
+        """Add what points give, in a box of the lattice, wherever windows are whole."""
+        filters, lattice = self.filters, self.lattice
+        yx, bounds = np.ascontiguousarray(xy[:, ::-1] - lattice.corner), bounds_of(box)
+        for psf, (tables, terms) in enumerate(zip(filters.psf_tables, filters.terms, strict=True)):
+            chosen = np.flatnonzero(filters.psf_of == psf)
+            add_filtered(self.channels, self.usable, tables, terms, chosen, yx, amplitudes, lattice.stride, bounds)
 
     def refresh_cells(self) -> None:
         """Bring the sums over cells up to date as well."""

@@ -1,15 +1,14 @@
 """Applying a set of filters to a tile, on whichever of its pixels are valid."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ..compiled import symmetric
-from ..compiled.channels import count_valid, filter_planes
-from ..compiled.correlate import Pair, Terms, correlate, low_rank, separable
-from ..pieces import Box, cover
+from ..compiled.channels import count_valid
+from ..compiled.correlate import Pair, Terms, correlate, correlate_into, low_rank, separable
+from ..pieces import Box, cover, shape_of
 from .design import FilterSet, SpatialFilter, powers
 from .lattice import Lattice
 from .profiles import sample
@@ -73,45 +72,51 @@ class LatticeTile:
     Attributes
     ----------
     gain : numpy.ndarray
-        How much missing pixels raise white noise at each point; infinite where too few are left.
+        How much missing pixels raise white noise at each point, up to `MOST_NOISE_GAIN`.
+    usable : numpy.ndarray
+        Where it is less than that.
     rims : list
         The boxes that take the slower path.
     """
 
     def __init__(self, filters: FilterSet, lattice: Lattice, box: Box, valid: np.ndarray) -> None:
-        self.filters, self.lattice, self.box = filters, lattice, box
-        self.shape = (box[0].stop - box[0].start, box[1].stop - box[1].start)
+        self.filters, self.lattice, self.box, self.shape = filters, lattice, box, shape_of(box)
         self.rims: list[_Rim] = []
         (y, x), reach = lattice.pixel(box), filters.reach
         ny, nx = (lattice.stride * (length - 1) + 1 for length in self.shape)
-        if valid[y - reach : y + ny + reach, x - reach : x + nx + reach].min() > 0:
-            self.gain, self._usable = np.ones(self.shape), [(slice(0, self.shape[0]), slice(0, self.shape[1]))]
-            return
-        gains = [self._prepare(psf, scale, valid) for psf, scale in np.ndindex(len(filters.psfs), filters.n_scales)]
-        self.gain = sum(gains[1:], gains[0]) / len(gains)
-        self.gain[self.gain >= MOST_NOISE_GAIN] = np.inf
-        self._usable = ndimage.find_objects(np.isfinite(self.gain).view(np.int8))
+        seen = valid[y - reach : y + ny + reach, x - reach : x + nx + reach]
+        gain = np.ones((1, 1))
+        if seen.min() == 0:
+            # Along a straight edge every row of points, or every column, has the same windows, so one serves.
+            rows = self.shape[0] if np.any(seen != seen[:1]) else 1
+            columns = self.shape[1] if np.any(seen != seen[:, :1]) else 1
+            kernels = list(np.ndindex(len(filters.psfs), filters.n_scales))
+            gain = sum(self._prepare(psf, scale, valid, (rows, columns)) for psf, scale in kernels) / len(kernels)
+        self.gain = np.broadcast_to(np.minimum(gain, MOST_NOISE_GAIN), self.shape)
+        self.usable = np.broadcast_to(gain < MOST_NOISE_GAIN, self.shape)
+        self._all_usable, self._any_usable = gain.max() < MOST_NOISE_GAIN, gain.min() < MOST_NOISE_GAIN
 
     def _corner(self, box: Box) -> tuple[int, int]:
         (y, x), stride = self.lattice.pixel(self.box), self.lattice.stride
         return y + box[0].start * stride, x + box[1].start * stride
 
-    def _prepare(self, psf: int, index: int, valid: np.ndarray) -> np.ndarray:
-        scale, count = self.filters.scales[psf][index], np.empty(self.shape)
+    def _prepare(self, psf: int, index: int, valid: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        """Find one kernel's rims, and return its gain. An axis of ``shape`` that has one point stands for all."""
+        scale, count = self.filters.scales[psf][index], np.empty(shape)
         count_valid(valid, scale.half, *self.lattice.pixel(self.box), self.lattice.stride, count)
-        if count.min() == scale.image.size:
-            return np.ones(self.shape)
         whole = count == scale.image.size
         partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 12))
         gain = np.where(whole, 1.0, np.inf)
-        for box in cover(partial, (slice(0, self.shape[0]), slice(0, self.shape[1])), _WASTE / self.lattice.stride**2):
+        waste = _WASTE / self.lattice.stride**2 * np.prod(shape) / np.prod(self.shape)
+        for box in cover(partial, (slice(0, shape[0]), slice(0, shape[1])), waste):
             shares, noise = self._fit_rim(scale, valid, box)
             gain[box] = np.where(partial[box], noise, gain[box])
-            self.rims.append(_Rim(psf, index, box, shares))
+            y, x = (part if n > 1 else slice(0, full) for part, n, full in zip(box, shape, self.shape, strict=True))
+            self.rims.append(_Rim(psf, index, (y, x), shares))
         return gain
 
     def _fit_rim(self, scale: SpatialFilter, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        moments, shape = _moments(scale), (box[0].stop - box[0].start, box[1].stop - box[1].start)
+        moments, shape = _moments(scale), shape_of(box)
         sums = correlate(valid, moments.of_mask, self._corner(box), shape, self.lattice.stride)
         groups = np.split(sums.reshape(len(sums), -1), moments.ends[:-1])
         gram, gram_squared, share, inner_tapered, psf_tapered, (overlap,), (power,) = groups
@@ -126,38 +131,66 @@ class LatticeTile:
             shares = np.where(sound, np.vstack([np.ones_like(response), -share]) / response, 0.0)
         return shares.reshape(-1, *shape), np.where(sound, gain, np.inf).reshape(shape)
 
-    def _filter(self, planes: np.ndarray, rim: _Rim, terms: Terms, out: np.ndarray, origin: tuple[int, int]) -> None:
-        chosen, gain = np.flatnonzero(self.filters.psf_of == rim.psf), np.ascontiguousarray(self.gain[rim.box])
-        at = rim.scale, origin[0] + rim.box[0].start, origin[1] + rim.box[1].start
-        filter_planes(planes, chosen, terms, self._corner(rim.box), self.lattice.stride, rim.shares, gain, out, at)
-
     def filter(self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int] = (0, 0)) -> None:
         """Write the channels into ``out``, which is zero so far, from ``origin`` on. The last plane is the mask."""
-        for box in self._usable:
-            self._filter_whole(planes, box, out, origin)
-        for rim in self.rims if self._usable else ():
-            self._filter(planes, rim, _moments(self.filters.scales[rim.psf][rim.scale]).of_data, out, origin)
+        if self._any_usable:
+            self._filter_whole(planes, (slice(0, self.shape[0]), slice(0, self.shape[1])), out, origin)
+            for rim in self.rims:
+                self._filter_rim(planes, rim, out, origin)
+            self._blank(out, origin)
 
     def refilter(self, planes: np.ndarray, out: np.ndarray, anew: np.ndarray, changed: np.ndarray) -> None:
         """Update the lattice's channels: all in the boxes ``anew``, and the rims that meet the boxes ``changed``.
 
         Boxes are (top, left, bottom, right) on the lattice, ends included.
         """
-        origin = self.box[0].start, self.box[1].start
-        boxes = np.clip(anew - np.tile(origin, 2) + [0, 0, 1, 1], 0, np.tile(self.shape, 2))
-        areas = np.prod(boxes[:, 2:] - boxes[:, :2], axis=1)
-        if areas.sum() > np.prod(self.shape) / 2:
-            self.filter(planes, out, origin)
+        if not self._any_usable:
             return
-        for top, left, bottom, right in boxes[areas > 0].tolist():
+        origin = self.box[0].start, self.box[1].start
+        boxes = self.clipped(anew)
+        for top, left, bottom, right in boxes[areas_of(boxes) > 0].tolist():
             self._filter_whole(planes, (slice(top, bottom), slice(left, right)), out, origin)
-        top, left, bottom, right = (changed - np.tile(origin, 2)).T
-        for rim in self.rims if self._usable else ():
+        top, left, bottom, right = self.clipped(changed).T
+        for rim in self.rims:
             y, x = rim.box
-            if np.any((top < y.stop) & (bottom >= y.start) & (left < x.stop) & (right >= x.start)):
-                self._filter(planes, rim, _moments(self.filters.scales[rim.psf][rim.scale]).of_data, out, origin)
+            if np.any((top < y.stop) & (bottom > y.start) & (left < x.stop) & (right > x.start)):
+                self._filter_rim(planes, rim, out, origin)
+        self._blank(out, origin)
+
+    def clipped(self, boxes: np.ndarray) -> np.ndarray:
+        """Turn boxes on the lattice, ends included, into their parts on the tile, ends excluded."""
+        top, left = self.box[0].start, self.box[1].start
+        return np.clip(boxes - [top, left, top - 1, left - 1], 0, self.shape * 2)
 
     def _filter_whole(self, planes: np.ndarray, box: Box, out: np.ndarray, origin: tuple[int, int]) -> None:
         """Filter a box as if no window lacked a pixel."""
-        for psf, terms in enumerate(self.filters.terms):
-            self._filter(planes, _Rim(psf, 0, box, np.empty((0, 0, 0))), terms, out, origin)
+        filters, corner, target = self.filters, self._corner(box), _shifted(box, origin)
+        for plane, psf in enumerate(filters.psf_of):
+            channels = out[plane * filters.n_scales : (plane + 1) * filters.n_scales]
+            correlate_into(planes[plane], filters.terms[psf], corner, self.lattice.stride, channels, target)
+
+    def _filter_rim(self, planes: np.ndarray, rim: _Rim, out: np.ndarray, origin: tuple[int, int]) -> None:
+        filters, corner, target = self.filters, self._corner(rim.box), _shifted(rim.box, origin)
+        terms = _moments(filters.scales[rim.psf][rim.scale]).of_data
+        for plane in np.flatnonzero(filters.psf_of == rim.psf):
+            sums = correlate(planes[plane], terms, corner, shape_of(rim.box), self.lattice.stride)
+            out[plane * filters.n_scales + rim.scale, *target] = np.einsum("kyx,kyx->yx", rim.shares, sums)
+
+    def _blank(self, out: np.ndarray, origin: tuple[int, int]) -> None:
+        """Zero the points that are not usable."""
+        if not self._all_usable:
+            for box in self._unusable:
+                out[:, *_shifted(box, origin)] *= self.usable[box]
+
+    @cached_property
+    def _unusable(self) -> list[Box]:
+        return cover(~self.usable, (slice(0, self.shape[0]), slice(0, self.shape[1])), _WASTE)
+
+
+def areas_of(boxes: np.ndarray) -> np.ndarray:
+    """Return the areas of (top, left, bottom, right) boxes, ends excluded."""
+    return (boxes[:, 2] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 1])
+
+
+def _shifted(box: Box, by: tuple[int, int]) -> Box:
+    return slice(box[0].start + by[0], box[0].stop + by[0]), slice(box[1].start + by[1], box[1].stop + by[1])

@@ -27,7 +27,7 @@ def error_maps(search: SourceSearch, noise: Noise) -> np.ndarray:
     detection = search.detection
     if noise.model == "white":
         return np.array([detection.stated_error(index) for index in range(len(detection.error))])
-    return detection.error if noise.level is None else noise.level[:, None, None] * search.residual.finite_gain
+    return detection.error if noise.level is None else noise.level[:, None, None] * search.residual.gain
 
 
 def point_rows(search: SourceSearch, points: np.ndarray, own: np.ndarray, noise: Noise) -> np.ndarray:
@@ -46,7 +46,7 @@ def point_rows(search: SourceSearch, points: np.ndarray, own: np.ndarray, noise:
     else:
         error, band_errors, covariance = _measured_errors(residual, detection, local, points, unseen)
     if noise.level is not None:
-        error = noise.level[points["spectrum"]] * residual.lattice.at(residual.finite_gain, xy)
+        error = noise.level[points["spectrum"]] * residual.lattice.at(residual.gain, xy)
 
     inflation = points["inflation"]
     rows["xy"], rows["xy_error"] = xy, points["xy_error"] * unseen[:, None]
@@ -69,7 +69,7 @@ def _stated_errors(residual: Residual, local: LocalWeights, points: np.ndarray) 
     """Return the errors of a and of the bands, and their covariance, if the data's uncertainty is white noise."""
     assert residual.variances is not None
     lattice, xy, basis = residual.lattice, points["xy"], residual.basis
-    gain = lattice.at(residual.finite_gain, xy)
+    gain = lattice.at(residual.gain, xy)
     variances = np.array([lattice.at(plane, xy) for plane in residual.variances]).T * gain[:, None] ** 2
     error = np.sqrt(np.sum(residual.white_shares(points["vector"].T).T * variances, axis=1))
     by_scale = (basis.unmix @ local.to_planes).reshape(len(xy), len(basis.unmix), -1, residual.filters.n_scales)

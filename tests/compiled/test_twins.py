@@ -52,7 +52,7 @@ def test_adaptive_weights():
         noise(0, (2, 300, 300)) + shared, np.ones((300, 300), bool), adaptive_filters(PSFS, USUAL_SCALES)
     )
     residual.gain[:] = 1.0
-    residual.subtract(residual.lattice.to_pixels(np.argwhere(residual.usable).T), np.zeros((residual.usable.sum(), 2)))
+    residual.set_misfit(np.full(residual.lattice.shape, 1 + 1e-15))  # so that every cell is summed again
     residual.refresh_cells()
     tuned = learn_weights(residual, np.ones(residual.lattice.shape), outlier=np.inf).vectors[0]
     slow = plain.adaptive_weights(
