@@ -53,16 +53,27 @@ def adaptive_weights(channels, per_cell, response, samples_per_point):
     return least_variance(short_share * covariances[0] + (1 - short_share) * covariances[1], response)
 
 
-def highest_nearby(power, reach):
-    return ndimage.maximum_filter(power, 2 * reach + 1, mode="constant")
+class CellPower:
+    def __init__(self, plane, pattern, misfit, share, counts, reach):
+        self.power, self.share = (plane / pattern / misfit**2) ** 2, share
+        self.highest = ndimage.maximum_filter(self.power, 2 * reach + 1, mode="constant")
+        self.per_cell = len(plane) // len(counts)
+        self.sums = self.by_cell(self.power)
+
+    def by_cell(self, plane):
+        return plane.reshape(len(plane) // self.per_cell, self.per_cell, -1, self.per_cell).sum(axis=(1, 3))
+
+    def faded(self, level, fade):
+        """Sum the power and the points of each cell, fading out those near a peak."""
+        squared_significance = self.highest / np.kron(level, np.ones((self.per_cell, self.per_cell)))
+        kept = np.clip((fade[1] ** 2 - squared_significance) / (fade[1] ** 2 - fade[0] ** 2), 0, 1)
+        return self.by_cell(kept * self.power), self.by_cell(kept * self.share)
 
 
-def quiet_sums(power, highest, share, level, per_cell, fade):
-    """Sum the power and the points of each cell, fading out those near a peak."""
-    squared_significance = highest / np.kron(level, np.ones((per_cell, per_cell)))
-    kept = np.clip((fade[1] ** 2 - squared_significance) / (fade[1] ** 2 - fade[0] ** 2), 0, 1)
-    by_cell = np.reshape([kept * power, kept * share], (2, len(level), per_cell, -1, per_cell))
-    return by_cell.sum(axis=(2, 4))
+def expand(cells, per_cell):
+    """Interpolate one value for each cell, which stands at its centre, to every point."""
+    points = (np.indices(np.multiply(cells.shape, per_cell)) - per_cell // 2) / per_cell
+    return ndimage.map_coordinates(cells, points, order=1, mode="nearest")
 
 
 def fit_points(image, valid, start, centres, sigma, half, degree):

@@ -1,83 +1,186 @@
-"""Interpolating from cells to the points of a lattice."""
+"""Interpolating from cells to the points of a lattice, and from either to any position."""
 
 import numpy as np
 
-from ..pieces import Box, shape_of
-from .jit import kernel
-from .simd import NARROW, WIDE, fill, flipped, load, load_some, root, store, store_some
+from ..pieces import Box, bounds_of, shape_of
+from .jit import helper, kernel
+from .simd import WIDE, fill, flipped, larger, load, load_some, magnitude, root, store, store_some
+
+_RUN = 8  # points that are interpolated at once along a row
+
+#: A box's top, bottom, left and right.
+Bounds = tuple[int, int, int, int]
 
 
-@kernel
+@helper
 def _bracket(point: int, factor: int, size: int) -> tuple[int, int, float]:
+    """Return the cells on either side of a point, and how far it is towards the second."""
     low = (point - factor // 2) // factor
     return min(max(low, 0), size - 1), min(max(low + 1, 0), size - 1), (point - factor // 2 - low * factor) / factor
 
 
-@kernel
-def _stretch(cells: np.ndarray, row: int, factor: int, x0: int, signless: bool, out: np.ndarray) -> None:
+@helper
+def _stretch(
+    cells: np.ndarray, row: int, factor: int, x0: int, signless: bool, ramp: np.ndarray, out: np.ndarray
+) -> None:
     """Interpolate one row of cells' vectors to the points from ``x0`` on. A row of ``out`` has a vector to spare."""
-    x, (size, pitch) = 0, out.shape
-    nx, steps = pitch - WIDE, np.arange(float(NARROW))
-    while x < nx:
-        left, right, t = _bracket(x0 + x, factor, cells.shape[2])
-        agree, run = 0.0, min(round(factor * (1 - t)), nx - x)
+    (size, pitch), last = out.shape, cells.shape[2] - 1
+    cell, passed = divmod(x0 - factor // 2, factor)
+    x, step = 0, 1 / factor
+    while x < pitch - WIDE:
+        left, right = np.uint64(min(max(cell, 0), last)), np.uint64(min(max(cell + 1, 0), last))
+        agree, run = 0.0, min(factor - passed, pitch - WIDE - x)
         for c in range(size if signless else 0):
             agree += cells[c, row, left] * cells[c, row, right]
         for c in range(size):
-            slope = ((-1.0 if agree < 0 else 1.0) * cells[c, row, right] - cells[c, row, left]) / factor
-            value = cells[c, row, left] + t * factor * slope
-            for i in range(0, run, NARROW):
-                store(out, c * pitch + x + i, value + slope * (float(i) + load(steps, 0, NARROW)))
-        x += run
+            line = cells[c, row]
+            slope = ((-line[right] if agree < 0 else line[right]) - line[left]) * step
+            for i in range(0, run, _RUN):
+                store(out, c * pitch + x + i, line[left] + slope * (float(passed + i) + load(ramp, 0, _RUN)))
+        x, cell, passed = x + run, cell + 1, 0
+
+
+@helper
+def _rows_around(
+    cells: np.ndarray, y: int, x0: int, factor: int, signless: bool, is_first: bool, lines: np.ndarray
+) -> tuple[int, int, float]:
+    """Stretch the rows of cells on either side of a row of points. Those must come in order.
+
+    Returns where they are in ``lines``, from `_make_lines`, and how far the points are towards the second.
+    """
+    low, high, t = _bracket(y, factor, cells.shape[1])
+    if is_first:
+        _stretch(cells, low, factor, x0, signless, lines[2, 0], lines[low % 2])
+    if (is_first or t == 0) and high != low:
+        _stretch(cells, high, factor, x0, signless, lines[2, 0], lines[high % 2])
+    return low % 2, high % 2, t
+
+
+def _make_lines(count: int, box: Box) -> np.ndarray:
+    lines = np.zeros((3, count, shape_of(box)[1] + WIDE))
+    lines[2, 0, :_RUN] = np.arange(_RUN)
+    return lines
 
 
 @kernel
 def _combine(
     cells: np.ndarray,
     maps: np.ndarray,
-    start: int,
     factor: int,
-    corner: tuple[int, int],
+    box: Bounds,
     signless: bool,
+    lines: np.ndarray,
     out: np.ndarray,
+    origin: tuple[int, int],
 ) -> None:
     """See `weighted_sum`. Without maps, the weights themselves are summed."""
-    (size, cells_y, _), (ny, nx) = cells.shape, out.shape
-    pitch, rows = nx + WIDE, np.full(2, -1)
-    lines = np.zeros((2, size, pitch))
-    for y in range(ny):
-        low, high, t = _bracket(corner[0] + y, factor, cells_y)
-        for row in (low, high):
-            if rows[row % 2] != row:
-                rows[row % 2] = row
-                _stretch(cells, row, factor, corner[1], signless, lines[row % 2])
-        for x in range(0, nx, WIDE):
-            above, below = low % 2 * size * pitch + x, high % 2 * size * pitch + x
+    (top, bottom, left, right), size, pitch = box, len(cells), lines.shape[2]
+    for y in range(top, bottom):
+        low, high, t = _rows_around(cells, y, left, factor, signless, y == top, lines)
+        above, below = lines[low], lines[high]
+        start = (y - origin[0]) * out.shape[1] + left - origin[1]
+        for x in range(0, right - left, WIDE):
             agree = sums = length = fill(0.0, WIDE)
-            for c in range(size if signless else 0):
-                agree += load(lines, above + c * pitch, WIDE) * load(lines, below + c * pitch, WIDE)
+            for at in range(x, size * pitch if signless else 0, pitch):
+                agree += load(above, at, WIDE) * load(below, at, WIDE)
             turned = flipped(fill(t, WIDE), agree)
             for c in range(size):
-                weight = (1 - t) * load(lines, above + c * pitch, WIDE) + turned * load(lines, below + c * pitch, WIDE)
+                weight = (1 - t) * load(above, c * pitch + x, WIDE) + turned * load(below, c * pitch + x, WIDE)
                 length += weight * weight
                 if len(maps):
-                    weight *= load_some(maps, start + (c * maps.shape[1] + y) * maps.shape[2] + x, WIDE, nx - x)
+                    weight *= load_some(maps, c * out.size + start + x, WIDE, right - left - x)
                 sums += weight
-            store_some(out, y * nx + x, sums / root(length) if signless else sums, nx - x)
+            store_some(out, start + x, sums / root(length) if signless else sums, right - left - x)
 
 
-def weighted_sum(weights: np.ndarray, maps: np.ndarray, factor: int, box: Box, signless: bool) -> np.ndarray:
+def weighted_sum(
+    weights: np.ndarray, maps: np.ndarray, factor: int, box: Box, signless: bool, out: np.ndarray | None = None
+) -> np.ndarray:
     """Sum the first n maps in a box, with weights (n, cells y, cells x) interpolated to ``factor`` points a cell.
 
-    The maps cover all the cells, or only the box. ``signless`` weights are directions: they are turned to agree,
-    and keep unit length.
+    The maps cover only the box; or all the cells, as ``out`` does if it is given. ``signless`` weights are directions:
+    they are turned to agree, and keep unit length.
     """
-    out = np.empty(shape_of(box))
-    start = 0 if maps.shape[1:] == out.shape else box[0].start * maps.shape[2] + box[1].start
-    _combine(np.ascontiguousarray(weights), maps, start, factor, (box[0].start, box[1].start), signless, out)
+    out, origin = (np.empty(shape_of(box)), (box[0].start, box[1].start)) if out is None else (out, (0, 0))
+    lines = _make_lines(len(weights), box)
+    _combine(np.ascontiguousarray(weights), maps, factor, bounds_of(box), signless, lines, out, origin)
     return out
 
 
 def upsample(plane: np.ndarray, factor: int, box: Box) -> np.ndarray:
     """Interpolate linearly to a box of the grid that has ``factor`` points for each one, centred on it."""
     return weighted_sum(plane[None], np.empty((0, 0, 0)), factor, box, signless=False)
+
+
+@kernel
+def _raise_to_ratios(
+    maps: np.ndarray,
+    levels: np.ndarray,
+    patterns: np.ndarray,
+    least: float,
+    unit: float,
+    absolute: bool,
+    box: Bounds,
+    keep: bool,
+    lines: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    (top, bottom, left, right), factor = box, len(out) // levels.shape[1]
+    for y in range(top, bottom):
+        low, high, t = _rows_around(levels, y, left, factor, False, y == top, lines)
+        for x in range(0, right - left, WIDE):
+            at, count = y * out.shape[1] + left + x, right - left - x
+            most = load_some(out, at, WIDE, count) if keep else fill(-np.inf, WIDE)
+            for k in range(len(maps)):
+                level = (1 - t) * load(lines[low, k], x, WIDE) + t * load(lines[high, k], x, WIDE)
+                error = larger(least, level * load_some(patterns[k if len(patterns) > 1 else 0], at, WIDE, count))
+                value = load_some(maps[k], at, WIDE, count)
+                most = larger((magnitude(value) if absolute else value) / (unit * error), most)
+            store_some(out, at, most, count)
+
+
+def highest_ratio(
+    maps: np.ndarray,
+    levels: np.ndarray,
+    patterns: np.ndarray,
+    box: Box,
+    out: np.ndarray,
+    *,
+    absolute: bool,
+    least: float = 0.0,
+    unit: float = 1.0,
+    keep: bool = False,
+) -> None:
+    """Fill a box with the highest of some maps, or of their sizes, over their errors; or ``keep`` what is higher there.
+
+    Each error is one of the cells' ``levels`` times its pattern, or the only one; at ``least`` so much; times ``unit``.
+    """
+    lines = _make_lines(len(levels), box)
+    _raise_to_ratios(maps, levels, patterns, least, unit, absolute, bounds_of(box), keep, lines, out)
+
+
+@kernel
+def sample(maps: np.ndarray, points: np.ndarray, signless: bool, out: np.ndarray) -> None:
+    """Fill ``out`` (position, map) by interpolating linearly to (position, y or x), or to the nearest edge.
+
+    If ``signless``, the maps are the parts of a direction, and are turned to agree as `weighted_sum` turns them.
+    """
+    count, ny, nx = maps.shape
+    rows = np.empty((2, count))
+    for index in range(len(points)):
+        y = min(points[index, 0], ny - 1.0) if points[index, 0] > 0 else 0.0
+        x = min(points[index, 1], nx - 1.0) if points[index, 1] > 0 else 0.0
+        top, left = int(y), int(x)
+        for side in range(2):
+            row = min(top + side, ny - 1)
+            _between(maps[:, row, left], maps[:, row, min(left + 1, nx - 1)], x - left, signless, rows[side])
+        _between(rows[0], rows[1], y - top, signless, out[index])
+
+
+@helper
+def _between(first: np.ndarray, second: np.ndarray, t: float, signless: bool, out: np.ndarray) -> None:
+    agree = 0.0
+    for c in range(len(out) if signless else 0):
+        agree += first[c] * second[c]
+    for c in range(len(out)):
+        out[c] = first[c] + t * ((-second[c] if agree < 0 else second[c]) - first[c])

@@ -53,7 +53,7 @@ def kernel(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Compile a function that only kernels call, and that makes no arrays.
+    """Compile a function that only kernels call, and that neither makes nor returns arrays.
 
     It needs no wrapper for Python, no counts of references and no version for each constant that it is given, which
     together take longer to compile than most functions themselves.

@@ -10,10 +10,19 @@ from .jit import kernel
 
 @kernel
 def ring_power(
-    statistic: np.ndarray, unit: np.ndarray, points: np.ndarray, axes: np.ndarray, radii: np.ndarray, wanted: np.ndarray
+    statistic: np.ndarray,
+    level: np.ndarray,
+    pattern: np.ndarray,
+    points: np.ndarray,
+    axes: np.ndarray,
+    radii: np.ndarray,
+    wanted: np.ndarray,
 ) -> np.ndarray:
-    """Return (source, ring) means of the lesser of (statistic / unit)² at opposite points. Zeros are passed over."""
-    (ny, nx), out = statistic.shape, np.zeros(wanted.shape)
+    """Return (source, ring) means of the lesser of two opposite points' squared statistic. Zeros are passed over.
+
+    The statistic is first divided by its cell's ``level`` times its ``pattern``, where that is above 1.
+    """
+    (ny, nx), size, out = statistic.shape, len(statistic) // len(level), np.zeros(wanted.shape)
     for source in range(len(points)):
         for ring in range(len(radii)):
             count = max(int(np.pi * radii[ring]), 4) if wanted[source, ring] else 0
@@ -27,7 +36,7 @@ def ring_power(
                 for sign in (-1.0, 1.0):
                     y, x = int(np.rint(points[source, 0] + sign * dy)), int(np.rint(points[source, 1] + sign * dx))
                     if 0 <= y < ny and 0 <= x < nx and statistic[y, x] > 0:
-                        lesser = min(lesser, statistic[y, x] / max(unit[y, x], 1.0))
+                        lesser = min(lesser, statistic[y, x] / max(level[y // size, x // size] * pattern[y, x], 1.0))
                 out[source, ring] += lesser**2 / count if lesser < np.inf else 0.0
     return out
 

@@ -55,7 +55,8 @@ class Found(NamedTuple):
 def _contradiction(search: SourceSearch, noise: Noise) -> float:
     if noise.model != "white":
         return np.nan
-    return float(np.median((search.detection.error[0] / search.detection.stated_error(0))[search.residual.usable]))
+    measured, stated = (one.one(0).whole()[0] for one in (search.detection.error, search.detection.stated_error()))
+    return float(np.median((measured / stated)[search.residual.usable]))
 
 
 def _found(setup: FilterSetup, noise: Noise, threshold: float, area: CoveredArea, search: SourceSearch) -> Found:
@@ -152,7 +153,8 @@ def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
     search.put_back()
     if residual.filters.windowed:
         return paper_maps(residual, search.detection, residual.noise_share(search.outlines.xy), *noise)
-    return adaptive_maps(residual, search.detection, error_maps(search, noise) * (1 if misfit is None else misfit))
+    errors = error_maps(search, noise).whole()
+    return adaptive_maps(residual, search.detection, errors if misfit is None else errors * misfit)
 
 
 def _insert(own: Maps, area: CoveredArea, maps: Maps) -> None:

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import special
 
 from ..compiled import symmetric
-from ..compiled.cells import free_statistic, highest_score
+from ..compiled.cells import free_statistic
+from ..compiled.interpolate import highest_ratio
 from ..filtering.residual import Residual
 from ..filtering.rims import LatticeTile
-from ..pieces import Box
+from ..pieces import Box, bounds_of
+from .errors import ErrorMaps
 from .noise import LocalNoise
 from .roughness import Roughness, gradient_covariance, peak_density, window_factors
 from .weights import learn_weights
@@ -33,15 +35,15 @@ class DetectionMaps:
     Parameters
     ----------
     residual : Residual
-        The block.
-    subtracted : numpy.ndarray, optional
-        The (x, y) of the sources that are off it, once there has been a search.
+        The block, with no source off it yet.
 
     Attributes
     ----------
-    amplitude, error : numpy.ndarray
+    amplitude : numpy.ndarray
         (spectrum, y, x) on the lattice.
-    excess : numpy.ndarray
+    error : ErrorMaps
+        Theirs.
+    excess : ErrorMaps
         The local error over that which the cells' covariance predicts.
     score : numpy.ndarray
         The largest absolute significance; or the free statistic, scaled to reach `SUBTRACT` at `bright`. The free
@@ -54,36 +56,40 @@ class DetectionMaps:
         Whether the map is so small that its noise is unknown until its highest peak has been taken off.
     """
 
-    def __init__(self, residual: Residual, subtracted: np.ndarray | None = None) -> None:
-        self._residual = residual
-        misfit = np.ones(0) if residual.misfit is None else residual.misfit.ravel()
-        self._misfitted = np.flatnonzero(misfit > 1)
-        self._misfit_variance = misfit[self._misfitted] ** 2
-        lattice, spread, tiles = residual.lattice, residual.spread, residual.tiles
+    def __init__(self, residual: Residual) -> None:
+        self._residual, shape = residual, residual.lattice.shape
         self.bright = float(np.sqrt(special.chdtri(residual.n_free, _BRIGHT_CHANCE))) if residual.signless else _BRIGHT
+        # Fresh memory costs more than the arithmetic, so these are used again at each learning.
+        self.amplitude = np.empty((max(len(residual.responses), 1), *shape))
+        self.free, self.score, self._share = np.empty(shape), np.empty(shape), np.empty(shape)
+        self.learn(None)
 
+    def learn(self, subtracted: np.ndarray | None) -> None:
+        """Learn the weights and noise, given the (x, y) of the sources that are off, once there has been a search."""
+        residual, is_first = self._residual, subtracted is None
+        lattice, spread = residual.lattice, residual.spread
         residual.refresh_cells()
-        share = residual.noise_share(np.empty((0, 2)) if subtracted is None else subtracted)
-        self.weights = learn_weights(residual, share, _OUTLIER_BEFORE if subtracted is None else _OUTLIER_AFTER)
-        self.noise = LocalNoise(lattice, share, residual.filters.sigma)
-        self.on_trial = subtracted is None and self.noise.samples < _FEW_SAMPLES
+        share = residual.noise_share(np.empty((0, 2)) if subtracted is None else subtracted, out=self._share)
+        counts, weighted_counts = residual.cell_counts(share)
+        self.weights = learn_weights(residual, weighted_counts, _OUTLIER_BEFORE if is_first else _OUTLIER_AFTER)
 
-        self.amplitude = np.empty((len(self.weights.vectors), *lattice.shape))
-        spread(self._combine, [tile.box for tile in tiles])
+        # Each long job comes first, so that the other threads have the tiles to do meanwhile.
+        jobs = [partial(self._combine, box) for box in residual.boxes]
+        self.noise: LocalNoise = spread(
+            call, [partial(LocalNoise, lattice, share, counts, residual.filters.sigma), *jobs]
+        )[0]
+        self.on_trial = is_first and self.noise.samples < _FEW_SAMPLES
 
-        # The noise is one long job for each spectrum, so the other threads have the free statistic to do meanwhile.
-        self.error, self.free = np.empty_like(self.amplitude), np.empty(lattice.shape)
-        measured = len(self.amplitude) if subtracted is not None else 1
-        jobs = [partial(self._measure_error, spectrum) for spectrum in range(measured)]
-        jobs += [partial(self._whiten, tile, np.ones(lattice.cells, bool)) for tile in tiles]
-        spread(call, jobs)
-        self.excess = self._measure_excess()
-        # The first search needs only rough errors, and one spectrum's excess serves them all.
-        for error, sigma in zip(self.error[measured:], self.weights.sigma[measured:], strict=True):
-            np.multiply(self.excess, lattice.expand(sigma), out=error)
+        measured, patterns = 1 if is_first else len(self.amplitude), self._patterns()
+        jobs = [partial(self._level, index, patterns[index % len(patterns)]) for index in range(measured)]
+        jobs += [partial(self._whiten, box) for box in residual.boxes]
+        levels = np.array(spread(call, jobs)[:measured])
+        self.excess = self._measure_excess(levels[0], patterns[0])
+        if measured < len(self.amplitude):  # the first search needs only rough errors, so one excess serves them all
+            levels = self.excess.levels * self.weights.sigma
+        self.error = ErrorMaps(lattice, levels, patterns)
 
-        self.score = np.empty(lattice.shape)
-        jobs = [partial(self._score, tile.box) for tile in tiles]
+        jobs = [partial(self._score, box) for box in residual.boxes]
         self.roughness: Roughness = spread(call, [self._measure_roughness, *jobs])[0]
 
     def update(self) -> None:
@@ -91,82 +97,90 @@ class DetectionMaps:
         tiles, changed = self._residual.refresh()
 
         def follow(tile: LatticeTile) -> None:
-            self._whiten(tile, changed)
             for box in self._residual.lattice.boxes_around(tile.box, changed):
                 self._combine(box)
+                self._whiten(box)
                 self._score(box)
 
         self._residual.spread(follow, tiles)
 
-    def stated_error(self, spectrum: int, relative: bool = False) -> np.ndarray:
-        """Return the error that the data's uncertainty implies; if ``relative``, only how it varies across the map."""
-        residual, lattice = self._residual, self._residual.lattice
-        if residual.variances is None:
-            return residual.gain
-        shares = residual.white_shares(self.weights.vectors[spectrum])
-        if relative:
-            shares /= np.einsum("byx,b->yx", shares, residual.variances.min(axis=(1, 2)))
-        return residual.gain * np.sqrt(lattice.combine(shares, residual.variances, lattice.whole))
+    def highest_significance(self, errors: ErrorMaps) -> np.ndarray:
+        """Return the map of the highest significance, of any spectrum, against some errors."""
+        residual, out = self._residual, np.empty(self._residual.lattice.shape)
+        fill = partial(highest_ratio, self.amplitude, errors.levels, errors.patterns, absolute=residual.signless)
+        residual.spread(lambda box: fill(box, out), residual.boxes)
+        return out
+
+    def stated_error(self) -> ErrorMaps:
+        """Return the errors that the data's uncertainty implies."""
+        return ErrorMaps(self._residual.lattice, np.ones_like(self.weights.sigma), self._patterns(relative=False))
 
     def band_error(self, band: int, xy: np.ndarray) -> np.ndarray:
         """Return the local rms of one band's narrowest channel, at some positions."""
-        residual, lattice = self._residual, self._residual.lattice
+        residual = self._residual
         channel, floor = residual.band_channel(band)
-        pattern = residual.gain
-        if residual.variances is not None:
-            pattern = pattern * np.sqrt(residual.variances[band])
-        by_cell = self.noise.error(self._evened(channel, pattern), floor / pattern.min() ** 2)
-        return lattice.at(pattern, xy) * lattice.from_cells(by_cell[None], xy)[:, 0]
+        pattern = residual.gain if residual.variances is None else residual.gain * np.sqrt(residual.variances[band])
+        level = self.noise.error(channel, pattern, residual.misfit, floor)
+        return ErrorMaps(residual.lattice, level[None], pattern[None]).at(xy)[0]
+
+    def _patterns(self, relative: bool = True) -> np.ndarray:
+        """Return each spectrum's error under the data's uncertainty; if ``relative``, only how it varies."""
+        residual, variances = self._residual, self._residual.variances
+        if variances is None:
+            return residual.gain[None]
+        least, patterns = variances.min(axis=(1, 2)), np.empty_like(self.amplitude)
+        for pattern, vectors in zip(patterns, self.weights.vectors, strict=True):
+            shares = residual.white_shares(vectors)
+            shares /= np.einsum("byx,b->yx", shares, least) if relative else 1.0
+            residual.spread(partial(self._fill_pattern, shares, variances, pattern), residual.boxes)
+        return patterns
+
+    def _fill_pattern(self, shares: np.ndarray, variances: np.ndarray, pattern: np.ndarray, box: Box) -> None:
+        self._residual.lattice.combine(shares, variances, box, out=pattern)
+        pattern[box] = self._residual.gain[box] * np.sqrt(pattern[box])
 
     def _combine(self, box: Box) -> None:
         residual = self._residual
         for amplitude, vectors in zip(self.amplitude, self.weights.vectors, strict=True):
-            amplitude[box] = residual.lattice.combine(vectors, residual.channels, box, residual.signless)
+            residual.lattice.combine(vectors, residual.channels, box, residual.signless, out=amplitude)
 
-    def _whiten(self, tile: LatticeTile, wanted: np.ndarray) -> None:
-        residual, lattice = self._residual, self._residual.lattice
-        channels, cells = residual.channels[: residual.n_free], lattice.chosen(tile.box, wanted)
-        free_statistic(channels, self.weights.factored, lattice.per_cell, cells, self.free)
+    def _whiten(self, box: Box) -> None:
+        free_statistic(
+            self._residual.channels[: self._residual.n_free], self.weights.factored, bounds_of(box), self.free
+        )
 
     def _score(self, box: Box) -> None:
-        highest_score(self.free, self.bright / SUBTRACT, self.excess, self.amplitude, self.error, box, self.score)
+        excess, error, unit = self.excess, self.error, self.bright / SUBTRACT
+        highest_ratio(
+            self.free[None], excess.levels, excess.patterns, box, self.score, absolute=True, least=1.0, unit=unit
+        )
+        highest_ratio(self.amplitude, error.levels, error.patterns, box, self.score, absolute=True, keep=True)
 
-    def _evened(self, plane: np.ndarray, pattern: np.ndarray) -> np.ndarray:
-        """Divide a map by its noise's pattern. Misfit is divided out too, and once more since it counts for less."""
-        evened = plane / pattern
-        evened.ravel()[self._misfitted] /= self._misfit_variance
-        return evened
-
-    def _scaled(self, pattern: np.ndarray, plane: np.ndarray, floor: float) -> np.ndarray:
-        """Scale the pattern that a map's noise is known to have to the rms that it shows."""
-        by_cell = self.noise.error(self._evened(plane, pattern), floor / pattern.min() ** 2)
-        error = self._residual.lattice.expand(by_cell)
-        error *= pattern
-        return error
-
-    def _measure_error(self, spectrum: int) -> None:
+    def _level(self, spectrum: int, pattern: np.ndarray) -> np.ndarray:
+        """Return the rms of one spectrum's map over its pattern, in each cell."""
         vectors = self.weights.vectors[spectrum]
-        floor = float(np.median(np.einsum("cyx,c->yx", vectors**2, self._residual.floor[: len(vectors)])))
-        pattern = self.stated_error(spectrum, relative=True)
-        self.error[spectrum] = self._scaled(pattern, self.amplitude[spectrum], floor)
+        floor = float(np.median(np.einsum("cyx,cyx,c->yx", vectors, vectors, self._residual.floor[: len(vectors)])))
+        return self.noise.error(self.amplitude[spectrum], pattern, self._residual.misfit, floor)
 
-    def _measure_excess(self) -> np.ndarray:
-        if self._residual.signless:
+    def _measure_excess(self, level: np.ndarray, pattern: np.ndarray) -> ErrorMaps:
+        """Compare the first spectrum's measured level with that which is predicted."""
+        residual = self._residual
+        excess = level / self.weights.sigma[0]
+        if residual.signless:
             # The least direction is partly chosen for its luck. A bright source's own weights have none.
-            return self._scaled(self.stated_error(0, relative=True), self._innovation(), floor=1e-4)
-        predicted = self._residual.lattice.expand(self.weights.sigma[0])
-        return np.divide(self.error[0], predicted, out=predicted)
+            excess = self.noise.error(self._innovation(), pattern, residual.misfit, floor=1e-4)
+        return ErrorMaps(residual.lattice, excess[None], pattern[None])
 
     def _measure_roughness(self) -> Roughness:
         residual, middle = self._residual, len(self.amplitude) // 2
         filters, lattice = residual.filters, residual.lattice
-        gradient = gradient_covariance(self.amplitude[middle] / self.error[middle], lattice, filters.sigma)
+        gradient = gradient_covariance(self.amplitude[middle], self.error.one(middle), filters.sigma)
         density = peak_density(gradient)
         if not filters.windowed:
             return Roughness(gradient, density)
         for_gradient, for_density = window_factors(filters.scales[0][0], lattice.stride, gradient)
         if residual.signless:
-            gradient = gradient_covariance(self._innovation() / self.excess, lattice, filters.sigma)
+            gradient = gradient_covariance(self._innovation(), self.excess, filters.sigma)
         return Roughness(gradient * for_gradient, density * for_density)
 
     def _innovation(self) -> np.ndarray:

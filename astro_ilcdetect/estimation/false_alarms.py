@@ -55,7 +55,7 @@ def false_probability(
 def expected_false(residual: Residual, detection: DetectionMaps, threshold: float, owned: np.ndarray) -> float:
     """Return the number of noise peaks expected above a threshold in the cells that are ``owned``."""
     lattice = residual.lattice
-    area = lattice.cell_sums(residual.usable.astype(float)) * lattice.stride**2
+    area = lattice.cell_sums(residual.usable) * lattice.stride**2
     peaks = np.sum(owned * area * detection.roughness.density)
     signs = 2 if residual.signless else 1
     return float(peaks * signs * _trials(residual, detection, threshold) * peak_survival(threshold))

@@ -126,10 +126,10 @@ def _residual_rms(residual: Residual, maps: Maps, share: np.ndarray) -> np.ndarr
     seen = np.isfinite(ratio) & (least > 0) & residual.usable
     if not seen.any():
         return np.full(lattice.cells, np.nan)
-    if residual.misfit is not None:
-        ratio /= residual.misfit**2
-    noise = LocalNoise(lattice, share * seen, residual.filters.sigma)
-    return noise.error(np.where(seen, ratio, 0.0), float(np.median(least[seen][::7])))
+    share = share * seen
+    noise = LocalNoise(lattice, share, lattice.cell_sums(share), residual.filters.sigma)
+    floor = float(np.median(least[seen][::7]))
+    return noise.error(np.where(seen, ratio, 0.0), np.ones(lattice.shape), residual.misfit, floor)
 
 
 def adaptive_maps(residual: Residual, detection: DetectionMaps, errors: np.ndarray) -> Maps:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from ..compiled.cells import highest_nearby, quiet_sums
 from ..compiled.correlate import bell, blur
+from ..compiled.noise_sums import CellPower
 from ..filtering.lattice import SMOOTHING_REACH, Lattice, smooth
 
 #: The smoothing lengths to choose from, in cells.
@@ -99,49 +99,45 @@ class LocalNoise:
         Where the maps are sampled.
     share : numpy.ndarray
         The share of its noise that each point carries.
+    counts : numpy.ndarray
+        The sum of that in each cell.
     sigma : float
         The PSF's, in pixels.
 
     Attributes
     ----------
-    counts : numpy.ndarray
-        The sum of ``share`` in each cell.
     samples : float
         The number of independent values of the noise in the whole map.
     """
 
-    def __init__(self, lattice: Lattice, share: np.ndarray, sigma: float) -> None:
-        self._lattice, self._share = lattice, share
+    def __init__(self, lattice: Lattice, share: np.ndarray, counts: np.ndarray, sigma: float) -> None:
+        self._share, self.counts = share, counts
         self._peak_radius = round(2 * sigma / lattice.stride)
-        self.counts = lattice.cell_sums(share)
         self.samples = float(self.counts.sum()) * lattice.samples_per_point(sigma)
         self._middle, self._long = _LocalPlane(self.counts, MIDDLE), _LocalPlane(self.counts, LONG)
         self._totals = np.array([smooth(self.counts, SHORT) + TINY, self._middle.total, self._long.total])
 
-    def error(self, plane: np.ndarray, floor: float) -> np.ndarray:
-        """Return the rms to quote in each cell, given the least variance that it may have. The map is used up."""
-        return np.sqrt(self.variance(plane, floor)) * small_sample_factor(self.samples)
+    def error(self, plane: np.ndarray, pattern: np.ndarray, misfit: np.ndarray | None, floor: float) -> np.ndarray:
+        """Return, for each cell, the rms to quote over the ``pattern`` that the map's noise is known to have.
 
-    def variance(self, plane: np.ndarray, floor: float) -> np.ndarray:
-        """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours.
-
-        The map is squared in place: fresh memory costs more than the arithmetic.
+        Misfit is divided out too, and once more since it counts for less. ``floor`` is the map's least variance.
         """
-        power = np.square(plane, out=plane)
-        highest = highest_nearby(power, self._peak_radius)
-        level = _GEOMETRIC_BIAS * typical_variance(self._lattice.cell_sums(power), self.counts, floor)
+        power = CellPower(plane, pattern, misfit, self._share, self.counts, self._peak_radius)
+        return np.sqrt(self._variance(power, floor / pattern.min() ** 2)) * small_sample_factor(self.samples)
+
+    def _variance(self, power: CellPower, floor: float) -> np.ndarray:
+        """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
+        level = _GEOMETRIC_BIAS * typical_variance(power.sums, self.counts, floor)
         for _ in range(_CORRECTIONS):
-            sums, counts = self._away_from_peaks(power, highest, level)
+            sums, counts = self._away_from_peaks(power, level)
             mean, trend = self._middle.fit(sums / level - counts)
             factor = np.maximum(1 + mean, _LEAST_STEP) * np.exp(np.clip(trend, *_TREND_RANGE))
             level = np.maximum(level * factor, floor)
         return self._blend(level, sums, counts, floor)
 
-    def _away_from_peaks(
-        self, power: np.ndarray, highest: np.ndarray, level: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _away_from_peaks(self, power: CellPower, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's summed power and count. What fades is filled, lightly, with twice the level."""
-        sums, counts = quiet_sums(power, highest, self._share, level, self._lattice.per_cell, _FADE)
+        sums, counts = power.faded(level, _FADE)
         filled = _FILL * (self.counts - counts)
         return sums / _KEPT_VARIANCE + 2 * level * filled, counts + filled
 

@@ -6,6 +6,7 @@ from scipy import fft
 from ..compiled.stamps import cut_stamps
 from ..filtering.residual import Residual
 from ..filtering.resolved import transform
+from .errors import ErrorMaps
 from .noise import TINY
 
 #: The share of a stamp's side over which its taper is flat. A source must lie within it.
@@ -32,8 +33,8 @@ class StampNoise:
         The block, with most of its sources off.
     side : int
         That of a stamp, in pixels.
-    error : numpy.ndarray
-        A map on the lattice that shows how the noise varies.
+    error : ErrorMaps
+        One that shows how the noise varies.
 
     Attributes
     ----------
@@ -47,7 +48,7 @@ class StampNoise:
         (whitened plane, whitened plane, mode): the noise's. It is below the identity past the knee.
     """
 
-    def __init__(self, residual: Residual, side: int, error: np.ndarray) -> None:
+    def __init__(self, residual: Residual, side: int, error: ErrorMaps) -> None:
         self._residual, self._error, self.side = residual, error, side
         filters, n_planes = residual.filters, len(residual.planes) - 1
         edge = np.clip((1 - np.abs(np.arange(side) - side // 2) / (side / 2)) / (1 - FLAT), 0, 1)
@@ -83,7 +84,7 @@ class StampNoise:
 
     def level(self, xy: np.ndarray) -> np.ndarray:
         """Return the noise's variance at some positions, over that of the stamps on which it was measured."""
-        return (self._residual.lattice.at(self._error, xy) / self._typical) ** 2
+        return (self._error.at(xy)[0] / self._typical) ** 2
 
     def cut(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (stamp, mode, plane) transforms around some (x, y) pixels, and the share of noise that each has.
@@ -100,11 +101,11 @@ class StampNoise:
 
     def _measure(self, in_ring: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the (ring, plane, plane) power of one pixel, and the ``error`` that goes with it."""
-        residual, lattice = self._residual, self._residual.lattice
+        residual = self._residual
         centres = self._sample_centres()
         modes, share = self.cut(centres)
         whole = share >= 0.8 * share.max()
-        errors = lattice.at(self._error, centres[whole])
+        errors = self._error.at(centres[whole])[0]
         typical = float(np.median(errors))
         modes = modes[whole] * (typical / errors / np.sqrt(share[whole] + TINY) / self.side)[:, None, None]
 

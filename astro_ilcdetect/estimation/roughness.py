@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..compiled.cells import lag_sums
+from ..compiled.noise_sums import lag_sums
 from ..filtering.design import SpatialFilter, powers
-from ..filtering.lattice import Lattice, smooth
+from ..filtering.lattice import smooth
 from ..filtering.profiles import sigmas
+from .errors import ErrorMaps
 from .noise import LONG
 
 _PRIOR_POINTS = 20  # of matched-filtered white noise, which settle places with no noise to measure
@@ -24,14 +25,17 @@ class Roughness(NamedTuple):
     density: np.ndarray  #: noise peaks for each pixel
 
 
-def gradient_covariance(z: np.ndarray, lattice: Lattice, sigma: float) -> np.ndarray:
-    """Return the (xx, xy, yy) covariance, in each cell, of the gradient of a map of unit variance."""
-    differences, powers = lag_sums(z, lattice.per_cell)
+def gradient_covariance(plane: np.ndarray, error: ErrorMaps, sigma: float) -> np.ndarray:
+    """Return the (xx, xy, yy) covariance, in each cell, of the gradient of a map over its error."""
+    lattice, sums = error.lattice, np.empty((6, *error.lattice.cells))
+    lag_sums(plane, error.patterns[0], error.levels[0], sums)
+    *differences, main, anti = (smooth(one, LONG) for one in sums)
+    powers = main + anti, main + anti, main, anti
     squared_steps = lattice.stride**2 * np.array([1, 1, 2, 2])  # along x, y and both diagonals
     if_white = 1 - np.exp(-squared_steps / (4 * sigma**2))
     curvatures = []
     for difference, power, prior in zip(differences, powers, if_white, strict=True):
-        lost = (smooth(difference, LONG) + _PRIOR_POINTS * prior) / (smooth(power, LONG) + _PRIOR_POINTS)
+        lost = (difference + _PRIOR_POINTS * prior) / (power + _PRIOR_POINTS)
         curvatures.append(-2 * np.log1p(-np.minimum(lost, 1 - _LEAST_CORRELATION)))
     xx, yy, rising, falling = curvatures
     limit = _MOST_ELONGATION * np.sqrt(xx * yy)

@@ -27,10 +27,12 @@ class Weights:
     fitted_share: np.ndarray  #: the share of the noise's degrees of freedom that choosing the weights uses up
 
 
-def learn_weights(residual: Residual, noise_share: np.ndarray, outlier: float) -> Weights:
-    """Estimate the covariances and solve for the weights. Cells over ``outlier`` times the usual count less."""
+def learn_weights(residual: Residual, counts: np.ndarray, outlier: float) -> Weights:
+    """Estimate the covariances and solve for the weights. Cells over ``outlier`` times the usual count less.
+
+    ``counts`` are the points in each cell, as they count in its products.
+    """
     filters, free, spread = residual.filters, residual.n_free, residual.spread
-    counts = residual.lattice.cell_sums(_per_squared(noise_share, residual.gain))
     narrowest = np.arange(0, free, filters.n_scales)
     variances = residual.products[symmetric.diagonal(free)[narrowest]]
     trusted = trust(variances, counts, residual.floor[narrowest], outlier, spread)
@@ -47,11 +49,6 @@ def learn_weights(residual: Residual, noise_share: np.ndarray, outlier: float) -
     fitted_share = np.zeros_like(samples) if filters.windowed else (free - 1) / (samples + 1e-3)
     factored, vectors, sigma = _solve(own, minimised, residual.responses, spread)
     return Weights(covariance, factored, minimised, vectors, sigma, np.minimum(fitted_share, _MOST_FITTED))
-
-
-def _per_squared(share: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    squared = np.square(gain)
-    return np.divide(share, squared, out=squared)
 
 
 def _window_scatter(residual: Residual, scatter: np.ndarray, outlier: float) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..compiled.correlate import bell, blur
-from ..compiled.interpolate import upsample, weighted_sum
+from ..compiled.interpolate import sample, upsample, weighted_sum
 from ..pieces import Box, spans
 
 #: The side of a cell, in PSF sigmas.
@@ -112,9 +112,11 @@ class Lattice:
         """Invert `to_points`."""
         return (points.T * self.stride + self.corner)[:, ::-1]
 
-    def at(self, plane: np.ndarray, xy: np.ndarray) -> np.ndarray:
-        """Interpolate a map on the lattice to pixel positions."""
-        return ndimage.map_coordinates(plane, self.to_points(xy), output=float, order=1, mode="nearest")
+    def at(self, maps: np.ndarray, xy: np.ndarray) -> np.ndarray:
+        """Interpolate a map on the lattice, or each of several, to pixel positions."""
+        values = np.empty((len(xy), 1 if maps.ndim == 2 else len(maps)))
+        sample(maps.reshape(-1, *self.shape), np.ascontiguousarray(self.to_points(xy).T), False, values)
+        return values[:, 0] if maps.ndim == 2 else values.T
 
     def nearest(self, planes: np.ndarray, xy: np.ndarray) -> np.ndarray:
         """Return the values of maps on the lattice at the points nearest to pixel positions."""
@@ -123,33 +125,25 @@ class Lattice:
 
     def from_cells(self, by_cell: np.ndarray, xy: np.ndarray, signless: bool = False) -> np.ndarray:
         """Interpolate vectors (n, cells y, cells x) to pixel positions, as `combine` does. Returns (positions, n)."""
-        where = np.clip((self.to_points(xy).T - self.per_cell // 2) / self.per_cell, 0, np.subtract(self.cells, 1))
-        low = where.astype(int)
-        high = np.minimum(low + 1, np.subtract(self.cells, 1))
+        where = (self.to_points(xy).T - self.per_cell // 2) / self.per_cell
+        vectors = np.empty((len(xy), len(by_cell)))
+        sample(np.ascontiguousarray(by_cell), np.ascontiguousarray(where), signless, vectors)
+        return vectors / np.linalg.norm(vectors, axis=1, keepdims=True) if signless else vectors
 
-        def between(first: np.ndarray, second: np.ndarray, axis: int) -> np.ndarray:
-            if signless:
-                second = np.where(np.sum(first * second, axis=0) < 0, -second, second)
-            return first + (where - low)[:, axis] * (second - first)
-
-        above, below = (
-            between(by_cell[:, y, low[:, 1]], by_cell[:, y, high[:, 1]], 1) for y in (low[:, 0], high[:, 0])
-        )
-        vectors = between(above, below, 0)
-        return (vectors / np.linalg.norm(vectors, axis=0) if signless else vectors).T
-
-    def combine(self, weights: np.ndarray, maps: np.ndarray, box: Box, signless: bool = False) -> np.ndarray:
+    def combine(
+        self, weights: np.ndarray, maps: np.ndarray, box: Box, signless: bool = False, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """Sum maps in a box, with the cells' weights interpolated to each point. See `weighted_sum`."""
-        return weighted_sum(weights, maps, self.per_cell, box, signless)
+        return weighted_sum(weights, maps, self.per_cell, box, signless, out)
 
     def expand(self, plane: np.ndarray, box: Box | None = None) -> np.ndarray:
         """Interpolate one value for each cell to the points of a box, or of the whole lattice."""
         return upsample(plane, self.per_cell, box or self.whole)
 
     def cell_sums(self, plane: np.ndarray) -> np.ndarray:
-        """Sum a map on the lattice within each cell."""
-        (ny, nx), k = self.cells, self.per_cell
-        return np.einsum("yxk->yx", plane.reshape(ny, k, nx * k).sum(axis=1).reshape(ny, nx, k))
+        """Sum a map on the lattice, or on one of its tiles, within each cell."""
+        (ny, nx), k = plane.shape, self.per_cell
+        return plane.reshape(ny // k, k, nx).sum(axis=1, dtype=float).reshape(ny // k, nx // k, k) @ np.ones(k)
 
 
 def smooth(cells: np.ndarray, length: float) -> np.ndarray:

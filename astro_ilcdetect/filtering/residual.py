@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from ..compiled.cells import cell_products, mark_boxes, remove_leverage
 from ..compiled.channels import add_filtered, load_planes
@@ -102,8 +103,9 @@ class Residual:
         self._new_points, self._new_boxes = [np.empty((0, 2 + len(bands)))], [np.empty((0, 4))]
         self.misfit: np.ndarray | None = None
         self.damping = self.gain
-        self._stale = np.ones(lattice.cells, bool)
-        self.tiles, largest = zip(*spread(self._first_look, lattice.tiles(*_TILE)), strict=True)
+        self._stale, self._misfitted = np.ones(lattice.cells, bool), np.zeros(lattice.cells, bool)
+        self.boxes = lattice.tiles(*_TILE)
+        self.tiles, largest = zip(*spread(self._first_look, self.boxes), strict=True)
         self._stale[:] = False
         self.floor = self._floor(np.max(largest, axis=(0, 2))[:: filters.n_scales])
         self.variances = None
@@ -159,10 +161,17 @@ class Residual:
 
     def set_misfit(self, misfit: np.ndarray | None) -> None:
         """Say how much the models' misfit raises the noise, for whatever is learnt next."""
-        for one in (self.misfit, misfit):
-            if one is not None:
-                self._stale |= self.lattice.cell_sums(one - 1) > 0
-        self.misfit, self.damping = misfit, self.gain if misfit is None else self.gain * misfit
+        self._stale |= self._misfitted
+        self.misfit, self.damping = misfit, self.gain if misfit is None else np.empty_like(misfit)
+        self._misfitted[:] = False
+
+        def damp(box: Box) -> None:
+            assert misfit is not None
+            np.multiply(self.gain[box], misfit[box], out=self.damping[box])
+            self._misfitted[self.lattice.cells_of(box)] = self.lattice.cell_sums(misfit[box]) > self.lattice.per_cell**2
+
+        self.spread(damp, [] if misfit is None else self.boxes)
+        self._stale |= self._misfitted
 
     def _in_points(self, boxes: np.ndarray) -> np.ndarray:
         """Turn boxes of pixels into (top, left, bottom, right) on the lattice, ends included."""
@@ -220,18 +229,37 @@ class Residual:
 
     def is_usable(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions have windows with enough valid pixels for a fit."""
-        return self.lattice.at(self.usable.view(np.uint8), xy) > _LEAST_USABLE
-
-    def noise_share(self, xy: np.ndarray) -> np.ndarray:
-        """Return the share of its noise that each point keeps once sources are fitted and taken off here."""
-        share = self.usable.astype(float)
-        remove_leverage(
-            share, np.ascontiguousarray(self.lattice.to_points(xy)), self.filters.sigma / self.lattice.stride
+        points = self.lattice.to_points(xy)
+        return (
+            ndimage.map_coordinates(self.usable.view(np.uint8), points, float, order=1, mode="nearest") > _LEAST_USABLE
         )
-        if self.misfit is not None:
-            share /= self.misfit
-            share /= self.misfit
+
+    def noise_share(self, xy: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return the share of its noise that each point keeps once sources are fitted and taken off here."""
+        share = np.empty(self.lattice.shape) if out is None else out
+
+        def fill(box: Box) -> None:
+            share[box] = self.usable[box]
+            if self.misfit is not None and self._misfitted[self.lattice.cells_of(box)].any():
+                share[box] /= np.square(self.misfit[box])
+
+        self.spread(fill, self.boxes)
+        points = np.ascontiguousarray(self.lattice.to_points(xy))
+        remove_leverage(share, points, self.filters.sigma / self.lattice.stride)
         return share
+
+    def cell_counts(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sum the points' shares in each cell: as they are, and as they count in ``products``."""
+        lattice, plain, weighted = self.lattice, np.empty(self.lattice.cells), np.empty(self.lattice.cells)
+
+        def count(tile: LatticeTile) -> None:
+            cells = lattice.cells_of(tile.box)
+            plain[cells] = weighted[cells] = lattice.cell_sums(share[tile.box])
+            if tile.rims:
+                weighted[cells] = lattice.cell_sums(share[tile.box] / np.square(tile.gain))
+
+        self.spread(count, self.tiles)
+        return plain, weighted
 
     def white_shares(self, weights: np.ndarray) -> np.ndarray:
         """Return the variance that unit white noise in each band gives under weights (free channel, ...)."""

@@ -85,13 +85,7 @@ class LatticeTile:
         (y, x), reach = lattice.pixel(box), filters.reach
         ny, nx = (lattice.stride * (length - 1) + 1 for length in self.shape)
         seen = valid[y - reach : y + ny + reach, x - reach : x + nx + reach]
-        gain = np.ones((1, 1))
-        if seen.min() == 0:
-            # Along a straight edge every row of points, or every column, has the same windows, so one serves.
-            rows = self.shape[0] if np.any(seen != seen[:1]) else 1
-            columns = self.shape[1] if np.any(seen != seen[:, :1]) else 1
-            kernels = list(np.ndindex(len(filters.psfs), filters.n_scales))
-            gain = sum(self._prepare(psf, scale, valid, (rows, columns)) for psf, scale in kernels) / len(kernels)
+        gain = np.ones((1, 1)) if seen.min() > 0 else self._prepare(seen)
         self.gain = np.broadcast_to(np.minimum(gain, MOST_NOISE_GAIN), self.shape)
         self.usable = np.broadcast_to(gain < MOST_NOISE_GAIN, self.shape)
         self._all_usable, self._any_usable = gain.max() < MOST_NOISE_GAIN, gain.min() < MOST_NOISE_GAIN
@@ -100,24 +94,39 @@ class LatticeTile:
         (y, x), stride = self.lattice.pixel(self.box), self.lattice.stride
         return y + box[0].start * stride, x + box[1].start * stride
 
-    def _prepare(self, psf: int, index: int, valid: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-        """Find one kernel's rims, and return its gain. An axis of ``shape`` that has one point stands for all."""
-        scale, count = self.filters.scales[psf][index], np.empty(shape)
-        count_valid(valid, scale.half, *self.lattice.pixel(self.box), self.lattice.stride, count)
-        whole = count == scale.image.size
-        partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 12))
-        gain = np.where(whole, 1.0, np.inf)
-        waste = _WASTE / self.lattice.stride**2 * np.prod(shape) / np.prod(self.shape)
-        for box in cover(partial, (slice(0, shape[0]), slice(0, shape[1])), waste):
-            shares, noise = self._fit_rim(scale, valid, box)
-            gain[box] = np.where(partial[box], noise, gain[box])
-            y, x = (part if n > 1 else slice(0, full) for part, n, full in zip(box, shape, self.shape, strict=True))
-            self.rims.append(_Rim(psf, index, (y, x), shares))
-        return gain
+    def _prepare(self, valid: np.ndarray) -> np.ndarray:
+        """Find the rims, given the valid pixels within reach, and return the kernels' mean gain.
+
+        Along a straight edge, each row or column of points has the same windows as the last. So all is solved on a
+        mask without those repeats.
+        """
+        filters, stride = self.filters, self.lattice.stride
+        rows, valid = _without_repeats(valid, stride, filters.reach)
+        columns, valid = _without_repeats(valid.T, stride, filters.reach)
+        valid, count = np.ascontiguousarray(valid.T), np.empty((rows[-1] + 1, columns[-1] + 1))
+        everywhere, gains = (slice(0, count.shape[0]), slice(0, count.shape[1])), []
+        waste = _WASTE / stride**2 * count.size / np.prod(self.shape)
+        for psf, index in np.ndindex(len(filters.psfs), filters.n_scales):
+            scale = filters.scales[psf][index]
+            count_valid(valid, scale.half, filters.reach, filters.reach, stride, count)
+            whole = count == scale.image.size
+            partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 12))
+            gain = np.where(whole, 1.0, np.inf)
+            for box in cover(partial, everywhere, waste):
+                shares, noise = self._fit_rim(scale, valid, box)
+                gain[box] = np.where(partial[box], noise, gain[box])
+                y, x = (
+                    slice(*np.searchsorted(at, [p.start, p.stop])) for at, p in zip((rows, columns), box, strict=True)
+                )
+                shares = shares.take(rows[y] - box[0].start, axis=1).take(columns[x] - box[1].start, axis=2)
+                self.rims.append(_Rim(psf, index, (y, x), shares))
+            gains.append(gain)
+        return np.mean(gains, axis=0).take(columns, axis=1).take(rows, axis=0)
 
     def _fit_rim(self, scale: SpatialFilter, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        moments, shape = _moments(scale), shape_of(box)
-        sums = correlate(valid, moments.of_mask, self._corner(box), shape, self.lattice.stride)
+        moments, shape, stride = _moments(scale), shape_of(box), self.lattice.stride
+        corner = self.filters.reach + box[0].start * stride, self.filters.reach + box[1].start * stride
+        sums = correlate(valid, moments.of_mask, corner, shape, stride)
         groups = np.split(sums.reshape(len(sums), -1), moments.ends[:-1])
         gram, gram_squared, share, inner_tapered, psf_tapered, (overlap,), (power,) = groups
         symmetric.factor(gram, len(share))
@@ -185,6 +194,15 @@ class LatticeTile:
     @cached_property
     def _unusable(self) -> list[Box]:
         return cover(~self.usable, (slice(0, self.shape[0]), slice(0, self.shape[1])), _WASTE)
+
+
+def _without_repeats(valid: np.ndarray, stride: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Drop each row of points that sees what the last one does. Returns which is kept for each, and the mask left."""
+    changes = np.r_[0, np.cumsum(np.any(valid[1:] != valid[:-1], axis=1))]
+    centres = np.arange(reach + stride, len(valid) - reach, stride)
+    repeats = changes[centres + reach] == changes[centres - stride - reach]
+    dropped = (centres[repeats, None] - np.arange(stride)).ravel()
+    return np.r_[0, np.cumsum(~repeats)], np.delete(valid, dropped, axis=0)
 
 
 def areas_of(boxes: np.ndarray) -> np.ndarray:

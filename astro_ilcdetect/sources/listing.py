@@ -5,7 +5,6 @@ from scipy.spatial import KDTree
 
 from ..compiled.fit_solver import FIXED, REMOVED
 from ..filtering.residual import Residual
-from ..pieces import spans
 from .complexes import join_complexes
 from .model import LINK, UNRESOLVED, new_points, off_centre
 from .peaks import confused, find_peaks, marked, neighbours, outranked
@@ -30,14 +29,7 @@ def detected_rows(search: SourceSearch, noise: Noise, threshold: float) -> np.nd
 def _faint_points(search: SourceSearch, noise: Noise, threshold: float) -> np.ndarray:
     """Fit, without subtracting them, the peaks that are left."""
     residual, detection, found, sigma = search.residual, search.detection, search.outlines, search.sigma
-    best = np.zeros(residual.lattice.shape)
-    amplitudes, errors = detection.amplitude, error_maps(search, noise)
-
-    def highest(rows: slice) -> None:
-        significance = amplitudes[:, rows] / errors[:, rows]
-        best[rows] = (np.abs(significance) if residual.signless else significance).max(axis=0)
-
-    residual.spread(highest, spans(len(best), 32))
+    best = detection.highest_significance(error_maps(search, noise))
     xy, height = find_peaks(best, residual.lattice, _BEFORE_FIT * threshold)
     xy = xy[search.is_new(xy) & (height >= _BEFORE_FIT * threshold * search.misfit.factor_at(xy))]
 

@@ -30,7 +30,7 @@ class LocalWeights:
         lattice, n_scales = residual.lattice, residual.filters.n_scales
         free, free_planes = residual.n_free, residual.basis.free
         self.covariance = symmetric.unpack(lattice.from_cells(detection.weights.covariance, xy))
-        self.excess = lattice.at(detection.excess, xy)
+        self.excess = detection.excess.at(xy)[0]
         self._free_covariance = self.covariance[:, :free, :free]
 
         to_channels = np.repeat(np.eye(len(residual.planes) - 1), n_scales, axis=0)
@@ -95,7 +95,7 @@ class LocalWeights:
         residual, detection, lattice = self._residual, self._detection, self._residual.lattice
         channels, rows = sources["channels"][:, : residual.n_free], np.arange(len(sources))
         vectors = np.array([lattice.from_cells(one, self._xy, residual.signless) for one in detection.weights.vectors])
-        errors = np.array([lattice.at(one, self._xy) for one in detection.error])
+        errors = detection.error.at(self._xy)
         significances = np.einsum("knc,nc->kn", vectors, channels) / errors
         best = best_spectrum(significances)
         vector, error = vectors[best, rows], errors[best, rows]

@@ -33,7 +33,8 @@ class Misfit:
         bright = np.flatnonzero(most[:, 0] > SUBTRACT**2)  # no other could leave a peak
         points = np.ascontiguousarray(self._lattice.to_points(outlines.xy[bright]).T)
         axes = np.ascontiguousarray(np.linalg.cholesky(outlines.covariance[bright])[:, ::-1]) / self._lattice.stride
-        power = ring_power(detection.free, detection.excess, points, axes, radii, most[bright] > 1)
+        _, (level,), (pattern,) = detection.excess
+        power = ring_power(detection.free, level, pattern, points, axes, radii, most[bright] > 1)
 
         added = _LESSER * np.maximum(power - residual.n_free - _CHANCE, 0)
         # A fit leaves nothing at the centre, and a ring may fall between two lobes.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.detection import DetectionMaps
+from ..estimation.errors import ErrorMaps
 from ..estimation.false_alarms import false_probability
 from ..filtering.residual import Residual
 from ..filtering.resolved import principal_variances
@@ -22,12 +23,16 @@ class Noise(NamedTuple):
     level: np.ndarray | None = None  #: for "map", the scatter of each spectrum's whole amplitude map
 
 
-def error_maps(search: SourceSearch, noise: Noise) -> np.ndarray:
-    """Return the error (spectrum, y, x) on the lattice, under a noise model."""
-    detection = search.detection
+def error_maps(search: SourceSearch, noise: Noise) -> ErrorMaps:
+    """Return each spectrum's errors under a noise model."""
+    detection, residual = search.detection, search.residual
     if noise.model == "white":
-        return np.array([detection.stated_error(index) for index in range(len(detection.error))])
-    return detection.error if noise.level is None else noise.level[:, None, None] * search.residual.gain
+        return detection.stated_error()
+    if noise.level is None:
+        return detection.error
+    return ErrorMaps(
+        residual.lattice, np.multiply.outer(noise.level, np.ones(residual.lattice.cells)), residual.gain[None]
+    )
 
 
 def point_rows(search: SourceSearch, points: np.ndarray, own: np.ndarray, noise: Noise) -> np.ndarray:
@@ -70,7 +75,7 @@ def _stated_errors(residual: Residual, local: LocalWeights, points: np.ndarray) 
     assert residual.variances is not None
     lattice, xy, basis = residual.lattice, points["xy"], residual.basis
     gain = lattice.at(residual.gain, xy)
-    variances = np.array([lattice.at(plane, xy) for plane in residual.variances]).T * gain[:, None] ** 2
+    variances = lattice.at(residual.variances, xy).T * gain[:, None] ** 2
     error = np.sqrt(np.sum(residual.white_shares(points["vector"].T).T * variances, axis=1))
     by_scale = (basis.unmix @ local.to_planes).reshape(len(xy), len(basis.unmix), -1, residual.filters.n_scales)
     by_band = np.einsum("nbps,pf->nbfs", by_scale, basis.mix)
@@ -101,10 +106,8 @@ def shaped_rows(search: SourceSearch, noise: Noise) -> np.ndarray:
     rows = blank_rows(len(shaped), len(unmix))
     if not len(rows):
         return rows
-    lattice, variance = residual.lattice, residual.filters.sigma**2
-    quoted, local = (
-        lattice.nearest(errors, shaped["xy"]) for errors in (error_maps(search, noise), search.detection.error)
-    )
+    variance = residual.filters.sigma**2
+    quoted, local = error_maps(search, noise).at(shaped["xy"]), search.detection.error.at(shaped["xy"])
     rows["xy"], rows["xy_error"], rows["spectrum"] = shaped["xy"], shaped["xy_error"], shaped["spectrum"]
     rows["a"], rows["a_error"] = shaped["a"], shaped["error"] * (quoted / local)[shaped["spectrum"], range(len(rows))]
 

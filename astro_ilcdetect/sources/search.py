@@ -91,7 +91,7 @@ class SourceSearch:
         if not was_on_trial:
             self._look_again()
             self.residual.set_misfit(self.misfit.factor_map())
-        self.detection = DetectionMaps(self.residual, self.outlines.xy)
+        self.detection.learn(self.outlines.xy)
         self._refused = self._refused[:0]
         self._settle(np.ones(len(self.points), bool))
         spoilt, self._fitter = self._fitter.noise_was_spoilt, self._new_fitter()

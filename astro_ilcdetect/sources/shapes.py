@@ -78,7 +78,7 @@ class ShapeFitter:
             largest = side == self._sides[-1]
             ready = [group for group in waiting if largest or side_needed(group.start, self._variance) <= side]
             if ready and side not in self._noise:
-                self._noise[side] = StampNoise(self._residual, side, self._detection.error[0])
+                self._noise[side] = StampNoise(self._residual, side, self._detection.error.one(0))
             # On one thread: the fits are so short that two would only queue for the interpreter.
             for part in spans(len(ready), _STAMPS_AT_ONCE) if ready else ():
                 verdicts += self._judge_batch(side, refit, ready[part])

@@ -6,7 +6,7 @@ import pytest
 from helpers import FWHM, SIGMA, SPECTRUM, noise, spots, xy
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import shape_fit
+from astro_ilcdetect.compiled import interpolate, shape_fit
 from astro_ilcdetect.estimation import noise as local
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
@@ -52,9 +52,10 @@ def test_adaptive_weights():
         noise(0, (2, 300, 300)) + shared, np.ones((300, 300), bool), adaptive_filters(PSFS, USUAL_SCALES)
     )
     residual.gain[:] = 1.0
-    residual.set_misfit(np.full(residual.lattice.shape, 1 + 1e-15))  # so that every cell is summed again
+    residual.set_misfit(np.full(residual.lattice.shape, 1 + 1e-12))  # so that every cell is summed again
     residual.refresh_cells()
-    tuned = learn_weights(residual, np.ones(residual.lattice.shape), outlier=np.inf).vectors[0]
+    counts = np.full(residual.lattice.cells, residual.lattice.per_cell**2.0)
+    tuned = learn_weights(residual, counts, outlier=np.inf).vectors[0]
     slow = plain.adaptive_weights(
         residual.channels, residual.lattice.per_cell, residual.responses[0], residual.samples_per_point
     )
@@ -65,11 +66,30 @@ def test_local_noise(monkeypatch):
     lattice, share = lattices.Lattice(3, 5, (0, 0), (30, 40)), np.ones((150, 200))
     share[:40, :70] = 0
     plane = share * (noise(0, share.shape) * np.linspace(1, 3, 200) + 50 * spots(share.shape, [[90, 80]], 1.0))
-    tuned = local.LocalNoise(lattice, share, SIGMA).variance(plane.copy(), 1e-9)
-    for name in ("blur", "smooth", "highest_nearby", "quiet_sums"):
+    pattern, misfit = 1 + spots(share.shape, [[150, 30]], 9.0), 1 + spots(share.shape, [[90, 80]], 3.0)
+
+    def error():
+        measured = local.LocalNoise(lattice, share, lattice.cell_sums(share), SIGMA)
+        return measured.error(plane * pattern, pattern, misfit, 1e-9)
+
+    tuned = error()
+    for name in ("blur", "smooth", "CellPower"):
         monkeypatch.setattr(local, name, getattr(plain, name))
-    np.testing.assert_allclose(tuned, local.LocalNoise(lattice, share, SIGMA).variance(plane, 1e-9), rtol=1e-9)
-    np.testing.assert_allclose(np.sqrt(tuned[15:].mean(axis=0)), np.linspace(1, 3, 200)[2::5], rtol=0.08)
+    np.testing.assert_allclose(tuned, error(), rtol=1e-9)
+    np.testing.assert_allclose(tuned[15:].mean(axis=0), np.linspace(1, 3, 200)[2::5], rtol=0.08)
+
+
+def test_maps_under_interpolated_weights_and_errors():
+    lattice, box = lattices.Lattice(1, 7, (0, 0), (9, 12)), (slice(5, 60), slice(9, 84))
+    maps, patterns = noise(0, (2, 63, 84)), 1 + noise(1, (2, 63, 84)) ** 2
+    cells = 1 + noise(2, (2, 9, 12)) ** 2
+    expanded, out = np.array([plain.expand(one, 7) for one in cells]), np.zeros((63, 84))
+    np.testing.assert_allclose(lattice.combine(cells, maps, box, out=out)[box], np.sum(expanded * maps, axis=0)[box])
+    interpolate.highest_ratio(maps, cells, patterns, box, out, absolute=False)
+    np.testing.assert_allclose(out[box], np.max(maps / expanded / patterns, axis=0)[box])
+    np.testing.assert_allclose(
+        lattice.from_cells(cells, np.array([[83, 0], [40, 31]])).T, expanded[:, [0, 31], [83, 40]]
+    )
 
 
 @pytest.mark.parametrize("places", [[[60.2, 50.1]], [[60.2, 50.1], [69.9, 54.2]]])
