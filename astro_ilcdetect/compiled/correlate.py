@@ -106,6 +106,7 @@ def _correlate(
         for t in range(longest):
             down[term, 3 * stride + t] = terms.taps[term, 0, t]
             across[term * stride + t % stride, t // stride] = terms.taps[term, 1, t]
+    sums = np.empty((_ROWS, len(out), columns))
     for row in range(0, rows, _ROWS):
         together = min(rows - row, _ROWS)
         for term in range(count):
@@ -120,8 +121,14 @@ def _correlate(
                 at, length = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
                 taps, add = across[term * stride + phase, :length], phase > 0 or not terms.opens[term]
                 for k in range(together):
-                    target = out[terms.owner[term], top + row + k, left:right]
-                    sum_taps(target, phases, k * phases.shape[1] + at % stride * span + at // stride, 1, taps, add)
+                    start = k * phases.shape[1] + at % stride * span + at // stride
+                    sum_taps(sums[k, terms.owner[term]], phases, start, 1, taps, add)
+        # A kernel's terms largely cancel, so only their sum may be rounded to the precision of the result.
+        for k in range(together):
+            for owner in range(len(out)):
+                target, line = out[owner, top + row + k, left:right], sums[k, owner]
+                for x in range(columns):
+                    target[x] = line[x]
 
 
 def correlate_into(

@@ -81,9 +81,11 @@ def _gather_cells(
         ahead = min(cell + _AHEAD, len(cells) - 1)
         for j in range(side):
             at = (cells[ahead, 0] * size - reach + j) * nx + cells[ahead, 1] * size - reach
-            for one in (plane, pattern, misfit, share):
-                prefetch(one, at)
-                prefetch(one, at + side - 1)
+            for end in (at, at + side - 1):
+                prefetch(plane, end)
+                prefetch(pattern, end)
+                prefetch(misfit, end)
+                prefetch(share, end)
         clear(power)
         left, right = max(x0 - reach, 0), min(x0 + size + reach, nx)
         for y in range(max(y0 - reach, 0), min(y0 + size + reach, ny)):
@@ -137,7 +139,7 @@ class CellPower:
         counts: np.ndarray,
         reach: int,
     ) -> None:
-        self._maps = plane, pattern, np.empty((0, 0)) if misfit is None else misfit
+        self._maps = plane, pattern, np.empty((0, 0), np.float32) if misfit is None else misfit
         self._share, self._counts, self._reach = share, counts, reach
         self.sums, self._highest = np.empty_like(counts), np.empty_like(counts)
         _cell_power(*self._maps, reach, self.sums, self._highest)

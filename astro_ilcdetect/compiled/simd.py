@@ -2,7 +2,8 @@
 
 Left to itself the compiler vectorises a loop over pixels, but stores its running totals after every few terms, and
 tests the rows for overlap on every call. A vector stays in registers. It is LLVM's own type, which is split to suit
-any processor. Arrays are contiguous and are indexed as if flat, with no check of their bounds.
+any processor. Arrays are contiguous and are indexed as if flat, with no check of their bounds. They may be of single
+precision, which halves the traffic to memory; the arithmetic is always in double.
 """
 
 import operator
@@ -19,6 +20,7 @@ WIDE = 32 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features().flatt
 NARROW = 4
 
 _INDEX = ir.IntType(32)
+_ALIGN = 4  # bytes: all that an element is sure of
 
 
 class _Vector(types.Type):
@@ -50,13 +52,29 @@ def _below(builder: Any, count: Any, lanes: int) -> Any:
     return builder.icmp_signed("<", ir.VectorType(_INDEX, lanes)(list(range(lanes))), _repeat(builder, count, lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> Any:
-    first = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
-    return builder.bitcast(first, ir.VectorType(ir.DoubleType(), lanes).as_pointer())
+def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> tuple[Any, Any]:
+    """Return a pointer to some elements of an array, and the type of vector that they make."""
+    array = signature.args[0]
+    stored = ir.VectorType(context.get_data_type(array.dtype), lanes)
+    first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+    return builder.bitcast(first, stored.as_pointer()), stored
+
+
+def _widened(builder: Any, vector: Any) -> Any:
+    doubles = ir.VectorType(ir.DoubleType(), vector.type.count)
+    return vector if vector.type == doubles else builder.fpext(vector, doubles)
+
+
+def _narrowed(builder: Any, vector: Any, stored: Any) -> Any:
+    return vector if vector.type == stored else builder.fptrunc(vector, stored)
+
+
+def _masked(action: str, stored: Any) -> str:
+    return f"llvm.masked.{action}.v{stored.count}{stored.element.intrinsic_name}.p0"
 
 
 def _is_flat(array: Any) -> bool:
-    return array.dtype == types.float64 and array.layout == "C"
+    return array.dtype in (types.float32, types.float64) and array.layout == "C"
 
 
 @intrinsic(prefer_literal=True)
@@ -74,7 +92,8 @@ def load(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """Read ``lanes`` elements from ``at`` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, lanes.literal_value), align=8)
+        address, _ = _address(context, builder, signature, values, lanes.literal_value)
+        return _widened(builder, builder.load(address, align=_ALIGN))
 
     return (_Vector(lanes.literal_value)(array, types.int64, lanes), generate) if _is_flat(array) else None
 
@@ -85,15 +104,15 @@ def load_some(_: Any, array: Any, at: Any, lanes: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         n, count = lanes.literal_value, values[3]
-        address, zero = _address(context, builder, signature, values, n), ir.VectorType(ir.DoubleType(), n)(None)
-        result = cgutils.alloca_once(builder, zero.type)
+        address, stored = _address(context, builder, signature, values, n)
+        result = cgutils.alloca_once(builder, stored)
         with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (whole, part):
             with whole:
-                builder.store(builder.load(address, align=8), result)
+                builder.store(builder.load(address, align=_ALIGN), result)
             with part:
-                masked = address, _INDEX(8), _below(builder, count, n), zero
-                builder.store(_call(builder, f"llvm.masked.load.v{n}f64.p0", zero.type, *masked), result)
-        return builder.load(result)
+                masked = address, _INDEX(_ALIGN), _below(builder, count, n), stored(None)
+                builder.store(_call(builder, _masked("load", stored), stored, *masked), result)
+        return _widened(builder, builder.load(result))
 
     return (_Vector(lanes.literal_value)(array, types.int64, lanes, types.int64), generate) if _is_flat(array) else None
 
@@ -103,7 +122,8 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     """Write a vector from ``at`` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values, vector.lanes), align=8)
+        address, stored = _address(context, builder, signature, values, vector.lanes)
+        builder.store(_narrowed(builder, values[2], stored), address, align=_ALIGN)
         return context.get_dummy_value()
 
     return (types.void(array, types.int64, vector), generate) if _is_flat(array) else None
@@ -115,13 +135,14 @@ def store_some(_: Any, array: Any, at: Any, vector: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         n, (value, count) = vector.lanes, values[2:]
-        address = _address(context, builder, signature, values, n)
+        address, stored = _address(context, builder, signature, values, n)
+        value = _narrowed(builder, value, stored)
         with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (whole, part):
             with whole:
-                builder.store(value, address, align=8)
+                builder.store(value, address, align=_ALIGN)
             with part:
                 wanted = _below(builder, count, n)
-                _call(builder, f"llvm.masked.store.v{n}f64.p0", ir.VoidType(), value, address, _INDEX(8), wanted)
+                _call(builder, _masked("store", stored), ir.VoidType(), value, address, _INDEX(_ALIGN), wanted)
         return context.get_dummy_value()
 
     return (types.void(array, types.int64, vector, types.int64), generate) if _is_flat(array) else None
@@ -132,7 +153,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start to bring an element into the cache. It need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values, 1)
+        address = builder.bitcast(_address(context, builder, signature, values, 1)[0], cgutils.voidptr_t)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
         return context.get_dummy_value()
 

@@ -36,7 +36,7 @@ def bytes_per_pixel(setup: FilterSetup, filters: FilterSet, maps: bool) -> float
     pixels = 8 + 14 * bands + (8 * bands + 24 if len(set(setup.beams)) > 1 else 0)
     if maps:
         pixels += 36 + 24 * bands  # its own, and half as much again for the copy of its core
-    return pixels + 8 * (channels + 4 * spectra + 14) / stride**2 + 24 * channels**2 / (stride * per_cell) ** 2
+    return pixels + (8 * (channels + 3 * spectra) + 60) / stride**2 + 24 * channels**2 / (stride * per_cell) ** 2
 
 
 @dataclass

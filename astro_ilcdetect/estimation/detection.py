@@ -57,11 +57,11 @@ class DetectionMaps:
     """
 
     def __init__(self, residual: Residual) -> None:
-        self._residual, shape = residual, residual.lattice.shape
+        self._residual, lattice = residual, residual.lattice
         self.bright = float(np.sqrt(special.chdtri(residual.n_free, _BRIGHT_CHANCE))) if residual.signless else _BRIGHT
         # Fresh memory costs more than the arithmetic, so these are used again at each learning.
-        self.amplitude = np.empty((max(len(residual.responses), 1), *shape))
-        self.free, self.score, self._share = np.empty(shape), np.empty(shape), np.empty(shape)
+        self.amplitude = np.empty((max(len(residual.responses), 1), *lattice.shape), residual.channels.dtype)
+        self.free, self.score, self._share = lattice.new_map(), lattice.new_map(), lattice.new_map()
         self.learn(None)
 
     def learn(self, subtracted: np.ndarray | None) -> None:
@@ -106,7 +106,7 @@ class DetectionMaps:
 
     def highest_significance(self, errors: ErrorMaps) -> np.ndarray:
         """Return the map of the highest significance, of any spectrum, against some errors."""
-        residual, out = self._residual, np.empty(self._residual.lattice.shape)
+        residual, out = self._residual, self._residual.lattice.new_map()
         fill = partial(highest_ratio, self.amplitude, errors.levels, errors.patterns, absolute=residual.signless)
         residual.spread(lambda box: fill(box, out), residual.boxes)
         return out
@@ -128,7 +128,7 @@ class DetectionMaps:
         residual, variances = self._residual, self._residual.variances
         if variances is None:
             return residual.gain[None]
-        least, patterns = variances.min(axis=(1, 2)), np.empty_like(self.amplitude)
+        least, patterns = variances.min(axis=(1, 2)), np.empty(self.amplitude.shape)
         for pattern, vectors in zip(patterns, self.weights.vectors, strict=True):
             shares = residual.white_shares(vectors)
             shares /= np.einsum("byx,b->yx", shares, least) if relative else 1.0
@@ -193,4 +193,5 @@ class DetectionMaps:
         vector = np.zeros((plane + 1, factored.shape[1]))
         vector[plane] = 1 / factored[diagonal[plane]]
         symmetric.solve(factored, vector)
-        return lattice.combine(vector.reshape(-1, *lattice.cells), self._residual.channels, lattice.whole)
+        weights, out = vector.reshape(-1, *lattice.cells), np.empty_like(self.amplitude[0])
+        return lattice.combine(weights, self._residual.channels, lattice.whole, out=out)

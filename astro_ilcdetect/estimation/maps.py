@@ -80,11 +80,13 @@ def paper_maps(
     residual.spread(solve, _boxes(residual, *_SLIDE))
     factor = _residual_rms(residual, maps, share) if model == "local" else None
 
+    misfit = None if residual.misfit is None else residual.misfit.astype(float)
+
     def finish(box: Box) -> None:
         if factor is not None:
             maps.error[box] *= upsample(factor, lattice.stride * lattice.per_cell, _on_fine_lattice(residual, box))
-        if residual.misfit is not None:
-            maps.error[box] *= upsample(residual.misfit, lattice.stride, _on_fine_lattice(residual, box))
+        if misfit is not None:
+            maps.error[box] *= upsample(misfit, lattice.stride, _on_fine_lattice(residual, box))
         np.divide(maps.amplitude[box], maps.error[box], out=maps.significance[box])
 
     residual.spread(finish, _boxes(residual, 64, 2048))

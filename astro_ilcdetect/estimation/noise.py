@@ -123,7 +123,7 @@ class LocalNoise:
         Misfit is divided out too, and once more since it counts for less. ``floor`` is the map's least variance.
         """
         power = CellPower(plane, pattern, misfit, self._share, self.counts, self._peak_radius)
-        return np.sqrt(self._variance(power, floor / pattern.min() ** 2)) * small_sample_factor(self.samples)
+        return np.sqrt(self._variance(power, floor / float(pattern.min()) ** 2)) * small_sample_factor(self.samples)
 
     def _variance(self, power: CellPower, floor: float) -> np.ndarray:
         """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""

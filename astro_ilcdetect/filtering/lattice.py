@@ -64,6 +64,10 @@ class Lattice:
         """The box that holds every point."""
         return slice(0, self.shape[0]), slice(0, self.shape[1])
 
+    def new_map(self) -> np.ndarray:
+        """Return room for a map of pure numbers, such as significances. Single precision is ample, and quicker."""
+        return np.empty(self.shape, np.float32)
+
     def samples_per_point(self, sigma: float) -> float:
         """Return the number of independent values of the noise that one point stands for, given the PSF's sigma."""
         return self.stride**2 / noise_area(sigma)

@@ -49,7 +49,7 @@ class Residual:
     planes : numpy.ndarray
         The residual in the basis's planes, and last the mask, as ones and zeros.
     channels : numpy.ndarray
-        (channel, y, x) on the lattice.
+        (channel, y, x) on the lattice, in the data's own precision. Sources are fitted on the planes, in double.
     gain, usable : numpy.ndarray
         How much missing pixels raise the noise at each point, and where that is bearable. Elsewhere channels are zero.
     products : numpy.ndarray
@@ -94,8 +94,8 @@ class Residual:
         mix = basis.mix[:0] if np.array_equal(basis.mix, np.eye(len(bands))) else basis.mix
         strips = [(rows.start, rows.stop) for rows in spans(len(valid), 256)]
         spread(partial(load_planes, bands, valid, mix, self.planes, self.margin), strips)
-        self.gain, self.usable = np.empty(lattice.shape), np.empty(lattice.shape, bool)
-        self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape))
+        self.gain, self.usable = lattice.new_map(), np.empty(lattice.shape, bool)
+        self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape), bands.dtype)
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
         self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
         # What the pixels have gained, and the channels not yet: points, as (x, y, and a peak in each plane), and
@@ -236,7 +236,7 @@ class Residual:
 
     def noise_share(self, xy: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return the share of its noise that each point keeps once sources are fitted and taken off here."""
-        share = np.empty(self.lattice.shape) if out is None else out
+        share = self.lattice.new_map() if out is None else out
 
         def fill(box: Box) -> None:
             share[box] = self.usable[box]
@@ -273,7 +273,7 @@ class Residual:
         shares, step = self.basis.unmix[band], self.filters.n_scales
         mixed = np.count_nonzero(shares) > 1 or shares[band] != 1
         channel = np.einsum("p,pyx->yx", shares, self.channels[::step]) if mixed else self.channels[band * step]
-        return channel, float(shares**2 @ self.floor[::step])
+        return channel.astype(self.channels.dtype, copy=False), float(shares**2 @ self.floor[::step])
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -47,7 +47,7 @@ class Misfit:
         """Return the factor by which it raises the error at each point of the lattice; None if there is none."""
         if not len(self._sources):
             return None
-        variance = np.ones(self._lattice.shape)
+        variance = np.ones(self._lattice.shape, np.float32)
         add_profiles(variance, self._points, self._axes, _STEP, self._profiles)
         return np.sqrt(variance, out=variance)
 

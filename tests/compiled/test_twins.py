@@ -52,7 +52,8 @@ def test_adaptive_weights():
         noise(0, (2, 300, 300)) + shared, np.ones((300, 300), bool), adaptive_filters(PSFS, USUAL_SCALES)
     )
     residual.gain[:] = 1.0
-    residual.set_misfit(np.full(residual.lattice.shape, 1 + 1e-12))  # so that every cell is summed again
+    residual.set_misfit(2 * residual.gain)  # setting it, and then clearing it, has every cell summed again
+    residual.set_misfit(None)
     residual.refresh_cells()
     counts = np.full(residual.lattice.cells, residual.lattice.per_cell**2.0)
     tuned = learn_weights(residual, counts, outlier=np.inf).vectors[0]
