@@ -1,34 +1,95 @@
-"""Finding the peaks of a map, sampling around them, and joining them in groups."""
+"""Finding the peaks of a map, sampling around them, pairing them and joining them in groups."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from .jit import kernel
+from .jit import helper, kernel
+
+_STRETCH = 64  # points that are passed over together if none is high
+_RISE = 0.75  # of the least height: a peak between points may be this much higher than the nearest
 
 
 @kernel
-def maxima(plane: np.ndarray, least: float) -> list[tuple[float, float, float]]:
-    """List (y, x, height), each interpolated, of the maxima that reach ``least``."""
-    ny, nx = plane.shape
-    found = [(0.0, 0.0, 0.0) for _ in range(0)]
+def _maxima(plane: np.ndarray, least: float, out: np.ndarray) -> int:
+    (ny, nx), count = plane.shape, 0
     for y in range(ny):
-        for x in range(nx):
-            top = plane[y, np.uint64(x)]
-            if not top > 0.75 * least:
-                continue
-            highest = True
-            for j in range(max(y - 1, 0), min(y + 2, ny)):
-                for i in range(max(x - 1, 0), min(x + 2, nx)):
-                    # Of equal neighbours, as around a source on a pixel's corner, only the first counts.
-                    highest &= plane[j, i] < top or (plane[j, i] == top and (j, i) >= (y, x))
-            if highest:
+        for start in range(0, nx, _STRETCH):
+            stretch, high = plane[y, start : start + _STRETCH], 0
+            for i in range(len(stretch)):
+                high += stretch[i] > _RISE * least
+            for x in range(start, start + len(stretch) if high else 0):
+                top = np.float64(plane[y, x])
+                if not (top > _RISE * least and _is_highest(plane, y, x)):
+                    continue
                 dy, rise_y = _vertex(plane[max(y - 1, 0), x], top, plane[min(y + 1, ny - 1), x])
                 dx, rise_x = _vertex(plane[y, max(x - 1, 0)], top, plane[y, min(x + 1, nx - 1)])
                 if top + rise_y + rise_x >= least:
-                    found.append((y + dy, x + dx, top + rise_y + rise_x))
-    return found
+                    if count < len(out):
+                        out[count, 0], out[count, 1], out[count, 2] = y + dy, x + dx, top + rise_y + rise_x
+                    count += 1
+    return count
+
+
+def maxima(plane: np.ndarray, least: float) -> np.ndarray:
+    """Return (y, x, height), each interpolated, of the maxima that reach ``least``."""
+    return _collected(partial(_maxima, plane, float(least)), plane.size // 64)
+
+
+def _collected(find: Callable[[np.ndarray], int], expected: int) -> np.ndarray:
+    """Call a kernel that fills rows of three numbers, and counts them all, with as much room as it needs."""
+    out = np.empty((expected, 3))
+    if (count := find(out)) > expected:
+        find(out := np.empty((count, 3)))
+    return out[:count]
+
+
+@helper
+def _is_highest(plane: np.ndarray, y: int, x: int) -> bool:
+    for j in range(max(y - 1, 0), min(y + 2, plane.shape[0])):
+        for i in range(max(x - 1, 0), min(x + 2, plane.shape[1])):
+            # Of equal neighbours, as around a source on a pixel's corner, only the first counts.
+            is_earlier = j < y or (j == y and i < x)
+            if not (plane[j, i] < plane[y, x] if is_earlier else plane[j, i] <= plane[y, x]):
+                return False
+    return True
 
 
 @kernel
+def _close_pairs(these: np.ndarray, those: np.ndarray, radius: float, squares: np.ndarray, out: np.ndarray) -> int:
+    """Sort those into chains, one for each square of the radius, with the plane wrapped round a small table."""
+    following, wrap, count = np.empty(len(those), np.int64), len(squares) - 1, 0
+    for at in range(squares.size):
+        squares.flat[at] = -1
+    for j in range(len(those)):
+        row, column = int(those[j, 1] // radius) & wrap, int(those[j, 0] // radius) & wrap
+        following[j], squares[row, column] = squares[row, column], j
+    for i in range(len(these)):
+        x, y = these[i, 0], these[i, 1]
+        row, column = int(y // radius), int(x // radius)
+        for near in range(9):
+            j = squares[(row + near // 3 - 1) & wrap, (column + near % 3 - 1) & wrap]
+            while j >= 0:
+                squared = (those[j, 0] - x) ** 2 + (those[j, 1] - y) ** 2
+                if squared <= radius * radius:
+                    if count < len(out):
+                        out[count, 0], out[count, 1], out[count, 2] = i, j, np.sqrt(squared)
+                    count += 1
+                j = following[j]
+    return count
+
+
+def close_pairs(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (index in these, index in those, distance) for every pair of (x, y) positions within a radius."""
+    side = 2 ** (len(those).bit_length() // 2 + 2)
+    positions = (np.ascontiguousarray(one, float) for one in (these, those))
+    find = partial(_close_pairs, *positions, float(radius), np.empty((side, side), np.int64))
+    i, j, distance = _collected(find, 32 * len(these)).T
+    return i.astype(int), j.astype(int), distance.copy()
+
+
+@helper
 def _vertex(before: float, top: float, after: float) -> tuple[float, float]:
     """Return the offset of a parabola's vertex, and how far it rises above the middle of three values."""
     curvature = 2 * top - before - after
@@ -52,7 +113,9 @@ def samples_around(plane: np.ndarray, points: np.ndarray, offsets: np.ndarray) -
 @kernel
 def join_pairs(count: int, first: np.ndarray, second: np.ndarray, largest: int) -> np.ndarray:
     """Label groups by joining pairs in order, unless that would make one larger than ``largest``."""
-    labels, following, sizes = np.arange(count), np.arange(count), np.ones(count, np.int64)
+    labels, following, sizes = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    for member in range(count):
+        labels[member], following[member], sizes[member] = member, member, 1
     for pair in range(len(first)):
         kept, joined = labels[first[pair]], labels[second[pair]]
         if sizes[joined] > sizes[kept]:  # relabelling the smaller keeps the work near linear

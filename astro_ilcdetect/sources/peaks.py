@@ -1,11 +1,9 @@
 """Peaks of a map, and which of them could be another source's sidelobes."""
 
-from functools import partial
-
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..compiled.peaks import maxima, samples_around
+from ..compiled.peaks import close_pairs, maxima, samples_around
 from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice
 
@@ -19,7 +17,7 @@ _RING, _RING_SHARE, _PEAK_SHARE, _SIGNIFICANT = (3.5, 6.0), 0.3, 0.35, 3.0
 
 def find_peaks(plane: np.ndarray, lattice: Lattice, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the pixel positions and heights, both interpolated, of the maxima that reach ``least``."""
-    found = np.array(maxima(plane, least)).reshape(-1, 3)
+    found = maxima(plane, least)
     return lattice.to_pixels(found[:, :2].T), found[:, 2]
 
 
@@ -27,9 +25,9 @@ def neighbours(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np.
     """Return (index in these, index in those, distance) for every pair within a radius."""
     if not (len(these) and len(those)):
         return np.empty(0, int), np.empty(0, int), np.empty(0)
-    tree = partial(KDTree, balanced_tree=False, compact_nodes=False)  # each is used once, so it is built quickly
-    first = tree(these)
-    pairs = first.sparse_distance_matrix(first if those is these else tree(those), radius, output_type="ndarray")
+    if these.shape[1] == 2 and 0 < radius < np.inf:  # the search asks this so often that building trees would slow it
+        return close_pairs(these, those, radius)
+    pairs = KDTree(these).sparse_distance_matrix(KDTree(those), radius, output_type="ndarray")
     return pairs["i"], pairs["j"], pairs["v"]
 
 

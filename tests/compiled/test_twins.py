@@ -4,9 +4,10 @@ import numpy as np
 import plain
 import pytest
 from helpers import FWHM, SIGMA, SPECTRUM, noise, spots, xy
+from scipy import ndimage
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import interpolate, shape_fit
+from astro_ilcdetect.compiled import interpolate, peaks, shape_fit
 from astro_ilcdetect.estimation import noise as local
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
@@ -117,3 +118,20 @@ def test_the_fit_of_shapes():
     tuned, chi2, _, _ = shape_fit.minimise(problem, start, np.ones(start.shape, bool))
     np.testing.assert_allclose(tuned, plain.fit_stamp(data, start, waves, response), atol=0.005)
     assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
+
+
+@pytest.mark.parametrize("radius", [0.5, 7.0, 400.0])
+def test_close_pairs(radius):
+    these, those = (np.random.default_rng(seed).uniform(-90, 300, (200, 2)) for seed in (0, 1))
+    distances = np.linalg.norm(these[:, None] - those, axis=2)
+    i, j, distance = peaks.close_pairs(these, those, radius)
+    assert sorted(zip(i, j, strict=True)) == sorted(zip(*np.nonzero(distances <= radius), strict=True))
+    np.testing.assert_allclose(distance, distances[i, j])
+
+
+def test_maxima():
+    plane = noise(0, (70, 150))
+    slow = np.argwhere((plane == ndimage.maximum_filter(plane, 3)) & (plane > 0))
+    tuned = peaks.maxima(plane, 1e-9)
+    np.testing.assert_allclose(tuned[:, :2], slow, atol=0.5)
+    assert np.all(tuned[:, 2] >= plane[*slow.T])
