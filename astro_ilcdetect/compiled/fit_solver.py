@@ -156,6 +156,36 @@ def _move(
     return overshot
 
 
+@helper
+def _is_last(shifts: np.ndarray, tolerance: np.ndarray) -> bool:
+    """Say whether every step is short enough to end the fit."""
+    short = True
+    for source in range(len(shifts)):
+        short &= shifts[source, -2] ** 2 + shifts[source, -1] ** 2 < tolerance[source] ** 2
+    return short
+
+
+@helper
+def _take_last_step(
+    shifts: np.ndarray, plane_of: np.ndarray, group: Group, seen: np.ndarray, cross: np.ndarray, amplitudes: np.ndarray,
+    step: np.ndarray,
+) -> None:
+    """Take a step so short that what the kernels find after it follows from their derivatives, without a new look."""
+    for source in range(group.count):
+        dx, dy = shifts[source, -2], shifts[source, -1]
+        group.xy[source, 0] += dx
+        group.xy[source, 1] += dy
+        step[source] = np.sqrt(dx * dx + dy * dy)
+        for c in range(len(plane_of)):
+            amplitudes[source, plane_of[c]] = shifts[source, plane_of[c]]
+            seen[source, c, 0] += dx * seen[source, c, 1] + dy * seen[source, c, 2]
+            for other in range(group.count):
+                response = cross[source, c, other]
+                for q in range(6):
+                    response[0, q] += shifts[other, -2] * response[1, q] + shifts[other, -1] * response[2, q]
+                response[0, 0] += dx * response[0, 1] + dy * response[0, 2]
+
+
 @kernel
 def _fit_groups(
     planes: np.ndarray,
@@ -189,20 +219,21 @@ def _fit_groups(
         clear(previous)
         find_runs(planes[-1], top, left, bottom - top, right - left, scratch.runs)
 
-        damping, settled = 1.0, role[0] != FREE
+        damping = 1.0
         for attempt in range(_MOST_STEPS + 1):
             look(planes, kernels, group, scratch, attempt > 0, seen, cross)
             _solve_amplitudes(seen, cross, to_planes, plane_of, fixed_matrix, fixed_solution)
             for i in range(fixed):
                 amplitudes.flat[i] = fixed_solution[i, 0]
-            if settled or attempt == _MOST_STEPS:
+            if role[0] != FREE or attempt == _MOST_STEPS:
                 break
             _solve_shifts(seen, cross, to_planes, pull, amplitudes, role, plane_of, matrix, solution)
-            if _move(solution.reshape(count, n_planes + 2), damping, kernels.sigma, group, previous, step):
+            shifts = solution.reshape(count, n_planes + 2)
+            if _is_last(shifts, members.tolerance[first:]):
+                _take_last_step(shifts, plane_of, group, seen, cross, amplitudes, step)
+                break
+            if _move(shifts, damping, kernels.sigma, group, previous, step):
                 damping = max(damping * _DAMPING, _LEAST_DAMPING)
-            settled = True
-            for source in range(count):
-                settled &= not members.tolerance[first + source] <= step[source] < np.inf
         _report(
             seen, cross, members, first, plane_of, np.empty((3 * count, 3 * count)), np.empty((3 * count, 3 * count))
         )
