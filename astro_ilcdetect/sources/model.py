@@ -48,6 +48,7 @@ def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
         ("size", float, 2),  # to first order, its variance beyond the PSF's, over the PSF's: least and greatest
         ("size_error", float),
         ("converged", bool),
+        ("disturbed", bool),  # whether its neighbours have changed since it was fitted
         ("group", int),
     ]
     points = np.zeros(len(xy), _common_fields(residual) + fields)

@@ -35,7 +35,7 @@ def fit_points(
     """Fit points, jointly where they share a ``group``, and return the new records. The residual is left as it is."""
     roles = np.full(len(points), FREE) if roles is None else roles
     order = np.lexsort([roles, points["group"]])
-    ordered, roles = points[order], roles[order]
+    ordered, roles = points.take(order), roles[order]
     starts = np.flatnonzero(np.diff(ordered["group"], prepend=-1, append=-1))
 
     def fit_some(groups: slice) -> None:
@@ -44,7 +44,7 @@ def fit_points(
 
     if len(points):
         residual.spread(fit_some, spans(len(starts) - 1, int(np.clip(len(starts) // 2, *_GROUPS_AT_ONCE))))
-    return ordered[np.argsort(order)]
+    return ordered.take(np.argsort(order))
 
 
 def _fit(

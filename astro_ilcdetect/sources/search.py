@@ -20,7 +20,9 @@ _MOST_SWEEPS, _MOST_REFITS = 16, 5  # of the points' fits, and of the shapes', u
 _RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
 _SPOILS = 10.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
-_NEGLIGIBLE = 0.2  # in sigmas of the noise
+# In sigmas of the noise. A point that its neighbours disturb by the first is fitted again before the search ends, and
+# one that they disturb by the second, at once.
+_NEGLIGIBLE, _URGENT = 0.2, 1.0
 # A shape is tried if a point's fit is wider by the first number of errors, or narrower by the second. Each is well
 # below what would win.
 _LOOKS_WIDE, _PLAINLY_MISSHAPEN = 2.8, 4.0
@@ -66,6 +68,7 @@ class SourceSearch:
             shapes_moved = not np.allclose(self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0)
             if strongest < _SPOILS and not (shapes_moved and self._fitter.noise_was_spoilt):
                 break
+        self._settle(self.points["disturbed"].copy(), at_once=_NEGLIGIBLE)
         self._look_again()
 
     @property
@@ -198,31 +201,34 @@ class SourceSearch:
         pairs = np.concatenate([fitted[:0], *(one.points for one in verdicts if len(one.points) > 1)])
         self._settle(marked(len(self.points), neighbours(self.points["xy"], pairs[:, :2], self.sigma)[0]))
 
-    def _settle(self, active: np.ndarray) -> None:
-        """Fit the active points' groups, then those that the changes disturb, until all is still."""
+    def _settle(self, active: np.ndarray, at_once: float = _URGENT) -> None:
+        """Fit the active points' groups, then those that the changes disturb by so much, until all is still."""
         filters = self.residual.filters
         for sweep in range(_MOST_SWEEPS):
             points = self.points
             if not active.any():
                 break
             points["group"] = make_groups(points["xy"], self.sigma)
-            rows = np.flatnonzero(np.isin(points["group"], points["group"][active]))
-            before = points[rows]
+            rows = np.flatnonzero(marked(len(points), points["group"][active])[points["group"]])
+            points["disturbed"][rows] = False
+            before = points.take(rows)
             after = points[rows] = fit_points(self.residual, self.detection, before)
             doomed = self._doomed(rows)
             after["planes"][doomed] = 0.0
             change = self._change(before, after)
             matters = (change > _NEGLIGIBLE) | doomed | self.detection.on_trial
-            self._replace(rows[matters], after[matters])
+            self._replace(rows[matters], after.compress(matters))
 
             i, j, distance = neighbours(points["xy"], after["xy"], 2 * filters.reach)
             apart = points["group"][i] != after["group"][j]
-            felt = change[j] * filters.sidelobe(distance) > _NEGLIGIBLE
+            felt = change[j] * filters.sidelobe(distance)
             trusted = after["converged"][j] | (sweep < 2)  # one that keeps wandering would keep all awake
-            active = marked(len(points), i[(felt & apart & trusted) | (doomed[j] & ~apart)])
+            points["disturbed"][i[(felt > _NEGLIGIBLE) & apart & trusted]] = True
+            active = marked(len(points), i[((felt > at_once) & apart & trusted) | (doomed[j] & ~apart)])
             active[rows] |= off_centre(after) & (sweep < _RECENTRINGS)
-            kept = ~marked(len(points), rows[doomed])
-            self.points, active = points[kept], active[kept]
+            if doomed.any():
+                kept = ~marked(len(points), rows[doomed])
+                self.points, active = points.compress(kept), active[kept]
 
     def _doomed(self, rows: np.ndarray) -> np.ndarray:
         """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another."""
