@@ -167,7 +167,12 @@ def _is_last(shifts: np.ndarray, tolerance: np.ndarray) -> bool:
 
 @helper
 def _take_last_step(
-    shifts: np.ndarray, plane_of: np.ndarray, group: Group, seen: np.ndarray, cross: np.ndarray, amplitudes: np.ndarray,
+    shifts: np.ndarray,
+    plane_of: np.ndarray,
+    group: Group,
+    seen: np.ndarray,
+    cross: np.ndarray,
+    amplitudes: np.ndarray,
     step: np.ndarray,
 ) -> None:
     """Take a step so short that what the kernels find after it follows from their derivatives, without a new look."""

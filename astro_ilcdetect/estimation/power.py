@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+from ..compiled.shape_fit import Modes, as_parts
 from ..compiled.stamps import cut_stamps
 from ..filtering.residual import Residual
 from ..filtering.resolved import transform
@@ -38,14 +39,9 @@ class StampNoise:
 
     Attributes
     ----------
-    cycles : numpy.ndarray
-        (2, mode): the waves across the stamp, along x and y, of the modes that are used: one of each conjugate pair.
-    whitener : numpy.ndarray
-        (mode, whitened plane, plane): makes the sum of squared sizes a χ², where `level` is 1.
-    response : numpy.ndarray
-        (plane, whitened plane, mode): the same, times each plane's beam.
-    covariance : numpy.ndarray
-        (whitened plane, whitened plane, mode): the noise's. It is below the identity past the knee.
+    modes : Modes
+        Those that are used, one of each conjugate pair. They are whitened so that the sum of their squared sizes is a
+        χ² where `level` is 1, though past the knee the noise is less than that assumes.
     """
 
     def __init__(self, residual: Residual, side: int, error: ErrorMaps) -> None:
@@ -63,7 +59,7 @@ class StampNoise:
         self._used = ((kx > 0) | (ky > 0)) & (np.maximum(kx, np.abs(ky)) <= _HIGHEST_WAVE)
         self._used &= relative.max(axis=0) > _LEAST_RESPONSE
         waves = np.array([kx[self._used], ky[self._used]]) * side / (2 * np.pi)
-        self.cycles = np.rint(waves).astype(int)
+        self._cycles = np.rint(waves).astype(int)
 
         # Rings follow the beam's ellipse, as noise that it has smoothed does.
         ellipse = filters.covariance / np.sqrt(np.linalg.det(filters.covariance))
@@ -76,17 +72,22 @@ class StampNoise:
         whitener, free = np.zeros_like(power), residual.basis.free
         for planes, weight in ((slice(0, free), 1.0), (slice(free, n_planes), _ASIDE)):
             whitener[:, planes, planes] = weight * np.linalg.inv(np.linalg.cholesky(assumed[:, planes, planes]))
-        self.covariance = np.ascontiguousarray((whitener @ power @ whitener.swapaxes(1, 2))[ring].T)
+        covariance = (whitener @ power @ whitener.swapaxes(1, 2))[ring].T
         #: The χ² of an untapered stamp of noise.
-        self.expected_chi2 = 2 * float(np.trace(self.covariance).sum()) + TINY
-        self.whitener = np.sqrt(2) * whitener[ring] / side  # a mode stands for its conjugate too
-        self.response = (self.whitener * beams[:, self._used].T[:, None]).T.copy()
+        self.expected_chi2 = 2 * float(np.trace(covariance).sum()) + TINY
+        self._whitener = np.sqrt(2) * whitener[ring] / side  # a mode stands for its conjugate too
+        self.modes = Modes.of(side, self._cycles, (self._whitener * beams[:, self._used].T[:, None]).T, covariance)
 
     def level(self, xy: np.ndarray) -> np.ndarray:
         """Return the noise's variance at some positions, over that of the stamps on which it was measured."""
         return (self._error.at(xy)[0] / self._typical) ** 2
 
     def cut(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the whitened modes of stamps around some (x, y) pixels, and the share of noise that each has."""
+        transforms, shares = self._transforms(centres)
+        return as_parts((self._whitener @ transforms.transpose(1, 2, 0)).T), shares
+
+    def _transforms(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (stamp, mode, plane) transforms around some (x, y) pixels, and the share of noise that each has.
 
         The background is a plane fitted only where the taper falls, so that it takes none of a source's flux.
@@ -96,14 +97,14 @@ class StampNoise:
             np.empty(len(centres)),
         )
         cut_stamps(self._residual.planes, np.ascontiguousarray(centres) - self.side // 2, self._taper, tapered, shares)
-        to_centre = (-1.0) ** self.cycles.sum(axis=0)  # moves the origin by half a stamp
+        to_centre = (-1.0) ** self._cycles.sum(axis=0)  # moves the origin by half a stamp
         return (fft.rfft2(tapered, overwrite_x=True)[..., self._used] * to_centre).swapaxes(1, 2), shares
 
     def _measure(self, in_ring: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the (ring, plane, plane) power of one pixel, and the ``error`` that goes with it."""
         residual = self._residual
         centres = self._sample_centres()
-        modes, share = self.cut(centres)
+        modes, share = self._transforms(centres)
         whole = share >= 0.8 * share.max()
         errors = self._error.at(centres[whole])[0]
         typical = float(np.median(errors))

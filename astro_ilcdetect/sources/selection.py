@@ -4,6 +4,7 @@ Each model's cost is its χ², plus a charge for each source and each shape: twi
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -11,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from ..estimation.noise import TINY
-from ..filtering.resolved import as_matrix, as_shape, principal_variances
+from .components import SHAPE, TOTALS, Component, Model
 from .model import BEAM_TOLERANCE, UNRESOLVED
-from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp
+from .shape_fit import Fit, Stamp
 
 # Less than the search asks of a new peak, since a companion can lie in only a few places. Each further plane adds the
 # 1 that its free flux gains by chance.
@@ -31,8 +32,8 @@ LARGEST_GROUP = 4
 _APART = 5.0  # sigmas of χ² by which a shape for each plane must beat one for all
 _MOST_PLANES_APART = 10  # beyond this, six parameters for each are too slow to fit
 
-#: Components' parameters, and which of them have a shape.
-Start = tuple[np.ndarray, np.ndarray]
+#: The (x, y) of some sources.
+Places = list[list[float]]
 
 
 class Prior(NamedTuple):
@@ -57,31 +58,30 @@ def charge_for_shape(sizes: np.ndarray) -> float:
     return float(bars[safe].min() ** 2) if safe.any() else ROUND
 
 
-def choose(stamp: Stamp, fit: Fit, suspects: np.ndarray, prior: Prior) -> tuple[Fit, list[Fit]]:
+def choose(stamp: Stamp, fit: Fit, suspects: Places, prior: Prior) -> tuple[Fit, list[Fit]]:
     """Change a model, one source at a time, while that lowers its cost. Returns the best, and all that were tried.
 
-    Of the points, only the ``suspects``, a list of positions, are given a shape.
+    Of the points, only the ``suspects`` are given a shape.
     """
-    tried, kinds = [], {_kind(fit.parameters, fit.shaped, prior.sigma)}
+    sigma, tried = prior.sigma, []
+    kinds = {_kind(fit.model, sigma)}
 
-    def fit_new(starts: Iterable[Start]) -> list[Fit]:
+    def fit_new(models: Iterable[Model]) -> list[Fit]:
         fits = []
-        for start in starts:
-            if (kind := _kind(*start, prior.sigma)) not in kinds:
+        for model in models:
+            if (kind := _kind(model, sigma)) not in kinds:
                 kinds.add(kind)
-                fits.append(stamp.fit(*start))
+                fits.append(stamp.fit(model))
         tried.extend(fits)
-        return [one for one in fits if one.chi2 < np.inf and _separated(one, prior.sigma)]
+        return [one for one in fits if one.chi2 < math.inf and _separated(one.model, sigma)]
 
     for _ in range(_MOST_MOVES):
-        rivals = fit_new(
-            [*_reshaped(fit, suspects, prior.sigma), *_merged(fit, prior.sigma), *_split(fit, prior.sigma)]
-        )
+        rivals = fit_new([*_reshaped(fit, suspects, sigma), *_merged(fit.model, sigma), *_split(fit.model, sigma)])
         best = _cheapest([fit, *rivals], prior)
-        if best is fit and not fit.shaped.any():
+        if best is fit and not fit.n_shapes:
             # A pair can win where the one elongated source that suggests it narrowly loses.
             near_misses = [one for one in rivals if one.chi2 < fit.chi2 - _NEAR_MISS * one.unit]
-            pairs = fit_new(start for one in near_misses for start in _split(one, prior.sigma))
+            pairs = fit_new(model for one in near_misses for model in _split(one.model, sigma))
             best = _cheapest([fit, *pairs], prior)
         if best is fit:
             break
@@ -89,17 +89,21 @@ def choose(stamp: Stamp, fit: Fit, suspects: np.ndarray, prior: Prior) -> tuple[
     return fit, tried
 
 
-def _kind(parameters: np.ndarray, shaped: np.ndarray, sigma: float) -> frozenset[tuple[float, ...]]:
+def _kind(model: Model, sigma: float) -> frozenset[tuple[float, ...]]:
     """Describe a model roughly, so that one that has been fitted is not fitted again."""
-    return frozenset(map(tuple, np.column_stack([np.rint(parameters[:, POSITION] / sigma), shaped]).tolist()))
+    return frozenset(((one.x / sigma + 0.5) // 1, (one.y / sigma + 0.5) // 1, one.has_shape) for one in model)
 
 
 def _cheapest(fits: list[Fit], prior: Prior) -> Fit:
     unit = min(fits, key=lambda fit: fit.chi2).unit
-    costs = [fit.chi2 / unit + len(fit.parameters) * (_SOURCE + prior.n_free - 1) for fit in fits]
+    costs = [fit.chi2 / unit + len(fit.model) * (_SOURCE + prior.n_free - 1) for fit in fits]
     # A shape's charge needs its errors, which are worked out only if they could matter.
-    ceiling = min(cost + _NARROW * fit.shaped.sum() for cost, fit in zip(costs, fits, strict=True))
-    close = [(cost, fit) for cost, fit in zip(costs, fits, strict=True) if cost <= ceiling]
+    ceiling = min(cost + _NARROW * fit.n_shapes for cost, fit in zip(costs, fits, strict=True))
+    close = [
+        (cost, fit)
+        for cost, fit in zip(costs, fits, strict=True)
+        if cost + prior.round_charge * fit.n_shapes <= ceiling
+    ]
     if len(close) <= 1:
         return close[0][1] if close else fits[0]
     return min(close, key=lambda one: one[0] + _charge_for_shapes(one[1], prior))[1]
@@ -107,71 +111,71 @@ def _cheapest(fits: list[Fit], prior: Prior) -> Fit:
 
 def _charge_for_shapes(fit: Fit, prior: Prior) -> float:
     charge = 0.0
-    for component in np.flatnonzero(fit.shaped):
-        (xx, xy, yy), covariance = fit.parameters[component, SHAPE], fit.covariances[component, SHAPE, SHAPE]
+    for index, one in enumerate(fit.model):
+        if not one.has_shape:
+            continue
         # Were it round, it would have this much more χ², and a smaller charge.
+        covariance = fit.covariances[index, SHAPE, SHAPE]
         stretch_variance = covariance[0, 0] + covariance[2, 2] - 2 * covariance[0, 2]
-        if_round = (xx - yy) ** 2 / (stretch_variance + TINY) + xy**2 / (covariance[1, 1] + TINY)
-        charge += _NARROW if xx + yy < 0 else min(_ELLIPTICAL, prior.round_charge + if_round)
+        if_round = (one.xx - one.yy) ** 2 / (stretch_variance + TINY) + one.xy**2 / (covariance[1, 1] + TINY)
+        charge += _NARROW if one.xx + one.yy < 0 else min(_ELLIPTICAL, prior.round_charge + if_round)
     return charge
 
 
-def _separated(fit: Fit, sigma: float) -> bool:
+def _separated(model: Model, sigma: float) -> bool:
     """Say whether a model's components are far enough apart, and of one sign where close, to be several sources."""
-    parameters = fit.parameters
-    for first, second in itertools.combinations(parameters, 2):
-        distance = np.hypot(*(first[POSITION] - second[POSITION])) / sigma
-        if distance < _CLOSEST or (distance < _MERGE and first[TOTALS] @ second[TOTALS] < 0):
+    for first, second in itertools.combinations(model, 2):
+        distance = first.distance(second.x, second.y) / sigma
+        agreement = sum(a * b for a, b in zip(first.totals, second.totals, strict=True))
+        if distance < _CLOSEST or (distance < _MERGE and agreement < 0):
             return False
     return True
 
 
-def _suspected(fit: Fit, suspects: np.ndarray, sigma: float) -> np.ndarray:
-    distances = np.linalg.norm(fit.parameters[:, None, POSITION] - suspects, axis=2)
-    return np.flatnonzero(fit.shaped | np.any(distances < _CLOSEST * sigma, axis=1))
+def _without(model: Model, *indices: int) -> list[Component]:
+    return [one for index, one in enumerate(model) if index not in indices]
 
 
-def _reshaped(fit: Fit, suspects: np.ndarray, sigma: float) -> Iterator[Start]:
-    """Propose a shape for each point, and none for each source that has one."""
-    for component in _suspected(fit, suspects, sigma):
-        if fit.shaped[component]:
-            sizes, errors = fit.parameters[component, SHAPE], np.diag(fit.covariances[component])[SHAPE]
-            if np.any(sizes**2 > _OBVIOUS**2 * errors):
-                continue
-        yield fit.parameters, fit.shaped ^ (np.arange(len(fit.shaped)) == component)
+def _reshaped(fit: Fit, suspects: Places, sigma: float) -> Iterator[Model]:
+    """Propose a shape for each suspected point, and none for each source that has one."""
+    for index, one in enumerate(fit.model):
+        if one.has_shape:
+            sizes, errors = fit.parameters[index, SHAPE], fit.covariances[index].diagonal()[SHAPE]
+            is_in_doubt = not np.any(sizes**2 > _OBVIOUS**2 * errors)
+        else:
+            is_in_doubt = any(one.distance(*place) < _CLOSEST * sigma for place in suspects)
+        if is_in_doubt:
+            yield [*fit.model[:index], one._replace(has_shape=not one.has_shape), *fit.model[index + 1 :]]
 
 
-def _split(fit: Fit, sigma: float) -> Iterator[Start]:
+def _split(model: Model, sigma: float) -> Iterator[Model]:
     """Propose, for each elongated source, two that have its second moments."""
-    for component in np.flatnonzero(fit.shaped) if len(fit.shaped) < LARGEST_GROUP else ():
-        (minor, major), axes = np.linalg.eigh(as_matrix(fit.parameters[component, SHAPE]))
-        offset = np.sqrt(major - max(minor, 0) if major > 0 else 0)
-        if offset < _CLOSEST * sigma / 3:  # not a half, since a faint companion stretches it less
+    for index, one in enumerate(model if len(model) < LARGEST_GROUP else ()):
+        minor, major = (max(variance, 0.0) for variance in one.variances)
+        offset = math.sqrt(major - minor)
+        if not offset >= _CLOSEST * sigma / 3:  # not a half, since a faint companion stretches it less
             continue
-        halves = np.tile(fit.parameters[component], (2, 1))
-        halves[:, POSITION] += np.outer([1, -1], max(offset, _CLOSEST * sigma / 2) * axes[:, 1])
-        halves[:, SHAPE], halves[:, TOTALS] = max(minor, 0) * np.array([1, 0, 1]), halves[:, TOTALS] / 2
-        others = np.arange(len(fit.shaped)) != component
-        yield np.vstack([fit.parameters[others], halves]), np.r_[fit.shaped[others], False, False]
-        if minor > BEAM_TOLERANCE * sigma**2 and offset > _CLOSEST * sigma / 2:
-            yield np.vstack([fit.parameters[others], halves]), np.r_[fit.shaped[others], True, True]
+        length = max(offset, _CLOSEST * sigma / 2)
+        dx, dy, totals = length * math.cos(one.angle), length * math.sin(one.angle), [total / 2 for total in one.totals]
+        could_be_resolved = minor > BEAM_TOLERANCE * sigma**2 and offset > _CLOSEST * sigma / 2
+        for has_shape in (False, True) if could_be_resolved else (False,):
+            halves = [Component(one.x + s * dx, one.y + s * dy, minor, 0.0, minor, totals, has_shape) for s in (1, -1)]
+            yield _without(model, index) + halves
 
 
-def _merged(fit: Fit, sigma: float) -> Iterator[Start]:
+def _merged(model: Model, sigma: float) -> Iterator[Model]:
     """Propose, for each close pair, one source that has its second moments."""
-    for both in itertools.combinations(range(len(fit.parameters)), 2):
-        pair = fit.parameters[list(both)]
-        offset = pair[0, POSITION] - pair[1, POSITION]
-        width = np.sqrt(sigma**2 + np.maximum(principal_variances(pair[:, SHAPE])[1], 0).mean())
-        if np.hypot(*offset) > _MERGE * width:
+    for (i, first), (j, second) in itertools.combinations(enumerate(model), 2):
+        dx, dy = first.x - second.x, first.y - second.y
+        width = math.sqrt(sigma**2 + (max(first.variances[1], 0) + max(second.variances[1], 0)) / 2)
+        if math.hypot(dx, dy) > _MERGE * width:
             continue
-        shares = np.linalg.norm(pair[:, TOTALS], axis=1) + TINY
-        shares /= shares.sum()
-        one = shares @ pair
-        one[SHAPE] += shares.prod() * as_shape(np.outer(offset, offset))
-        one[TOTALS] = pair[:, TOTALS].sum(axis=0)
-        others = ~np.isin(np.arange(len(fit.shaped)), both)
-        yield np.vstack([fit.parameters[others], one]), np.r_[fit.shaped[others], True]
+        share = (first.brightness + TINY) / (first.brightness + second.brightness + 2 * TINY)
+        x, y, xx, xy, yy = (share * a + (1 - share) * b for a, b in zip(first[:5], second[:5], strict=True))
+        spread = share * (1 - share)
+        totals = [a + b for a, b in zip(first.totals, second.totals, strict=True)]
+        joined = Component(x, y, xx + spread * dx * dx, xy + spread * dx * dy, yy + spread * dy * dy, totals, True)
+        yield [*_without(model, i, j), joined]
 
 
 def fit_planes_apart(stamp: Stamp, fit: Fit, component: int, n_free: int) -> np.ndarray | None:
@@ -179,15 +183,12 @@ def fit_planes_apart(stamp: Stamp, fit: Fit, component: int, n_free: int) -> np.
 
     Returns each plane's (x, y, xx, xy, yy, total), or None if the data do not call for that.
     """
-    n_planes = fit.parameters[0, TOTALS].size
+    n_planes, others = len(fit.model[0].totals), _without(fit.model, component)
     if not 1 < n_free <= _MOST_PLANES_APART:
         return None
     # The nulled planes, which have no weight, keep the shared model.
-    pieces = np.eye(n_planes, dtype=bool)[:n_free]
-    others = np.arange(len(fit.shaped)) != component
-    start = np.vstack([np.tile(fit.parameters[component], (n_free, 1)), fit.parameters[others]])
-    planes = np.vstack([pieces, np.ones((others.sum(), n_planes), bool)])
-    apart = stamp.fit(start, np.r_[np.ones(n_free, bool), fit.shaped[others]], planes)
+    planes = np.vstack([np.eye(n_planes, dtype=bool)[:n_free], np.ones((len(others), n_planes), bool)])
+    apart = stamp.fit([fit.model[component]._replace(has_shape=True)] * n_free + others, planes)
     added = apart.free.sum() - fit.free.sum() + n_planes - n_free
     if not (fit.chi2 - apart.chi2) / apart.level > added + _APART * np.sqrt(2 * added) + _APART**2:
         return None

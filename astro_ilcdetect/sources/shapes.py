@@ -1,5 +1,6 @@
 """Giving shapes to the sources that need them: from a search's records to stamps, and from their fits back."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from ..filtering.profiles import sigmas
 from ..filtering.residual import Residual
 from ..filtering.resolved import as_matrix, as_shape, peak_share, principal_variances
 from ..pieces import spans
+from .components import POSITION, SHAPE, TOTALS, as_model
 from .local_weights import LocalWeights, fit_spectra
 from .model import SHAPE_LINK, Outlines, new_shaped
 from .selection import LARGEST_GROUP, ROUND, Prior, by_plane, choose, fit_planes_apart
-from .shape_fit import POSITION, SHAPE, TOTALS, Fit, Stamp, side_needed
+from .shape_fit import Fit, Stamp, side_needed
 
 _SIDES = 16.0, 24.0, 38.0, 64.0  # of stamps, in sigmas of the widest PSF: enough for sources of 1.6 to 8 beams
 _LARGEST_SHARE = 0.62  # of the map's side: three such stamps, half overlapping, nearly fit along it
@@ -27,7 +29,7 @@ _HINT = 6.0  # in χ²: a shape that gains this on a stamp that is too small is 
 # Gains of χ² after which a group is fitted again: what the stamp's approximations leave is a small share of the gain.
 _UNSETTLED, _UNSETTLED_IF_MASKED = 2000.0, 20.0
 _MOSTLY_SEEN = 0.8  # of a stamp; with less, the background's step at the edge would pass for a large source
-_STAMPS_AT_ONCE = 48
+_STAMPS_AT_ONCE = 24
 _NEARLY_A_POINT = 0.4  # of the PSF's variance: a filter for points loses 2 % on such a source
 
 
@@ -70,18 +72,18 @@ class ShapeFitter:
         """
         outlines = Outlines.of(points, shaped, self._residual.filters.covariance)
         labels = outlines.groups(SHAPE_LINK, LARGEST_GROUP - 1)  # which leaves room for a split
-        waiting = [
-            _Group(np.flatnonzero(labels == label), points, shaped, suspected) for label in np.unique(labels[suspected])
-        ]
+        sources, order = _Sources.of(points, shaped, suspected), np.argsort(labels, kind="stable")
+        starts, stops = np.searchsorted(labels[order], np.unique(labels[suspected]) + [[0], [1]])
+        waiting = [_Group(order[start:stop], sources) for start, stop in zip(starts, stops, strict=True)]
         verdicts = []
         for side in self._sides:
             largest = side == self._sides[-1]
             ready = [group for group in waiting if largest or side_needed(group.start, self._variance) <= side]
             if ready and side not in self._noise:
                 self._noise[side] = StampNoise(self._residual, side, self._detection.error.one(0))
-            # On one thread: the fits are so short that two would only queue for the interpreter.
-            for part in spans(len(ready), _STAMPS_AT_ONCE) if ready else ():
-                verdicts += self._judge_batch(side, refit, ready[part])
+            batches = [ready[part] for part in spans(len(ready), _STAMPS_AT_ONCE)] if ready else []
+            for some in self._residual.spread(partial(self._judge_batch, side, refit), batches):
+                verdicts += some
             waiting = [group for group in waiting if not group.done]
         return verdicts
 
@@ -96,28 +98,30 @@ class ShapeFitter:
     def _judge_group(self, group: "_Group", stamp: Stamp, side: int, refit: bool, seen: float) -> Verdict | None:
         residual = self._residual
         prior = Prior(residual.filters.sigma, residual.basis.free, float(self.round_charge(group.strength)))
-        first = stamp.fit(group.start, group.has_shape)
+        first = stamp.fit(group.start)
         fit, tried = (first, []) if refit else choose(stamp, first, group.suspects, prior)
         level = fit.level
 
-        hinted = [one for one in tried if one.chi2 < fit.chi2 - _HINT * level and len(one.shaped) <= len(fit.shaped)]
+        hinted = [one for one in tried if one.chi2 < fit.chi2 - _HINT * level and len(one.model) <= len(fit.model)]
         can_grow = side < self._sides[-1] and (seen > _MOSTLY_SEEN or group.very_bright)
         for one in (fit, *hinted) if can_grow else ():
-            if side_needed(one.parameters, self._variance) > side:
-                group.start, group.has_shape = one.parameters, one.shaped
+            if side_needed(one.model, self._variance) > side:
+                group.start = one.model
                 return None
         group.done = True
-        self.noise_was_spoilt |= bool(group.very_bright and fit.shaped.any() and 3 * side > self._across)
-
-        brightest = int(np.argmax(np.linalg.norm(fit.parameters[:, TOTALS], axis=1)))
+        if group.very_bright and fit.n_shapes and 3 * side > self._across:
+            self.noise_was_spoilt = True
+        brightest = max(range(len(fit.model)), key=lambda index: fit.model[index].brightness)
         apart = fit_planes_apart(stamp, fit, brightest, residual.basis.free) if group.very_bright else None
-        has_shape = fit.shaped | ((np.arange(len(fit.shaped)) == brightest) & (apart is not None))
-        if not np.isfinite(fit.chi2) or not (
-            has_shape.any() or group.had_shape or len(has_shape) != len(group.members)
-        ):
+        is_as_it_was = (
+            apart is None and not fit.n_shapes and not group.had_shape and len(fit.model) == len(group.members)
+        )
+        if is_as_it_was or not np.isfinite(fit.chi2):
             return None
-        if not np.array_equal(has_shape, fit.shaped):
-            fit = stamp.fit(fit.parameters, has_shape)
+        has_shape = np.array([one.has_shape for one in fit.model])
+        if apart is not None and not has_shape[brightest]:
+            has_shape[brightest] = True
+            fit = stamp.fit(as_model(fit.parameters, has_shape))
 
         shaped = new_shaped(residual, has_shape.sum())
         for record, component in zip(shaped, np.flatnonzero(has_shape).tolist(), strict=True):
@@ -166,29 +170,41 @@ def _physical(parameters: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return parameters - with_minor * minor / (across @ with_minor[SHAPE] + TINY)
 
 
+class _Sources(NamedTuple):
+    """The points and then the shaped sources, as a stamp's parameters but in the block's own pixels."""
+
+    start: np.ndarray  #: as they were last fitted
+    has_shape: np.ndarray
+    strength: np.ndarray
+    suspected: np.ndarray
+    taken: np.ndarray  #: (shaped source, plane, 6): what is subtracted of each of those
+
+    @classmethod
+    def of(cls, points: np.ndarray, shaped: np.ndarray, suspected: np.ndarray) -> "_Sources":
+        of_points = np.hstack([points["taken_xy"], np.zeros((len(points), 3)), points["taken"]])
+        start = np.vstack([of_points, np.hstack([shaped["xy"], shaped["shape"], shaped["totals"]])])
+        strength = np.concatenate([points["strength"], shaped["strength"]])
+        return cls(start, np.arange(len(start)) >= len(points), strength, suspected, shaped["taken"])
+
+
 class _Group:
     """Neighbouring sources, as components of one stamp."""
 
-    def __init__(self, members: np.ndarray, points: np.ndarray, shaped: np.ndarray, suspected: np.ndarray) -> None:
-        own_points, own_shaped = (
-            points[members[members < len(points)]],
-            shaped[members[members >= len(points)] - len(points)],
-        )
-        xy = np.r_[own_points["xy"], own_shaped["xy"]]
+    def __init__(self, members: np.ndarray, sources: _Sources) -> None:
+        start, has_shape = sources.start[members], sources.has_shape[members]
+        xy = start[:, POSITION]
         self.members, self.centre = members, np.rint((xy.min(axis=0) + xy.max(axis=0)) / 2).astype(int)
-        self.suspects = xy[suspected[members]] - self.centre
-        self.has_shape = members >= len(points)
-        self.had_shape, self.done = bool(self.has_shape.any()), False
-        self.strength = np.r_[own_points["strength"], own_shaped["strength"]].max()
+        xy -= self.centre
+        self.start, self.suspects = as_model(start, has_shape), xy[sources.suspected[members]].tolist()
+        self.had_shape, self.done = bool(has_shape.any()), False
+        self.strength = sources.strength[members].max()
         self.very_bright = self.strength > VERY_BRIGHT
-        self._models = own_shaped["taken"]
-
-        as_points = np.c_[own_points["taken_xy"], np.zeros((len(own_points), 3)), own_points["taken"]]
-        self.start = np.r_[as_points, np.c_[own_shaped["xy"], own_shaped["shape"], own_shaped["totals"]]]
-        pieces = [np.c_[one[:, :-1], np.diag(one[:, -1])] for one in self._models]
-        self.taken = np.concatenate([as_points, *pieces])
-        self.start[:, POSITION] -= self.centre
-        self.taken[:, POSITION] -= self.centre
+        self._models = sources.taken[members[has_shape] - len(sources.start)]
+        # Each plane of a shaped source is a component of its own, since a bright one's may differ.
+        pieces = [
+            np.hstack([one[:, POSITION] - self.centre, one[:, SHAPE], np.diag(one[:, -1])]) for one in self._models
+        ]
+        self.taken = np.concatenate([start[~has_shape], *pieces])
 
     def change(self, apart: np.ndarray) -> float:
         """Return about the χ² by which a bright source's model, one for each plane, differs from the last."""

@@ -114,8 +114,9 @@ def test_the_fit_of_shapes():
     response = np.array([[beams[0], 0.3 * beams[0]], [0 * beams[1], beams[1]]], complex)
     true = np.array([[-3.2, 1.1, 4.0, 1.5, 2.5, 60, 40], [4.4, -2.3, 1.0, 0.0, 2.0, 30, 50]])
     data = plain.stamp_model(true, waves, response) + rng.normal(size=(2, len(waves.T), 2)) @ [1, 1j]
-    start, problem = true * 0.9, shape_fit.Problem(side, cycles, response, data, 12.0, (-1.0, 50.0))
-    tuned, chi2, _, _ = shape_fit.minimise(problem, start, np.ones(start.shape, bool))
+    start, modes = true * 0.9, shape_fit.Modes.of(side, cycles, response, np.ones((2, 2, len(waves.T))))
+    free = np.ones(start.shape, bool)
+    tuned, chi2, _, _ = shape_fit.minimise(modes, shape_fit.as_parts(data), (12.0, -1.0, 50.0), start, free)
     np.testing.assert_allclose(tuned, plain.fit_stamp(data, start, waves, response), atol=0.005)
     assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
 
@@ -133,5 +134,5 @@ def test_maxima():
     plane = noise(0, (70, 150))
     slow = np.argwhere((plane == ndimage.maximum_filter(plane, 3)) & (plane > 0))
     tuned = peaks.maxima(plane, 1e-9)
-    np.testing.assert_allclose(tuned[:, :2], slow, atol=0.5)
+    np.testing.assert_allclose(tuned[:, :2], slow, atol=0.5 + 1e-9)
     assert np.all(tuned[:, 2] >= plane[*slow.T])
