@@ -19,6 +19,11 @@ _MOST_PASSES = 3  # with each set of weights
 _MOST_SWEEPS, _MOST_REFITS = 16, 5  # of the points' fits, and of the shapes', until all is still
 _RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
 _SPOILS = 10.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
+_FEW = 1e-3  # of the sources: a crowd is never rid of so many late arrivals, and they bias little of it
+_CROWD, _HANDFUL = (
+    0.2,
+    20,
+)  # faint sources bias it too, once they are this share of all, and more than chance would give
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
 # In sigmas of the noise. A point that its neighbours disturb by the first is fitted again before the search ends, and
 # one that they disturb by the second, at once.
@@ -64,9 +69,9 @@ class SourceSearch:
         for _ in range(_MOST_RELEARNINGS):
             before = self.shaped["totals"].sum(axis=0)
             self._relearn()
-            strongest = self._keep_adding()
+            added = self._keep_adding()
             shapes_moved = not np.allclose(self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0)
-            if strongest < _SPOILS and not (shapes_moved and self._fitter.noise_was_spoilt):
+            if not self._spoilt_by(added) and not (shapes_moved and self._fitter.noise_was_spoilt):
                 break
         self._settle(self.points["disturbed"].copy(), at_once=_NEGLIGIBLE)
         self._look_again()
@@ -105,15 +110,20 @@ class SourceSearch:
             self._learnt = not was_on_trial
             self._choose_models(self.outlines.xy)
 
-    def _keep_adding(self) -> float:
-        """Search again while there is more to find. Returns the greatest strength added."""
-        strongest = 0.0
+    def _keep_adding(self) -> np.ndarray:
+        """Search again while there is more to find. Returns the strengths of what was added."""
+        added = []
         for _ in range(_MOST_PASSES):
             self._look_again()
-            if not len(added := self._add()):
+            added.append(self._add())
+            if not len(added[-1]):
                 break
-            strongest = max(strongest, added.max())
-        return strongest
+        return np.concatenate(added)
+
+    def _spoilt_by(self, added: np.ndarray) -> bool:
+        """Say whether sources of these strengths, which were in the maps at the last learning, have biased it."""
+        count = len(self.points) + len(self.shaped)
+        return np.sum(added >= _SPOILS) > _FEW * count or len(added) > max(_CROWD * count, _HANDFUL)
 
     def is_new(self, xy: np.ndarray) -> np.ndarray:
         """Say which peaks are not the centre of a source that is already off, nor one that was tried in vain."""

@@ -73,7 +73,7 @@ class ShapeFitter:
         outlines = Outlines.of(points, shaped, self._residual.filters.covariance)
         labels = outlines.groups(SHAPE_LINK, LARGEST_GROUP - 1)  # which leaves room for a split
         sources, order = _Sources.of(points, shaped, suspected), np.argsort(labels, kind="stable")
-        starts, stops = np.searchsorted(labels[order], np.unique(labels[suspected]) + [[0], [1]])
+        starts, stops = np.searchsorted(labels[order], np.add.outer([0, 1], np.unique(labels[suspected])))
         waiting = [_Group(order[start:stop], sources) for start, stop in zip(starts, stops, strict=True)]
         verdicts = []
         for side in self._sides:
