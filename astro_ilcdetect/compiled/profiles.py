@@ -52,13 +52,14 @@ def add_terms(
 @kernel
 def add_sources(
     planes: np.ndarray,
+    valid: np.ndarray,
     profiles: Profiles,
     profile_of: np.ndarray,
     xy: np.ndarray,
     amplitudes: np.ndarray,
     rows: tuple[int, int],
 ) -> None:
-    """Add sources to the valid pixels of some rows. Plane ``p`` has shape ``profile_of[p]``; the last is the mask."""
+    """Add sources, times ``valid``, to a range of rows. Plane ``p`` has the shape ``profile_of[p]``."""
     tables, ranks, extents = profiles
     lines = np.empty((tables.shape[2], 2, tables.shape[-1]))
     for source in range(len(xy)):
@@ -74,4 +75,4 @@ def add_sources(
                 draw_line(tables[shape, 0, term], top - y, lines[term, 0, : bottom - top])
                 draw_line(tables[shape, 1, term], left - x, lines[term, 1, : right - left])
             box = top, bottom, left, right
-            add_terms(lines, ranks[shape], amplitudes[source, plane], planes[-1], box, planes[plane])
+            add_terms(lines, ranks[shape], amplitudes[source, plane], valid, box, planes[plane])

@@ -143,7 +143,8 @@ class Residual:
         xy, added = np.ascontiguousarray(xy), np.ascontiguousarray(-amplitudes)
         height = self.planes.shape[1]
         strips = [(rows.start, rows.stop) for rows in spans(height, height // 4 if len(xy) > _MANY else height)]
-        self.spread(partial(add_sources, self.planes, self.filters.profiles, self.filters.psf_of, xy, added), strips)
+        planes, filters = self.planes, self.filters
+        self.spread(partial(add_sources, planes, planes[-1], filters.profiles, filters.psf_of, xy, added), strips)
         self._new_points.append(np.hstack([xy, added]))
 
     def subtract_resolved(self, models: np.ndarray) -> None:
