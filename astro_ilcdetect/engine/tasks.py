@@ -52,6 +52,14 @@ class Found(NamedTuple):
     contradiction: float  #: the measured noise over the stated, if it is stated
 
 
+def _searched(area: CoveredArea, noise: Noise, noise_only: bool = False) -> SourceSearch:
+    """Search an area. The paper's filter is left as it is, and so is any whose errors are not measured."""
+    search = SourceSearch(area.residual, noise_only)
+    if noise.model == "local" and not area.residual.filters.windowed:
+        search.detection.refine()
+    return search
+
+
 def _contradiction(search: SourceSearch, noise: Noise) -> float:
     if noise.model != "white":
         return np.nan
@@ -77,7 +85,7 @@ def detect(
 ) -> list[Found]:
     """Find a block's sources."""
     areas = covered_areas(setup, block, arrays, spread)
-    return [_found(setup, noise, threshold, area, SourceSearch(area.residual)) for area in areas]
+    return [_found(setup, noise, threshold, area, _searched(area, noise)) for area in areas]
 
 
 def measure(
@@ -94,7 +102,7 @@ def measure(
     results = []
     for area in covered_areas(setup, block, arrays, spread):
         if (here := area.owns(xy)).any():
-            search = SourceSearch(area.residual)
+            search = _searched(area, noise)
             rows = forced_rows(search, noise, xy[here] - area.offset)
             if together:
                 rows = _deblended(setup, area, search, rows, positions, index[here])
@@ -130,7 +138,7 @@ def make_maps(
     # The paper's maps have weights of their own, so without a catalogue they need only the noise cleared of sources.
     noise_only = threshold is None and setup.degree is not None
     for area in covered_areas(setup, block, arrays, spread, scatter=not noise_only):
-        search = SourceSearch(area.residual, noise_only)
+        search = _searched(area, noise, noise_only)
         if threshold is None:
             found.append(Found(blank_rows(0, n_bands), np.zeros(0, bool), 0.0, _contradiction(search, noise)))
         else:
@@ -153,7 +161,7 @@ def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
     search.put_back()
     if residual.filters.windowed:
         return paper_maps(residual, search.detection, residual.noise_share(search.outlines.xy), *noise)
-    errors = error_maps(search, noise).whole()
+    errors = search.detection.refined(error_maps(search, noise)).whole()
     return adaptive_maps(residual, search.detection, errors if misfit is None else errors * misfit)
 
 

@@ -1,7 +1,7 @@
 """The detection maps of a residual: amplitude and error for each spectrum, and what else stands out."""
 
 from functools import partial
-from operator import call
+from operator import call, iadd
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from ..filtering.rims import LatticeTile
 from ..pieces import Box, bounds_of
 from .errors import ErrorMaps
 from .noise import LocalNoise
+from .refinement import Refinement, refine
 from .roughness import Roughness, gradient_covariance, peak_density, window_factors
 from .weights import learn_weights
 
@@ -50,6 +51,8 @@ class DetectionMaps:
         statistic, sqrt(cᵀC⁻¹c), is the significance under whichever weights suit a point best.
     free : numpy.ndarray
         The free statistic itself, before it is divided by ``excess``.
+    refinement : Refinement or None
+        What `refine` adds to the amplitudes.
     bright : float
         The free statistic at which something is a source whatever the weights make of it.
     on_trial : bool
@@ -62,6 +65,7 @@ class DetectionMaps:
         # Fresh memory costs more than the arithmetic, so these are used again at each learning.
         self.amplitude = np.empty((max(len(residual.responses), 1), *lattice.shape), residual.channels.dtype)
         self.free, self.score, self._share = lattice.new_map(), lattice.new_map(), lattice.new_map()
+        self.refinement: Refinement | None = None
         self.learn(None)
 
     def learn(self, subtracted: np.ndarray | None) -> None:
@@ -104,9 +108,20 @@ class DetectionMaps:
 
         self._residual.spread(follow, tiles)
 
+    def refine(self) -> None:
+        """Filter the amplitude maps a second time, if that lowers their noise. No source may be taken off after it."""
+        self.refinement = refine(self._residual, self.amplitude, self.error, self.weights.vectors, self.noise.counts)
+        if self.refinement is not None:
+            corrections, amplitude = self.refinement.corrections, self.amplitude
+            self._residual.spread(lambda box: iadd(amplitude[:, *box], corrections[:, *box]), self._residual.boxes)
+
+    def refined(self, errors: ErrorMaps) -> ErrorMaps:
+        """Turn the errors of the first maps into those of the refined ones."""
+        return errors if self.refinement is None else errors._replace(levels=errors.levels * self.refinement.factors)
+
     def highest_significance(self, errors: ErrorMaps) -> np.ndarray:
         """Return the map of the highest significance, of any spectrum, against some errors."""
-        residual, out = self._residual, self._residual.lattice.new_map()
+        residual, errors, out = self._residual, self.refined(errors), self._residual.lattice.new_map()
         fill = partial(highest_ratio, self.amplitude, errors.levels, errors.patterns, absolute=residual.signless)
         residual.spread(lambda box: fill(box, out), residual.boxes)
         return out

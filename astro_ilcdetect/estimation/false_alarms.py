@@ -57,5 +57,6 @@ def expected_false(residual: Residual, detection: DetectionMaps, threshold: floa
     lattice = residual.lattice
     area = lattice.cell_sums(residual.usable) * lattice.stride**2
     peaks = np.sum(owned * area * detection.roughness.density)
+    peaks *= 1.0 if detection.refinement is None else detection.refinement.density
     signs = 2 if residual.signless else 1
     return float(peaks * signs * _trials(residual, detection, threshold) * peak_survival(threshold))

@@ -140,6 +140,7 @@ def adaptive_maps(residual: Residual, detection: DetectionMaps, errors: np.ndarr
     fine, n_scales, basis = residual.lattice.every_pixel(), residual.filters.n_scales, residual.basis
     maps = Maps.empty(len(basis.mix), residual.shape)
     even = errors / residual.gain
+    corrections = None if detection.refinement is None else detection.refinement.corrections.astype(float)
     by_plane = vectors.reshape(len(vectors), basis.free, n_scales, *fine.cells).sum(axis=2)
     by_band = np.einsum("pb,kpyx->kbyx", basis.mix[: basis.free], by_plane)
 
@@ -150,6 +151,8 @@ def adaptive_maps(residual: Residual, detection: DetectionMaps, errors: np.ndarr
         valid = residual.planes[-1, residual.margin :, residual.margin :][box] > 0
         gain = np.where(valid & tile.usable, tile.gain, np.nan)
         amplitude = np.array([fine.combine(v, channels, tile.box) for v in vectors])
+        if corrections is not None:
+            amplitude += [upsample(plane, residual.lattice.stride, tile.box) for plane in corrections]
         error = gain * np.array([upsample(plane, residual.lattice.stride, tile.box) for plane in even])
         best, seen = np.nan_to_num(amplitude / error).argmax(axis=0)[None], gain / gain
         maps.amplitude[box] = np.take_along_axis(amplitude, best, 0)[0] * seen

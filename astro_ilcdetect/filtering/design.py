@@ -177,20 +177,29 @@ class FilterSet:
         return np.array(grams)[self.psf_of]
 
     @cached_property
+    def point_responses(self) -> list[np.ndarray]:
+        """For each PSF, (scale, y, x): what a unit source gives in its channels, out to the `footprint`."""
+        shape, responses = (2 * self.footprint + 1,) * 2, []
+        for scales in self.scales:
+            source = _embed(sample(scales[0].psf, scales[0].psf.extent), shape)
+            kernels = np.array([_embed(scale.image, shape) for scale in scales])
+            product = fft.rfft2(source) * fft.rfft2(kernels).conj()
+            responses.append(fft.fftshift(fft.irfft2(product, shape), axes=(1, 2)))
+        return responses
+
+    @cached_property
     def _sidelobes(self) -> np.ndarray:
-        half = 2 * self.reach
+        half = self.footprint
         distance = np.rint(np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])).astype(int)
         most = np.zeros(distance.max() + 2)
-        for scales in self.scales:
-            for scale in scales:
-                both = [_embed(image, distance.shape) for image in (scale.image, sample(scale.psf, scale.psf.extent))]
-                spectrum = fft.rfft2(both[0]) * fft.rfft2(both[1]).conj()
-                np.maximum.at(most, distance, np.abs(fft.fftshift(fft.irfft2(spectrum, distance.shape))))
+        np.maximum.at(most, distance, np.abs(np.concatenate(self.point_responses)).max(axis=0))
         return np.maximum.accumulate(most[::-1])[::-1]
 
     def sidelobe(self, distance: np.ndarray) -> np.ndarray:
         """Return the most that a unit source adds to a channel at or beyond a distance."""
-        return np.interp(distance, np.arange(len(self._sidelobes)), self._sidelobes)
+        table, within = self._sidelobes, np.minimum(distance, len(self._sidelobes) - 1)
+        pixel = np.minimum(within.astype(int), len(table) - 2)
+        return table[pixel] + (within - pixel) * np.diff(table)[pixel]
 
 
 def default_window(psf: Shape) -> tuple[int, int]:

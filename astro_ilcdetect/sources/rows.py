@@ -56,6 +56,11 @@ def point_rows(search: SourceSearch, points: np.ndarray, own: np.ndarray, noise:
     inflation = points["inflation"]
     rows["xy"], rows["xy_error"] = xy, points["xy_error"] * unseen[:, None]
     rows["a"], rows["a_error"], rows["spectrum"] = points["a"], error * inflation, points["spectrum"]
+    if detection.refinement is not None:
+        best = points["spectrum"], np.arange(len(points))
+        factor = residual.lattice.from_cells(detection.refinement.factors, xy).T[best]
+        rows["a"] += residual.lattice.at(detection.refinement.corrections, xy)[best]
+        rows["a_error"] = error * np.sqrt(inflation**2 - 1 + factor**2)  # what a blend adds is not lessened
     rows["total"] = rows["amplitude"] = local.amplitudes(points) @ unmix.T
     rows["total_error"] = rows["amplitude_error"] = band_errors * inflation[:, None]
     rows["covariance"] = covariance * inflation[:, None, None] ** 2

@@ -17,7 +17,7 @@ def test_depth_is_near_the_limit_on_a_millimetre_sky():
     best = truth["band_total_amplitude"][:, 0].value / truth.meta["least_error"]
     for spectrum in ("powerlaw:-0.6", None):
         table = ilc.AdaptiveILCFinder(spectrum=spectrum)(cube)
-        assert 0.9 < np.median(matched(table, xy(truth[best > 9]), 3)["significance"] / best[best > 9]) < 1.02
+        assert 0.94 < np.median(matched(table, xy(truth[best > 9]), 3)["significance"] / best[best > 9]) < 1.02
 
 
 def test_tsz_lists_clusters_and_not_radio_sources():
