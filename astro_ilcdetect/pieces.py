@@ -25,6 +25,13 @@ def widened(box: Box, by: int, limit: Box) -> Box:
     return y, x
 
 
+def cut(image: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
+    """Return a box of an image, with zeros wherever it is beyond the edges."""
+    beyond = [(max(-part.start, 0), max(part.stop - length, 0)) for part, length in zip(box, image.shape, strict=True)]
+    inside = image[*(slice(max(part.start, 0), part.stop) for part in box)]
+    return np.pad(inside, beyond) if np.any(beyond) else inside
+
+
 def shape_of(box: Box) -> tuple[int, int]:
     """Return a box's numbers of rows and columns."""
     return box[0].stop - box[0].start, box[1].stop - box[1].start

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..filtering.constraints import make_basis
 from ..filtering.coverage import band_sets, find_valid
 from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice, spacing
 from ..filtering.matching import matching_kernel, noise_gain, smooth_band
 from ..filtering.residual import Residual, margin
+from ..filtering.tiers import coverage_of_tiers, mix_tiers, smoothed_noise
 from ..physics.beams import Beam
 from ..pieces import Box, Spread, cover, shape_of, widened
 from .blocks import Arrays, SkyBlock
@@ -72,29 +72,42 @@ def covered_areas(
     bands = np.ascontiguousarray(data, np.float32 if single else float).view()
     bands.flags.writeable = False
     valid = find_valid(bands, mask, errors, spread)
-    psfs = setup.psfs(block.jacobian)
-    filters = setup.filters(psfs)
-    kernels = [matching_kernel(*both) for both in zip(setup.native_psfs(block.jacobian), psfs, strict=True)]
-    images = bands
+    native, psfs, images = setup.native_psfs(block.jacobian), setup.psfs(block.jacobian), bands
+    kernels = [matching_kernel(*both) for both in zip(native, psfs, strict=True)]
     if any(image is not None for image in kernels):
-        bands, errors = _match(bands, valid, errors, kernels, filters, spread)
+        bands = _match(bands, valid, kernels, len(set(psfs)) == 1, spread)
+        if errors is not None and setup.degree is not None:
+            errors = errors * _noise_gains(kernels, setup.filters(psfs))
 
-    for used, served, box in _pieces(setup, block, bands, valid, psfs):
-        own = setup.filters(tuple(psfs[band] for band in used))
+    covered = valid if setup.noise is None else coverage_of_tiers(bands, valid, psfs, spread)
+    for used, served, box in _pieces(setup, block, bands, covered, psfs):
+        is_whole = box == (slice(0, bands.shape[1]), slice(0, bands.shape[2])) and len(used) == len(bands)
+        pixels, own_valid = (bands, valid) if is_whole else (bands[:, *box][used], valid[:, *box][used])
+        own_psfs = tuple(psfs[band] for band in used)
+        basis, plane_psfs = setup.basis(used, own_psfs)
+        if len(setup.nulls) and len({*own_psfs, *plane_psfs}) > 1:
+            pixels, common = mix_tiers(pixels, own_valid, own_psfs, basis, plane_psfs, spread)
+        else:
+            common = own_valid.all(axis=0)
+
+        filters = setup.filters(plane_psfs)
         y, x = (slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True))
-        stride, per_cell = spacing(own.least_sigma, own.sigma)
-        skirt = block.skirt if served is None else 0
-        searched = widened((y, x), -skirt, (y, x))
-        lattice = Lattice.anchored(stride, per_cell, searched, block.image, margin(own, stride * per_cell) + skirt)
-        basis = make_basis(None if setup.spectra is None else setup.spectra[:, used], setup.nulls[:, used])
-        common = valid[used[0]][box] if served is None else valid[:, *box][used].all(axis=0)
-        pixels = bands if served is None and len(used) == len(bands) else np.ascontiguousarray(bands[:, *box][used])
+        lattice = _lattice(filters, (y, x), block.image, block.skirt if served is None else 0)
         sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
-        residual = Residual(pixels, np.ascontiguousarray(common), sigma, own, basis, lattice, spread, scatter)
+        pixels, common = np.ascontiguousarray(pixels), np.ascontiguousarray(common)
+        residual = Residual(pixels, common, sigma, filters, basis, lattice, spread, scatter)
+        if sigma is not None and setup.noise is not None:
+            residual.white = smoothed_noise(filters, basis, [native[band] for band in used])
         if residual.usable.any():
-            yield CoveredArea(
-                residual, used, box, np.array([x.start, y.start]) - residual.margin, served, block, images
-            )
+            offset = np.array([x.start, y.start]) - residual.margin
+            yield CoveredArea(residual, used, box, offset, served, block, images)
+
+
+def _lattice(filters: FilterSet, box: Box, image: tuple[int, int], skirt: int) -> Lattice:
+    """Return the lattice that covers a box of an image, but for a skirt."""
+    stride, per_cell = spacing(filters.least_sigma, filters.sigma)
+    border = margin(filters, stride * per_cell) + skirt
+    return Lattice.anchored(stride, per_cell, widened(box, -skirt, box), image, border)
 
 
 def _pieces(
@@ -113,24 +126,24 @@ def _pieces(
             own[box] = served[box]
             if own[block.inner].any():
                 is_strip = min(shape_of(box)) < halo / 10
-                yield used, own, widened(box, halo // 2 if is_strip else halo, whole)
+                yield used, own, widened(box, halo // 4 if is_strip else halo, whole)
 
 
 def _match(
-    bands: np.ndarray,
-    valid: np.ndarray,
-    errors: np.ndarray | None,
-    kernels: list[np.ndarray | None],
-    filters: FilterSet,
-    spread: Spread,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Smooth bands to the common beam, keeping point sources' peaks. ``valid`` shrinks in place."""
-    matched, gains = np.array(bands), np.ones((len(bands), 1, 1), np.float32)
+    bands: np.ndarray, valid: np.ndarray, kernels: list[np.ndarray | None], one_beam: bool, spread: Spread
+) -> np.ndarray:
+    """Smooth bands to wider beams, keeping point sources' peaks. ``valid`` shrinks in place."""
+    matched, smoothed = np.array(bands), [band for band, image in enumerate(kernels) if image is not None]
+    are_alike = one_beam and all(np.array_equal(valid[band], valid[smoothed[0]]) for band in smoothed[1:])
+    for band, image in enumerate(kernels):
+        if image is not None:
+            matched[band], valid[band] = smooth_band(bands[band], valid[band], image, spread)
+    if are_alike:  # each would lose a rim of its own width, and each rim would be a search of its own
+        valid[smoothed] = valid[smoothed].all(axis=0)
+    return matched
 
-    def match(band: int) -> None:
-        if (image := kernels[band]) is not None:
-            matched[band], valid[band] = smooth_band(bands[band], valid[band], image)
-            gains[band] = noise_gain(image, filters.scales[0][0].image)
 
-    spread(match, range(len(bands)))
-    return matched, None if errors is None else errors * gains
+def _noise_gains(kernels: list[np.ndarray | None], filters: FilterSet) -> np.ndarray:
+    """Return how smoothing scales each band's white noise, as the paper's filter sees it."""
+    gains = [1.0 if image is None else noise_gain(image, filters.scales[0][0].image) for image in kernels]
+    return np.array(gains, np.float32)[:, None, None]

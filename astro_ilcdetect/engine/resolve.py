@@ -10,11 +10,12 @@ from ..data.description import BandDescription, HealpixGrid
 from ..estimation.sky_power import USUAL_SCALES, Scales, SkyPower, stamp_side
 from ..exceptions import about, warn
 from ..filtering import constraints
-from ..filtering.constraints import make_basis
+from ..filtering.constraints import Basis, make_basis
 from ..filtering.design import FilterSet, adaptive_filters, default_window, paper_filters, powers
 from ..filtering.lattice import noise_area
 from ..filtering.matching import common_beam
 from ..filtering.profiles import sigmas
+from ..filtering.tiers import tier_beams, tiered_basis
 from ..physics.beams import FWHM_PER_SIGMA, FWHM_RANGE, Beam, is_sampled
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from ..physics.spectra import Spectrum
@@ -50,6 +51,7 @@ class FilterSetup:
     hertz: np.ndarray | None
     dilution: np.ndarray  #: the factor by which resampling from HEALPix lowers a source's peak in each band
     healpix_pixel: float | None  #: in steradians
+    noise: np.ndarray | None  #: if the adaptive finder nulls: each band's, roughly, as it would be at one beam
 
     def feasible(self, bands: np.ndarray) -> bool:
         """Say whether some of the bands can meet the constraints."""
@@ -62,7 +64,16 @@ class FilterSetup:
     def psfs(self, jacobian: np.ndarray | None) -> tuple[Beam, ...]:
         """Return the beams, in pixels, at which the bands are filtered."""
         native = self.native_psfs(jacobian)
-        return native if self.degree is None and not len(self.nulls) else (common_beam(native),) * len(native)
+        if self.degree is not None:
+            return (common_beam(native),) * len(native)
+        return tier_beams(native, self.nulls) if len(self.nulls) else native
+
+    def basis(self, bands: np.ndarray, psfs: tuple[Beam, ...]) -> tuple[Basis, tuple[Beam, ...]]:
+        """Return the planes into which some bands, filtered at these beams, are mixed; and the planes' beams."""
+        spectra, nulls = None if self.spectra is None else self.spectra[:, bands], self.nulls[:, bands]
+        if spectra is None or self.noise is None:
+            return make_basis(spectra, nulls), psfs
+        return tiered_basis(spectra, nulls, tier_beams(psfs, nulls), self.noise[bands])
 
     def filters(self, psfs: tuple[Beam, ...]) -> FilterSet:
         """Return the kernels for bands with these beams."""
@@ -177,8 +188,10 @@ def resolve_settings(
         named = candidate_spectra(cube, nulls, sigma)
     spectra = np.array(list(named.values())) if named else None
     check_constraints(spectra, nulls)
+    noise = None
     if spectra is not None and len(nulls):
-        _warn_if_nulling_is_costly(spectra, nulls, band_noise(cube, sigma))
+        _warn_if_nulling_is_costly(spectra, nulls, own_noise := band_noise(cube, sigma))
+        noise = own_noise / _variances(psfs) if degree is None else None
 
     # Each channel needs many beams' worth of sky to learn its weight from.
     samples = min(np.prod(cube.data.shape[1:]) / noise_area(sigma), _MOST_SAMPLES)
@@ -187,13 +200,15 @@ def resolve_settings(
     if degree is not None:
         _warn_if_common_beam_is_costly(cube, psfs, spectra, sigma)
     elif spectra is not None:
-        scales, kept = _choose_filters(cube, psfs, spectra, first_choices(named), nulls, scales)
+        scales, kept = _choose_filters(cube, psfs, spectra, first_choices(named), nulls, noise, scales)
         spectra, named = spectra[kept], {list(named)[index]: spectra[index] for index in kept}
 
     dilution = np.array([psf.area for psf in psfs]) / areas
     pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
     brightness, hertz = description.brightness, description.hertz
-    return FilterSetup(beams, spectra, tuple(named), nulls, degree, window, scales, brightness, hertz, dilution, pixel)
+    return FilterSetup(
+        beams, spectra, tuple(named), nulls, degree, window, scales, brightness, hertz, dilution, pixel, noise
+    )
 
 
 def _variances(psfs: Sequence[Beam]) -> np.ndarray:
@@ -201,18 +216,26 @@ def _variances(psfs: Sequence[Beam]) -> np.ndarray:
 
 
 def _choose_filters(
-    cube: BandCube, psfs: list[Beam], spectra: np.ndarray, first: np.ndarray, nulls: np.ndarray, scales: Scales
+    cube: BandCube,
+    psfs: list[Beam],
+    spectra: np.ndarray,
+    first: np.ndarray,
+    nulls: np.ndarray,
+    noise: np.ndarray | None,
+    scales: Scales,
 ) -> tuple[Scales, list[int]]:
     """Return the adaptive finder's scales, and which of the spectra it is to try, from samples of the map."""
-    basis, variances = make_basis(spectra, nulls), _variances(psfs)
+    basis, beams, variances = make_basis(spectra, nulls), tuple(psfs), _variances(psfs)
+    if noise is not None:
+        basis, beams = tiered_basis(spectra, nulls, tier_beams(beams, nulls), noise)
     responses, free = np.asarray(basis.responses), basis.mix[: basis.free]
     sigma = float(np.exp(np.log(variances).mean() / 2))
     sky = None
     if len(scales) > 1 and not is_tiled(describe(cube)):
-        common = float(_variances([common_beam(tuple(psfs))])[0]) if len(nulls) else None
-        sky = SkyPower.measure(sample_stamps(cube, stamp_side(sigma)), variances, free, common)
+        stamps = sample_stamps(cube, stamp_side(sigma))
+        sky = SkyPower.measure(stamps, variances, free, _variances(beams[: basis.free]))
     if sky is not None:
-        scales = sky.best_scales(responses[first], smoothed=bool(len(nulls)) and len(set(psfs)) > 1)
+        scales = sky.best_scales(responses[first], smoothed=set(beams) != set(psfs))
         return scales, choose_bank(sky.information(scales, responses), first)
     if len(spectra) == 1:
         return scales, [0]

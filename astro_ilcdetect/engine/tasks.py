@@ -29,7 +29,9 @@ def _widen(setup: FilterSetup, area: CoveredArea, rows: np.ndarray) -> np.ndarra
     wide["jansky"] = setup.jansky(block.jacobian)
     wide["flags"] |= SourceFlags.MISSING_BAND * (len(area.bands) < len(setup.beams))
     # A resolved source peaks higher in a band's own beam than in the wider one to which the band was smoothed.
-    for band, (own, used) in enumerate(zip(setup.native_psfs(block.jacobian), setup.psfs(block.jacobian), strict=True)):
+    native = setup.native_psfs(block.jacobian)
+    for band, used in zip(area.bands, area.residual.band_psfs, strict=True):
+        own = native[band]
         for index in np.flatnonzero(np.nan_to_num(wide["shape"]).any(axis=1)) if own != used else ():
             ratio = peak_share(own, wide["shape"][index]) / peak_share(used, wide["shape"][index])
             wide["amplitude"][index, band] *= ratio

@@ -145,7 +145,7 @@ class DetectionMaps:
             return residual.gain[None]
         least, patterns = variances.min(axis=(1, 2)), np.empty(self.amplitude.shape)
         for pattern, vectors in zip(patterns, self.weights.vectors, strict=True):
-            shares = residual.white_shares(vectors)
+            shares = residual.white.shares(vectors)
             shares /= np.einsum("byx,b->yx", shares, least) if relative else 1.0
             residual.spread(partial(self._fill_pattern, shares, variances, pattern), residual.boxes)
         return patterns

@@ -15,7 +15,7 @@ USUAL_SCALES = (1.0, 1.8), (1.8, 5.0)
 
 #: These give up the longest waves, which a steep background, such as the atmosphere, has taken already.
 _STEEP_SCALES = (1.0, 2.1), (2.1, 3.0)
-#: These see past the common beam to which nulling smooths the bands, back to what the sharper ones resolve.
+#: These see past the beam to which nulling smooths the sharpest bands, back to what they resolve.
 _SHARP_SCALES = (0.7, 1.4), (1.4, 3.0)
 _SHARP_RANGE = 1.2, 2.8  # pixels: the PSF sigmas for which those are well sampled, by the pixels and by the lattice
 _WORTHWHILE = 1.025  # the gain in significance for which other scales are taken; chance gives half of it
@@ -43,12 +43,12 @@ class SkyPower:
 
     @classmethod
     def measure(
-        cls, stamps: np.ndarray, variances: np.ndarray, mix: np.ndarray, common: float | None
+        cls, stamps: np.ndarray, variances: np.ndarray, mix: np.ndarray, of_planes: np.ndarray
     ) -> "SkyPower | None":
         """Measure it on (stamp, band, y, x) pixels without gaps. None if they are too few, or have no noise.
 
-        ``variances`` are those of the bands' PSFs. If they are to be smoothed to a ``common`` one, that is allowed
-        for. ``mix`` turns bands into the free planes.
+        ``variances`` are those of the bands' PSFs. ``mix`` turns the bands into the free planes, once they have been
+        smoothed to the variances ``of_planes``.
         """
         count, n_bands, side, _ = stamps.shape
         if count < _LEAST_STAMPS:
@@ -71,10 +71,9 @@ class SkyPower:
         power = np.tensordot(in_ring.T, products, 1) / sizes[:, None, None]
         if len(quiet) < max(_LEAST_STAMPS, n_bands) or not np.all(np.einsum("rbb->rb", power) > 0):
             return None
-        if common is not None:
-            smoothing = common / variances * np.exp(-np.outer(waves**2, common - variances) / 2)
-            power, variances = power * smoothing[:, None] * smoothing[..., None], np.full(len(mix), common)
-        return cls(waves, sizes, mix @ power @ mix.T, variances, 2 * np.pi * variances)
+        added = np.maximum(of_planes[:, None] - variances, 0)
+        mix = mix * of_planes[:, None] / variances * np.exp(-np.multiply.outer(waves**2, added) / 2)
+        return cls(waves, sizes, mix @ power @ mix.swapaxes(1, 2), of_planes, 2 * np.pi * of_planes)
 
     def channel_covariance(self, scales: Scales) -> np.ndarray:
         """Return the covariance of the channels that some scales give, up to a constant."""
@@ -99,7 +98,7 @@ class SkyPower:
             return float(np.exp(np.log(np.abs(np.diag(self.information(scales, responses)))).mean() / 2))
 
         choices = [_STEEP_SCALES]
-        if smoothed and _SHARP_RANGE[0] ** 2 < self.variances.max() < _SHARP_RANGE[1] ** 2:
+        if smoothed and _SHARP_RANGE[0] ** 2 < self.variances.min() and self.variances.max() < _SHARP_RANGE[1] ** 2:
             choices.append(_SHARP_SCALES)
         best = max(choices, key=significance)
         return best if significance(best) > _WORTHWHILE * significance(USUAL_SCALES) else USUAL_SCALES

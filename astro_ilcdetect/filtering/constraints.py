@@ -15,6 +15,7 @@ class Basis(NamedTuple):
     unmix: np.ndarray
     free: int
     responses: np.ndarray | None  #: (spectrum, free plane); None for the finders that assume no spectrum
+    like: np.ndarray  #: for each band, a plane that has the beam at which the band is measured
 
 
 def _balance(spectra: np.ndarray | None, nulls: np.ndarray) -> np.ndarray:
@@ -65,4 +66,4 @@ def make_basis(spectra: np.ndarray | None, nulls: np.ndarray) -> Basis:
         mix[:, order] = np.roll(rotation, -count, axis=0)
         mix /= scale
     responses = None if spectra is None else np.ascontiguousarray(spectra @ mix[: bands - count].T)
-    return Basis(mix, np.ascontiguousarray(np.linalg.inv(mix)), bands - count, responses)
+    return Basis(mix, np.ascontiguousarray(np.linalg.inv(mix)), bands - count, responses, np.arange(bands))

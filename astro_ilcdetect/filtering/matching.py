@@ -5,11 +5,15 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from ..compiled.correlate import blur, correlate, low_rank, separable
+from ..compiled.correlate import Terms, blur, correlate, low_rank, separable
 from ..physics.beams import Beam, GaussianBeam
+from ..pieces import Box, Spread, cut, shape_of, spans
 from .profiles import sample, sigmas
 
 _SAME = 2e-3  # beams whose variances agree this well are one beam
+_NEARLY_ALL = 0.02  # the share of its kernel that a smoothed pixel may lack
+_LEVEL_SAMPLES = 4000  # pixels from which a band's sloping level is found
+_TILE = 256  # pixels along the side of a piece that is smoothed at once, which then stays in the processor's cache
 
 
 def _same(first: Beam, second: Beam) -> bool:
@@ -66,11 +70,13 @@ def matching_kernel(psf: Beam, target: Beam) -> np.ndarray | None:
     return image * np.sum(model**2) / np.sum(model * smoothed)
 
 
+def _terms(image: np.ndarray) -> Terms:
+    return separable(low_rank(image[::-1, ::-1], 1e-6))
+
+
 def _convolve(plane: np.ndarray, image: np.ndarray) -> np.ndarray:
     y, x = image.shape[0] // 2, image.shape[1] // 2
-    return correlate(
-        np.pad(plane, [(y, y), (x, x)]), separable(low_rank(image[::-1, ::-1], 1e-6)), (y, x), plane.shape
-    )[0]
+    return correlate(np.pad(plane, [(y, y), (x, x)]), _terms(image), (y, x), plane.shape)[0]
 
 
 def noise_gain(image: np.ndarray, filter_image: np.ndarray) -> float:
@@ -90,13 +96,42 @@ def fill_holes(plane: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.nda
     return plane, valid | holes
 
 
-def smooth_band(plane: np.ndarray, valid: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def smooth_band(
+    plane: np.ndarray, valid: np.ndarray, image: np.ndarray, spread: Spread
+) -> tuple[np.ndarray, np.ndarray]:
     """Convolve a band, and return it with the pixels that had nearly all the data that this needs."""
-    plane, known = fill_holes(plane, valid)
+    out, kept = np.empty(plane.shape, np.result_type(plane.dtype, np.float32)), valid.copy()
+    terms, half = _terms(image), np.array(image.shape) // 2
     # A sloping level is kept out of the convolution, where the pixels that are missing would bend it.
-    y, x = np.nonzero(known[::4, ::4])
-    slope = np.linalg.lstsq(np.column_stack([np.ones(len(y)), 4 * y, 4 * x]), plane[::4, ::4][y, x])[0]
-    level = slope[0] + slope[1] * np.arange(len(plane))[:, None] + slope[2] * np.arange(plane.shape[1])
-    share = _convolve(known.astype(float), image) / image.sum()
-    kept = valid & (np.abs(share - 1) < 0.02)
-    return _convolve((plane - level) * known, image) / np.where(kept, share, 1.0) + level * image.sum(), kept
+    step = max(round(np.sqrt(np.count_nonzero(valid) / _LEVEL_SAMPLES)), 1)
+    y, x = step * np.array(np.nonzero(valid[::step, ::step]))
+    slope = np.linalg.lstsq(np.column_stack([np.ones(len(y)), y, x]), plane[y, x].astype(float))[0]
+
+    def smooth(box: Box) -> None:
+        def convolved(tile: np.ndarray) -> np.ndarray:
+            return correlate(tile, terms, (half[0] + 1, half[1] + 1), shape_of(box))[0]
+
+        # The extra pixel all round is for filling holes.
+        around = tuple(slice(part.start - reach, part.stop + reach) for part, reach in zip(box, half + 1, strict=True))
+        pixels, known = cut(plane, around).astype(float), cut(valid, around)
+        if known.all():
+            out[box] = convolved(pixels)
+            return
+        pixels, known = fill_holes(pixels, known)
+        y, x = np.ogrid[around]
+        level, share = slope[0] + slope[1] * y + slope[2] * x, convolved(known.astype(float)) / image.sum()
+        kept[box] &= np.abs(share - 1) < _NEARLY_ALL
+        own_level = level[half[0] + 1 : -half[0] - 1, half[1] + 1 : -half[1] - 1]
+        out[box] = convolved((pixels - level) * known) / np.where(kept[box], share, 1.0) + own_level * image.sum()
+
+    rows, columns = (_spans_with_edges(length, reach + 1) for length, reach in zip(plane.shape, half, strict=True))
+    spread(smooth, [(y, x) for y in rows for x in columns])
+    return out, kept
+
+
+def _spans_with_edges(length: int, edge: int) -> list[slice]:
+    """Cut an axis into tiles. Those at its ends, which lack pixels and so are slower, are narrow."""
+    if length < 2 * (_TILE + edge):
+        return [slice(0, length)]
+    inner = [slice(part.start + edge, part.stop + edge) for part in spans(length - 2 * edge, _TILE)]
+    return [slice(0, edge), *inner, slice(length - edge, length)]

@@ -16,8 +16,10 @@ from .constraints import Basis
 from .design import FilterSet
 from .lattice import Lattice
 from .paper_window import make_window
+from .profiles import Shape
 from .resolved import add_resolved
 from .rims import LatticeTile, areas_of
+from .white_noise import WhiteNoise
 
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
@@ -58,6 +60,8 @@ class Residual:
         For the paper's finders, R, and last its degrees of freedom, in the window at the centre of each cell.
     variances : numpy.ndarray or None
         Each band's stated pixel variance, averaged over the kernel at each point.
+    white : WhiteNoise
+        How that reaches the channels.
     floor : numpy.ndarray
         The least variance of each channel.
     misfit : numpy.ndarray or None
@@ -108,7 +112,7 @@ class Residual:
         self.tiles, largest = zip(*spread(self._first_look, self.boxes), strict=True)
         self._stale[:] = False
         self.floor = self._floor(np.max(largest, axis=(0, 2))[:: filters.n_scales])
-        self.variances = None
+        self.variances, self.white = None, WhiteNoise(basis.mix.T[:, None], filters.white_gram)
         if errors is not None:
             self.variances = np.array(spread(lambda band: self._average(errors[band], band), range(len(bands))))
 
@@ -262,19 +266,17 @@ class Residual:
         self.spread(count, self.tiles)
         return plain, weighted
 
-    def white_shares(self, weights: np.ndarray) -> np.ndarray:
-        """Return the variance that unit white noise in each band gives under weights (free channel, ...)."""
-        basis = self.basis
-        by_scale = weights.reshape(basis.free, self.filters.n_scales, *weights.shape[1:])
-        in_bands = np.einsum("pb,ps...->bs...", basis.mix[: basis.free], by_scale)
-        return np.einsum("bs...,bst,bt...->b...", in_bands, self.filters.white_gram, in_bands)
-
     def band_channel(self, band: int) -> tuple[np.ndarray, float]:
         """Return one band's narrowest channel, and the least variance that it may be given."""
         shares, step = self.basis.unmix[band], self.filters.n_scales
         mixed = np.count_nonzero(shares) > 1 or shares[band] != 1
         channel = np.einsum("p,pyx->yx", shares, self.channels[::step]) if mixed else self.channels[band * step]
         return channel.astype(self.channels.dtype, copy=False), float(shares**2 @ self.floor[::step])
+
+    @property
+    def band_psfs(self) -> list[Shape]:
+        """The PSF at which each band is measured."""
+        return [self.filters.plane_psfs[plane] for plane in self.basis.like]
 
     @property
     def shape(self) -> tuple[int, int]:

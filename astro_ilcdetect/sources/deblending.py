@@ -53,10 +53,7 @@ def deblend(
     alone = np.column_stack([search.detection.band_error(band, xy[index]) for band in range(len(psfs))])
     totals, errors = totals[index], errors[index] * alone / np.median(alone, axis=0)
     shares = np.array(
-        [
-            [peak_share(psf, shape) if shape.any() else 1.0 for psf in residual.filters.plane_psfs]
-            for shape in shapes[index]
-        ]
+        [[peak_share(psf, shape) if shape.any() else 1.0 for psf in residual.band_psfs] for shape in shapes[index]]
     )
     new["total"], new["total_error"] = totals, errors
     new["amplitude"], new["amplitude_error"] = shares * totals, shares * errors

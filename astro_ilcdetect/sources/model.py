@@ -69,6 +69,7 @@ def new_shaped(residual: Residual, count: int) -> np.ndarray:
         ("wings", float),  # the share of its flux that lies beyond the Gaussian
         ("wings_variance", float),
         ("peaks", float, (n,)),
+        ("peak_shares", float, (n,)),  # of the total, for the one shape in each plane's beam
         ("peak_covariance", float, (n, n)),
         ("fixed_covariance", float, (n, n)),  # of the totals, were its position and shape known
         ("taken", float, (n, 6)),  # what is subtracted; a bright source has its own position and shape in each plane

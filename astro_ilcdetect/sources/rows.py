@@ -81,10 +81,9 @@ def _stated_errors(residual: Residual, local: LocalWeights, points: np.ndarray) 
     lattice, xy, basis = residual.lattice, points["xy"], residual.basis
     gain = lattice.at(residual.gain, xy)
     variances = lattice.at(residual.variances, xy).T * gain[:, None] ** 2
-    error = np.sqrt(np.sum(residual.white_shares(points["vector"].T).T * variances, axis=1))
-    by_scale = (basis.unmix @ local.to_planes).reshape(len(xy), len(basis.unmix), -1, residual.filters.n_scales)
-    by_band = np.einsum("nbps,pf->nbfs", by_scale, basis.mix)
-    covariance = np.einsum("nbfs,fst,nf,ncft->nbc", by_band, residual.filters.white_gram, variances, by_band)
+    error = np.sqrt(np.sum(residual.white.shares(points["vector"].T).T * variances, axis=1))
+    routed = residual.white.by_route((basis.unmix @ local.to_planes).T)
+    covariance = np.einsum("fsbn,fst,nf,ftcn->nbc", routed, residual.white.gram, variances, routed)
     return error, np.sqrt(np.einsum("nbb->nb", covariance)), covariance
 
 
@@ -116,10 +115,12 @@ def shaped_rows(search: SourceSearch, noise: Noise) -> np.ndarray:
     rows["xy"], rows["xy_error"], rows["spectrum"] = shaped["xy"], shaped["xy_error"], shaped["spectrum"]
     rows["a"], rows["a_error"] = shaped["a"], shaped["error"] * (quoted / local)[shaped["spectrum"], range(len(rows))]
 
-    peaks, totals = shaped["peaks"] @ unmix.T, shaped["totals"] @ unmix.T
-    peak_covariance, total_covariance = (
-        unmix @ shaped[name] @ unmix.T for name in ("peak_covariance", "total_covariance")
-    )
+    # Planes that make up one band may have different beams, in which a resolved source peaks differently.
+    shares = shaped["peak_shares"]
+    to_peaks = shares[:, residual.basis.like, None] * unmix / shares[:, None]
+    peaks, totals = np.einsum("nbp,np->nb", to_peaks, shaped["peaks"]), shaped["totals"] @ unmix.T
+    peak_covariance = to_peaks @ shaped["peak_covariance"] @ to_peaks.swapaxes(1, 2)
+    total_covariance = unmix @ shaped["total_covariance"] @ unmix.T
     minor, major = principal_variances(shaped["shape"])
     resolved = (major > BEAM_TOLERANCE * variance) & (major > -minor)
     # Listed as a point, a source's flux is uncertain by as much as its shape would have changed it.

@@ -151,6 +151,7 @@ class ShapeFitter:
             parameters[TOTALS] if apart is None else apart[:, -1],
             shares * models[:, -1],
         )
+        record["peak_shares"] = shares if apart is None else [peak_share(psf, parameters[SHAPE]) for psf in self._psfs]
         # A peak is the total over the square root of det(PSF + shape), up to a constant.
         seen = np.array([psf.covariance for psf in self._psfs]) + as_matrix(parameters[SHAPE])
         by_shape = -record["peaks"][:, None] * as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]

@@ -1,0 +1,120 @@
+"""Nulling without smoothing every band to the widest beam.
+
+A diffuse component cancels only between maps that share a beam, but not all the bands need share one. They are sorted
+into *tiers*. The first holds just enough of the sharpest to null with. Each wider tier keeps its own beam, and is
+cleaned with smoothed copies of the sharper bands. So each plane has the beam of one tier.
+"""
+
+import numpy as np
+from scipy import fft, linalg
+
+from ..physics.beams import Beam
+from ..pieces import Spread
+from .constraints import Basis, independent, make_basis
+from .design import FilterSet
+from .matching import common_beam, matching_kernel, smooth_band
+from .white_noise import WhiteNoise
+
+_WIDER = 1.3  # a beam up to this much wider joins the tier below: the kernels win back so little smoothing
+
+
+def _width(beam: Beam) -> float:
+    return float(np.linalg.det(beam.covariance) ** 0.25)
+
+
+def tier_beams(psfs: tuple[Beam, ...], nulls: np.ndarray) -> tuple[Beam, ...]:
+    """Return the beam of each band's tier."""
+    widths = np.array([_width(psf) for psf in psfs])
+    order, beams = np.argsort(widths, kind="stable"), list(psfs)
+    start, end = 0, len(nulls) + 1
+    while end < len(order) and not independent(nulls[:, order[:end]]):
+        end += 1
+    while start < len(order):
+        end = int(np.searchsorted(widths[order], _WIDER * widths[order[min(end, len(order)) - 1]]))
+        beam = common_beam(tuple(psfs[band] for band in np.sort(order[:end])))
+        for band in order[start:end]:
+            beams[band] = beam
+        start, end = end, end + 1
+    return tuple(beams)
+
+
+def tiered_basis(
+    spectra: np.ndarray, nulls: np.ndarray, beams: tuple[Beam, ...], noise: np.ndarray
+) -> tuple[Basis, tuple[Beam, ...]]:
+    """Return a basis in which each plane has only bands of its own tier and sharper; and each plane's beam.
+
+    The planes are independent under each band's ``noise``, so little is lost by not mixing them at one beam.
+    """
+    tiers = sorted(set(beams), key=_width)
+    if len(tiers) == 1:
+        return make_basis(spectra, nulls), beams
+    tier_of = np.array([tiers.index(beam) for beam in beams])
+    scaled = nulls / noise / np.linalg.norm(nulls / noise, axis=1, keepdims=True)
+    free = np.empty((0, len(beams)))
+    for tier in range(len(tiers)):
+        wider = np.eye(len(beams))[tier_of > tier]
+        rotation = linalg.svd(np.vstack([scaled, free, wider]))[2]
+        new = rotation[len(scaled) + len(free) + len(wider) :]
+        free = np.vstack([free, new * (tier_of <= tier)])
+    aside = linalg.qr((scaled * (tier_of == 0)).T, mode="economic")[0].T * (tier_of == 0)
+    mix = np.vstack([free, aside]) / noise
+
+    plane_tiers = np.r_[np.sort(tier_of)[len(nulls) :], np.zeros(len(nulls), int)]
+    like = np.searchsorted(plane_tiers[: len(free)], tier_of)
+    responses = np.ascontiguousarray(spectra @ mix[: len(free)].T)
+    basis = Basis(mix, np.ascontiguousarray(np.linalg.inv(mix)), len(free), responses, like)
+    return basis, tuple(tiers[tier] for tier in plane_tiers)
+
+
+def coverage_of_tiers(bands: np.ndarray, valid: np.ndarray, beams: tuple[Beam, ...], spread: Spread) -> np.ndarray:
+    """Return where each band can be cleaned. Nearer an edge than that, the sharper tiers do better without it."""
+    sharpest, covered = min(beams, key=_width), valid.copy()
+    for band, beam in enumerate(beams):
+        if (kernel := matching_kernel(sharpest, beam)) is not None:
+            covered[band] = smooth_band(bands[band], valid[band], kernel, spread)[1]
+    return covered
+
+
+def mix_tiers(
+    bands: np.ndarray, valid: np.ndarray, psfs: tuple[Beam, ...], basis: Basis, beams: tuple[Beam, ...], spread: Spread
+) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth bands, which have some ``psfs``, to the ``beams`` of the planes that they enter.
+
+    Returns the bands that would give the same planes by mixing alone, and the pixels that every plane has.
+    """
+    planes, common = np.zeros(bands.shape), valid.all(axis=0)
+    for beam in dict.fromkeys(beams):
+        rows = [plane for plane, own in enumerate(beams) if own == beam]
+        for band in np.flatnonzero(basis.mix[rows].any(axis=0)):
+            image, kernel = np.where(valid[band], bands[band], 0), matching_kernel(psfs[band], beam)
+            if kernel is not None:
+                image, kept = smooth_band(bands[band], valid[band], kernel, spread)
+                common &= kept
+            for plane in rows:
+                planes[plane] += basis.mix[plane, band] * image
+    return np.tensordot(basis.unmix, planes, 1).astype(bands.dtype), common
+
+
+def smoothed_noise(filters: FilterSet, basis: Basis, native: list[Beam]) -> WhiteNoise:
+    """Follow white noise in bands of some ``native`` beams through their smoothing to each PSF, and its kernels."""
+    smoothing = {
+        (band, psf): matching_kernel(native[band], filters.psfs[psf])
+        for band, psf in np.ndindex(len(native), len(filters.psfs))
+        if basis.mix[filters.psf_of == psf, band].any()
+    }
+    side = 2 * filters.reach + max((max(image.shape) for image in smoothing.values() if image is not None), default=1)
+
+    def transform(image: np.ndarray) -> np.ndarray:
+        return fft.fft2(fft.ifftshift(np.pad(image, [((side - length) // 2,) * 2 for length in image.shape])))
+
+    kernels = np.array([[transform(scale.image) for scale in scales] for scales in filters.scales])
+    grams = []
+    for band in range(len(native)):
+        seen = np.zeros_like(kernels)
+        for psf in range(len(kernels)):
+            if (band, psf) in smoothing:
+                image = smoothing[band, psf]
+                seen[psf] = kernels[psf] if image is None else kernels[psf] * transform(image).conj()
+        rows = seen.reshape(-1, side**2)
+        grams.append((rows @ rows.conj().T).real / side**2)
+    return WhiteNoise(np.einsum("pb,pt->btp", basis.mix, np.eye(len(kernels))[filters.psf_of]), np.array(grams))

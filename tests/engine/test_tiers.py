@@ -1,0 +1,63 @@
+"""Nulling with beams that differ a lot: the sharp bands must keep their depth, and the null must stay exact."""
+
+import numpy as np
+import pytest
+from astropy.nddata import NDData, StdDevUncertainty
+from helpers import exactly, grid_positions, matched, noise, spots
+from scipy import ndimage
+
+import astro_ilcdetect as ilc
+
+SHAPE, SIGMAS = (400, 400), np.array([6.0, 1.5, 3.2, 1.7, 1.4])
+FWHM, SPECTRUM, NULL = list(2.3548 * SIGMAS), np.array([1.0, 1.1, 0.9, 1.3, 0.3]), [[1.0, 0.8, 1.2, 1.0, 0.9]]
+
+
+def sky(places, peak, size=0.0, diffuse=30.0, seed=0):
+    """Return white noise, sources, and a nulled component that has as much power on small scales as on large."""
+    field = diffuse * noise(seed + 1, SHAPE)
+    bands = noise(seed, (len(SIGMAS), *SHAPE))
+    for band, sigma, value, null in zip(bands, SIGMAS, SPECTRUM, NULL[0], strict=True):
+        width = np.hypot(sigma, size)
+        band += peak * value * (sigma / width) ** 2 * spots(SHAPE, places, width)
+        band += null * ndimage.gaussian_filter(field, sigma, mode="wrap", truncate=6)
+    return bands
+
+
+def finder(**options):
+    return ilc.AdaptiveILCFinder(5, FWHM, spectrum=SPECTRUM, null=NULL, **options)
+
+
+def test_a_wide_band_takes_no_depth_from_the_sharp_ones():
+    places = grid_positions(0, 400, 50)
+    data = sky(places, 12)
+    rows, sharp = exactly(finder()(data), places, 1), matched(finder(bands=[1, 3, 4])(data), places, 1)
+    assert np.median(rows["significance"]) > 0.99 * np.median(sharp["significance"])
+    pulls = (rows["band_amplitude"] - 12 * SPECTRUM) / rows["band_amplitude_err"]
+    np.testing.assert_allclose(pulls.mean(axis=0), 0, atol=0.5)
+    np.testing.assert_allclose(pulls.std(axis=0), 1, atol=0.3)
+
+
+def test_the_null_holds_however_bright_the_component_is():
+    quiet, loud = (finder().filter(sky([], 0, diffuse=level)).amplitude[40:-40, 40:-40] for level in (0, 1000))
+    assert np.std(loud - quiet) < 0.2 * np.std(quiet)  # unnulled, it would be hundreds of times the noise
+
+
+@pytest.mark.parametrize("bands", [None, [1, 2], [0, 2, 4]])
+def test_stated_errors_follow_the_noise_through_the_smoothing(bands):
+    data = NDData(sky([], 0, diffuse=0), uncertainty=StdDevUncertainty(np.ones((5, *SHAPE))))
+    significance = finder(noise="white", bands=bands).filter(data).significance
+    assert np.std(significance[30:-30, 30:-30]) == pytest.approx(1, abs=0.06)
+
+
+def test_a_resolved_source_has_each_bands_own_peak():
+    (row,) = exactly(finder()(sky([[200, 190]], 600, size=2.0, diffuse=0)), [[200, 190]])
+    np.testing.assert_allclose(row["band_amplitude"], 600 * SPECTRUM * SIGMAS**2 / (SIGMAS**2 + 4), rtol=0.02)
+    np.testing.assert_allclose(row["band_total_amplitude"], 600 * SPECTRUM, rtol=0.05)
+
+
+def test_the_sharp_bands_serve_edges_and_the_wide_ones_serve_where_those_are_missing():
+    data = sky([[7, 100], [300, 300]], 60)
+    data[[1, 4], 200:, 200:] = np.nan
+    rows = exactly(finder()(data), [[7, 100], [300, 300]], 1)
+    assert list(rows["n_bands"]) == [4, 3] or list(rows["n_bands"]) == [3, 3]
+    assert np.all(np.abs(rows["a"] - 60) < 4 * rows["a_err"])
