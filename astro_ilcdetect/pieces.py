@@ -63,3 +63,21 @@ def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
     cut = box[axis].start + at
     halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
     return [one for half in halves for one in cover(wanted, (box[0], half) if axis else (half, box[1]), waste)]
+
+
+def without_repeats(masks: np.ndarray, stride: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Shrink (..., y, x) masks by dropping each row and column of points that sees, within reach, what the last does.
+
+    Points are ``stride`` apart, from ``reach`` inside the edge. Returns the masks, and the row and the column of points
+    that stands for each of the old.
+    """
+    kept = []
+    for axis in (-2, -1):
+        lines = np.moveaxis(masks, axis, 0)
+        differs = np.any(lines[1:] != lines[:-1], axis=tuple(range(1, masks.ndim)))
+        changes = np.r_[0, np.cumsum(differs)]
+        centres = np.arange(reach + stride, len(lines) - reach, stride)
+        repeats = changes[centres + reach] == changes[centres - stride - reach]
+        masks = np.delete(masks, (centres[repeats, None] - np.arange(stride)).ravel(), axis)
+        kept.append(np.r_[0, np.cumsum(~repeats)])
+    return np.ascontiguousarray(masks), kept[0], kept[1]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..compiled.channels import SENTINEL, clear_invalid, count_valid
-from ..pieces import Spread
+from ..pieces import Spread, without_repeats
 
 _MOST_SETS = 24  # of bands in one block; each is a search of its own
 _LEAST_PADDING, _PATCH = 50, 5  # zeros in all, and along a patch's side: more than a map of counts has by chance
@@ -75,18 +75,25 @@ def band_sets(
         return
 
     half = max(round(2 * sigma), 2)
+    masks, rows, columns = without_repeats(np.pad(valid[live], [(0, 0), (half, half), (half, half)]), 1, half)
+    areas = np.outer(np.bincount(rows), np.bincount(columns))
+    here = masks[:, half:-half, half:-half]
 
-    def count(plane: np.ndarray) -> np.ndarray:
-        out = np.empty(plane.shape)
-        count_valid(np.pad(plane, half).astype(float), (half, half), half, half, 1, out)
+    def count(mask: np.ndarray) -> np.ndarray:
+        out = np.empty(areas.shape)
+        count_valid(mask.astype(float), (half, half), half, half, 1, out)
         return out
 
-    anywhere = np.logical_or.reduce(valid[live])
-    most, codes = count(anywhere), np.zeros((2, *anywhere.shape), np.uint64)
-    for bit, band in enumerate(live):
-        has = count(valid[band])
-        for code, share in zip(codes, (_WELL_COVERED, _POORLY_COVERED), strict=True):
-            code |= (has > share * most).astype(np.uint64) << np.uint64(bit)
+    # Each place has three sets to choose from, as bits. Where the well-covered bands cannot meet the constraints,
+    # poorly covered ones are better than none: first those that have the pixel itself.
+    most, choices = count(masks.any(axis=0)), np.zeros((3, *areas.shape), np.uint64)
+    for bit, mask in enumerate(masks):
+        has = count(mask)
+        is_poorly_covered = has > _POORLY_COVERED * most
+        for code, is_in in zip(
+            choices, (has > _WELL_COVERED * most, is_poorly_covered & here[bit], is_poorly_covered), strict=True
+        ):
+            code |= is_in.astype(np.uint64) << np.uint64(bit)
 
     def members(code: int) -> np.ndarray:
         return live[[int(code) >> bit & 1 == 1 for bit in range(len(live))]]
@@ -95,16 +102,17 @@ def band_sets(
         """List the feasible sets, the commonest first."""
         edges = code[:, 1:][code[:, 1:] != code[:, :-1]]
         found = np.unique(np.r_[code[:, 0], edges])
-        sizes = np.bincount(np.searchsorted(found, code[::3, ::3].ravel()), minlength=len(found))
+        sizes = np.bincount(np.searchsorted(found, code.ravel()), areas.ravel(), minlength=len(found))
         return [one for one in found[np.argsort(-sizes, kind="stable")] if one and feasible(members(one))]
 
-    # Where the well-covered bands cannot meet the constraints, poorly covered ones are better than none.
-    code = np.where(np.isin(codes[0], possible(codes[0])), codes[0], codes[1])
+    code = choices[0]
+    for fallback in choices[1:]:
+        code = np.where(np.isin(code, possible(code)), code, fallback)
     sets = possible(code)[:_MOST_SETS]
     # Places with rarer sets make do with the largest of these that they hold.
     unserved = most > 0
     for one in sorted(sets, key=lambda one: -len(members(one))):
         served = unserved & (code & one == one)
         unserved &= ~served
-        if (served & anywhere).any():
-            yield members(one), served
+        if (served & here.any(axis=0)).any():
+            yield members(one), served.take(columns, axis=1).take(rows, axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from ..compiled import symmetric
 from ..compiled.channels import count_valid
 from ..compiled.correlate import Pair, Terms, correlate, correlate_into, low_rank, separable
-from ..pieces import Box, cover, shape_of
+from ..pieces import Box, cover, shape_of, without_repeats
 from .design import FilterSet, SpatialFilter, powers
 from .lattice import Lattice
 from .profiles import sample
@@ -101,9 +101,8 @@ class LatticeTile:
         mask without those repeats.
         """
         filters, stride = self.filters, self.lattice.stride
-        rows, valid = _without_repeats(valid, stride, filters.reach)
-        columns, valid = _without_repeats(valid.T, stride, filters.reach)
-        valid, count = np.ascontiguousarray(valid.T), np.empty((rows[-1] + 1, columns[-1] + 1))
+        valid, rows, columns = without_repeats(valid, stride, filters.reach)
+        count = np.empty((rows[-1] + 1, columns[-1] + 1))
         everywhere, gains = (slice(0, count.shape[0]), slice(0, count.shape[1])), []
         waste = _WASTE / stride**2 * count.size / np.prod(self.shape)
         for psf, index in np.ndindex(len(filters.psfs), filters.n_scales):
@@ -194,15 +193,6 @@ class LatticeTile:
     @cached_property
     def _unusable(self) -> list[Box]:
         return cover(~self.usable, (slice(0, self.shape[0]), slice(0, self.shape[1])), _WASTE)
-
-
-def _without_repeats(valid: np.ndarray, stride: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Drop each row of points that sees what the last one does. Returns which is kept for each, and the mask left."""
-    changes = np.r_[0, np.cumsum(np.any(valid[1:] != valid[:-1], axis=1))]
-    centres = np.arange(reach + stride, len(valid) - reach, stride)
-    repeats = changes[centres + reach] == changes[centres - stride - reach]
-    dropped = (centres[repeats, None] - np.arange(stride)).ravel()
-    return np.r_[0, np.cumsum(~repeats)], np.delete(valid, dropped, axis=0)
 
 
 def areas_of(boxes: np.ndarray) -> np.ndarray:
