@@ -135,7 +135,8 @@ class DetectionMaps:
         residual = self._residual
         channel, floor = residual.band_channel(band)
         pattern = residual.gain if residual.variances is None else residual.gain * np.sqrt(residual.variances[band])
-        level = self.noise.error(channel, pattern, residual.misfit, floor)
+        noise = self.noise.for_beam(residual.filters.relative_areas[residual.basis.like[band]])
+        level = noise.error(channel, pattern, residual.misfit, floor)
         return ErrorMaps(residual.lattice, level[None], pattern[None]).at(xy)[0]
 
     def _patterns(self, relative: bool = True) -> np.ndarray:
@@ -175,7 +176,20 @@ class DetectionMaps:
         """Return the rms of one spectrum's map over its pattern, in each cell."""
         vectors = self.weights.vectors[spectrum]
         floor = float(np.median(np.einsum("cyx,cyx,c->yx", vectors, vectors, self._residual.floor[: len(vectors)])))
-        return self.noise.error(self.amplitude[spectrum], pattern, self._residual.misfit, floor)
+        areas, shares = self._residual.filters.relative_areas, self._signal_shares(spectrum)
+        # The wide beams set how far the noise is correlated, and the narrow ones how many peaks it has.
+        area, peaks = shares @ areas[: len(shares)], shares @ (1 / areas[: len(shares)])
+        noise = self.noise.for_beam(area)
+        return noise.error(self.amplitude[spectrum], pattern, self._residual.misfit, floor, mixed=area * peaks)
+
+    def _signal_shares(self, spectrum: int) -> np.ndarray:
+        """Return the share of a map's signal, and so of its noise, that each free plane gives."""
+        residual = self._residual
+        if residual.signless:
+            return np.full(residual.basis.free, 1 / residual.basis.free)
+        signal = self.weights.vectors[spectrum].mean(axis=(1, 2)) * residual.responses[spectrum]
+        shares = np.abs(signal.reshape(residual.basis.free, -1).sum(axis=1))
+        return shares / shares.sum()
 
     def _measure_excess(self, level: np.ndarray, pattern: np.ndarray) -> ErrorMaps:
         """Compare the first spectrum's measured level with that which is predicted."""

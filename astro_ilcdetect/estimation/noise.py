@@ -14,11 +14,13 @@ TINY = 1e-300
 
 # Peaks fade from the rms between these significances. A sharp cut would make the noise jump as a peak crosses it.
 _FADE = 3.0, 3.8
-_KEPT_VARIANCE = 0.975  # of Gaussian noise, once that is done
+_FADED = 0.025  # the share of the variance of Gaussian noise that goes with them, if it has one beam
+_MOST_MIXED = 4.0  # beyond this the narrow beams' peaks overlap, and take no more
 _FILL = 0.1  # the weight of what has faded: enough to raise a level so low that everything fades
 _CLIP = 1.5  # in the log of the variance: a cell of noise alone is seldom this far above its surroundings
 _CLIPPINGS = 6  # each pass shrinks a source's pull, and six remove the brightest
-_GEOMETRIC_BIAS = 1.2  # the mean of the cells' variances over their geometric mean, for noise
+_CELL_SAMPLES = 4.8  # the independent values in a cell, beyond the one that the smallest has
+_STRETCH = 1.25  # lengths are stretched for a wider beam in steps of this, so that few sets of them are needed
 _CORRECTIONS = 3  # after which the level moves by less than its own scatter
 _LEAST_STEP, _TREND_RANGE = 0.2, (-0.2, 0.7)  # limit one correction; a fall is trusted less, as it adds false rows
 # Each length is judged on the cells that made it, so it is charged for the weight that it gives a cell's own.
@@ -29,26 +31,26 @@ _MOST_BIAS = 0.12  # of the smoothest estimate of the variance: more than chance
 _TAIL = 4.5  # the significance at which a small sample's errors are made to give the Gaussian false rate
 
 
-def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
+def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float, length: float = MIDDLE) -> np.ndarray:
     """Return a rough local variance that ignores sources, however bright, if a third of the cells have none.
 
     It is the geometric mean of the cells nearby, with those far above it clipped.
     """
     logs = np.log(np.maximum(sums / (counts + TINY), floor))
-    total = smooth(counts, MIDDLE) + TINY
+    total = smooth(counts, length) + TINY
     typical = np.full(logs.shape, np.inf)
     for _ in range(_CLIPPINGS):
         clipped = np.minimum(logs, typical + _CLIP)
-        typical = smooth(counts * clipped, MIDDLE) / total
+        typical = smooth(counts * clipped, length) / total
     return np.exp(typical)
 
 
-def favoured_shares(losses: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def favoured_shares(losses: np.ndarray, counts: np.ndarray, length: float = LONG) -> np.ndarray:
     """Return a share for each of several estimates, from each one's loss (a negative log likelihood) in each cell."""
     coverage = counts / (counts.max() + TINY)
     nearby = np.zeros_like(losses)
     for index, loss in enumerate(losses[:-1]):
-        nearby[index] = smooth(coverage * (loss - losses[-1]), LONG)
+        nearby[index] = smooth(coverage * (loss - losses[-1]), length)
     likelihood = np.exp(nearby.min(axis=0) - nearby)
     return likelihood / likelihood.sum(axis=0)
 
@@ -103,6 +105,8 @@ class LocalNoise:
         The sum of that in each cell.
     sigma : float
         The PSF's, in pixels.
+    stretch : float, optional
+        How much wider than that the maps' own beam is. Every length is stretched to match.
 
     Attributes
     ----------
@@ -110,46 +114,69 @@ class LocalNoise:
         The number of independent values of the noise in the whole map.
     """
 
-    def __init__(self, lattice: Lattice, share: np.ndarray, counts: np.ndarray, sigma: float) -> None:
+    def __init__(
+        self, lattice: Lattice, share: np.ndarray, counts: np.ndarray, sigma: float, stretch: float = 1.0
+    ) -> None:
+        self._lattice, self._sigma, self._stretch = lattice, sigma, stretch
+        self._lengths = short, middle, long = [stretch * length for length in LENGTHS]
+        self._stretched: dict[float, LocalNoise] = {}
         self._share, self.counts = share, counts
-        self._peak_radius = round(2 * sigma / lattice.stride)
-        self.samples = float(self.counts.sum()) * lattice.samples_per_point(sigma)
-        self._middle, self._long = _LocalPlane(self.counts, MIDDLE), _LocalPlane(self.counts, LONG)
-        self._totals = np.array([smooth(self.counts, SHORT) + TINY, self._middle.total, self._long.total])
+        self._peak_radius = round(2 * stretch * sigma / lattice.stride)
+        self.samples = float(self.counts.sum()) * lattice.samples_per_point(stretch * sigma)
+        self._middle, self._long = _LocalPlane(self.counts, middle), _LocalPlane(self.counts, long)
+        self._totals = np.array([smooth(self.counts, short) + TINY, self._middle.total, self._long.total])
 
-    def error(self, plane: np.ndarray, pattern: np.ndarray, misfit: np.ndarray | None, floor: float) -> np.ndarray:
+    def for_beam(self, area: float) -> "LocalNoise":
+        """Return the same for maps whose beam has so many times the PSF's area, and so fewer independent values."""
+        stretch = _STRETCH ** max(round(np.log(area) / 2 / np.log(_STRETCH)), 0)
+        if stretch == self._stretch:
+            return self
+        if stretch not in self._stretched:
+            self._stretched[stretch] = LocalNoise(self._lattice, self._share, self.counts, self._sigma, stretch)
+        return self._stretched[stretch]
+
+    def error(
+        self, plane: np.ndarray, pattern: np.ndarray, misfit: np.ndarray | None, floor: float, mixed: float = 1.0
+    ) -> np.ndarray:
         """Return, for each cell, the rms to quote over the ``pattern`` that the map's noise is known to have.
 
         Misfit is divided out too, and once more since it counts for less. ``floor`` is the map's least variance.
+        A map that is ``mixed`` from several beams has that many times the peaks that its mean beam would give.
         """
         power = CellPower(plane, pattern, misfit, self._share, self.counts, self._peak_radius)
-        return np.sqrt(self._variance(power, floor / float(pattern.min()) ** 2)) * small_sample_factor(self.samples)
+        kept = 1 - _FADED * min(mixed, _MOST_MIXED)
+        return np.sqrt(self._variance(power, kept, floor / float(pattern.min()) ** 2)) * small_sample_factor(
+            self.samples
+        )
 
-    def _variance(self, power: CellPower, floor: float) -> np.ndarray:
+    def _variance(self, power: CellPower, kept: float, floor: float) -> np.ndarray:
         """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
-        level = _GEOMETRIC_BIAS * typical_variance(power.sums, self.counts, floor)
+        half = (1 + _CELL_SAMPLES / self._stretch**2) / 2
+        mean_over_geometric = half / np.exp(special.digamma(half))  # for a χ² of twice so many degrees of freedom
+        level = mean_over_geometric * typical_variance(power.sums, self.counts, floor, self._lengths[1])
         for _ in range(_CORRECTIONS):
-            sums, counts = self._away_from_peaks(power, level)
+            sums, counts = self._away_from_peaks(power, kept, level)
             mean, trend = self._middle.fit(sums / level - counts)
             factor = np.maximum(1 + mean, _LEAST_STEP) * np.exp(np.clip(trend, *_TREND_RANGE))
             level = np.maximum(level * factor, floor)
         return self._blend(level, sums, counts, floor)
 
-    def _away_from_peaks(self, power: CellPower, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _away_from_peaks(self, power: CellPower, kept: float, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's summed power and count. What fades is filled, lightly, with twice the level."""
         sums, counts = power.faded(level, _FADE)
         filled = _FILL * (self.counts - counts)
-        return sums / _KEPT_VARIANCE + 2 * level * filled, counts + filled
+        return sums / kept + 2 * level * filled, counts + filled
 
     def _blend(self, level: np.ndarray, sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
         """Blend an estimate with a rougher and a smoother one, as the cells favour."""
-        rough = level * smooth(sums / level, SHORT) / (smooth(counts, SHORT) + TINY)
-        even = smooth(sums, LONG) / (smooth(counts, LONG) + TINY)
+        (short, _, long), area = self._lengths, self._stretch**2
+        rough = level * smooth(sums / level, short) / (smooth(counts, short) + TINY)
+        even = smooth(sums, long) / (smooth(counts, long) + TINY)
         estimates = np.maximum([rough, level, even], floor)
         logs = np.log(estimates)
-        own_weight = counts.max() / (self._totals + 1e-3)
+        own_weight = area * counts.max() / (self._totals + 1e-3)
         losses = sums / (counts + TINY) / estimates + logs + np.reshape(_CHARGES, (3, 1, 1)) * own_weight
-        shares = favoured_shares(losses, counts)
+        shares = favoured_shares(losses / area, counts, long)
 
         # The smoothest is refused where it is biased: too low at a rim that the noise climbs to, or too high below.
         mean, trend = self._long.fit(self.counts * logs[1])

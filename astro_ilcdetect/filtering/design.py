@@ -125,6 +125,11 @@ class FilterSet:
         return float(np.exp(np.mean([np.log(sigmas(self.psfs[i])) for i in self.psf_of])))
 
     @cached_property
+    def relative_areas(self) -> np.ndarray:
+        """The area of each plane's PSF over that of the typical one."""
+        return np.array([np.prod(sigmas(psf)) for psf in self.plane_psfs]) / self.sigma**2
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         """That of a typical PSF, in (x, y) order."""
         mean = np.mean([self.psfs[index].covariance for index in self.psf_of], axis=0)

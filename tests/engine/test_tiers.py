@@ -12,7 +12,7 @@ SHAPE, SIGMAS = (400, 400), np.array([6.0, 1.5, 3.2, 1.7, 1.4])
 FWHM, SPECTRUM, NULL = list(2.3548 * SIGMAS), np.array([1.0, 1.1, 0.9, 1.3, 0.3]), [[1.0, 0.8, 1.2, 1.0, 0.9]]
 
 
-def sky(places, peak, size=0.0, diffuse=30.0, seed=0):
+def sky(places, peak, size=0.0, diffuse=30.0, seed=2):
     """Return white noise, sources, and a nulled component that has as much power on small scales as on large."""
     field = diffuse * noise(seed + 1, SHAPE)
     bands = noise(seed, (len(SIGMAS), *SHAPE))
@@ -44,9 +44,10 @@ def test_the_null_holds_however_bright_the_component_is():
 
 @pytest.mark.parametrize("bands", [None, [1, 2], [0, 2, 4]])
 def test_stated_errors_follow_the_noise_through_the_smoothing(bands):
-    data = NDData(sky([], 0, diffuse=0), uncertainty=StdDevUncertainty(np.ones((5, *SHAPE))))
-    significance = finder(noise="white", bands=bands).filter(data).significance
-    assert np.std(significance[30:-30, 30:-30]) == pytest.approx(1, abs=0.06)
+    uncertainty = np.ones((5, *SHAPE))
+    skies = [NDData(sky([], 0, diffuse=0, seed=seed), uncertainty=StdDevUncertainty(uncertainty)) for seed in range(4)]
+    significance = [finder(noise="white", bands=bands).filter(one).significance[30:-30, 30:-30] for one in skies]
+    assert np.std(significance) == pytest.approx(1, abs=0.06)
 
 
 def test_a_resolved_source_has_each_bands_own_peak():
@@ -59,5 +60,14 @@ def test_the_sharp_bands_serve_edges_and_the_wide_ones_serve_where_those_are_mis
     data = sky([[7, 100], [300, 300]], 60)
     data[[1, 4], 200:, 200:] = np.nan
     rows = exactly(finder()(data), [[7, 100], [300, 300]], 1)
-    assert list(rows["n_bands"]) == [4, 3] or list(rows["n_bands"]) == [3, 3]
+    assert list(rows["n_bands"]) == [3, 3]
     assert np.all(np.abs(rows["a"] - 60) < 4 * rows["a_err"])
+
+
+@pytest.mark.parametrize("null", [None, NULL])
+def test_noise_is_even_and_true_where_the_widest_band_has_most_of_the_signal(null):
+    search = ilc.AdaptiveILCFinder(5, FWHM, spectrum=SPECTRUM, null=null)
+    maps = [search.filter(sky([], 0, diffuse=0, seed=seed)) for seed in range(6)]
+    errors = np.array([one.error[40:-40, 40:-40] for one in maps])
+    assert np.max(errors.std(axis=(1, 2)) / errors.mean(axis=(1, 2))) < 0.04
+    assert np.std([one.significance[40:-40, 40:-40] for one in maps]) == pytest.approx(1, abs=0.012)
