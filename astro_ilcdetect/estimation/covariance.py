@@ -9,7 +9,7 @@ from ..compiled.symmetric import pair
 from ..filtering.lattice import smooth
 from ..filtering.residual import Residual
 from ..pieces import Spread, spans
-from .noise import TINY, favoured_shares, typical_variance
+from .noise import LONG, TINY, favoured_shares, typical_variance
 
 _ADAPTIVE_LENGTHS = 2.8, 7.0  # in cells: the first suits patchy skies, and the second even ones
 _SAFE_CHANNELS = 0.3  # for each sample: up to this, a sample covariance loses little by its own scatter
@@ -68,10 +68,13 @@ def regularise(matrix: np.ndarray, floors: np.ndarray, samples: np.ndarray) -> N
     matrix[diagonal] = variances
 
 
-def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray) -> Pooled:
-    """Blend covariances pooled over several lengths, by how well their weights do on cells they have not seen."""
+def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray, stretch: float) -> Pooled:
+    """Blend covariances pooled over several lengths, by how well their weights do on cells they have not seen.
+
+    The lengths suit a beam that is ``stretch`` times as wide as the typical one.
+    """
     spread, free = residual.spread, residual.n_free
-    candidates = [pool(residual.products, counts, trusted, length, spread) for length in _ADAPTIVE_LENGTHS]
+    candidates = [pool(residual.products, counts, trusted, stretch * length, spread) for length in _ADAPTIVE_LENGTHS]
     points = np.array([candidate.points for candidate in candidates])
     losses = np.empty_like(points)
 
@@ -83,8 +86,8 @@ def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray)
 
     spread(judge, strips(counts.shape))
     # Neighbouring cells share some noise, which flatters the short length, the more so the more channels there are.
-    losses += 2 * free / (points * residual.samples_per_point + 1)
-    shares = favoured_shares(losses, counts)
+    losses += 2 * free / (points * residual.samples_per_point / stretch**2 + 1)
+    shares = favoured_shares(losses / stretch**2, counts, stretch * LONG)
     blend = candidates[0].matrix
 
     def mix(pairs: slice) -> None:

@@ -13,7 +13,7 @@ from ..filtering.residual import Residual
 from ..filtering.rims import LatticeTile
 from ..pieces import Box, bounds_of
 from .errors import ErrorMaps
-from .noise import LocalNoise
+from .noise import LocalNoise, stretch_for
 from .refinement import Refinement, refine
 from .roughness import Roughness, gradient_covariance, peak_density, window_factors
 from .weights import learn_weights
@@ -75,7 +75,11 @@ class DetectionMaps:
         residual.refresh_cells()
         share = residual.noise_share(np.empty((0, 2)) if subtracted is None else subtracted, out=self._share)
         counts, weighted_counts = residual.cell_counts(share)
-        self.weights = learn_weights(residual, weighted_counts, _OUTLIER_BEFORE if is_first else _OUTLIER_AFTER)
+        if is_first:
+            self.weights = learn_weights(residual, weighted_counts, _OUTLIER_BEFORE)
+        else:
+            area = np.mean([self._mean_over_beams(index, 1) for index in range(len(self.amplitude))])
+            self.weights = learn_weights(residual, weighted_counts, _OUTLIER_AFTER, stretch_for(float(area)))
 
         # Each long job comes first, so that the other threads have the tiles to do meanwhile.
         jobs = [partial(self._combine, box) for box in residual.boxes]
@@ -176,20 +180,19 @@ class DetectionMaps:
         """Return the rms of one spectrum's map over its pattern, in each cell."""
         vectors = self.weights.vectors[spectrum]
         floor = float(np.median(np.einsum("cyx,cyx,c->yx", vectors, vectors, self._residual.floor[: len(vectors)])))
-        areas, shares = self._residual.filters.relative_areas, self._signal_shares(spectrum)
         # The wide beams set how far the noise is correlated, and the narrow ones how many peaks it has.
-        area, peaks = shares @ areas[: len(shares)], shares @ (1 / areas[: len(shares)])
+        area, peaks = self._mean_over_beams(spectrum, 1), self._mean_over_beams(spectrum, -1)
         noise = self.noise.for_beam(area)
         return noise.error(self.amplitude[spectrum], pattern, self._residual.misfit, floor, mixed=area * peaks)
 
-    def _signal_shares(self, spectrum: int) -> np.ndarray:
-        """Return the share of a map's signal, and so of its noise, that each free plane gives."""
-        residual = self._residual
-        if residual.signless:
-            return np.full(residual.basis.free, 1 / residual.basis.free)
+    def _mean_over_beams(self, spectrum: int, power: int) -> float:
+        """Average a power of the planes' relative beam areas, weighted by their shares of one map's signal."""
+        residual, free = self._residual, self._residual.basis.free
+        if len(residual.filters.psfs) == 1:
+            return 1.0
         signal = self.weights.vectors[spectrum].mean(axis=(1, 2)) * residual.responses[spectrum]
-        shares = np.abs(signal.reshape(residual.basis.free, -1).sum(axis=1))
-        return shares / shares.sum()
+        shares = np.abs(signal.reshape(free, -1).sum(axis=1))
+        return float(np.average(residual.filters.relative_areas[:free] ** power, weights=shares))
 
     def _measure_excess(self, level: np.ndarray, pattern: np.ndarray) -> ErrorMaps:
         """Compare the first spectrum's measured level with that which is predicted."""

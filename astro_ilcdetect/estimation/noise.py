@@ -55,6 +55,11 @@ def favoured_shares(losses: np.ndarray, counts: np.ndarray, length: float = LONG
     return likelihood / likelihood.sum(axis=0)
 
 
+def stretch_for(area: float) -> float:
+    """Return what multiplies every smoothing length, for a beam that has so many times the typical one's area."""
+    return _STRETCH ** max(round(np.log(area) / 2 / np.log(_STRETCH)), 0)
+
+
 def small_sample_factor(samples: float) -> float:
     """Return how much to widen errors so that a noise level known from few samples gives no extra false rows."""
     students = -special.stdtrit(max(samples, 1.0), special.ndtr(-_TAIL))
@@ -128,7 +133,7 @@ class LocalNoise:
 
     def for_beam(self, area: float) -> "LocalNoise":
         """Return the same for maps whose beam has so many times the PSF's area, and so fewer independent values."""
-        stretch = _STRETCH ** max(round(np.log(area) / 2 / np.log(_STRETCH)), 0)
+        stretch = stretch_for(area)
         if stretch == self._stretch:
             return self
         if stretch not in self._stretched:

@@ -27,10 +27,11 @@ class Weights:
     fitted_share: np.ndarray  #: the share of the noise's degrees of freedom that choosing the weights uses up
 
 
-def learn_weights(residual: Residual, counts: np.ndarray, outlier: float) -> Weights:
+def learn_weights(residual: Residual, counts: np.ndarray, outlier: float, stretch: float = 1.0) -> Weights:
     """Estimate the covariances and solve for the weights. Cells over ``outlier`` times the usual count less.
 
-    ``counts`` are the points in each cell, as they count in its products.
+    ``counts`` are the points in each cell, as they count in its products. The beams that carry the signal are
+    ``stretch`` times as wide as the typical one.
     """
     filters, free, spread = residual.filters, residual.n_free, residual.spread
     narrowest = np.arange(0, free, filters.n_scales)
@@ -40,8 +41,8 @@ def learn_weights(residual: Residual, counts: np.ndarray, outlier: float) -> Wei
     if filters.windowed:
         covariance, points = pool(residual.products, counts, trusted, MIDDLE, spread)
     else:
-        covariance, points = pool_adaptively(residual, counts, trusted)
-    samples = points * residual.samples_per_point
+        covariance, points = pool_adaptively(residual, counts, trusted, stretch)
+    samples = points * residual.samples_per_point / stretch**2
     regularise(covariance, residual.floor, samples * len(residual.channels) / free)
 
     own = covariance[: pair(free, 0)]

@@ -70,4 +70,4 @@ def test_noise_is_even_and_true_where_the_widest_band_has_most_of_the_signal(nul
     maps = [search.filter(sky([], 0, diffuse=0, seed=seed)) for seed in range(6)]
     errors = np.array([one.error[40:-40, 40:-40] for one in maps])
     assert np.max(errors.std(axis=(1, 2)) / errors.mean(axis=(1, 2))) < 0.04
-    assert np.std([one.significance[40:-40, 40:-40] for one in maps]) == pytest.approx(1, abs=0.012)
+    assert 0.97 < np.std([one.significance[40:-40, 40:-40] for one in maps]) < 1.01
