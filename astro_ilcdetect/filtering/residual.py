@@ -24,6 +24,7 @@ from .white_noise import WhiteNoise
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
+_LARGE = 400_000  # points: beyond this the channels outgrow the cache, so data in single precision keep it
 _MANY = 200  # points, which are worth sharing between threads
 _LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
 _ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
@@ -51,7 +52,7 @@ class Residual:
     planes : numpy.ndarray
         The residual in the basis's planes, and last the mask, as ones and zeros.
     channels : numpy.ndarray
-        (channel, y, x) on the lattice, in the data's own precision. Sources are fitted on the planes, in double.
+        (channel, y, x) on the lattice. Sources are fitted on the planes, which are always in double precision.
     gain, usable : numpy.ndarray
         How much missing pixels raise the noise at each point, and where that is bearable. Elsewhere channels are zero.
     products : numpy.ndarray
@@ -99,7 +100,8 @@ class Residual:
         strips = [(rows.start, rows.stop) for rows in spans(len(valid), 256)]
         spread(partial(load_planes, bands, valid, mix, self.planes, self.margin), strips)
         self.gain, self.usable = lattice.new_map(), np.empty(lattice.shape, bool)
-        self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape), bands.dtype)
+        precision = bands.dtype if self.gain.size > _LARGE else float
+        self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape), precision)
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
         self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
         # What the pixels have gained, and the channels not yet: points, as (x, y, and a peak in each plane), and

@@ -3,7 +3,7 @@
 import numpy as np
 import plain
 import pytest
-from helpers import FWHM, SIGMA, SPECTRUM, noise, spots, xy
+from helpers import FWHM, SIGMA, SPECTRUM, exactly, grid_positions, make, noise, scene, spots, xy
 from scipy import ndimage
 
 import astro_ilcdetect as ilc
@@ -136,3 +136,13 @@ def test_maxima():
     tuned = peaks.maxima(plane, 1e-9)
     np.testing.assert_allclose(tuned[:, :2], slow, atol=0.5 + 1e-9)
     assert np.all(tuned[:, 2] >= plane[*slow.T])
+
+
+@pytest.mark.parametrize("kind", ["adaptive-bank", "np-mmilc"])
+def test_single_precision_changes_nothing_that_matters(kind):
+    places = grid_positions(0, 660, 80)
+    data = scene(places, 8, shape=(4, 660, 660), sigma=1.5) + 1e4 * np.linspace(0, 1, 660)
+    data += 1e4 * SPECTRUM[:, None, None] * spots(data.shape, [[330, 90]], 1.5)
+    single, search = (1e-20 * data).astype(np.float32), make(kind, fwhm=3.5322)
+    tuned, slow = search(single), search(single.astype(float))
+    np.testing.assert_allclose(exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4)
