@@ -81,12 +81,15 @@ def _solve_shifts(
     size = n_planes + 2
     clear(matrix)
     for source in range(count):
+        length = 0.0
+        for c in range(channels):
+            length += abs(pull[source, c])  # it is in the data's unit, which must not sway the choice of pivots
         for equation in range(size):
             row, q = source * size + equation, max(equation - n_planes + 1, 0)
             stays = q > 0 and role[source] != FREE
             matrix[row, row], solution[row, 0] = 1.0 if q == 0 or stays else 0.0, 0.0
             for c in range(0 if stays else channels):
-                weight, plane = pull[source, c] if q else to_planes[source, equation, c], plane_of[c]
+                weight, plane = pull[source, c] / length if q else to_planes[source, equation, c], plane_of[c]
                 solution[row, 0] += weight * seen[source, c, q]
                 for other in range(count):
                     response, columns = cross[source, c, other], matrix[row, other * size :]
