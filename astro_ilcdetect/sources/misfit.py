@@ -18,8 +18,17 @@ _STEP, _RINGS = 0.75, 28  # in the source's own sigmas: out to eight FWHM
 # The most misfit that a source is allowed: this share of it at its centre, halving at so many sigmas and then falling
 # as the square of the distance, which is more slowly than a diffraction pattern does.
 _WORST, _CORE = 0.1, 3.0
-_CHANCE = 3.0  # what noise alone may add to a ring's mean square, beyond one for each channel
+_CHANCE = 3.0  # errors by which noise alone may raise a ring's mean square
+_ARC = 2.5  # sigmas along a ring for each independent value
 _LESSER = 2.7  # the mean square of a Gaussian value over that of the lesser of two
+
+
+def _by_chance(channels: int, radii: np.ndarray) -> np.ndarray:
+    """Return the most that noise gives each ring: the mean of the lesser of two χ², over its pairs, with a margin."""
+    scatter, pairs = np.sqrt(2 * channels), np.maximum(np.pi * radii / _ARC, 1)
+    mean, lesser_scatter = channels - scatter / np.sqrt(np.pi), scatter * np.sqrt(1 - 1 / np.pi)
+    # Near the centre the fit has taken most of the noise, so there a margin over one for each channel is enough.
+    return np.minimum(mean + _CHANCE * lesser_scatter / np.sqrt(pairs), channels + _CHANCE)
 
 
 class Misfit:
@@ -36,7 +45,7 @@ class Misfit:
         _, (level,), (pattern,) = detection.excess
         power = ring_power(detection.free, level, pattern, points, axes, radii, most[bright] > 1)
 
-        added = _LESSER * np.maximum(power - residual.n_free - _CHANCE, 0)
+        added = _LESSER * np.maximum(power - _by_chance(residual.n_free, radii), 0)
         # A fit leaves nothing at the centre, and a ring may fall between two lobes.
         added = np.minimum(ndimage.maximum_filter1d(added, 3, axis=1), most[bright])
         seen = added.any(axis=1)
