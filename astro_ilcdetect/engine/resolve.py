@@ -23,7 +23,7 @@ from ..physics.units import Brightness, UnknownUnitError
 from .bank import beam_areas, candidate_spectra, choose_bank, first_choices, peak_values
 from .samples import band_noise, sample_stamps
 from .settings import LARGEST_WINDOW, MOST_BANDS, SpectrumLike, spectrum_name
-from .sphere import is_tiled
+from .sphere import BLUR, is_tiled
 
 SPANNED_MESSAGE = (
     "The source's spectrum is spanned by the nulled components, so nulling them removes the source. "
@@ -107,8 +107,7 @@ def _filtered_beams(description: BandDescription) -> tuple[Beam, ...]:
         return beams
     if not all(beam.on_sky for beam in beams):
         raise about(ValueError("HEALPix maps need their beams as angles. Give fwhm such as 1 * u.deg."), "fwhm")
-    # Bilinear interpolation smooths by a triangle, whose variance is a sixth of the pixel squared.
-    return tuple(beam.blurred(grid.pixel_size**2 / 6) for beam in beams)
+    return tuple(beam.blurred(BLUR * grid.pixel_size**2) for beam in beams)
 
 
 def check_constraints(spectra: np.ndarray | None, nulls: np.ndarray) -> None:

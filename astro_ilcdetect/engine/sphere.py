@@ -25,6 +25,11 @@ from .blocks import Arrays, SkyBlock
 _LEAST_SQUARES = 3  # along a cube's edge: the scale then changes by under 2 % either way across a tile
 _LARGEST_SIDE = 1200  # pixels, which bounds a tile's memory
 _HALO_SHARE, _WIDEST_HALO = 0.12, 20.0  # a tile takes this share of a flat block's halo, and at most so many degrees
+# In HEALPix pixels. Those lie twice as far apart along a ring as across, so linear interpolation would stretch every
+# source. A round kernel does not, and one of this radius is wide enough to hide where the pixels are.
+_RADIUS = 1.8
+#: The variance by which that kernel smooths a map, in HEALPix pixels squared.
+BLUR = _RADIUS**2 / 12
 _TYPICAL_RADIUS = 0.4  # of a square's side: the scale there is the mean over it
 
 
@@ -84,17 +89,17 @@ class HealpixTile(SphereTile):
         near = np.abs(colatitude - own) < radius
         colatitude, count, origin, offset = colatitude[near], count[near], origin[near], offset[near]
 
-        across = np.abs(np.sin(colatitude)) * np.sin(own) + 1e-300
+        across = np.sin(colatitude) * np.sin(own) + 1e-300
         half_arc = np.arccos(np.clip((np.cos(radius) - np.cos(colatitude) * np.cos(own)) / across, -1, 1))
         per_radian = count / (2 * np.pi)
-        first = np.floor((np.arctan2(centre[1], centre[0]) - half_arc - origin) * per_radian).astype(int) - 1
-        length = np.where(count <= 8, count, np.minimum(np.ceil(2 * half_arc * per_radian).astype(int) + 4, count))
+        first = np.floor((np.arctan2(centre[1], centre[0]) - half_arc - origin) * per_radian).astype(int) - 3
+        length = np.where(count <= 8, count, np.minimum(np.ceil(2 * half_arc * per_radian).astype(int) + 8, count))
         start = np.cumsum(length) - length
         along = np.arange(length.sum()) + np.repeat(first - start, length)
         pixels = np.repeat(offset, length) + along % np.repeat(count, length)
         if self.grid.order == "nested":
             pixels = self.grid.healpix.ring_to_nested(pixels)
-        return Rings(colatitude, count, origin, first, start), pixels
+        return Rings(colatitude, np.sin(colatitude), count, origin, first, start), pixels
 
     def cut(self, arrays: Arrays) -> Arrays:
         """Select, without reading, the pixels around it."""
@@ -109,7 +114,7 @@ class HealpixTile(SphereTile):
         def interpolate(maps: np.ndarray, valid: np.ndarray) -> np.ndarray:
             values = np.ascontiguousarray(np.where(valid, maps, np.nan), float)
             out = np.empty((len(values), *self.image))
-            resample(values, rings, axes, (corner[0], corner[1]), out)
+            resample(values, rings, _RADIUS * np.radians(self.grid.pixel_size), axes, (corner[0], corner[1]), out)
             return out
 
         valid = (np.abs(data) < SENTINEL) & (True if mask is None else ~mask)
@@ -233,10 +238,7 @@ def _square_of(vectors: np.ndarray, per_edge: int) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _all_rings(nside: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each ring's colatitude, pixel count, first longitude and first pixel (Górski et al. 2005).
-
-    The two rings at the poles are listed again, as they are met beyond them.
-    """
+    """Return each ring's colatitude, pixel count, first longitude and first pixel (Górski et al. 2005)."""
     ring = np.arange(1, 4 * nside)
     from_pole = np.minimum(ring, 4 * nside - ring)
     in_cap = from_pole < nside
@@ -244,7 +246,4 @@ def _all_rings(nside: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
     colatitude = np.arccos(height * np.sign(2 * nside - ring))
     count = 4 * np.minimum(from_pole, nside)
     origin = np.pi / count * (in_cap | ((ring - nside) % 2 == 0))
-    offset = np.cumsum(count) - count
-    colatitude = np.r_[-colatitude[0], colatitude, np.pi + colatitude[0]]
-    origin = np.r_[origin[0] + np.pi, origin, origin[-1] + np.pi]
-    return colatitude, np.pad(count, 1, "edge"), origin, np.pad(offset, 1, "edge")
+    return colatitude, count, origin, np.cumsum(count) - count

@@ -187,3 +187,16 @@ def test_a_header_beam_is_widened_by_the_pixel(tmp_path):
     widened = np.sqrt(25 + 8 * np.log(2) * 41252.96 / 12288 / 12)
     assert ilc.read_bands(path).beams.major.value == pytest.approx([widened])
     assert ilc.read_bands(path, pixel_window=False).beams.major.value == pytest.approx([5])
+
+
+def test_bright_points_stay_points_at_every_latitude():
+    grid = HEALPix(64, "ring", "galactic")
+    pixels, fwhm = grid.healpix_to_skycoord(np.arange(grid.npix)), 3.2 * grid.pixel_resolution
+    places = SkyCoord(137.5 * np.arange(24), np.linspace(-86, 86, 24), unit="deg", frame="galactic")
+    values = noise(0, grid.npix) + sum(
+        500 * 0.5 ** (2 * pixels.separation(one) / fwhm).to_value(1) ** 2 for one in places
+    )
+    table = ilc.AdaptiveILCFinder(6)(ilc.HealpixCube(values[None], frame="galactic", order="ring", fwhm=fwhm))
+    assert len(table) == len(places)
+    assert np.count_nonzero(table["size_major"]) <= 1
+    np.testing.assert_allclose(table["band_total_amplitude"], 500, rtol=0.025)
