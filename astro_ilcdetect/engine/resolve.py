@@ -230,11 +230,13 @@ def _choose_filters(
     responses, free = np.asarray(basis.responses), basis.mix[: basis.free]
     sigma = float(np.exp(np.log(variances).mean() / 2))
     sky = None
-    if len(scales) > 1 and not is_tiled(describe(cube)):
-        stamps = sample_stamps(cube, stamp_side(sigma))
+    is_resampled = isinstance(cube, HealpixCube)
+    if len(scales) > 1 and (is_resampled or not is_tiled(describe(cube))):
+        dilution = np.array([psf.area for psf in psfs]) / beam_areas(describe(cube))
+        stamps = sample_stamps(cube, stamp_side(sigma)) * dilution[:, None, None]
         sky = SkyPower.measure(stamps, variances, free, _variances(beams[: basis.free]))
     if sky is not None:
-        scales = sky.best_scales(responses[first], smoothed=set(beams) != set(psfs))
+        scales = sky.best_scales(responses[first], smoothed=is_resampled or set(beams) != set(psfs))
         return scales, choose_bank(sky.information(scales, responses), first)
     if len(spectra) == 1:
         return scales, [0]

@@ -30,6 +30,7 @@ _HALO_SHARE, _WIDEST_HALO = 0.12, 20.0  # a tile takes this share of a flat bloc
 _RADIUS = 1.8
 #: The variance by which that kernel smooths a map, in HEALPix pixels squared.
 BLUR = _RADIUS**2 / 12
+_SAMPLE_MARGIN = 0.5  # of its side, all round a sample: it then holds nine stamps that overlap by half
 _TYPICAL_RADIUS = 0.4  # of a square's side: the scale there is the mean over it
 
 
@@ -179,32 +180,46 @@ def make_tiles(grid: HealpixGrid | FlatGrid, halo: int, skirt: int) -> list[SkyB
     margin += skirt
     # The projection magnifies away from its centre, so pixels there are made larger, to be right on average.
     central_pixel = pixel * (1 + np.radians(_TYPICAL_RADIUS * 90 / per_edge) ** 2 / 4)
-    tiles: list[SkyBlock] = []
-    for square in range(6 * per_edge**2):
-        outline = _points_of(square, per_edge)
-        lon, lat = np.degrees([np.arctan2(outline[4, 1], outline[4, 0]), np.arcsin(outline[4, 2])])
-        # The tile's x axis follows the square's side, so that little of the tile lies outside it.
-        east, north = _directions(lon, lat)[1:] @ (outline[5] - outline[3])
-        rotation = np.array([[east, north], [north, -east]]) / np.hypot(east, north)
-        wcs = WCS(naxis=2)
-        wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.lonpole = ["RA---STG", "DEC--STG"], [lon, lat], 180.0
-        wcs.wcs.cd = central_pixel * rotation
-        xy = np.degrees(2 * outline @ _directions(lon, lat)[1:].T / (1 + outline @ outline[4])[:, None])
-        xy = xy @ np.linalg.inv(wcs.wcs.cd).T
-        low, high = np.floor(xy.min(axis=0) - margin), np.ceil(xy.max(axis=0) + margin)
-        wcs.wcs.crpix = 1 - low
-        if isinstance(grid, FlatGrid):
-            wcs = _in_frame_of(wcs, grid.wcs)
-        wcs.wcs.set()
-        nx, ny = (high - low + 1).astype(int).tolist()
-        box = slice(0, ny), slice(0, nx)
-        common = box, box, (ny, nx), wcs, pixel * rotation, square, per_edge
-        tiles.append(
-            HealpixTile(*common, grid, skirt=skirt)
-            if isinstance(grid, HealpixGrid)
-            else ImageTile(*common, grid, skirt=skirt)
-        )
-    return tiles
+    return [_tile(grid, square, per_edge, central_pixel, margin, skirt) for square in range(6 * per_edge**2)]
+
+
+def sample_tiles(grid: HealpixGrid, side: int) -> list[SkyBlock]:
+    """Return tiles of about twice so many pixels a side, spread over the sphere; none if they could not be flat."""
+    pixel = grid.pixel_size / grid.oversampling
+    per_edge = int(90 / (side * pixel))
+    if per_edge < _LEAST_SQUARES:
+        return []
+    # Two squares on each face, on opposite sides of its centre.
+    near, far = per_edge // 4, per_edge - 1 - per_edge // 4
+    squares = [(face * per_edge + at) * per_edge + at for face in range(6) for at in (near, far)]
+    return [_tile(grid, square, per_edge, pixel, _SAMPLE_MARGIN * side, 0) for square in squares]
+
+
+def _tile(
+    grid: HealpixGrid | FlatGrid, square: int, per_edge: int, central_pixel: float, margin: float, skirt: int
+) -> SkyBlock:
+    """Project one square, with a margin in pixels."""
+    outline, pixel = _points_of(square, per_edge), np.sqrt(abs(np.linalg.det(np.asarray(grid.jacobian))))
+    lon, lat = np.degrees([np.arctan2(outline[4, 1], outline[4, 0]), np.arcsin(outline[4, 2])])
+    # The tile's x axis follows the square's side, so that little of the tile lies outside it.
+    east, north = _directions(lon, lat)[1:] @ (outline[5] - outline[3])
+    rotation = np.array([[east, north], [north, -east]]) / np.hypot(east, north)
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.lonpole = ["RA---STG", "DEC--STG"], [lon, lat], 180.0
+    wcs.wcs.cd = central_pixel * rotation
+    xy = np.degrees(2 * outline @ _directions(lon, lat)[1:].T / (1 + outline @ outline[4])[:, None])
+    xy = xy @ np.linalg.inv(wcs.wcs.cd).T
+    low, high = np.floor(xy.min(axis=0) - margin), np.ceil(xy.max(axis=0) + margin)
+    wcs.wcs.crpix = 1 - low
+    if isinstance(grid, FlatGrid):
+        wcs = _in_frame_of(wcs, grid.wcs)
+    wcs.wcs.set()
+    nx, ny = (high - low + 1).astype(int).tolist()
+    box = slice(0, ny), slice(0, nx)
+    common = box, box, (ny, nx), wcs, pixel * rotation, square, per_edge
+    if isinstance(grid, HealpixGrid):
+        return HealpixTile(*common, grid, skirt=skirt)
+    return ImageTile(*common, grid, skirt=skirt)
 
 
 def _in_frame_of(tile: WCS, image: WCS) -> WCS:

@@ -15,9 +15,12 @@ USUAL_SCALES = (1.0, 1.8), (1.8, 5.0)
 
 #: These give up the longest waves, which a steep background, such as the atmosphere, has taken already.
 _STEEP_SCALES = (1.0, 2.1), (2.1, 3.0)
-#: These see past the beam to which nulling smooths the sharpest bands, back to what they resolve.
-_SHARP_SCALES = (0.7, 1.4), (1.4, 3.0)
-_SHARP_RANGE = 1.2, 2.8  # pixels: the PSF sigmas for which those are well sampled, by the pixels and by the lattice
+#: These see past a smoothing that has taken the noise with the beam: ours, for nulling or resampling, or a map maker's.
+_SHARP_SCALES = ((0.7, 1.4), (1.4, 3.0)), ((0.45, 0.9), (0.9, 2.0))
+# In pixels. Those are well sampled if no kernel's sigma is below the first, and no PSF's above the second, at which
+# the lattice begins to skip pixels.
+_NARROWEST, _WIDEST = 0.84, 2.78
+_HIGHEST_WAVE = 6.0  # over the narrowest PSF's sigma: the sharpest kernel passes little beyond it
 _WORTHWHILE = 1.025  # the gain in significance for which other scales are taken; chance gives half of it
 _STAMP = 32.0  # PSF sigmas: the widest kernel fits in it
 _LEAST_STAMPS = 4
@@ -58,7 +61,7 @@ class SkyPower:
         stamps -= (stamps @ ramp).mean(axis=2)[..., None, None] * ramp
         stamps -= (ramp @ stamps).mean(axis=2)[..., None, None] * ramp[:, None]
         radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) * side
-        used = (radius > 0.5) & (radius < min(side / 2, 3.0 * side / (2 * np.pi * np.sqrt(variances.min()))))
+        used = (radius > 0.5) & (radius < min(side / 2, _HIGHEST_WAVE * side / (2 * np.pi * np.sqrt(variances.min()))))
         modes = fft.rfft2(stamps * np.outer(*[np.hanning(side)] * 2))[..., used]
         in_ring = np.eye(round(radius[used].max()))[np.rint(radius[used]).astype(int) - 1]
         sizes = in_ring.sum(axis=0)
@@ -97,8 +100,8 @@ class SkyPower:
         def significance(scales: Scales) -> float:
             return float(np.exp(np.log(np.abs(np.diag(self.information(scales, responses)))).mean() / 2))
 
-        choices = [_STEEP_SCALES]
-        if smoothed and _SHARP_RANGE[0] ** 2 < self.variances.min() and self.variances.max() < _SHARP_RANGE[1] ** 2:
-            choices.append(_SHARP_SCALES)
+        choices, widths = [_STEEP_SCALES], np.sqrt(self.variances)
+        if smoothed and widths.max() < _WIDEST:
+            choices += [scales for scales in _SHARP_SCALES if scales[0][0] * widths.min() > _NARROWEST]
         best = max(choices, key=significance)
         return best if significance(best) > _WORTHWHILE * significance(USUAL_SCALES) else USUAL_SCALES
