@@ -100,7 +100,7 @@ class HealpixTile(SphereTile):
         pixels = np.repeat(offset, length) + along % np.repeat(count, length)
         if self.grid.order == "nested":
             pixels = self.grid.healpix.ring_to_nested(pixels)
-        return Rings(colatitude, np.sin(colatitude), count, origin, first, start), pixels
+        return Rings(colatitude, np.sin(colatitude), count, 2 * np.pi / count, origin, first, start), pixels
 
     def cut(self, arrays: Arrays) -> Arrays:
         """Select, without reading, the pixels around it."""
