@@ -83,12 +83,14 @@ def _fit(
     fitted.amplitudes[failed] = fitted.left[failed] = 0.0
     points["xy"], points["planes"] = fitted.xy, fitted.amplitudes
     points["channels"] = fitted.left[:, 0] + np.repeat(fitted.amplitudes, filters.n_scales, axis=1)
-    LocalWeights(residual, detection, points["xy"]).assess(points)
+    local = LocalWeights(residual, detection, points["xy"])
+    local.assess(points)
 
     gradient = residual.lattice.from_cells(detection.roughness.gradient, points["xy"])
     with np.errstate(all="ignore"):
         points["xy_error"], points["inflation"] = _errors(fitted, gradient)
         points["size"], points["size_error"] = _sizes(fitted, gradient, filters.covariance)
+        points["unexplained"] = _unexplained(residual, local, fitted.left, gradient)
     points["strength"] /= points["inflation"]
     allowed = np.maximum(_SETTLED * points["xy_error"].min(axis=1), 1e-3 * filters.sigma)
     points["converged"] = ~failed & ((fitted.step <= allowed) | (roles != FREE))
@@ -104,6 +106,18 @@ def _errors(fitted: GroupArrays, gradient: np.ndarray) -> tuple[np.ndarray, np.n
     crowding = np.maximum(fitted.joint[:, 1:] / np.einsum("nii->ni", alone), 1.0)
     inflation = np.abs(fitted.joint[:, 0] * fitted.response[:, 0, 0])
     return np.sqrt(variances * crowding), np.sqrt(np.where(np.isfinite(inflation), np.maximum(inflation, 1.0), 1.0))
+
+
+def _unexplained(residual: Residual, local: LocalWeights, left: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return how far beyond chance, in sigmas, the planes ask for positions and sizes of their own."""
+    filters, free = residual.filters, residual.basis.free
+    narrowest = slice(0, residual.n_free, filters.n_scales)
+    # Under a Gaussian correlation, derivatives have variance λ, and second ones 2 λ² or λ² once the height is known.
+    slope = np.sqrt((gradient[:, :1] + gradient[:, 2:]) / 2 / filters.relative_areas[:free])
+    scales = np.stack([slope, slope, np.sqrt(2) * slope**2, slope**2, np.sqrt(2) * slope**2], axis=2)
+    found = left[:, 1:, narrowest].swapaxes(1, 2) / scales
+    chi2 = np.sum(found * solve_systems(local.covariance[:, narrowest, narrowest], found), axis=(1, 2))
+    return (chi2 / np.maximum(local.excess, 1.0) ** 2 - 5 * free) / np.sqrt(10 * free)
 
 
 def _sizes(fitted: GroupArrays, gradient: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

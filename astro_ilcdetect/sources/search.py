@@ -32,6 +32,7 @@ _NEGLIGIBLE, _URGENT = 0.2, 1.0
 # below what would win.
 _LOOKS_WIDE, _PLAINLY_MISSHAPEN = 2.8, 4.0
 _NEAR_THE_BAR = 0.7  # errors: so is one whose mean size is within this of what a round shape needs
+_MAY_DIFFER = 3.0  # sigmas: so is a very bright one whose planes disagree by this; a shape for each needs over twice it
 _CLOSE_PAIR = 2.5  # PSF sigmas within which two points may be one resolved source
 _FELT = 7.0  # PSF sigmas within which a point feels a change in a neighbour's shape
 #: PSF sigmas around the highest peak of some larger structure, within which its other peaks are not tried.
@@ -171,7 +172,9 @@ class SourceSearch:
             suspect |= widest > _LOOKS_WIDE * error
             bar = np.sqrt(self._fitter.round_charge(points["strength"]))
             suspect |= _roundness(points) > bar - _NEAR_THE_BAR
-        suspect |= (points["strength"] > VERY_BRIGHT) & (self.residual.basis.free > 1)
+        if self.residual.basis.free > 1:
+            is_unexplained = ~(points["unexplained"] < _MAY_DIFFER)
+            suspect |= (points["strength"] > VERY_BRIGHT) & is_unexplained
         suspect |= outranked(points["xy"], points["strength"], _CLOSE_PAIR * self.sigma)
         places = Outlines.of(new_points(self.residual, around), self.shaped[:0], self.residual.filters.covariance)
         nearby = marked(len(outlines.xy), outlines.near(places, SHAPE_LINK)[0])
