@@ -197,7 +197,7 @@ class Residual:
         def follow(tile: LatticeTile) -> None:
             of_points, of_boxes = areas_of(tile.clipped(footprints)), areas_of(tile.clipped(boxes))
             # Filtering reads every pixel, and adding a point touches only the lattice.
-            if of_points.sum() / self.lattice.stride + 2 * of_boxes.sum() > np.prod(tile.shape):
+            if of_points.sum() / self.lattice.stride**2 + 2 * of_boxes.sum() > np.prod(tile.shape):
                 tile.filter(self.planes, self.channels, (tile.box[0].start, tile.box[1].start))
             else:
                 self._add_to_channels(xy[of_points > 0], added[of_points > 0], tile.box)

@@ -65,6 +65,17 @@ class _Rim(NamedTuple):
     box: Box  #: within the tile
     shares: np.ndarray  #: at each point, of each of the kernels `_Moments.of_data`
 
+    def within(self, boxes: np.ndarray) -> "_Rim | None":
+        """Return the least part of it that holds all that is in some (top, left, bottom, right) boxes."""
+        (y, x), corner = self.box, [self.box[0].start, self.box[1].start] * 2
+        boxes = np.minimum(np.maximum(boxes, corner), [y.stop, x.stop] * 2)
+        boxes = boxes[areas_of(boxes) > 0] - corner
+        if not len(boxes):
+            return None
+        (top, left), (bottom, right) = boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)
+        part = slice(top, bottom), slice(left, right)
+        return self._replace(box=_shifted(part, (y.start, x.start)), shares=self.shares[:, *part])
+
 
 class LatticeTile:
     """One box of a lattice, ready to be filtered as often as the data change.
@@ -158,11 +169,10 @@ class LatticeTile:
         boxes = self.clipped(anew)
         for top, left, bottom, right in boxes[areas_of(boxes) > 0].tolist():
             self._filter_whole(planes, (slice(top, bottom), slice(left, right)), out, origin)
-        top, left, bottom, right = self.clipped(changed).T
+        boxes = self.clipped(changed) if self.rims else boxes
         for rim in self.rims:
-            y, x = rim.box
-            if np.any((top < y.stop) & (bottom > y.start) & (left < x.stop) & (right > x.start)):
-                self._filter_rim(planes, rim, out, origin)
+            if (part := rim.within(boxes)) is not None:
+                self._filter_rim(planes, part, out, origin)
         self._blank(out, origin)
 
     def clipped(self, boxes: np.ndarray) -> np.ndarray:
