@@ -247,8 +247,9 @@ def cut_out(cube: BandCube, corner: np.ndarray, side: int) -> np.ndarray:
         values, mask = read(
             (cube.data[:, rows, columns], False if cube.mask is None else cube.mask[..., rows, columns])
         )
-        valid = (np.abs(values.astype(float)) < SENTINEL) & np.logical_not(mask)
-        out[:, rows.start - y : rows.stop - y, columns.start - x : columns.stop - x] = np.where(valid, values, np.nan)
+        inside = out[:, rows.start - y : rows.stop - y, columns.start - x : columns.stop - x]
+        inside[:] = values
+        inside[(np.abs(inside) >= SENTINEL) | mask] = np.nan
     return out
 
 

@@ -233,10 +233,10 @@ def _choose_filters(
     is_resampled = isinstance(cube, HealpixCube)
     if len(scales) > 1 and (is_resampled or not is_tiled(describe(cube))):
         dilution = np.array([psf.area for psf in psfs]) / beam_areas(describe(cube))
-        stamps = sample_stamps(cube, stamp_side(sigma)) * dilution[:, None, None]
-        sky = SkyPower.measure(stamps, variances, free, _variances(beams[: basis.free]))
+        stamps, smoothed = sample_stamps(cube, stamp_side(sigma)), is_resampled or set(beams) != set(psfs)
+        sky = SkyPower.measure(stamps, variances, free * dilution, _variances(beams[: basis.free]), smoothed)
     if sky is not None:
-        scales = sky.best_scales(responses[first], smoothed=is_resampled or set(beams) != set(psfs))
+        scales = sky.best_scales(responses[first])
         return scales, choose_bank(sky.information(scales, responses), first)
     if len(spectra) == 1:
         return scales, [0]

@@ -38,7 +38,8 @@ def sample_stamps(cube: BandCube, side: int) -> np.ndarray:
         count = _ACROSS if box < min(cube.data.shape[1:]) else max(2 * box // side - 1, 0)
         offsets = np.linspace(0, box - side, count).astype(int)
         squares = (pixels[:, j : j + side, i : i + side] for j in offsets for i in offsets)
-        stamps += [one for one in squares if np.isfinite(one).all() and np.count_nonzero(one) > one.size / 2]
+        is_sound = np.isfinite(pixels).all() and pixels.all()
+        stamps += [one for one in squares if is_sound or (np.isfinite(one).all() and np.mean(one != 0) > 0.5)]
     return np.reshape(stamps, (-1, len(cube.data), side, side))
 
 
