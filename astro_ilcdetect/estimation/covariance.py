@@ -13,7 +13,7 @@ from .noise import LONG, TINY, favoured_shares, typical_variance
 
 _ADAPTIVE_LENGTHS = 2.8, 7.0  # in cells: the first suits patchy skies, and the second even ones
 _SAFE_CHANNELS = 0.3  # for each sample: up to this, a sample covariance loses little by its own scatter
-_CELLS_AT_ONCE = 512  # whose matrices stay in the processor's cache
+_NUMBERS_AT_ONCE = 150_000  # of matrices: they stay in the processor's cache, and outlast a handover between threads
 #: Lifts a diagonal clear of rounding, so that duplicated bands leave it positive definite.
 _LIFT = 1 + 1e-12
 
@@ -25,9 +25,9 @@ class Pooled(NamedTuple):
     points: np.ndarray  #: the effective number of points in it
 
 
-def strips(cells: tuple[int, ...]) -> list[slice]:
-    """Cut the rows of cells into pieces to solve at once."""
-    return spans(cells[0], _CELLS_AT_ONCE // cells[1] + 2)
+def strips(matrices: np.ndarray) -> list[slice]:
+    """Cut the rows of some cells' (pair, y, x) matrices into pieces to solve at once."""
+    return spans(matrices.shape[1], _NUMBERS_AT_ONCE // matrices[:, 0].size + 1)
 
 
 def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier: float, spread: Spread) -> np.ndarray:
@@ -84,7 +84,7 @@ def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray,
             others = matrix[: len(own), rows] * (count[rows] / 2) - own
             loss[rows] = _held_out_loss(own, others, residual.responses, residual.floor[:free])
 
-    spread(judge, strips(counts.shape))
+    spread(judge, strips(residual.products))
     # Neighbouring cells share some noise, which flatters the short length, the more so the more channels there are.
     losses += 2 * free / (points * residual.samples_per_point / stretch**2 + 1)
     shares = favoured_shares(losses / stretch**2, counts, stretch * LONG)

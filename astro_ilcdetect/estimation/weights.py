@@ -86,7 +86,7 @@ def _solve(
             vectors[index, :, rows] = weights
             sigma[index, rows] = np.sqrt(symmetric.variance(matrix, weights))
 
-    spread(solve, strips(cells))
+    spread(solve, strips(covariance))
     return factored, vectors, sigma
 
 
