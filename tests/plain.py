@@ -112,3 +112,9 @@ def fit_stamp(data, start, waves, response):
         return (data - stamp_model(parameters.reshape(start.shape), waves, response)).ravel().view(float)
 
     return optimize.least_squares(left, start.ravel(), x_scale="jac").x.reshape(start.shape)
+
+
+def resample(values, pixels, places, radius):
+    """Return means of a spherical map around some places. Both are unit vectors."""
+    weights = np.maximum(1 - (2 - 2 * places @ pixels.T) / radius**2, 0) ** 4
+    return weights @ values / weights.sum(axis=1)

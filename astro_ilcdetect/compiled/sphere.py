@@ -1,62 +1,29 @@
-"""Interpolating HEALPix maps onto a stereographic tile."""
+"""Resampling HEALPix maps onto a stereographic tile."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from .elimination import clear
 from .jit import helper, kernel
+from .simd import fill, larger, load, store, total
 
-_MOST_NEIGHBOURS = 64
+#: The pixels of a ring that are weighed for each place. They are over a pixel's size apart, so these span a radius of two.
+ALONG = 4
 _SMALL_ANGLE = 0.04  # radians: up to this, `_turn` is good to 1e-13
-_NEARLY_ALL = 0.95  # of its weight: what a pixel needs to have on valid values
 
 
 class Rings(NamedTuple):
-    """The arcs of the rings that a tile needs, from north to south, and where their pixels are in a packed array."""
+    """The arcs of the rings that a tile needs, from north to south, and where their pixels are in a packed array.
+
+    Each arc begins at least two pixels early. One that goes right round repeats its first `ALONG` pixels.
+    """
 
     colatitude: np.ndarray
     sine: np.ndarray  #: of that
-    pixels: np.ndarray  #: pixels in the whole ring
-    step: np.ndarray  #: the longitude between them
-    origin: np.ndarray  #: the longitude of its pixel 0
-    first: np.ndarray  #: the pixel at which its arc begins
-    start: np.ndarray  #: where that is in the packed array
-
-
-@kernel
-def resample(
-    values: np.ndarray, rings: Rings, radius: float, axes: np.ndarray, corner: tuple[float, float], out: np.ndarray
-) -> None:
-    """Fill every pixel of ``out`` (map, y, x) with a mean of the packed maps, weighted by (1 - r² / radius²)⁴.
-
-    ``axes`` are the vectors of the tile's centre, and of one pixel's step there along x and y. ``corner`` is the
-    first pixel's (x, y) from the centre. A pixel is NaN if much of its weight is on values that are.
-    """
-    first_ring, step_squared = 0, axes[1, 0] ** 2 + axes[1, 1] ** 2 + axes[1, 2] ** 2
-    pixels, weights = np.empty(_MOST_NEIGHBOURS, np.uint64), np.empty(_MOST_NEIGHBOURS)
-    near_pole = np.sqrt(step_squared) / _SMALL_ANGLE
-    colatitude = longitude = last_x = last_y = last_z = last_sine = 0.0
-    for j in range(out.shape[1]):
-        for i in range(out.shape[2]):
-            x, y = corner[0] + i, corner[1] + j
-            q = step_squared * (x * x + y * y) / 4
-            vx = ((1 - q) * axes[0, 0] + x * axes[1, 0] + y * axes[2, 0]) / (1 + q)
-            vy = ((1 - q) * axes[0, 1] + x * axes[1, 1] + y * axes[2, 1]) / (1 + q)
-            vz = ((1 - q) * axes[0, 2] + x * axes[1, 2] + y * axes[2, 2]) / (1 + q)
-            sine = np.sqrt(vx * vx + vy * vy)
-            if i == 0 or sine < near_pole:
-                colatitude, longitude = np.arctan2(sine, vz), np.arctan2(vy, vx)
-            else:
-                colatitude += _turn(last_z, last_sine, vz, sine)
-                longitude += _turn(last_x, last_y, vx, vy)
-            last_x, last_y, last_z, last_sine = vx, vy, vz, sine
-            while first_ring > 0 and rings.colatitude[first_ring - 1] > colatitude - radius:
-                first_ring -= 1
-            while first_ring < len(rings.pixels) - 1 and rings.colatitude[first_ring] <= colatitude - radius:
-                first_ring += 1
-            count = _neighbours(rings, first_ring, (colatitude, sine, longitude), radius, pixels, weights)
-            for band in range(len(out)):
-                out[band, j, i] = _mean(values[band], pixels, weights[:count])
+    pixels: np.ndarray  #: in the whole ring
+    origin: np.ndarray  #: the longitude of its arc's second pixel
+    start: np.ndarray  #: where its arc begins in the packed array
 
 
 @helper
@@ -67,44 +34,67 @@ def _turn(x0: float, y0: float, x1: float, y1: float) -> float:
 
 
 @helper
-def _mean(values: np.ndarray, pixels: np.ndarray, weights: np.ndarray) -> float:
-    total = seen = lost = 0.0
-    for k in range(len(weights)):
-        value = values[pixels[k]]
-        if np.isnan(value):
-            lost += weights[k]
+def _follow_row(axes: np.ndarray, x: float, y: float, out: np.ndarray) -> None:
+    """Fill (pixel, 3) with the colatitude, its sine and the longitude of a row of a tile, from an offset (x, y) on."""
+    step_squared = axes[1, 0] ** 2 + axes[1, 1] ** 2 + axes[1, 2] ** 2
+    near_pole = np.sqrt(step_squared) / _SMALL_ANGLE
+    colatitude = longitude = last_x = last_y = last_z = last_sine = 0.0
+    for i in range(len(out)):
+        q = step_squared * ((x + i) ** 2 + y * y) / 4
+        length = 1 / (1 + q)
+        vx = length * ((1 - q) * axes[0, 0] + (x + i) * axes[1, 0] + y * axes[2, 0])
+        vy = length * ((1 - q) * axes[0, 1] + (x + i) * axes[1, 1] + y * axes[2, 1])
+        vz = length * ((1 - q) * axes[0, 2] + (x + i) * axes[1, 2] + y * axes[2, 2])
+        sine = np.sqrt(vx * vx + vy * vy)
+        if i == 0 or sine < near_pole:
+            colatitude, longitude = np.arctan2(sine, vz), np.arctan2(vy, vx)
         else:
-            total, seen = total + weights[k] * value, seen + weights[k]
-    return total / seen if seen > _NEARLY_ALL * (seen + lost) else np.nan
+            colatitude += _turn(last_z, last_sine, vz, sine)
+            longitude += _turn(last_x, last_y, vx, vy)
+        out[i, 0], out[i, 1], out[i, 2] = colatitude, sine, longitude
+        last_x, last_y, last_z, last_sine = vx, vy, vz, sine
 
 
-@helper
-def _neighbours(
-    rings: Rings, ring: int, place: tuple[float, float, float], radius: float, pixels: np.ndarray, weights: np.ndarray
-) -> int:
-    """List the pixels near a (colatitude, its sine, longitude), from one ring on. Returns how many there are.
+@kernel
+def resample(
+    values: np.ndarray, rings: Rings, radius: float, axes: np.ndarray, corner: tuple[float, float], out: np.ndarray
+) -> None:
+    """Fill every pixel of ``out`` (map, y, x) with a mean of the packed maps, weighted by (1 - r² / radius²)⁴.
 
-    Pixels in a ring are over a pixel's size apart, so a radius of up to two such sizes reaches two on either side.
+    ``axes`` are the vectors of the tile's centre, and of one pixel's step there along x and y. ``corner`` is the
+    first pixel's (x, y) from the centre.
     """
-    (colatitude, sine, longitude), count, scale = place, 0, 1 / radius**2
-    while ring < len(rings.pixels) and rings.colatitude[ring] < colatitude + radius:
-        size, left = rings.pixels[ring], 1 - (rings.colatitude[ring] - colatitude) ** 2 * scale
-        step, across = rings.step[ring], sine * rings.sine[ring] * scale
-        at = (longitude - rings.origin[ring]) * (size * (0.5 / np.pi)) - rings.first[ring]
-        while at < 0:
-            at += size
-        while at >= size:
-            at -= size
-        for pixel in range(int(at) - 1, int(at) + 3):
-            turn = ((pixel - at) * step) ** 2
-            weight = left - across * turn * (
-                1 - turn * (1 / 12 - turn * (1 / 360))
-            )  # the chord's square, by its series
-            wrapped, at_end = (
-                pixel + size if pixel < 0 else (pixel - size if pixel >= size else pixel),
-                np.uint64(count),
-            )
-            pixels[at_end], weights[at_end] = rings.start[ring] + wrapped, (weight * weight) ** 2
-            count += weight > 0
-        ring += 1
-    return count
+    places, sums, offsets = np.empty((out.shape[2], 3)), np.empty((len(out), ALONG)), np.empty(ALONG)
+    for k in range(ALONG):
+        offsets[k] = k - 1
+    first_ring, last_ring, scale = 0, len(rings.pixels) - 1, 1 / radius**2
+    for j in range(out.shape[1]):
+        _follow_row(axes, corner[0], corner[1] + j, places)
+        for i in range(out.shape[2]):
+            colatitude, sine, longitude = places[i, 0], places[i, 1], places[i, 2]
+            while first_ring > 0 and rings.colatitude[np.uint64(first_ring - 1)] > colatitude - radius:
+                first_ring -= 1
+            while first_ring < last_ring and rings.colatitude[np.uint64(first_ring)] <= colatitude - radius:
+                first_ring += 1
+            weights = fill(0.0, ALONG)
+            clear(sums)
+            for ring in range(np.uint64(first_ring), np.uint64(last_ring + 1)):
+                left = 1 - (rings.colatitude[ring] - colatitude) ** 2 * scale
+                if left <= 0:
+                    break
+                turns = (longitude - rings.origin[ring]) * (0.5 / np.pi)
+                at = (turns - np.floor(turns)) * rings.pixels[ring]
+                before = min(int(at), rings.pixels[ring] - 1)
+                angle = (load(offsets, 0, ALONG) + (before - at)) * (2 * np.pi / rings.pixels[ring])
+                angle *= angle
+                chord = angle * (1.0 - angle * (1 / 12 - angle * (1 / 360)))  # its square, by the cosine's series
+                weight = larger(left - sine * rings.sine[ring] * scale * chord, 0.0)
+                weight *= weight
+                weight *= weight
+                weights += weight
+                for band in range(len(out)):
+                    near = load(values, band * values.shape[1] + rings.start[ring] + before, ALONG)
+                    store(sums, band * ALONG, load(sums, band * ALONG, ALONG) + weight * near)
+            to_mean = 1 / total(weights)
+            for band in range(len(out)):
+                out[band, j, i] = to_mean * total(load(sums, band * ALONG, ALONG))

@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 from scipy import ndimage
 
 from ..compiled.channels import SENTINEL
-from ..compiled.sphere import Rings, resample
+from ..compiled.sphere import ALONG, Rings, resample
 from ..data.arrays import take_pixels
 from ..data.description import BandDescription, FlatGrid, HealpixGrid
 from ..estimation.maps import Maps
@@ -31,6 +31,7 @@ _RADIUS = 1.8
 #: The variance by which that kernel smooths a map, in HEALPix pixels squared.
 BLUR = _RADIUS**2 / 12
 _SAMPLE_MARGIN = 0.5  # of its side, all round a sample: it then holds nine stamps that overlap by half
+_NEARLY_ALL = 0.95  # of its weight: what a tile's pixel needs to have on valid values
 _TYPICAL_RADIUS = 0.4  # of a square's side: the scale there is the mean over it
 
 
@@ -94,13 +95,13 @@ class HealpixTile(SphereTile):
         half_arc = np.arccos(np.clip((np.cos(radius) - np.cos(colatitude) * np.cos(own)) / across, -1, 1))
         per_radian = count / (2 * np.pi)
         first = np.floor((np.arctan2(centre[1], centre[0]) - half_arc - origin) * per_radian).astype(int) - 3
-        length = np.where(count <= 8, count, np.minimum(np.ceil(2 * half_arc * per_radian).astype(int) + 8, count))
+        length = np.minimum(np.ceil(2 * half_arc * per_radian).astype(int) + 2 * ALONG, count + ALONG)
         start = np.cumsum(length) - length
         along = np.arange(length.sum()) + np.repeat(first - start, length)
         pixels = np.repeat(offset, length) + along % np.repeat(count, length)
         if self.grid.order == "nested":
             pixels = self.grid.healpix.ring_to_nested(pixels)
-        return Rings(colatitude, np.sin(colatitude), count, 2 * np.pi / count, origin, first, start), pixels
+        return Rings(colatitude, np.sin(colatitude), count, origin + (first + 1) / per_radian, start), pixels
 
     def cut(self, arrays: Arrays) -> Arrays:
         """Select, without reading, the pixels around it."""
@@ -109,14 +110,17 @@ class HealpixTile(SphereTile):
         return data, mask, sigma
 
     def flatten(self, arrays: Arrays) -> Arrays:
-        """Interpolate them onto the tile. A pixel that needs a bad one is NaN."""
+        """Interpolate them onto the tile. A pixel that leans on bad ones is NaN."""
         (data, mask, sigma), rings, (axes, corner) = arrays, self._arcs()[0], self._geometry()
 
         def interpolate(maps: np.ndarray, valid: np.ndarray) -> np.ndarray:
-            values = np.ascontiguousarray(np.where(valid, maps, np.nan), float)
+            values = np.ascontiguousarray(maps if valid.all() else np.vstack([np.where(valid, maps, 0), valid]), float)
             out = np.empty((len(values), *self.image))
             resample(values, rings, _RADIUS * np.radians(self.grid.pixel_size), axes, (corner[0], corner[1]), out)
-            return out
+            if len(values) == len(maps):
+                return out
+            sums, shares = np.split(out, 2)
+            return sums / np.where(shares > _NEARLY_ALL, shares, np.nan)
 
         valid = (np.abs(data) < SENTINEL) & (True if mask is None else ~mask)
         for band, own in zip(data, valid, strict=True):

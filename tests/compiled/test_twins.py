@@ -1,5 +1,6 @@
 """Each tuned algorithm equals its plain twin."""
 
+import astropy.units as u
 import numpy as np
 import plain
 import pytest
@@ -8,6 +9,8 @@ from scipy import ndimage
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect.compiled import interpolate, peaks, shape_fit
+from astro_ilcdetect.data.cube import describe
+from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
@@ -146,3 +149,15 @@ def test_single_precision_changes_nothing_that_matters(kind):
     single, search = (1e-20 * data).astype(np.float32), make(kind, fwhm=3.5322)
     tuned, slow = search(single), search(single.astype(float))
     np.testing.assert_allclose(exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("square", [4, 20, 40, 49])  # on the equator, between, and on each pole
+def test_resampling_the_sphere(square):
+    cube = ilc.HealpixCube(noise(0, (1, 12 * 32**2)), frame="icrs", order="nested", fwhm=6 * u.deg)
+    grid = describe(cube).grid
+    tile = make_tiles(grid, halo=30, skirt=0)[square]
+    tuned = tile.flatten(tile.cut((cube.data, None, None)))[0][0]
+    places = tile.wcs.pixel_to_world(*np.indices(tuned.shape)[::-1]).cartesian.xyz.value.reshape(3, -1).T
+    pixels = np.transpose(grid.healpix.healpix_to_xyz(np.arange(12 * 32**2)))
+    slow = plain.resample(cube.data[0], pixels, places, 1.8 * np.radians(grid.pixel_size))
+    np.testing.assert_allclose(tuned.ravel(), slow, atol=2e-3)
