@@ -91,7 +91,11 @@ def read(arrays: tuple[Any, ...], workers: int | None = None) -> tuple[Any, ...]
 def take_pixels(array: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """Select along the last axis, lazily if the array is lazy."""
     if not is_dask(array):
-        return np.asarray(array[..., pixels])
+        return np.asarray(
+            array.take(pixels, axis=-1)
+            if type(array) is np.ndarray and array.flags.c_contiguous
+            else array[..., pixels]
+        )
     import dask.array
 
     # One small task for each chunk that holds any. dask's own indexing would rechunk the whole result.

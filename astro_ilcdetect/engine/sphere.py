@@ -81,8 +81,8 @@ class HealpixTile(SphereTile):
         steps = np.radians(reference_jacobian(self.wcs)).T @ np.array([east, north])
         return np.vstack([centre, steps]), 1 - self.wcs.wcs.crpix
 
-    def _arcs(self) -> tuple[Rings, np.ndarray]:
-        """Return the arcs of the rings that cross its circle, and the indices of their pixels in the cube."""
+    def _arcs(self) -> tuple[Rings, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the arcs of the rings that cross its circle: also each ring's pixel 0, and its arc's first and length."""
         (centre, step, _), corner = self._geometry()
         furthest = np.hypot(*np.maximum(-corner, corner + self.image[::-1])) * np.linalg.norm(step)
         radius = 2 * np.arctan(furthest / 2) + 3 * np.radians(self.grid.pixel_size)
@@ -96,16 +96,21 @@ class HealpixTile(SphereTile):
         per_radian = count / (2 * np.pi)
         first = np.floor((np.arctan2(centre[1], centre[0]) - half_arc - origin) * per_radian).astype(int) - 3
         length = np.minimum(np.ceil(2 * half_arc * per_radian).astype(int) + 2 * ALONG, count + ALONG)
-        start = np.cumsum(length) - length
-        along = np.arange(length.sum()) + np.repeat(first - start, length)
-        pixels = np.repeat(offset, length) + along % np.repeat(count, length)
-        if self.grid.order == "nested":
-            pixels = self.grid.healpix.ring_to_nested(pixels)
-        return Rings(colatitude, np.sin(colatitude), count, origin + (first + 1) / per_radian, start), pixels
+        rings = Rings(
+            colatitude, np.sin(colatitude), count, origin + (first + 1) / per_radian, np.cumsum(length) - length
+        )
+        return rings, offset, first, length
+
+    def _pixels(self) -> np.ndarray:
+        """Return the indices in the cube of the arcs' pixels."""
+        rings, offset, first, length = self._arcs()
+        along = np.arange(length.sum()) + np.repeat(first - rings.start, length)
+        pixels = np.repeat(offset, length) + along % np.repeat(rings.pixels, length)
+        return self.grid.healpix.ring_to_nested(pixels) if self.grid.order == "nested" else pixels
 
     def cut(self, arrays: Arrays) -> Arrays:
         """Select, without reading, the pixels around it."""
-        pixels = self._arcs()[1]
+        pixels = self._pixels()
         data, mask, sigma = (a if a is None or a.shape[-1] == 1 else take_pixels(a, pixels) for a in arrays)
         return data, mask, sigma
 
@@ -136,7 +141,7 @@ class HealpixTile(SphereTile):
 
     def place(self, maps: Maps) -> tuple[tuple[Any, ...], Maps]:
         """Sample its maps at the centres of the HEALPix pixels that it owns."""
-        pixels = np.unique(self._arcs()[1])
+        pixels = np.unique(self._pixels())
         centres = np.column_stack([angle.to_value(u.deg) for angle in self.grid.healpix.healpix_to_lonlat(pixels)])
         index, sampled = self._sample(maps, centres)
         return (pixels[index],), sampled
