@@ -60,14 +60,15 @@ def _is_highest(plane: np.ndarray, y: int, x: int) -> bool:
 def _close_pairs(these: np.ndarray, those: np.ndarray, radius: float, squares: np.ndarray, out: np.ndarray) -> int:
     """Sort those into chains, one for each square of the radius, with the plane wrapped round a small table."""
     following, wrap, count = np.empty(len(those), np.int64), len(squares) - 1, 0
+    scale = 1 / radius
     for at in range(squares.size):
         squares.flat[at] = -1
     for j in range(len(those)):
-        row, column = int(those[j, 1] // radius) & wrap, int(those[j, 0] // radius) & wrap
+        row, column = int(np.floor(those[j, 1] * scale)) & wrap, int(np.floor(those[j, 0] * scale)) & wrap
         following[j], squares[row, column] = squares[row, column], j
     for i in range(len(these)):
         x, y = these[i, 0], these[i, 1]
-        row, column = int(y // radius), int(x // radius)
+        row, column = int(np.floor(y * scale)), int(np.floor(x * scale))
         for near in range(9):
             j = squares[(row + near // 3 - 1) & wrap, (column + near % 3 - 1) & wrap]
             while j >= 0:

@@ -84,7 +84,8 @@ def new_shaped(residual: Residual, count: int) -> np.ndarray:
 
 def off_centre(points: np.ndarray) -> np.ndarray:
     """Say which points need their window moved."""
-    return np.abs(points["xy"] - points["centre"]).max(axis=1) > _WINDOW_SLACK
+    dx, dy = np.abs(points["xy"] - points["centre"]).T
+    return np.maximum(dx, dy) > _WINDOW_SLACK
 
 
 class Outlines(NamedTuple):

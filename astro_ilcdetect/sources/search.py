@@ -232,7 +232,9 @@ class SourceSearch:
             matters = (change > _NEGLIGIBLE) | doomed | self.detection.on_trial
             self._replace(rows[matters], after.compress(matters))
 
-            i, j, distance = neighbours(points["xy"], after["xy"], 2 * filters.reach)
+            movers = np.flatnonzero(matters)
+            j, i, distance = neighbours(after["xy"][movers], points["xy"], filters.footprint)
+            j = movers[j]
             apart = points["group"][i] != after["group"][j]
             felt = change[j] * filters.sidelobe(distance)
             trusted = after["converged"][j] | (sweep < 2)  # one that keeps wandering would keep all awake
@@ -245,17 +247,19 @@ class SourceSearch:
 
     def _doomed(self, rows: np.ndarray) -> np.ndarray:
         """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another."""
-        points, on_trial = self.points, self.detection.on_trial
+        points, on_trial, close = self.points.take(rows), self.detection.on_trial, UNRESOLVED * self.sigma
         strength = np.nan_to_num(points["strength"])
-        merged = outranked(points["xy"], strength, UNRESOLVED * self.sigma)
-        merged |= marked(len(points), neighbours(points["xy"], self.shaped["xy"], UNRESOLVED * self.sigma)[0])
+        i, j, _ = neighbours(points["xy"], self.points["xy"], close)
+        rival = np.nan_to_num(self.points["strength"][j])
+        merged = marked(len(rows), i[(rival > strength[i]) | ((rival == strength[i]) & (j < rows[i]))])
+        merged |= marked(len(rows), neighbours(points["xy"], self.shaped["xy"], close)[0])
         weak = strength <= (0 if on_trial else _KEEP)
         strayed = off_centre(points) & ~points["converged"] & (strength < 2 * SUBTRACT) & (not on_trial)
         # Off the data a point's wing can explain anything, given a large enough amplitude.
         strayed |= ~self.residual.is_usable(points["xy"])
-        bad = np.flatnonzero((merged | weak | strayed)[rows])
-        bad = bad[np.argsort(strength[rows][bad])]
-        first_of_group = np.unique(points["group"][rows][bad], return_index=True)[1]
+        bad = np.flatnonzero(merged | weak | strayed)
+        bad = bad[np.argsort(strength[bad])]
+        first_of_group = np.unique(points["group"][bad], return_index=True)[1]
         return marked(len(rows), bad[first_of_group])
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
