@@ -8,7 +8,7 @@ from .elimination import clear
 from .jit import helper, kernel
 from .simd import fill, larger, load, store, total
 
-#: The pixels of a ring that are weighed for each place. They are over a pixel's size apart, so these span a radius of two.
+#: The pixels of a ring that are weighed for each place. They span a radius of at least two pixel sizes.
 ALONG = 4
 _SMALL_ANGLE = 0.04  # radians: up to this, `_turn` is good to 1e-13
 

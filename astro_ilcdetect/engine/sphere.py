@@ -82,7 +82,7 @@ class HealpixTile(SphereTile):
         return np.vstack([centre, steps]), 1 - self.wcs.wcs.crpix
 
     def _arcs(self) -> tuple[Rings, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the arcs of the rings that cross its circle: also each ring's pixel 0, and its arc's first and length."""
+        """Return the arcs of the rings that cross its circle; also each ring's offset, first pixel and length."""
         (centre, step, _), corner = self._geometry()
         furthest = np.hypot(*np.maximum(-corner, corner + self.image[::-1])) * np.linalg.norm(step)
         radius = 2 * np.arctan(furthest / 2) + 3 * np.radians(self.grid.pixel_size)
