@@ -100,6 +100,14 @@ def _write_sources(table: "QTable", given: Options) -> None:
         )
 
 
+def _compile_ahead(workers: int | None = None) -> None:
+    """On a first run, put a second core to compiling until the command ends."""
+    from ..engine.head_start import head_start
+    from ..engine.workers import available_cores
+
+    click.get_current_context().with_resource(head_start(workers or available_cores()))
+
+
 def _check_frame(cube: Any, given: Options) -> None:
     """Refuse, before the search, the outputs that this kind of map cannot have."""
     spherical, frame = isinstance(cube, ilc.HealpixCube), given["regions_frame"]
@@ -133,6 +141,7 @@ def detect(**given: Any) -> None:
     from ..exceptions import listening
 
     _check_outputs(given)
+    _compile_ahead(given["workers"])
     overwrite = given["overwrite"]
     with listening(silent=False) as heard, options.cluster(given["scheduler"]):
         finder, cube = options.make_finder(given), options.read_cube(given)
@@ -169,6 +178,7 @@ def detect(**given: Any) -> None:
 def measure(**given: Any) -> None:
     """Measure at given positions, detected or not."""
     _check_outputs(given)
+    _compile_ahead(given["workers"])
     finder = options.make_finder(given)
     for name in ("min_separation", "exclude_border", "n_brightest"):
         if given[name]:
@@ -297,6 +307,7 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     names = ["sky.fits", "truth.ecsv", "sources.ecsv", "sources.reg", "maps.fits"]
     names += ["sources.png"] * can_plot + ["report.html"] * can_report
     paths = _prepare(folder, names, overwrite)
+    _compile_ahead()
     sky, truth = ilc.simulate.sky(seed)
     _write_sky(sky, truth, paths[0], paths[1])
 

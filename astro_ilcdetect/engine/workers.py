@@ -58,14 +58,15 @@ class _BlasLimit:
 ONE_BLAS_THREAD = _BlasLimit()
 
 
-def _cores() -> int:
+def available_cores() -> int:
+    """Return how many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def threads(workers: int | None) -> Iterator[Spread]:
     """Provide a way to spread work over so many threads, or over all the available cores."""
-    workers = workers or _cores()
+    workers = workers or available_cores()
     pool = ThreadPoolExecutor(workers)
 
     def spread(function: Callable[[Any], Any], items: Any) -> list[Any]:
@@ -91,7 +92,7 @@ def run_blocks(
     results: Iterator[Any]
     with progress_bar(len(blocks), progress, "tile") as bar:
         if client is None and len(blocks) > 1 and all(np.prod(shape_of(block.box)) <= _SMALL for block in blocks):
-            results = _side_by_side(task, blocks, arrays, workers or _cores())
+            results = _side_by_side(task, blocks, arrays, workers or available_cores())
         elif client is None:
             results = (_run(task, block, read(block.cut(arrays), workers), workers) for block in blocks)
         else:

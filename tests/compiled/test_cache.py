@@ -3,7 +3,10 @@
 import shutil
 from pathlib import Path
 
-from astro_ilcdetect.compiled import jit, symmetric
+from helpers import make, scene
+
+from astro_ilcdetect.compiled import fit_solver, jit, shape_fit, stamps, symmetric
+from astro_ilcdetect.engine import head_start
 
 
 def test_kernels_are_cached_outside_the_package():
@@ -26,3 +29,24 @@ def test_a_folder_that_cannot_be_made_means_no_cache(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
     assert jit.cache_folder.__wrapped__() is None
+
+
+def test_the_head_start_compiles_the_very_kernels_that_a_search_calls():
+    kernels = fit_solver._fit_groups, stamps.cut_stamps, shape_fit._minimise, shape_fit._information
+    make("adaptive")(scene([[80, 70]], sigma=4.5))
+    head_start.compile_fits()
+    assert [len(kernel.signatures) for kernel in (*kernels, shape_fit.filtered_powers)] == [1] * 5
+
+
+def test_the_second_process_runs_only_if_it_can_help_and_ends_with_the_run(tmp_path, monkeypatch):
+    head_start.compile_fits()
+    with head_start.head_start(2) as process:
+        assert process is None  # all is compiled
+    monkeypatch.setattr(head_start, "cache_folder", lambda: tmp_path)
+    with head_start.head_start(1) as process:
+        assert process is None
+    with head_start.head_start(2) as process:
+        assert process.wait(300) == 0
+    with head_start.head_start(2) as process:
+        assert process.poll() is None
+    assert process.poll() is not None

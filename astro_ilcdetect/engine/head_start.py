@@ -1,0 +1,59 @@
+"""Compiling the fits in a second process, while a first run compiles what it needs before them.
+
+numba compiles on one thread, and the two halves take about as long. The second process leaves its half in the cache.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ..compiled import fit_solver, shape_fit
+from ..compiled.jit import cache_folder
+from ..compiled.stamps import cut_stamps
+from ..filtering.design import as_arrays, paper_filters
+from ..physics.beams import GaussianBeam
+
+
+@contextmanager
+def head_start(cores: int) -> Iterator[subprocess.Popen | None]:
+    """Start the second process, if there is a core for it and the fits are not yet compiled. It ends with the block."""
+    folder = cache_folder()
+    if cores < 2 or folder is None or any(folder.rglob("fit_solver.*.nbi")):
+        yield None
+        return
+    package = str(Path(__file__).parents[2])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, [package, os.environ.get("PYTHONPATH")]))}
+    command = [sys.executable, "-P", "-m", __name__]
+    # If it fails, the run compiles the fits itself, and meets the same error in the open.
+    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def compile_fits() -> None:
+    """Call each of the fits' kernels once, on a blank map, in the order in which a search needs them."""
+    planes, centre = np.array([np.zeros((32, 32)), np.ones((32, 32))]), np.full((1, 2), 16)
+    shapes = {"old_xy": (2,), "xy": (2,), "to_planes": (1, 1), "left": (6, 1), "response": (6, 6), "joint": (3,)}
+    shapes |= {"old_amplitudes": (1,), "amplitudes": (1,), "pull": (1,), "tolerance": (), "step": ()}
+    numbers = {name: np.ones((1, *shape)) for name, shape in shapes.items()}
+    members = fit_solver.GroupArrays(role=np.array([fit_solver.FIXED]), centre=centre, **numbers)
+    kernels = as_arrays(paper_filters(GaussianBeam(1.0, 1.0), 1, (7, 7), 1))
+    fit_solver.fit_groups(planes, kernels, members, np.arange(2))
+
+    cut_stamps(planes, centre, np.ones((8, 8)), np.empty((1, 1, 8, 8)), np.empty(1))
+    modes = shape_fit.Modes.of(8, np.ones((2, 1), int), np.ones((1, 1, 1), complex), np.ones((1, 1, 1)))
+    data, start = np.ones((2, 1, 1)), np.ones((1, 6))
+    _, _, left, jacobian = shape_fit.minimise(modes, data, (1.0, 0.0, 1.0), start, start > 0)
+    shape_fit.filtered_powers(data, left, modes.noise, modes.levers)
+    shape_fit.information(jacobian, modes.noise)
+
+
+if __name__ == "__main__":
+    compile_fits()
