@@ -20,7 +20,8 @@ _FILL = 0.1  # the weight of what has faded: enough to raise a level so low that
 _CLIP = 1.5  # in the log of the variance: a cell of noise alone is seldom this far above its surroundings
 _CLIPPINGS = 6  # each pass shrinks a source's pull, and six remove the brightest
 _CELL_SAMPLES = 4.8  # the independent values in a cell, beyond the one that the smallest has
-_STRETCH = 1.25  # lengths are stretched for a wider beam in steps of this, so that few sets of them are needed
+_STRETCH = 1.25  # lengths are stretched for another beam in steps of this, so that few sets of them are needed
+_LEAST_STEPS = -1  # any shorter, and the shortest length would be little more than a cell
 _CORRECTIONS = 3  # after which the level moves by less than its own scatter
 _LEAST_STEP, _TREND_RANGE = 0.2, (-0.2, 0.7)  # limit one correction; a fall is trusted less, as it adds false rows
 # Each length is judged on the cells that made it, so it is charged for the weight that it gives a cell's own.
@@ -57,7 +58,7 @@ def favoured_shares(losses: np.ndarray, counts: np.ndarray, length: float = LONG
 
 def stretch_for(area: float) -> float:
     """Return what multiplies every smoothing length, for a beam that has so many times the typical one's area."""
-    return _STRETCH ** max(round(np.log(area) / 2 / np.log(_STRETCH)), 0)
+    return _STRETCH ** max(round(np.log(area) / 2 / np.log(_STRETCH)), _LEAST_STEPS)
 
 
 def small_sample_factor(samples: float) -> float:
@@ -132,7 +133,7 @@ class LocalNoise:
         self._totals = np.array([smooth(self.counts, short) + TINY, self._middle.total, self._long.total])
 
     def for_beam(self, area: float) -> "LocalNoise":
-        """Return the same for maps whose beam has so many times the PSF's area, and so fewer independent values."""
+        """Return the same for maps whose beam has so many times the PSF's area."""
         stretch = stretch_for(area)
         if stretch == self._stretch:
             return self
