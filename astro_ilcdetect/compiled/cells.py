@@ -45,15 +45,20 @@ def mark_boxes(cells: np.ndarray, boxes: np.ndarray) -> None:
 
 
 @kernel
-def remove_leverage(free: np.ndarray, points: np.ndarray, sigma: float) -> None:
-    """Scale a map by the share of the noise that is left once a peak and a position are fitted at each point."""
-    reach = int(5 * sigma) + 1
+def remove_leverage(free: np.ndarray, points: np.ndarray, sigma: float, taken: np.ndarray) -> None:
+    """Scale a map by the share of the noise that is left once a peak and a position are fitted at each point.
+
+    What it loses is added to each cell of ``taken``.
+    """
+    reach, size = int(5 * sigma) + 1, len(free) // len(taken)
     for source in range(points.shape[1]):
         y0, x0 = points[0, source], points[1, source]
         for y in range(max(int(y0) - reach, 0), min(int(y0) + reach + 2, free.shape[0])):
             for x in range(max(int(x0) - reach, 0), min(int(x0) + reach + 2, free.shape[1])):
                 r = ((y - y0) ** 2 + (x - x0) ** 2) / (2 * sigma**2)
-                free[y, x] *= 1 - 0.999 * np.exp(-r) * (1 + r)
+                lost = free[y, x] * 0.999 * np.exp(-r) * (1 + r)
+                free[y, x] -= lost
+                taken[y // size, x // size] += lost
 
 
 @kernel

@@ -162,7 +162,7 @@ def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
     residual.set_misfit(misfit)
     search.put_back()
     if residual.filters.windowed:
-        return paper_maps(residual, search.detection, residual.noise_share(search.outlines.xy), *noise)
+        return paper_maps(residual, search.detection, residual.noise_share(search.outlines.xy)[0], *noise)
     errors = search.detection.refined(error_maps(search, noise)).whole()
     return adaptive_maps(residual, search.detection, errors if misfit is None else errors * misfit)
 

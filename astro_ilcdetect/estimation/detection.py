@@ -73,7 +73,7 @@ class DetectionMaps:
         residual, is_first = self._residual, subtracted is None
         lattice, spread = residual.lattice, residual.spread
         residual.refresh_cells()
-        share = residual.noise_share(np.empty((0, 2)) if subtracted is None else subtracted, out=self._share)
+        share, taken = residual.noise_share(np.empty((0, 2)) if subtracted is None else subtracted, out=self._share)
         counts, weighted_counts = residual.cell_counts(share)
         if is_first:
             self.weights = learn_weights(residual, weighted_counts, _OUTLIER_BEFORE)
@@ -84,7 +84,7 @@ class DetectionMaps:
         # Each long job comes first, so that the other threads have the tiles to do meanwhile.
         jobs = [partial(self._combine, box) for box in residual.boxes]
         self.noise: LocalNoise = spread(
-            call, [partial(LocalNoise, lattice, share, counts, residual.filters.sigma), *jobs]
+            call, [partial(LocalNoise, lattice, share, counts, residual.filters.sigma, taken), *jobs]
         )[0]
         self.on_trial = is_first and self.noise.samples < _FEW_SAMPLES
 

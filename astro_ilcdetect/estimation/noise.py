@@ -111,6 +111,8 @@ class LocalNoise:
         The sum of that in each cell.
     sigma : float
         The PSF's, in pixels.
+    taken : numpy.ndarray, optional
+        What the fits of sources have taken from ``counts``, were the maps' beam the PSF.
     stretch : float, optional
         How much wider than that the maps' own beam is. Every length is stretched to match.
 
@@ -121,12 +123,21 @@ class LocalNoise:
     """
 
     def __init__(
-        self, lattice: Lattice, share: np.ndarray, counts: np.ndarray, sigma: float, stretch: float = 1.0
+        self,
+        lattice: Lattice,
+        share: np.ndarray,
+        counts: np.ndarray,
+        sigma: float,
+        taken: np.ndarray | float = 0.0,
+        stretch: float = 1.0,
     ) -> None:
         self._lattice, self._sigma, self._stretch = lattice, sigma, stretch
         self._lengths = short, middle, long = [stretch * length for length in LENGTHS]
         self._stretched: dict[float, LocalNoise] = {}
-        self._share, self.counts = share, counts
+        self._share, self._own_counts, self._taken = share, counts, taken
+        # A fit takes three values' worth of noise, which under a wider beam is that of more points.
+        self._rescaled = ((counts + TINY) / (counts + taken + TINY)) ** (stretch**2 - 1)
+        self.counts = counts * self._rescaled
         self._peak_radius = round(2 * stretch * sigma / lattice.stride)
         self.samples = float(self.counts.sum()) * lattice.samples_per_point(stretch * sigma)
         self._middle, self._long = _LocalPlane(self.counts, middle), _LocalPlane(self.counts, long)
@@ -138,7 +149,9 @@ class LocalNoise:
         if stretch == self._stretch:
             return self
         if stretch not in self._stretched:
-            self._stretched[stretch] = LocalNoise(self._lattice, self._share, self.counts, self._sigma, stretch)
+            self._stretched[stretch] = LocalNoise(
+                self._lattice, self._share, self._own_counts, self._sigma, self._taken, stretch
+            )
         return self._stretched[stretch]
 
     def error(
@@ -149,7 +162,7 @@ class LocalNoise:
         Misfit is divided out too, and once more since it counts for less. ``floor`` is the map's least variance.
         A map that is ``mixed`` from several beams has that many times the peaks that its mean beam would give.
         """
-        power = CellPower(plane, pattern, misfit, self._share, self.counts, self._peak_radius)
+        power = CellPower(plane, pattern, misfit, self._share, self._own_counts, self._peak_radius)
         kept = 1 - _FADED * min(mixed, _MOST_MIXED)
         return np.sqrt(self._variance(power, kept, floor / float(pattern.min()) ** 2)) * small_sample_factor(
             self.samples
@@ -170,6 +183,7 @@ class LocalNoise:
     def _away_from_peaks(self, power: CellPower, kept: float, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's summed power and count. What fades is filled, lightly, with twice the level."""
         sums, counts = power.faded(level, _FADE)
+        counts *= self._rescaled
         filled = _FILL * (self.counts - counts)
         return sums / kept + 2 * level * filled, counts + filled
 

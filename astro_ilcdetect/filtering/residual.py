@@ -241,8 +241,8 @@ class Residual:
             ndimage.map_coordinates(self.usable.view(np.uint8), points, float, order=1, mode="nearest") > _LEAST_USABLE
         )
 
-    def noise_share(self, xy: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Return the share of its noise that each point keeps once sources are fitted and taken off here."""
+    def noise_share(self, xy: np.ndarray, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share of its noise that each point keeps once sources are fitted here, and each cell's loss."""
         share = self.lattice.new_map() if out is None else out
 
         def fill(box: Box) -> None:
@@ -252,8 +252,9 @@ class Residual:
 
         self.spread(fill, self.boxes)
         points = np.ascontiguousarray(self.lattice.to_points(xy))
-        remove_leverage(share, points, self.filters.sigma / self.lattice.stride)
-        return share
+        taken = np.zeros(self.lattice.cells)
+        remove_leverage(share, points, self.filters.sigma / self.lattice.stride, taken)
+        return share, taken
 
     def cell_counts(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sum the points' shares in each cell: as they are, and as they count in ``products``."""
