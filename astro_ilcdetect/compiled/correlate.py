@@ -96,7 +96,8 @@ def _correlate(
     out: np.ndarray,
     box: tuple[int, int, int, int],
 ) -> None:
-    (top, bottom, left, right), width, (count, _, longest) = box, plane.shape[1], terms.taps.shape
+    top, bottom, left, right = box
+    width, count, longest = plane.shape[1], len(terms.taps), terms.taps.shape[2]
     rows, columns = bottom - top, right - left
     span = columns + longest // stride + 1
     lines = np.zeros((_ROWS, span * stride + _LANES))

@@ -29,9 +29,9 @@ class FilterArrays(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Some sources, of which the first ``count`` are fitted, and the patch of pixels that their windows span."""
+    """Some sources, of which the first are fitted, and the patch of pixels that their windows span."""
 
-    count: int
+    n_fitted: int
     xy: np.ndarray
     centre: np.ndarray  #: the (x, y) pixel on which each one's window is centred
     old_xy: np.ndarray  #: where each is now subtracted
@@ -144,7 +144,7 @@ def look(
     figures, columns, probe, runs, ones, sums, products, gram, solved, shares, in_pixels, background = scratch
     tables, ranks, _ = kernels.profiles
     n_psfs, n_scales, _ = kernels.taper_half.shape
-    count, (top, bottom, left, right) = group.count, group.patch
+    count, (top, bottom, left, right) = group.n_fitted, group.patch
     whole, middle = (0, bottom - top, 0, right - left), ((bottom - top) / 2, (right - left) / 2)
     mask, start, unit = (planes[-1], top, left, runs), top * planes.shape[2] + left, _UNIT * kernels.sigma
     families = len(shares)

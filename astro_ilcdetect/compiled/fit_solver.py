@@ -144,7 +144,7 @@ def _move(
 ) -> bool:
     """Take a step, whose x and y end each source's row of ``shifts``. Says whether it overshot."""
     overshot, leash = False, _LEASH * sigma + 0.5
-    for source in range(group.count):
+    for source in range(group.n_fitted):
         dx, dy = shifts[source, -2], shifts[source, -1]
         last_x, last_y = previous[source, 0], previous[source, 1]
         length = step[source] = np.sqrt(dx * dx + dy * dy)
@@ -179,7 +179,7 @@ def _take_last_step(
     step: np.ndarray,
 ) -> None:
     """Take a step so short that what the kernels find after it follows from their derivatives, without a new look."""
-    for source in range(group.count):
+    for source in range(group.n_fitted):
         dx, dy = shifts[source, -2], shifts[source, -1]
         group.xy[source, 0] += dx
         group.xy[source, 1] += dy
@@ -187,7 +187,7 @@ def _take_last_step(
         for c in range(len(plane_of)):
             amplitudes[source, plane_of[c]] = shifts[source, plane_of[c]]
             seen[source, c, 0] += dx * seen[source, c, 1] + dy * seen[source, c, 2]
-            for other in range(group.count):
+            for other in range(group.n_fitted):
                 response = cross[source, c, other]
                 for q in range(6):
                     response[0, q] += shifts[other, -2] * response[1, q] + shifts[other, -1] * response[2, q]

@@ -84,8 +84,8 @@ def _close_pairs(these: np.ndarray, those: np.ndarray, radius: float, squares: n
 def close_pairs(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return (index in these, index in those, distance) for every pair of (x, y) positions within a radius."""
     side = 2 ** (len(those).bit_length() // 2 + 2)
-    positions = (np.ascontiguousarray(one, float) for one in (these, those))
-    find = partial(_close_pairs, *positions, float(radius), np.empty((side, side), np.int64))
+    these, those = np.ascontiguousarray(these, float), np.ascontiguousarray(those, float)
+    find = partial(_close_pairs, these, those, float(radius), np.empty((side, side), np.int64))
     i, j, distance = _collected(find, 32 * len(these)).T
     return i.astype(int), j.astype(int), distance.copy()
 

@@ -88,7 +88,7 @@ def covered_areas(
         if len(setup.nulls) and len({*own_psfs, *plane_psfs}) > 1:
             pixels, common = mix_tiers(pixels, own_valid, own_psfs, basis, plane_psfs, spread)
         else:
-            common = own_valid.all(axis=0)
+            common = np.logical_and.reduce(own_valid)
 
         filters = setup.filters(plane_psfs)
         y, x = (slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True))

@@ -1,5 +1,6 @@
 """The detection maps of a residual: amplitude and error for each spectrum, and what else stands out."""
 
+from collections.abc import Callable
 from functools import partial
 from operator import call, iadd
 
@@ -82,7 +83,7 @@ class DetectionMaps:
             self.weights = learn_weights(residual, weighted_counts, _OUTLIER_AFTER, stretch_for(float(area)))
 
         # Each long job comes first, so that the other threads have the tiles to do meanwhile.
-        jobs = [partial(self._combine, box) for box in residual.boxes]
+        jobs: list[Callable[[], object]] = [partial(self._combine, box) for box in residual.boxes]
         self.noise: LocalNoise = spread(
             call, [partial(LocalNoise, lattice, share, counts, residual.filters.sigma, taken), *jobs]
         )[0]

@@ -117,7 +117,8 @@ def _source_transforms(filters: FilterSet, stride: int, side: int) -> np.ndarray
     transforms = []
     for responses in filters.point_responses:
         stamps = np.zeros((len(responses), side, side))
-        np.add.at(stamps, (slice(None), wrapped[:, None], wrapped), responses[:, on_lattice][:, :, on_lattice])
+        for stamp, response in zip(stamps, responses, strict=True):
+            np.add.at(stamp, np.ix_(wrapped, wrapped), response[np.ix_(on_lattice, on_lattice)])
         transforms.append(fft.rfft2(stamps).real)
     return np.concatenate([transforms[psf] for psf in filters.psf_of])
 

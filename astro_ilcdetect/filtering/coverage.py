@@ -86,7 +86,7 @@ def band_sets(
 
     # Each place has three sets to choose from, as bits. Where the well-covered bands cannot meet the constraints,
     # poorly covered ones are better than none: first those that have the pixel itself.
-    most, choices = count(masks.any(axis=0)), np.zeros((3, *areas.shape), np.uint64)
+    most, choices = count(np.logical_or.reduce(masks)), np.zeros((3, *areas.shape), np.uint64)
     for bit, mask in enumerate(masks):
         has = count(mask)
         is_poorly_covered = has > _POORLY_COVERED * most

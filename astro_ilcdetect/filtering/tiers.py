@@ -82,7 +82,7 @@ def mix_tiers(
 
     Returns the bands that would give the same planes by mixing alone, and the pixels that every plane has.
     """
-    planes, common = np.zeros(bands.shape), valid.all(axis=0)
+    planes, common = np.zeros(bands.shape), np.logical_and.reduce(valid)
     for beam in dict.fromkeys(beams):
         rows = [plane for plane, own in enumerate(beams) if own == beam]
         for band in np.flatnonzero(basis.mix[rows].any(axis=0)):

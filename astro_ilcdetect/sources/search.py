@@ -124,7 +124,7 @@ class SourceSearch:
     def _spoilt_by(self, added: np.ndarray) -> bool:
         """Say whether sources of these strengths, which were in the maps at the last learning, have biased it."""
         count = len(self.points) + len(self.shaped)
-        return np.sum(added >= _SPOILS) > _FEW * count or len(added) > max(_CROWD * count, _HANDFUL)
+        return int(np.sum(added >= _SPOILS)) > _FEW * count or len(added) > max(_CROWD * count, _HANDFUL)
 
     def is_new(self, xy: np.ndarray) -> np.ndarray:
         """Say which peaks are not the centre of a source that is already off, nor one that was tried in vain."""
