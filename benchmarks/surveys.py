@@ -24,15 +24,23 @@ def millimetre():
     finders = {"adaptive, spectrum known": (known(), 2), "adaptive, default": (ilc.AdaptiveILCFinder(), 3)}
     finders["MILC"] = ilc.MILCFinder(spectrum="powerlaw:-0.6"), 3
     for name, (finder, target) in finders.items():
-        report(f"millimetre, {name}", time_ratio(partial(finder, cube), dao, 2), target)
+        report(f"millimetre, {name}", time_ratio(partial(finder, cube), dao), target)
     one, two = (partial(known(workers=count), cube) for count in (1, 2))
-    report("millimetre, speed-up on two threads", time_ratio(one, two, 1), 1.7, most=False)
+    report("millimetre, speed-up on two threads", time_ratio(one, two, 3), 1.7, most=False)
 
 
 def confused():
     cube = ilc.simulate.confused_sky(size=1024)[0]
     dao = partial(DAOStarFinder(15.0, 18.2 / 6), cube.data[-1])
     report("confused, adaptive", time_ratio(partial(ilc.AdaptiveILCFinder(), cube), dao, 1), 20)
+
+
+def scaling():
+    def searching(size):
+        cube = ilc.simulate.millimetre_sky(size=size)[0]
+        return partial(ilc.AdaptiveILCFinder(), cube)
+
+    report("millimetre, cost of ten times the pixels and sources", time_ratio(searching(2432), searching(768), 1), 11)
 
 
 def deblending():
@@ -68,5 +76,5 @@ def first_run():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(machine())
-    for measurement in (millimetre, confused, sphere, deblending, first_run):
+    for measurement in (millimetre, confused, sphere, scaling, deblending, first_run):
         measurement()
