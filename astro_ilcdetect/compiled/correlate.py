@@ -100,8 +100,9 @@ def _correlate(
     width, count, longest = plane.shape[1], len(terms.taps), terms.taps.shape[2]
     rows, columns = bottom - top, right - left
     span = columns + longest // stride + 1
-    lines = np.zeros((_ROWS, span * stride + _LANES))
-    phases = lines if stride == 1 else np.zeros(lines.shape)
+    pitch = span * stride + _LANES
+    lines = np.zeros((_ROWS, pitch))
+    phases = lines if stride == 1 else np.zeros((_ROWS, pitch))
     down, across = np.zeros((count, longest + 6 * stride)), np.zeros((count * stride, longest))
     for term in range(count):
         for t in range(longest):
@@ -122,7 +123,7 @@ def _correlate(
                 at, length = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
                 taps, add = across[term * stride + phase, :length], phase > 0 or not terms.opens[term]
                 for k in range(together):
-                    start = k * phases.shape[1] + at % stride * span + at // stride
+                    start = k * pitch + at % stride * span + at // stride
                     sum_taps(sums[k, terms.owner[term]], phases, start, 1, taps, add)
         # A kernel's terms largely cancel, so only their sum may be rounded to the precision of the result.
         for k in range(together):

@@ -65,7 +65,7 @@ def point_rows(search: SourceSearch, points: np.ndarray, own: np.ndarray, noise:
     rows["total_error"] = rows["amplitude_error"] = band_errors * inflation[:, None]
     rows["covariance"] = covariance * inflation[:, None, None] ** 2
     variance = residual.filters.sigma**2
-    rows["shape"], rows["shape_covariance"] = 0.0, _either_axis(points["size_error"] * variance)
+    rows["shape"], rows["shape_covariance"] = 0.0, _either_axis(points["size_error"] * search.size_scatter * variance)
     rows["widening"] = points["size"].mean(axis=1, keepdims=True) * variance
     return _finished(search, rows, points, own, noise)
 

@@ -1,6 +1,7 @@
 """The search of one residual: find, fit, choose a model, subtract, and look again."""
 
 import numpy as np
+from scipy import special
 
 from ..compiled import symmetric
 from ..estimation.detection import SUBTRACT, DetectionMaps
@@ -33,6 +34,7 @@ _NEGLIGIBLE, _URGENT = 0.2, 1.0
 _LOOKS_WIDE, _PLAINLY_MISSHAPEN = 2.8, 4.0
 _NEAR_THE_BAR = 0.7  # errors: so is one whose mean size is within this of what a round shape needs
 _MAY_DIFFER = 3.0  # sigmas: so is a very bright one whose planes disagree by this; a shape for each needs over twice it
+_ENOUGH_NARROW = 8  # points, from which the scatter of sizes is judged
 _CLOSE_PAIR = 2.5  # PSF sigmas within which two points may be one resolved source
 _FELT = 7.0  # PSF sigmas within which a point feels a change in a neighbour's shape
 #: PSF sigmas around the highest peak of some larger structure, within which its other peaks are not tried.
@@ -81,6 +83,18 @@ class SourceSearch:
     def outlines(self) -> Outlines:
         """Those of the points, and then of the shaped sources."""
         return Outlines.of(self.points, self.shaped, self.residual.filters.covariance)
+
+    @property
+    def size_scatter(self) -> float:
+        """How many times their errors the points' sizes scatter by, as they do under a steep background.
+
+        No source is narrower than the beam, so those that seem so show it. One error is taken off, for chance.
+        """
+        narrow = -_roundness(self.points)
+        narrow = narrow[narrow > 0]
+        if len(narrow) < _ENOUGH_NARROW:
+            return 1.0
+        return max(float(np.median(narrow) / special.ndtri(0.75) * (1 - len(narrow) ** -0.5)), 1.0)
 
     def _new_fitter(self) -> ShapeFitter:
         """Prepare to fit shapes with the present noise, and with what the sources so far show of their sizes."""
