@@ -11,8 +11,9 @@ from .single import SingleFinder, documented
 class AdaptiveILCFinder(SingleFinder):
     """Find sources with weights, over bands and spatial scales, that are learnt from the sky around each place.
 
-    This is the deepest finder, and needs no tuning. If nothing is nulled, each band keeps its own beam. Without
-    a spectrum it tries a bank that suits the bands, and names the best in the column ``best_spectrum``.
+    This is the deepest finder, and needs no tuning. Each band keeps its own beam, but for the few sharpest
+    when it nulls. Without a spectrum it tries a bank that suits the bands, and names the best in the column
+    ``best_spectrum``.
 
     Parameters
     ----------
