@@ -25,6 +25,10 @@ _ENOUGH = 30  # sources from which a colour and its scatter are learnt; with few
 _CROWDED = 6.0  # sigmas of the widest beam, at which two sources' overlap is 1e-4
 _SURE_SHAPE = 20.0  # the strength above which a shape is the source's own, and not a blend of faint ones
 _INSIDE = 2.5  # sigmas of a shaped source within which a position is part of it
+# A detection of this strength is placed to a third of so many PSF sigmas, so further than that it is somewhere else.
+_WELL_PLACED, _MISPLACED = 10.0, 0.45
+_BLEND = 2.0  # PSF sigmas from a detection, within which two sources could be what it is made of
+_RARE = 0.1  # of the detections
 _SCATTERS = np.geomspace(0.02, 3.0, 16)  # tried, as shares of a source's own flux and of the typical flux
 _CLIPPED = 4.0  # sigmas, beyond which a probe has met a source and not noise
 _LONE = 0.05  # the quantile of the errors that stands for a source with no close neighbour
@@ -74,10 +78,31 @@ def _with_detections(search: SourceSearch, xy: np.ndarray) -> tuple[np.ndarray, 
     given = Outlines(xy, np.tile(psf, (len(xy), 1, 1)), np.zeros(len(xy)))
     source, position, distance = found.near(given, _INSIDE)
     shapes, listed = np.zeros((len(xy), 3)), marked(len(found.xy), source[distance < UNRESOLVED])
+    listed &= ~_are_other_sources(search, xy, listed)
     is_alone = np.bincount(source, minlength=len(found.xy))[source] == 1
-    takes_shape = is_alone & (distance < UNRESOLVED) & (found.strength[source] > _SURE_SHAPE)
+    takes_shape = is_alone & (distance < UNRESOLVED) & listed[source] & (found.strength[source] > _SURE_SHAPE)
     shapes[position[takes_shape]] = own_shapes[source[takes_shape]]
     return np.r_[xy, found.xy[~listed]], np.r_[shapes, own_shapes[~listed]]
+
+
+def _are_other_sources(search: SourceSearch, xy: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """Say which detections, though near given positions, are neither one of those nor a blend of two.
+
+    A galaxy that is bright only in a coarse band may be missing from the list, and would give its flux to a neighbour.
+    """
+    found = search.outlines
+    judged = np.flatnonzero(listed & (found.strength > _WELL_PLACED))
+    source, position, _ = neighbours(found.xy[judged], xy, _BLEND * search.sigma)
+    apart = np.zeros(len(listed), bool)
+    for index, one in enumerate(judged):
+        # The nearest point on the line between each pair of positions, a position and itself included.
+        start = (xy[position[source == index]] - found.xy[one])[:, None]
+        along = start.swapaxes(0, 1) - start
+        share = np.clip(-np.sum(start * along, axis=2) / (np.sum(along**2, axis=2) + TINY), 0, 1)
+        distances = np.linalg.norm(start + share[..., None] * along, axis=2)
+        apart[one] = distances.min(initial=np.inf) > _MISPLACED * search.sigma
+    # If many seem so, it is the given positions that are off.
+    return apart & (len(judged) >= _ENOUGH) & (apart.sum() < _RARE * len(judged))
 
 
 def _fit_bands(

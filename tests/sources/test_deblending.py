@@ -3,7 +3,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
-from helpers import SPECTRUM, make, noise, spots, xy
+from helpers import SPECTRUM, grid_positions, make, noise, spots, xy
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect import SourceFlags
@@ -45,3 +45,17 @@ def test_a_confused_field():
     errors = [(rows["band_flux"] - truth["band_total_flux"]).value for rows in (alone, together)]
     assert np.all(np.nanstd(errors[1], axis=0) < 0.75 * np.nanstd(errors[0], axis=0))
     assert 0.88 < np.mean(np.abs(errors[1]) < 2 * together["band_flux_err"].value) < 0.99
+
+
+@pytest.mark.parametrize("offset", [0.0, 1.2])
+def test_a_source_that_is_missing_from_the_list_keeps_its_flux_unless_the_whole_list_is_off(offset):
+    first, sigmas = grid_positions(0, 300, 36), (1.6, 2.4)
+    places, missing = np.r_[first, first + np.array([0, 10])], first[20] + [2.2, 0]
+    data = noise(0, (2, 300, 300)) + [20 * spots((300, 300), places, sigma) for sigma in sigmas]
+    data[1] += 200 * spots((300, 300), missing, sigmas[1])
+    finder = ilc.AdaptiveILCFinder(fwhm=[2.3548 * sigma for sigma in sigmas], spectrum=[1, 1])
+    amplitudes = np.asarray(finder.measure(data, places + np.array([offset, 0]), deblend=True)["band_amplitude"])
+    if offset:
+        assert np.median(amplitudes) > 16  # no source gives its flux to its own detection
+    else:
+        assert amplitudes[20, 1] == pytest.approx(20, abs=25)  # with the neighbour's, it is 180
