@@ -7,6 +7,7 @@ from ..compiled.shape_fit import Modes, as_parts
 from ..compiled.stamps import cut_stamps
 from ..filtering.residual import Residual
 from ..filtering.resolved import transform
+from ..pieces import spans
 from .errors import ErrorMaps
 from .noise import TINY
 
@@ -18,6 +19,7 @@ _HIGHEST_WAVE = 0.9 * np.pi  # radians for each pixel; nearer the Nyquist limit 
 # Stamps along each axis: enough to span this many PSF sigmas, which gives the power at the beam's scale to a few per
 # cent; but at least so many, for the sake of the longest waves.
 _SPAN, _LEAST_STAMPS = 160.0, 5
+_STAMPS_AT_ONCE = 13
 _OUTLIER = 2.0  # times the median power, above which a stamp holds a source and not only noise
 # Where noise is smoothed by the beam, weighting by it would fit a source's core and miss its wings. So beyond the
 # wavenumber at which the beam falls to this, noise is taken to fall no further.
@@ -104,7 +106,8 @@ class StampNoise:
         """Return the (ring, plane, plane) power of one pixel, and the ``error`` that goes with it."""
         residual = self._residual
         centres = self._sample_centres()
-        modes, share = self._transforms(centres)
+        parts = residual.spread(self._transforms, [centres[part] for part in spans(len(centres), _STAMPS_AT_ONCE)])
+        modes, share = (np.concatenate(one) for one in zip(*parts, strict=True))
         whole = share >= 0.8 * share.max()
         errors = self._error.at(centres[whole])[0]
         typical = float(np.median(errors))

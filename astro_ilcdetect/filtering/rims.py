@@ -112,8 +112,8 @@ class LatticeTile:
         mask without those repeats.
         """
         filters, stride = self.filters, self.lattice.stride
-        valid, rows, columns = without_repeats(valid, stride, filters.reach)
-        count = np.empty((rows[-1] + 1, columns[-1] + 1))
+        valid, rows, columns = without_repeats(valid > 0, stride, filters.reach)
+        valid, count = valid.astype(float), np.empty((rows[-1] + 1, columns[-1] + 1))
         everywhere, gains = (slice(0, count.shape[0]), slice(0, count.shape[1])), []
         waste = _WASTE / stride**2 * count.size / np.prod(self.shape)
         for psf, index in np.ndindex(len(filters.psfs), filters.n_scales):
