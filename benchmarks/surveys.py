@@ -16,9 +16,14 @@ from photutils.detection import DAOStarFinder
 import astro_ilcdetect as ilc
 
 
+def millimetre_cube(size):
+    """Return the sky with its beams in pixels. With its WCS, a wide field would be cut into zones, each with a halo."""
+    cube = ilc.simulate.millimetre_sky(size=size)[0]
+    return ilc.BandCube(cube.data.astype(np.float32), unit="uK_CMB", frequencies=cube.frequencies, fwhm=[4.1, 2.8, 2.0])
+
+
 def millimetre():
-    cube = ilc.simulate.millimetre_sky(size=2048)[0]
-    cube = ilc.BandCube(cube.data.astype(np.float32), unit="uK_CMB", frequencies=cube.frequencies, fwhm=[4.1, 2.8, 2.0])
+    cube = millimetre_cube(2048)
     dao = partial(DAOStarFinder(120.0, 4.1), cube.data[0])  # 5 times the white noise
     known = partial(ilc.AdaptiveILCFinder, spectrum="powerlaw:-0.6")
     finders = {"adaptive, spectrum known": (known(), 2), "adaptive, default": (ilc.AdaptiveILCFinder(), 3)}
@@ -36,11 +41,8 @@ def confused():
 
 
 def scaling():
-    def searching(size):
-        cube = ilc.simulate.millimetre_sky(size=size)[0]
-        return partial(ilc.AdaptiveILCFinder(), cube)
-
-    report("millimetre, cost of ten times the pixels and sources", time_ratio(searching(2432), searching(768), 1), 11)
+    small, large = (partial(ilc.AdaptiveILCFinder(), millimetre_cube(size)) for size in (768, 2432))
+    report("millimetre, cost of ten times the pixels and sources", time_ratio(large, small, 3), 11)
 
 
 def deblending():
