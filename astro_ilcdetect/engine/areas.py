@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..filtering.constraints import make_basis
 from ..filtering.coverage import band_sets, find_valid
 from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice, spacing
-from ..filtering.matching import matching_kernel, noise_gain, smooth_band
+from ..filtering.matching import matching_kernel, smooth_band
 from ..filtering.residual import Residual, margin
-from ..filtering.tiers import coverage_of_tiers, mix_tiers, smoothed_noise
+from ..filtering.tiers import coverage_of_tiers, mix_tiers
+from ..filtering.white_noise import smoothed_noise
 from ..physics.beams import Beam
 from ..pieces import Box, Spread, cover, shape_of, widened
 from .blocks import Arrays, SkyBlock
@@ -76,8 +78,12 @@ def covered_areas(
     kernels = [matching_kernel(*both) for both in zip(native, psfs, strict=True)]
     if any(image is not None for image in kernels):
         bands = _match(bands, valid, kernels, len(set(psfs)) == 1, spread)
-        if errors is not None and setup.degree is not None:
-            errors = errors * _noise_gains(kernels, setup.filters(psfs))
+    is_smoothed = bands is not images or setup.blur > 0 or setup.noise is not None
+    if errors is not None and is_smoothed and setup.degree is not None:
+        # The paper's finders have one kernel, so a factor for each band says what smoothing does to its noise.
+        filters, unmixed = setup.filters(psfs), make_basis(None, setup.nulls[:0])
+        gains = np.sqrt(smoothed_noise(filters, unmixed, list(native), setup.blur).gram / filters.white_gram)
+        errors = errors * gains.astype(np.float32)
 
     covered = valid if setup.noise is None else coverage_of_tiers(bands, valid, psfs, spread)
     for used, served, box in _pieces(setup, block, bands, covered, psfs):
@@ -96,8 +102,8 @@ def covered_areas(
         sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
         pixels, common = np.ascontiguousarray(pixels), np.ascontiguousarray(common)
         residual = Residual(pixels, common, sigma, filters, basis, lattice, spread, scatter)
-        if sigma is not None and setup.noise is not None:
-            residual.white = smoothed_noise(filters, basis, [native[band] for band in used])
+        if sigma is not None and is_smoothed and setup.degree is None:
+            residual.white = smoothed_noise(filters, basis, [native[band] for band in used], setup.blur)
         if residual.usable.any():
             offset = np.array([x.start, y.start]) - residual.margin
             yield CoveredArea(residual, used, box, offset, served, block, images)
@@ -141,9 +147,3 @@ def _match(
     if are_alike:  # each would lose a rim of its own width, and each rim would be a search of its own
         valid[smoothed] = valid[smoothed].all(axis=0)
     return matched
-
-
-def _noise_gains(kernels: list[np.ndarray | None], filters: FilterSet) -> np.ndarray:
-    """Return how smoothing scales each band's white noise, as the paper's filter sees it."""
-    gains = [1.0 if image is None else noise_gain(image, filters.scales[0][0].image) for image in kernels]
-    return np.array(gains, np.float32)[:, None, None]

@@ -52,6 +52,7 @@ class FilterSetup:
     dilution: np.ndarray  #: the factor by which resampling from HEALPix lowers a source's peak in each band
     healpix_pixel: float | None  #: in steradians
     noise: np.ndarray | None  #: if the adaptive finder nulls: each band's, roughly, as it would be at one beam
+    blur: float  #: the variance by which resampling from HEALPix smooths, in a tile's pixels
 
     def feasible(self, bands: np.ndarray) -> bool:
         """Say whether some of the bands can meet the constraints."""
@@ -204,9 +205,10 @@ def resolve_settings(
 
     dilution = np.array([psf.area for psf in psfs]) / areas
     pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
+    blur = BLUR * description.grid.oversampling**2 if isinstance(description.grid, HealpixGrid) else 0.0
     brightness, hertz = description.brightness, description.hertz
     return FilterSetup(
-        beams, spectra, tuple(named), nulls, degree, window, scales, brightness, hertz, dilution, pixel, noise
+        beams, spectra, tuple(named), nulls, degree, window, scales, brightness, hertz, dilution, pixel, noise, blur
     )
 
 

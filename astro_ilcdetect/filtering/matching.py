@@ -79,12 +79,6 @@ def _convolve(plane: np.ndarray, image: np.ndarray) -> np.ndarray:
     return correlate(np.pad(plane, [(y, y), (x, x)]), _terms(image), (y, x), plane.shape)[0]
 
 
-def noise_gain(image: np.ndarray, filter_image: np.ndarray) -> float:
-    """Return how a smoothing kernel scales the white noise that a filter lets through."""
-    padded = np.pad(filter_image, max(image.shape) // 2)
-    return float(np.linalg.norm(_convolve(padded, image)) / np.linalg.norm(filter_image))
-
-
 def fill_holes(plane: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the plane, zero where invalid, but with single bad pixels filled in; and what is then filled or valid."""
     plane, three = np.where(valid, plane, 0.0).astype(float), np.ones(3)

@@ -6,14 +6,12 @@ cleaned with smoothed copies of the sharper bands. So each plane has the beam of
 """
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import linalg
 
 from ..physics.beams import Beam
 from ..pieces import Spread
 from .constraints import Basis, independent, make_basis
-from .design import FilterSet
 from .matching import common_beam, matching_kernel, smooth_band
-from .white_noise import WhiteNoise
 
 _WIDER = 1.3  # a beam up to this much wider joins the tier below: the kernels win back so little smoothing
 
@@ -93,28 +91,3 @@ def mix_tiers(
             for plane in rows:
                 planes[plane] += basis.mix[plane, band] * image
     return np.tensordot(basis.unmix, planes, 1).astype(bands.dtype), common
-
-
-def smoothed_noise(filters: FilterSet, basis: Basis, native: list[Beam]) -> WhiteNoise:
-    """Follow white noise in bands of some ``native`` beams through their smoothing to each PSF, and its kernels."""
-    smoothing = {
-        (band, psf): matching_kernel(native[band], filters.psfs[psf])
-        for band, psf in np.ndindex(len(native), len(filters.psfs))
-        if basis.mix[filters.psf_of == psf, band].any()
-    }
-    side = 2 * filters.reach + max((max(image.shape) for image in smoothing.values() if image is not None), default=1)
-
-    def transform(image: np.ndarray) -> np.ndarray:
-        return fft.fft2(fft.ifftshift(np.pad(image, [((side - length) // 2,) * 2 for length in image.shape])))
-
-    kernels = np.array([[transform(scale.image) for scale in scales] for scales in filters.scales])
-    grams = []
-    for band in range(len(native)):
-        seen = np.zeros_like(kernels)
-        for psf in range(len(kernels)):
-            if (band, psf) in smoothing:
-                image = smoothing[band, psf]
-                seen[psf] = kernels[psf] if image is None else kernels[psf] * transform(image).conj()
-        rows = seen.reshape(-1, side**2)
-        grams.append((rows @ rows.conj().T).real / side**2)
-    return WhiteNoise(np.einsum("pb,pt->btp", basis.mix, np.eye(len(kernels))[filters.psf_of]), np.array(grams))

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.nddata import StdDevUncertainty
 from astropy_healpix import HEALPix
 from helpers import FWHM, SPECTRUM, make, matched, noise, sky_wcs, spots, write_image, xy
 
@@ -201,3 +202,14 @@ def test_bright_points_stay_points_at_every_latitude():
     assert np.count_nonzero(rows["size_major"]) <= 1
     np.testing.assert_allclose(rows["band_total_amplitude"], 500, rtol=0.025)
     assert np.all(others["flags"] & ilc.SourceFlags.NEAR_BRIGHT)  # resampling ripples by under 1 % of a source
+
+
+@pytest.mark.parametrize("kind", ["adaptive", "milc"])
+@pytest.mark.parametrize("width", [2.3, 3.5])
+def test_stated_errors_follow_the_noise_through_the_resampling(kind, width):
+    grid = HEALPix(128, "ring", "galactic")
+    bands = {"frame": "galactic", "order": "ring", "fwhm": width * grid.pixel_resolution}
+    cube = ilc.HealpixCube(noise(0, (1, grid.npix)), uncertainty=StdDevUncertainty(np.ones((1, grid.npix))), **bands)
+    places = grid.healpix_to_skycoord(np.arange(0, grid.npix, 97))
+    rows = make(kind, fwhm=None, spectrum=[1.0], noise="white").measure(cube, places)
+    assert np.std(rows["significance"]) == pytest.approx(1, abs=0.05)
