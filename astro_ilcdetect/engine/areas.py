@@ -55,11 +55,14 @@ class CoveredArea:
 
     def owns(self, xy: np.ndarray) -> np.ndarray:
         """Say which image positions it answers for."""
-        owned = self.block.owns(xy)
+        return self.block.owns(xy) & self.serves(xy)
+
+    def serves(self, xy: np.ndarray) -> np.ndarray:
+        """Say at which image positions its set of bands is the one to use."""
         if self.served is None:
-            return owned
+            return np.ones(len(xy), bool)
         at = np.floor(xy[:, ::-1] + 0.5) - [side.start for side in self.block.box]
-        return owned & self.served[*np.clip(at, 0, np.subtract(self.served.shape, 1)).astype(int).T]
+        return self.served[*np.clip(at, 0, np.subtract(self.served.shape, 1)).astype(int).T]
 
 
 def covered_areas(

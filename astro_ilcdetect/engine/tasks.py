@@ -103,7 +103,7 @@ def measure(
     index, xy = block.locate(positions)
     results = []
     for area in covered_areas(setup, block, arrays, spread):
-        if (here := area.owns(xy)).any():
+        if (here := area.serves(xy)).any():
             search = _searched(area, noise)
             rows = forced_rows(search, noise, xy[here] - area.offset)
             if together:
