@@ -62,8 +62,8 @@ def test_three_confused_bands_see_nearly_as_deep_as_the_best_or_deeper(redshift)
     def median_significance(bands):
         return np.median(ilc.AdaptiveILCFinder(bands=bands).measure(cube, places)["significance"])
 
-    # The bank may give up 5 % of a spectrum's significance, and weights learnt on so small a map as much again.
-    assert median_significance(None) > 0.9 * max(median_significance([band]) for band in range(3))
+    # The bank may give up 5 % of a spectrum's significance.
+    assert median_significance(None) > 0.95 * max(median_significance([band]) for band in range(3))
 
 
 def test_a_costly_common_beam_is_warned_of():
