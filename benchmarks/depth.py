@@ -58,7 +58,7 @@ def wmap():
     report("WMAP: confirmed rows before the sixth unconfirmed", confirmed, 144, most=False)
 
 
-def herschel(seed, trials=10):
+def herschel(seed, trials=15):
     """Give the share of injected galaxies of 30 mJy that are found in a real field."""
     real_maps("herschel")
     field, default = yardstick("herschel"), ilc.AdaptiveILCFinder()
