@@ -11,7 +11,7 @@ import numpy as np
 from .elimination import clear, eliminate
 from .figures import LANES, Window, find_runs
 from .fit_kernels import FilterArrays, Group, Scratch, look, make_scratch
-from .jit import helper, kernel
+from .jit import cache_folder, helper, kernel
 
 FREE, FIXED, REMOVED = range(3)
 _MOST_STEPS = 20
@@ -258,3 +258,9 @@ def fit_groups(planes: np.ndarray, kernels: FilterArrays, members: GroupArrays, 
     scratch = make_scratch(kernels, np.diff(starts).max(), (high - low).max())
     plane_of = np.repeat(np.arange(len(planes) - 1), kernels.tapers.shape[1])
     _fit_groups(planes, kernels, members, starts, counts, patches, plane_of, scratch)
+
+
+def awaits_caching() -> bool:
+    """Say whether the fit can be kept in the cache, and is not there yet."""
+    folder = cache_folder()
+    return folder is not None and not any(folder.rglob("fit_solver.*.nbi"))

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from ..compiled import fit_solver, shape_fit
-from ..compiled.jit import cache_folder
 from ..compiled.stamps import cut_stamps
 from ..filtering.design import as_arrays, paper_filters
 from ..physics.beams import GaussianBeam
@@ -22,8 +21,7 @@ from ..physics.beams import GaussianBeam
 @contextmanager
 def head_start(cores: int) -> Iterator[subprocess.Popen | None]:
     """Start the second process, if there is a core for it and the fits are not yet compiled. It ends with the block."""
-    folder = cache_folder()
-    if cores < 2 or folder is None or any(folder.rglob("fit_solver.*.nbi")):
+    if cores < 2 or not fit_solver.awaits_caching():
         yield None
         return
     package = str(Path(__file__).parents[2])

@@ -42,7 +42,7 @@ def test_the_second_process_runs_only_if_it_can_help_and_ends_with_the_run(tmp_p
     head_start.compile_fits()
     with head_start.head_start(2) as process:
         assert process is None  # all is compiled
-    monkeypatch.setattr(head_start, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(fit_solver, "cache_folder", lambda: tmp_path)
     with head_start.head_start(1) as process:
         assert process is None
     with head_start.head_start(2) as process:
