@@ -83,10 +83,9 @@ class DetectionMaps:
             self.weights = learn_weights(residual, weighted_counts, _OUTLIER_AFTER, stretch_for(float(area)))
 
         # Each long job comes first, so that the other threads have the tiles to do meanwhile.
-        jobs: list[Callable[[], object]] = [partial(self._combine, box) for box in residual.boxes]
-        self.noise: LocalNoise = spread(
-            call, [partial(LocalNoise, lattice, share, counts, residual.filters.sigma, taken), *jobs]
-        )[0]
+        jobs: list[Callable[[], object]] = [partial(LocalNoise, lattice, share, counts, residual.filters.sigma, taken)]
+        jobs += [partial(self._combine, box) for box in residual.boxes]
+        self.noise: LocalNoise = spread(call, jobs)[0]
         self.on_trial = is_first and self.noise.samples < _FEW_SAMPLES
 
         measured, patterns = 1 if is_first else len(self.amplitude), self._patterns()

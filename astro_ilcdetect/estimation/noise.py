@@ -164,9 +164,8 @@ class LocalNoise:
         """
         power = CellPower(plane, pattern, misfit, self._share, self._own_counts, self._peak_radius)
         kept = 1 - _FADED * min(mixed, _MOST_MIXED)
-        return np.sqrt(self._variance(power, kept, floor / float(pattern.min()) ** 2)) * small_sample_factor(
-            self.samples
-        )
+        variance = self._variance(power, kept, floor / float(pattern.min()) ** 2)
+        return np.sqrt(variance) * small_sample_factor(self.samples)
 
     def _variance(self, power: CellPower, kept: float, floor: float) -> np.ndarray:
         """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
