@@ -47,10 +47,8 @@ def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
         ("inflation", float),  # of its error, by fitting its position and its neighbours
         ("size", float, 2),  # to first order, its variance beyond the PSF's, over the PSF's: least and greatest
         ("size_error", float),
-        (
-            "unexplained",
-            float,
-        ),  # the χ² of each free plane's own shift and size, less what noise gives, over its scatter
+        # The χ² of each free plane's own shift and size, less what noise gives, over its scatter.
+        ("unexplained", float),
         ("converged", bool),
         ("disturbed", bool),  # whether its neighbours have changed since it was fitted
         ("group", int),

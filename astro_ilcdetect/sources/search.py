@@ -21,10 +21,8 @@ _MOST_SWEEPS, _MOST_REFITS = 16, 5  # of the points' fits, and of the shapes', u
 _RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
 _SPOILS = 10.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
 _FEW = 1e-3  # of the sources: a crowd is never rid of so many late arrivals, and they bias little of it
-_CROWD, _HANDFUL = (
-    0.2,
-    20,
-)  # faint sources bias it too, once they are this share of all, and more than chance would give
+# Faint sources bias it too, once they are this share of all, and more than chance would give.
+_CROWD, _HANDFUL = 0.2, 20
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
 # In sigmas of the noise. A point that its neighbours disturb by the first is fitted again before the search ends, and
 # one that they disturb by the second, at once.
