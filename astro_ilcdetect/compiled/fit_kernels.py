@@ -25,6 +25,7 @@ class FilterArrays(NamedTuple):
     inner_half: np.ndarray
     fitted: np.ndarray  #: the background's, of `MONOMIALS`
     bend: np.ndarray  #: a Gaussian taper's share of its kernel, and its inverse variances along x and y
+    response: np.ndarray  #: (PSF, scale): that of each kernel to its PSF, in a whole window, before it is scaled
     sigma: float
 
 
@@ -134,12 +135,14 @@ def look(
     again: bool,
     seen: np.ndarray,
     cross: np.ndarray,
+    visible: np.ndarray,
 ) -> None:
     """Apply every source's kernels, and their derivatives, at its present position.
 
     ``seen`` (source, channel, derivative) is what they find in the pixels, with the group's sources put back. ``cross``
     (source, channel, other source, its derivative, derivative) is what they find in each source. Channels have unit
-    response to their own source. Looking ``again`` at a group reuses what does not depend on the positions.
+    response to their own source; ``visible`` gets each source's least response before that scaling, over a whole
+    window's. Looking ``again`` at a group reuses what does not depend on the positions.
     """
     figures, columns, probe, runs, ones, sums, products, gram, solved, shares, in_pixels, background = scratch
     tables, ranks, _ = kernels.profiles
@@ -186,6 +189,8 @@ def look(
                 for family in range(families):
                     _take_off(in_sources, products[1 + family, families:], shares[family])
                 to_unit = 1 / in_sources[source, 0, 0]
+                share = in_sources[source, 0, 0] / kernels.response[psf, scale]
+                visible[source] = min(visible[source], share) if psf or scale else share
 
                 for plane in range(len(kernels.psf_of)):
                     if kernels.psf_of[plane] != psf:

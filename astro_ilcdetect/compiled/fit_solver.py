@@ -36,6 +36,7 @@ class GroupArrays(NamedTuple):
     response: np.ndarray  #: (derivative, derivative): what they would find of its own derivatives, under ``pull``
     joint: np.ndarray  #: the diagonal of the inverse of the group's response, for amplitude, x and y
     step: np.ndarray  #: the last step, in pixels
+    visible: np.ndarray  #: the least of its kernels' responses to it, over what they would be in whole windows
 
 
 @helper
@@ -229,7 +230,7 @@ def _fit_groups(
 
         damping = 1.0
         for attempt in range(_MOST_STEPS + 1):
-            look(planes, kernels, group, scratch, attempt > 0, seen, cross)
+            look(planes, kernels, group, scratch, attempt > 0, seen, cross, members.visible[first:])
             _solve_amplitudes(seen, cross, to_planes, plane_of, fixed_matrix, fixed_solution)
             for i in range(fixed):
                 amplitudes.flat[i] = fixed_solution[i, 0]

@@ -256,4 +256,5 @@ def as_arrays(filters: FilterSet) -> FilterArrays:
             scale = filters.scales[psf][index]
             y, x = (-2 * np.log(taps[len(taps) // 2 + 1]) for taps in scale.taper)
             bend[psf, index] = scale.inner_image.sum() / np.outer(*scale.taper).sum(), x, y
-    return FilterArrays(filters.profiles, filters.psf_of, tapers, half, inner, fitted, bend, filters.sigma)
+    response = np.array([[scale.response for scale in scales] for scales in filters.scales])
+    return FilterArrays(filters.profiles, filters.psf_of, tapers, half, inner, fitted, bend, response, filters.sigma)

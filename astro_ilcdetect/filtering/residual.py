@@ -236,10 +236,9 @@ class Residual:
 
     def is_usable(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions have windows with enough valid pixels for a fit."""
-        points = self.lattice.to_points(xy)
-        return (
-            ndimage.map_coordinates(self.usable.view(np.uint8), points, float, order=1, mode="nearest") > _LEAST_USABLE
-        )
+        usable, points = self.usable.view(np.uint8), self.lattice.to_points(xy)
+        # The lattice may end with the data, so beyond it nothing is usable.
+        return ndimage.map_coordinates(usable, points, float, order=1, mode="grid-constant") > _LEAST_USABLE
 
     def noise_share(self, xy: np.ndarray, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the share of its noise that each point keeps once sources are fitted here, and each cell's loss."""

@@ -15,6 +15,8 @@ from .profiles import sample
 
 #: A point is left out where missing pixels raise its noise by more than this.
 MOST_NOISE_GAIN = 4.0
+#: A kernel that keeps less than this share of its response to a source does not see it.
+LEAST_RESPONSE = 0.01
 _WASTE = 4000  # pixels: the slower path on so many costs about what another box does
 
 
@@ -146,7 +148,7 @@ class LatticeTile:
             power = power + symmetric.quadratic(gram_squared, share) - 2 * np.sum(share * inner_tapered, axis=0)
             gain = np.sqrt(power) / (response * scale.norm)
             # The moments are approximate, so a response that they cannot resolve counts as none.
-            sound = (gain > 0.5) & (gain < 1e3) & (response > 0.01 * scale.response)
+            sound = (gain > 0.5) & (gain < 1e3) & (response > LEAST_RESPONSE * scale.response)
             shares = np.where(sound, np.vstack([np.ones_like(response), -share]) / response, 0.0)
         return shares.reshape(-1, *shape), np.where(sound, gain, np.inf).reshape(shape)
 

@@ -49,6 +49,7 @@ def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
         ("size_error", float),
         # The χ² of each free plane's own shift and size, less what noise gives, over its scatter.
         ("unexplained", float),
+        ("visible", float),  # the least of its kernels' responses to it, over what they would be in whole windows
         ("converged", bool),
         ("disturbed", bool),  # whether its neighbours have changed since it was fitted
         ("group", int),

@@ -76,12 +76,13 @@ def _fit(
         response=np.zeros((count, 6, 6)),
         joint=np.zeros((count, 3)),
         step=np.zeros(count),
+        visible=np.zeros(count),
     )
     fit_groups(residual.planes, as_arrays(filters), fitted, starts)
 
     failed = ~np.isfinite(fitted.left).all(axis=(1, 2))
     fitted.amplitudes[failed] = fitted.left[failed] = 0.0
-    points["xy"], points["planes"] = fitted.xy, fitted.amplitudes
+    points["xy"], points["planes"], points["visible"] = fitted.xy, fitted.amplitudes, fitted.visible
     points["channels"] = fitted.left[:, 0] + np.repeat(fitted.amplitudes, filters.n_scales, axis=1)
     local = LocalWeights(residual, detection, points["xy"])
     local.assess(points)

@@ -7,6 +7,7 @@ from ..compiled import symmetric
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..estimation.noise import TINY
 from ..filtering.residual import Residual
+from ..filtering.rims import LEAST_RESPONSE
 from .misfit import Misfit
 from .model import LINK, SHAPE_LINK, UNRESOLVED, Outlines, new_points, new_shaped, off_centre
 from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
@@ -238,10 +239,13 @@ class SourceSearch:
             points["disturbed"][rows] = False
             before = points.take(rows)
             after = points[rows] = fit_points(self.residual, self.detection, before)
-            doomed = self._doomed(rows)
+            doomed, lost = self._doomed(rows)
+            # The amplitude of a point that is lost may be anything, and so may those that were fitted with it.
+            spoilt = np.isin(after["group"], after["group"][lost]) & ~doomed
+            after[spoilt] = points[rows[spoilt]] = before[spoilt]
             after["planes"][doomed] = 0.0
             change = self._change(before, after)
-            matters = (change > _NEGLIGIBLE) | doomed | self.detection.on_trial
+            matters = ((change > _NEGLIGIBLE) | doomed | self.detection.on_trial) & ~spoilt
             self._replace(rows[matters], after.compress(matters))
 
             movers = np.flatnonzero(matters)
@@ -257,8 +261,11 @@ class SourceSearch:
                 kept = ~marked(len(points), rows[doomed])
                 self.points, active = points.compress(kept), active[kept]
 
-    def _doomed(self, rows: np.ndarray) -> np.ndarray:
-        """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another."""
+    def _doomed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another.
+
+        Also says which are *lost*: so far off the data that a wing can explain anything, given a large amplitude.
+        """
         points, on_trial, close = self.points.take(rows), self.detection.on_trial, UNRESOLVED * self.sigma
         strength = np.nan_to_num(points["strength"])
         i, j, _ = neighbours(points["xy"], self.points["xy"], close)
@@ -267,12 +274,11 @@ class SourceSearch:
         merged |= marked(len(rows), neighbours(points["xy"], self.shaped["xy"], close)[0])
         weak = strength <= (0 if on_trial else _KEEP)
         strayed = off_centre(points) & ~points["converged"] & (strength < 2 * SUBTRACT) & (not on_trial)
-        # Off the data a point's wing can explain anything, given a large enough amplitude.
-        strayed |= ~self.residual.is_usable(points["xy"])
-        bad = np.flatnonzero(merged | weak | strayed)
-        bad = bad[np.argsort(strength[bad])]
+        lost = ~(self.residual.is_usable(points["xy"]) & (points["visible"] > LEAST_RESPONSE))
+        bad = np.flatnonzero(merged | weak | strayed | lost)
+        bad = bad[np.lexsort([strength[bad], ~lost[bad]])]
         first_of_group = np.unique(points["group"][bad], return_index=True)[1]
-        return marked(len(rows), bad[first_of_group])
+        return marked(len(rows), bad[first_of_group]), lost
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Return about how many sigmas the new models differ by from those now subtracted."""

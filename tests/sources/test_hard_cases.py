@@ -65,6 +65,19 @@ def test_an_extended_blob_gives_no_clean_rows(kind, peak, width):
     assert len(table) < 12
 
 
+@pytest.mark.parametrize(("seed", "top"), [(0, 594), (1, 495), (3, 396)])
+def test_fits_that_leave_a_crowded_map_do_not_spoil_it(seed, top):
+    """These strips end with the lattice, and have sources whose fits run off that edge."""
+    cube, truth = ilc.simulate.confused_sky(seed, size=900)
+    strip = ilc.BandCube(cube.data[:, top : top + 99], unit=cube.unit, frequencies=cube.frequencies)
+    table = ilc.AdaptiveILCFinder(fwhm=[6.05, 4.15, 3.03])(strip)
+    assert np.abs(table["band_amplitude"].value).max() < 1.2 * strip.data.max()
+    places = xy(truth) - [0, top]
+    bright = places[(truth["band_total_amplitude"].value[:, -1] > 50) & (np.abs(places[:, 1] - 49) < 48)]
+    distances = np.linalg.norm(bright[:, None] - xy(table), axis=2).min(axis=1)
+    assert np.mean(distances < 1.5) > 0.9
+
+
 def test_a_source_on_a_pixel_corner_is_one_row(kind):
     exactly(make(kind)(scene([80.5, 70.5], 50)), [80.5, 70.5], 0.1)
     exactly(make(kind)(SPECTRUM[:, None, None] * spots((160, 160), [79.5, 79.5])), [79.5, 79.5], 1e-3)
