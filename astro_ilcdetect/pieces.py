@@ -7,6 +7,8 @@ import numpy as np
 
 #: The rows and columns of part of an image.
 Box = tuple[slice, slice]
+#: The same as top, bottom, left and right, as kernels take it.
+Bounds = tuple[int, int, int, int]
 #: Calls a function on every item, perhaps on several threads, and returns the results in order.
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
@@ -37,8 +39,8 @@ def shape_of(box: Box) -> tuple[int, int]:
     return box[0].stop - box[0].start, box[1].stop - box[1].start
 
 
-def bounds_of(box: Box) -> tuple[int, int, int, int]:
-    """Return a box's top, bottom, left and right, as kernels take it."""
+def bounds_of(box: Box) -> Bounds:
+    """Return a box's top, bottom, left and right."""
     return box[0].start, box[0].stop, box[1].start, box[1].stop
 
 

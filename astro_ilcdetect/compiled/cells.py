@@ -2,39 +2,80 @@
 
 import numpy as np
 
-from .jit import kernel
-from .simd import NARROW, WIDE, fill, larger, load, load_some, magnitude, root, store, store_some
-from .sums import gather, room, row_products
+from ..pieces import Bounds
+from .jit import helper, kernel
+from .simd import WIDE, fill, larger, like, load, load_some, magnitude, prefetch, root, store, store_some
+from .sums import sum_runs
 from .symmetric import pair
+
+_RUN = 64  # columns whose products are taken at once; they stay in the processor's fastest cache
+_NO_GAIN = 1e-3  # stands in beyond the last column; a real gain is above a half
+
+
+@helper
+def _weigh_points(
+    channels: np.ndarray, gain: np.ndarray, start: int, width: int, points: np.ndarray, largest: np.ndarray
+) -> None:
+    """Fill ``points`` (channel, row, column) with so many columns of the channels over the gain squared."""
+    count, rows, pitch = points.shape
+    for row in range(rows):
+        for x in range(0, width, WIDE):
+            at = start + row * gain.shape[1] + x
+            raised = like(points, larger(load_some(gain, at, WIDE, width - x), _NO_GAIN))
+            weights = 1.0 / (raised * raised)
+            for c in range(count):
+                values = load_some(channels, c * gain.size + at, WIDE, width - x)
+                prefetch(channels, c * gain.size + at + 2 * pitch)
+                prefetch(channels, c * gain.size + at + 2 * pitch + WIDE // 2)
+                store(largest, c * WIDE, larger(magnitude(values), load(largest, c * WIDE, WIDE)))
+                store(points, (c * rows + row) * pitch + x, values * weights)
+
+
+@helper
+def _column_products(first: np.ndarray, second: np.ndarray, width: int, out: np.ndarray) -> None:
+    """Multiply two (row, column) arrays, and sum down each of so many columns."""
+    rows, pitch = first.shape
+    for x in range(0, width, WIDE):
+        sums = fill(0.0, WIDE)
+        for at in range(x, rows * pitch, pitch):
+            sums += load(first, at, WIDE) * load(second, at, WIDE)
+        store(out, x, sums)
 
 
 @kernel
-def cell_products(channels: np.ndarray, gain: np.ndarray, size: int, cells: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Sum the channels' outer products in some (y, x) cells. Returns a few values of each, among them its largest size.
+def cell_products(
+    channels: np.ndarray, gain: np.ndarray, box: Bounds, wanted: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """Sum the channels' outer products in at least the ``wanted`` of a box of cells.
 
-    A point's noise is evened out by its gain, and it counts for less again as its window loses pixels.
+    A point's noise is evened out by its gain, and it counts for less again as its window loses pixels. Returns a few
+    values of each channel, among them its largest size.
     """
-    (count, ny, nx), pitch = channels.shape, room(size * size)
-    points, weights = np.zeros((count, pitch)), np.zeros(pitch)
-    sums, largest = np.empty(count), np.zeros((count, NARROW))
-    for cell in range(len(cells)):
-        y, x = cells[cell, 0], cells[cell, 1]
-        gather(gain, (y * nx + x) * size, nx, size, size, weights, 0, size)
-        for i in range(size * size):
-            weights[i] = 1 / weights[i] ** 2
-        for c in range(count):
-            gather(channels, c * ny * nx + (y * nx + x) * size, nx, size, size, points, c * pitch, size)
-            most = load(largest, c * NARROW, NARROW)
-            for i in range(0, pitch, NARROW):
-                values = load(points, c * pitch + i, NARROW)
-                most = larger(most, magnitude(values))
-                store(points, c * pitch + i, values * load(weights, i, NARROW))
-            store(largest, c * NARROW, most)
-        for c in range(count):
-            row_products(points, c, sums)
-            for other in range(c + 1):
-                out[pair(c, other), y, x] = sums[other]
+    (top, bottom, left, right), count, size = box, len(channels), len(gain) // len(wanted)
+    run = max(_RUN // size, 1)
+    pitch = -(-run * size // WIDE) * WIDE
+    points, columns = np.empty((count, size, pitch)), np.empty((len(out), pitch))
+    largest = np.zeros((count, WIDE), channels.dtype)
+    for y in range(top, bottom):
+        for x in range(left, right, run):
+            cells = min(run, right - x)
+            if not _any(wanted[y, x : x + cells]):
+                continue
+            _weigh_points(channels, gain, (y * gain.shape[1] + x) * size, cells * size, points, largest)
+            for c in range(count):
+                for other in range(c + 1):
+                    _column_products(points[c], points[other], cells * size, columns[pair(c, other)])
+            for at in range(len(out)):
+                sum_runs(columns[at], size, out[at, y, x : x + cells])
     return largest
+
+
+@helper
+def _any(flags: np.ndarray) -> bool:
+    found = False
+    for flag in flags:
+        found |= flag
+    return found
 
 
 @kernel
@@ -62,19 +103,19 @@ def remove_leverage(free: np.ndarray, points: np.ndarray, sigma: float, taken: n
 
 
 @kernel
-def free_statistic(channels: np.ndarray, factored: np.ndarray, box: tuple[int, int, int, int], out: np.ndarray) -> None:
+def free_statistic(channels: np.ndarray, factored: np.ndarray, box: Bounds, out: np.ndarray) -> None:
     """Compute sqrt(cᵀC⁻¹c) in a box (top, bottom, left, right) of whole cells, with each cell's covariance."""
     (top, bottom, left, right), (count, ny, nx) = box, channels.shape
     size = ny // factored.shape[1]
     pitch = -(-(right - left + size) // WIDE) * WIDE + WIDE
-    matrices, whitened = np.zeros((len(factored), pitch)), np.empty((count, WIDE))
+    matrices, whitened = np.zeros((len(factored), pitch), channels.dtype), np.empty((count, WIDE), channels.dtype)
     for y in range(top, bottom):
         for at in range(0 if y % size else len(factored)):
             for cell, value in enumerate(factored[at, y // size, left // size : right // size]):
                 for i in range(0, size, 8):
                     store(matrices, at * pitch + cell * size + i, fill(value, 8))
         for x in range(0, right - left, WIDE):
-            squares, at = fill(0.0, WIDE), x
+            squares, at = like(channels, fill(0.0, WIDE)), x
             for i in range(count):
                 part = load_some(channels, (i * ny + y) * nx + left + x, WIDE, right - left - x)
                 for k in range(i):

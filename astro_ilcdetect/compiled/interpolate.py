@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from ..pieces import Box, bounds_of, shape_of
+from ..pieces import Bounds, Box, bounds_of, shape_of
 from .jit import helper, kernel
-from .simd import WIDE, fill, flipped, larger, load, load_some, magnitude, root, store, store_some
+from .simd import WIDE, fill, flipped, larger, like, load, load_some, magnitude, root, store, store_some
 
 _RUN = 8  # points that are interpolated at once along a row
-
-#: A box's top, bottom, left and right.
-Bounds = tuple[int, int, int, int]
 
 
 @helper
@@ -56,8 +53,8 @@ def _rows_around(
     return low % 2, high % 2, t
 
 
-def _make_lines(count: int, box: Box) -> np.ndarray:
-    lines = np.zeros((3, count, shape_of(box)[1] + WIDE))
+def _make_lines(count: int, box: Box, precision: np.dtype) -> np.ndarray:
+    lines = np.zeros((3, count, shape_of(box)[1] + WIDE), precision)
     lines[2, 0, :_RUN] = np.arange(_RUN)
     return lines
 
@@ -80,15 +77,15 @@ def _combine(
         above, below = lines[low], lines[high]
         start = (y - origin[0]) * out.shape[1] + left - origin[1]
         for x in range(0, right - left, WIDE):
-            agree = sums = length = fill(0.0, WIDE)
+            agree = sums = length = like(lines, fill(0.0, WIDE))
             for at in range(x, size * pitch if signless else 0, pitch):
                 agree += load(above, at, WIDE) * load(below, at, WIDE)
-            turned = flipped(fill(t, WIDE), agree)
+            turned = flipped(like(lines, fill(t, WIDE)), agree)
             for c in range(size):
                 weight = (1 - t) * load(above, c * pitch + x, WIDE) + turned * load(below, c * pitch + x, WIDE)
                 length += weight * weight
                 if len(maps):
-                    weight *= load_some(maps, c * out.size + start + x, WIDE, right - left - x)
+                    weight *= like(lines, load_some(maps, c * out.size + start + x, WIDE, right - left - x))
                 sums += weight
             store_some(out, start + x, sums / root(length) if signless else sums, right - left - x)
 
@@ -102,7 +99,7 @@ def weighted_sum(
     they are turned to agree, and keep unit length.
     """
     out, origin = (np.empty(shape_of(box)), (box[0].start, box[1].start)) if out is None else (out, (0, 0))
-    lines = _make_lines(len(weights), box)
+    lines = _make_lines(len(weights), box, out.dtype)
     _combine(np.ascontiguousarray(weights), maps, factor, bounds_of(box), signless, lines, out, origin)
     return out
 
@@ -130,12 +127,12 @@ def _raise_to_ratios(
         low, high, t = _rows_around(levels, y, left, factor, False, y == top, lines)
         for x in range(0, right - left, WIDE):
             at, count = y * out.shape[1] + left + x, right - left - x
-            most = load_some(out, at, WIDE, count) if keep else fill(-np.inf, WIDE)
+            most = load_some(out, at, WIDE, count) if keep else like(out, fill(-np.inf, WIDE))
             for k in range(len(maps)):
                 level = (1 - t) * load(lines[low, k], x, WIDE) + t * load(lines[high, k], x, WIDE)
                 error = larger(least, level * load_some(patterns[k if len(patterns) > 1 else 0], at, WIDE, count))
                 value = load_some(maps[k], at, WIDE, count)
-                most = larger((magnitude(value) if absolute else value) / (unit * error), most)
+                most = larger(like(out, (magnitude(value) if absolute else value) / (unit * error)), most)
             store_some(out, at, most, count)
 
 
@@ -155,7 +152,7 @@ def highest_ratio(
 
     Each error is one of the cells' ``levels`` times its pattern, or the only one; at ``least`` so much; times ``unit``.
     """
-    lines = _make_lines(len(levels), box)
+    lines = _make_lines(len(levels), box, maps.dtype)
     _raise_to_ratios(maps, levels, patterns, least, unit, absolute, bounds_of(box), keep, lines, out)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .elimination import clear
 from .jit import helper, kernel
-from .simd import larger, load, load_some, prefetch, store, store_some
+from .simd import larger, like, load, load_some, prefetch, store, store_some
 
 _LANES = 8
 _AHEAD = 3  # cells: they are scattered, so memory is asked for them this early
@@ -19,7 +19,7 @@ _LARGEST_QUAD = 64.0  # the sum of four neighbours' squared significances, beyon
 def _power(plane: np.ndarray, pattern: np.ndarray, misfit: np.ndarray, start: int, size: int, out: np.ndarray) -> None:
     """Fill the first ``size`` of a line with the power from flat index ``start`` on."""
     for x in range(0, size, _LANES):
-        usual = load_some(pattern, start + x, _LANES, size - x)
+        usual = like(out, load_some(pattern, start + x, _LANES, size - x))
         if len(misfit):
             raised = load_some(misfit, start + x, _LANES, size - x)
             usual *= raised * raised

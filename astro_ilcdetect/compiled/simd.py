@@ -1,9 +1,11 @@
-"""A vector of doubles, for kernels to compute with as they would with one number.
+"""A vector of floats, for kernels to compute with as they would with one number.
 
 Left to itself the compiler vectorises a loop over pixels, but stores its running totals after every few terms, and
 tests the rows for overlap on every call. A vector stays in registers. It is LLVM's own type, which is split to suit
-any processor. Arrays are contiguous and are indexed as if flat, with no check of their bounds. They may be of single
-precision, which halves the traffic to memory; the arithmetic is always in double.
+any processor. Arrays are contiguous and are indexed as if flat, with no check of their bounds.
+
+As in NumPy, a vector has the precision of the array that it came from. A plain number takes on a vector's, and two
+vectors give the greater of theirs.
 """
 
 import operator
@@ -24,20 +26,18 @@ _ALIGN = 4  # bytes: all that an element is sure of
 
 
 class _Vector(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        super().__init__(f"vector{lanes}")
+    def __init__(self, lanes: int, dtype: Any) -> None:
+        self.lanes, self.dtype = lanes, dtype
+        super().__init__(f"vector{lanes}x{dtype}")
 
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.lanes))
+        super().__init__(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.lanes))
 
 
 def _repeat(builder: Any, value: Any, lanes: int) -> Any:
-    if isinstance(value.type, ir.VectorType):
-        return value
     one = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, _INDEX(0))
     return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, lanes)(None))
 
@@ -60,13 +60,14 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int
     return builder.bitcast(first, stored.as_pointer()), stored
 
 
-def _widened(builder: Any, vector: Any) -> Any:
-    doubles = ir.VectorType(ir.DoubleType(), vector.type.count)
-    return vector if vector.type == doubles else builder.fpext(vector, doubles)
-
-
-def _narrowed(builder: Any, vector: Any, stored: Any) -> Any:
-    return vector if vector.type == stored else builder.fptrunc(vector, stored)
+def _converted(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> Any:
+    """Turn a number, or a vector of either precision, into a vector of the wanted kind."""
+    if not isinstance(given, _Vector):
+        return _repeat(builder, context.cast(builder, value, given, wanted.dtype), wanted.lanes)
+    if given == wanted:
+        return value
+    convert = builder.fpext if wanted.dtype == types.float64 else builder.fptrunc
+    return convert(value, context.get_value_type(wanted))
 
 
 def _masked(action: str, stored: Any) -> str:
@@ -79,12 +80,23 @@ def _is_flat(array: Any) -> bool:
 
 @intrinsic(prefer_literal=True)
 def fill(_: Any, value: Any, lanes: Any) -> Any:
-    """Return a vector with one value in every lane."""
+    """Return a vector with one float in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _repeat(builder, values[0], lanes.literal_value)
 
-    return _Vector(lanes.literal_value)(types.float64, lanes), generate
+    return _Vector(lanes.literal_value, value)(value, lanes), generate
+
+
+@intrinsic
+def like(_: Any, array: Any, vector: Any) -> Any:
+    """Return a vector in the precision of an array."""
+    wanted = _Vector(vector.lanes, array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _converted(context, builder, values[1], vector, wanted)
+
+    return wanted(array, vector), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -93,9 +105,10 @@ def load(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, _ = _address(context, builder, signature, values, lanes.literal_value)
-        return _widened(builder, builder.load(address, align=_ALIGN))
+        return builder.load(address, align=_ALIGN)
 
-    return (_Vector(lanes.literal_value)(array, types.int64, lanes), generate) if _is_flat(array) else None
+    result = _Vector(lanes.literal_value, array.dtype)
+    return (result(array, types.int64, lanes), generate) if _is_flat(array) else None
 
 
 @intrinsic(prefer_literal=True)
@@ -112,9 +125,10 @@ def load_some(_: Any, array: Any, at: Any, lanes: Any, count: Any) -> Any:
             with part:
                 masked = address, _INDEX(_ALIGN), _below(builder, count, n), stored(None)
                 builder.store(_call(builder, _masked("load", stored), stored, *masked), result)
-        return _widened(builder, builder.load(result))
+        return builder.load(result)
 
-    return (_Vector(lanes.literal_value)(array, types.int64, lanes, types.int64), generate) if _is_flat(array) else None
+    kind = _Vector(lanes.literal_value, array.dtype)
+    return (kind(array, types.int64, lanes, types.int64), generate) if _is_flat(array) else None
 
 
 @intrinsic
@@ -122,8 +136,9 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     """Write a vector from ``at`` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, stored = _address(context, builder, signature, values, vector.lanes)
-        builder.store(_narrowed(builder, values[2], stored), address, align=_ALIGN)
+        address, _ = _address(context, builder, signature, values, vector.lanes)
+        value = _converted(context, builder, values[2], vector, _Vector(vector.lanes, array.dtype))
+        builder.store(value, address, align=_ALIGN)
         return context.get_dummy_value()
 
     return (types.void(array, types.int64, vector), generate) if _is_flat(array) else None
@@ -136,7 +151,7 @@ def store_some(_: Any, array: Any, at: Any, vector: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         n, (value, count) = vector.lanes, values[2:]
         address, stored = _address(context, builder, signature, values, n)
-        value = _narrowed(builder, value, stored)
+        value = _converted(context, builder, value, vector, _Vector(n, array.dtype))
         with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (whole, part):
             with whole:
                 builder.store(value, address, align=_ALIGN)
@@ -185,7 +200,7 @@ def _each_lane(name: str) -> Any:
     @intrinsic
     def apply(_: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _call(builder, f"llvm.{name}.v{vector.lanes}f64", values[0].type, values[0])
+            return _call(builder, f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}", values[0].type, values[0])
 
         return vector(vector), generate
 
@@ -200,23 +215,25 @@ def total(_: Any, vector: Any) -> Any:
     """Return the sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        zero = ir.DoubleType()(0.0)
-        return _call(builder, f"llvm.vector.reduce.fadd.v{vector.lanes}f64", zero.type, zero, values[0])
+        zero, name = values[0].type.element(0.0), f"v{vector.lanes}f{vector.dtype.bitwidth}"
+        return _call(builder, f"llvm.vector.reduce.fadd.{name}", zero.type, zero, values[0])
 
-    return types.float64(vector), generate
+    return vector.dtype(vector), generate
 
 
 def _define(function: Any, operation: Any) -> None:
     """Let a function of two numbers take vectors, or a vector and a float."""
 
     def result(first: Any, second: Any) -> Any:
-        return next((kind for kind in (first, second) if isinstance(kind, _Vector)), None)
+        vectors = [kind for kind in (first, second) if isinstance(kind, _Vector)]
+        return max(vectors, key=lambda kind: kind.dtype.bitwidth, default=None)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return operation(builder, *(_repeat(builder, value, signature.return_type.lanes) for value in values))
+        given = zip(values, signature.args, strict=True)
+        return operation(builder, *(_converted(context, builder, *one, signature.return_type) for one in given))
 
     type_callable(function)(lambda context: result)
-    for kinds in ((_Vector, _Vector), (_Vector, types.float64), (types.float64, _Vector)):
+    for kinds in ((_Vector, _Vector), (_Vector, types.Float), (types.Float, _Vector)):
         lower_builtin(function, *kinds)(generate)
 
 

@@ -52,6 +52,16 @@ def sum_taps_twice(
         store(other, x, with_second)
 
 
+@helper
+def sum_runs(line: np.ndarray, size: int, out: np.ndarray) -> None:
+    """Fill ``out`` with the sums of each ``size`` elements of a line."""
+    for run in range(len(out)):
+        sums = fill(0.0, 8)
+        for i in range(0, size, 8):
+            sums += load_some(line, run * size + i, 8, size - i)
+        out[run] = total(sums)
+
+
 @inlined
 def room(size: int) -> int:
     """Return the length of a row that `gather` can fill with ``size`` elements, and `row_products` read."""

@@ -225,14 +225,17 @@ class Residual:
         self._stale[:] = False
 
     def _sum_cells(self, tile: LatticeTile) -> np.ndarray:
-        lattice, cells = self.lattice, self.lattice.chosen(tile.box, self._stale)
+        lattice = self.lattice
         if self.scatter is not None:
+            cells = lattice.chosen(tile.box, self._stale)
             middle, step = lattice.per_cell // 2 * lattice.stride, lattice.stride * lattice.per_cell
             corner = lattice.corner[0] + middle, lattice.corner[1] + middle
             cell_scatter(
                 self.planes, make_window(self.filters.scales[0][0]), self.basis.free, cells, corner, step, self.scatter
             )
-        return cell_products(self.channels, self.damping, lattice.per_cell, cells, self.products)
+        return cell_products(
+            self.channels, self.damping, bounds_of(lattice.cells_of(tile.box)), self._stale, self.products
+        )
 
     def is_usable(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions have windows with enough valid pixels for a fit."""
