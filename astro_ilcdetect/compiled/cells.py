@@ -22,11 +22,11 @@ def _weigh_points(
         for x in range(0, width, WIDE):
             at = start + row * gain.shape[1] + x
             raised = like(points, larger(load_some(gain, at, WIDE, width - x), _NO_GAIN))
+            prefetch(gain, at + rows * gain.shape[1], WIDE)
             weights = 1.0 / (raised * raised)
             for c in range(count):
                 values = load_some(channels, c * gain.size + at, WIDE, width - x)
-                prefetch(channels, c * gain.size + at + 2 * pitch)
-                prefetch(channels, c * gain.size + at + 2 * pitch + WIDE // 2)
+                prefetch(channels, c * gain.size + at + rows * gain.shape[1], WIDE)
                 store(largest, c * WIDE, larger(magnitude(values), load(largest, c * WIDE, WIDE)))
                 store(points, (c * rows + row) * pitch + x, values * weights)
 
@@ -79,6 +79,21 @@ def _any(flags: np.ndarray) -> bool:
 
 
 @kernel
+def sum_cells(plane: np.ndarray, box: Bounds, size: int) -> np.ndarray:
+    """Sum a box of a contiguous map within each of its cells."""
+    top, bottom, left, right = box
+    out, columns = np.empty(((bottom - top) // size, (right - left) // size)), np.empty(right - left + WIDE)
+    for row in range(len(out)):
+        for x in range(0, right - left, WIDE):
+            sums = fill(0.0, WIDE)
+            for y in range(top + row * size, top + (row + 1) * size):
+                sums += load_some(plane, y * plane.shape[1] + left + x, WIDE, right - left - x)
+            store(columns, x, sums)
+        sum_runs(columns, size, out[row])
+    return out
+
+
+@kernel
 def mark_boxes(cells: np.ndarray, boxes: np.ndarray) -> None:
     """Set the cells in boxes (top, left, bottom, right), ends included."""
     for top, left, bottom, right in boxes:
@@ -118,6 +133,7 @@ def free_statistic(channels: np.ndarray, factored: np.ndarray, box: Bounds, out:
             squares, at = like(channels, fill(0.0, WIDE)), x
             for i in range(count):
                 part = load_some(channels, (i * ny + y) * nx + left + x, WIDE, right - left - x)
+                prefetch(channels, (i * ny + y + 1) * nx + left + x, WIDE)
                 for k in range(i):
                     part -= load(matrices, at + k * pitch, WIDE) * load(whitened, k * WIDE, WIDE)
                 part *= load(matrices, at + i * pitch, WIDE)

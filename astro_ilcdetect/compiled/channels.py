@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from ..pieces import Bounds
 from .correlate import Terms
-from .jit import kernel
-from .profiles import add_terms, draw_line
+from .jit import helper, kernel
+from .profiles import draw_line
+from .simd import fill, like, load, load_some, prefetch, store_some
 from .sums import sum_taps
-from .symmetric import dot
+
+_LANES = 16
+_AHEAD = 6  # rows: a source's are far apart in memory, so they are asked for this early
 
 #: Values beyond this mark missing data, as HEALPix's UNSEEN does.
 SENTINEL = 1e29
@@ -78,41 +82,71 @@ def count_valid(valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stri
             out[y, x] = running[x * stride + 2 * half[1] + 1] - running[x * stride]
 
 
+@helper
+def _filtered_profile(
+    table: np.ndarray, taps: np.ndarray, offset: float, stride: int, room: np.ndarray, out: np.ndarray
+) -> None:
+    """Filter one axis of one term of a PSF, at points ``stride`` apart from an offset from its centre."""
+    size = (len(out) - 1) * stride + 1
+    draw_line(table, offset - len(taps) // 2, room[0, : size + len(taps)])
+    sum_taps(room[1, :size], room, 0, 1, taps, False)
+    for i in range(len(out)):
+        out[i] = room[1, np.uint64(i * stride)]
+
+
+@helper
+def _add_products(down: np.ndarray, across: np.ndarray, amplitude: float, box: Bounds, out: np.ndarray) -> None:
+    """Add separable terms, given as (term, y) and (term, x), to a box of a map."""
+    (top, bottom, left, right), width = box, out.shape[1]
+    for j in range(bottom - top):
+        for i in range(0, right - left, _LANES):
+            at, count = (top + j) * width + left + i, right - left - i
+            prefetch(out, at + _AHEAD * width, _LANES)
+            sums = like(out, fill(0.0, _LANES))
+            for term in range(len(down)):
+                sums += down[term, j] * load(across, term * across.shape[1] + i, _LANES)
+            store_some(out, at, load_some(out, at, _LANES, count) + amplitude * sums, count)
+
+
 @kernel
 def add_filtered(
     channels: np.ndarray,
-    usable: np.ndarray,
     tables: np.ndarray,
     terms: Terms,
     chosen: np.ndarray,
     yx: np.ndarray,
     amplitudes: np.ndarray,
     stride: int,
-    box: tuple[int, int, int, int],
+    box: Bounds,
 ) -> None:
-    """Add what sources give in whole windows to a box (top, bottom, left, right) of the chosen planes' channels.
+    """Add what sources give in whole windows to a box of the chosen planes' channels.
 
     ``tables`` are those of the planes' PSF, and ``yx`` are pixels counted from the lattice's first point.
     """
     n_scales, rank, longest = len(channels) // amplitudes.shape[1], tables.shape[1], terms.taps.shape[2]
-    pixels = np.empty(tables.shape[-1] + 2 * longest + stride)
-    lines = np.empty((rank, 2, len(pixels)))
-    for source in range(len(yx)):
+    room = np.zeros((2, tables.shape[-1] + 2 * longest + stride + _LANES))
+    lines = np.zeros((2, len(terms.owner) * rank, room.shape[1]), channels.dtype)
+    for scale in range(n_scales):
+        half = 0
         for term in range(len(terms.owner)):
-            half = tables.shape[-1] // 2 + max(terms.lengths[term, 0], terms.lengths[term, 1]) // 2
+            if terms.owner[term] == scale:
+                half = max(half, terms.lengths[term, 0] // 2, terms.lengths[term, 1] // 2)
+        half += tables.shape[-1] // 2
+        for source in range(len(yx)):
             y, x = yx[source, 0], yx[source, 1]
             top, bottom = max(int(np.ceil((y - half) / stride)), box[0]), min(int((y + half) // stride) + 1, box[1])
             left, right = max(int(np.ceil((x - half) / stride)), box[2]), min(int((x + half) // stride) + 1, box[3])
             if top >= bottom or left >= right:
                 continue
-            for axis in range(2):
-                first, count = (left, right - left) if axis else (top, bottom - top)
-                taps = terms.taps[term, axis, : terms.lengths[term, axis]]
-                offset = first * stride - len(taps) // 2 - yx[source, axis]
-                for own in range(rank):
-                    draw_line(tables[axis, own], offset, pixels[: (count - 1) * stride + len(taps)])
-                    for i in range(count):
-                        lines[own, axis, i] = dot(taps, pixels[i * stride :])
+            count = 0
+            for term in range(len(terms.owner)):
+                for own in range(rank if terms.owner[term] == scale else 0):
+                    for axis in range(2):
+                        first, last = (left, right) if axis else (top, bottom)
+                        taps, line = terms.taps[term, axis, : terms.lengths[term, axis]], lines[axis, count]
+                        offset = first * stride - yx[source, axis]
+                        _filtered_profile(tables[axis, own], taps, offset, stride, room, line[: last - first])
+                    count += 1
             for plane in chosen:
-                channel = channels[plane * n_scales + terms.owner[term]]
-                add_terms(lines, rank, amplitudes[source, plane], usable, (top, bottom, left, right), channel)
+                channel, place = channels[plane * n_scales + scale], (top, bottom, left, right)
+                _add_products(lines[0, :count], lines[1, :count], amplitudes[source, plane], place, channel)

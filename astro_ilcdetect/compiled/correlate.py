@@ -1,20 +1,22 @@
 """Correlation with sums of separable kernels, at every pixel or on a coarser lattice."""
 
+import itertools
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..pieces import Box, bounds_of
+from ..pieces import Bounds, Box, bounds_of
+from .elimination import clear
 from .jit import helper, kernel
-from .simd import WIDE, fill, load_some, prefetch, store
-from .sums import sum_taps
+from .simd import WIDE, fill, like, load, load_some, prefetch, store, store_some
 
 #: The y taps and x taps of one separable term, each centred and of odd length.
 Pair = tuple[np.ndarray, np.ndarray]
 
-_ROWS, _LANES = 4, WIDE // 2  # the sums that the pass along y holds at once, in eight registers
+_ROWS, _LANES = 4, WIDE // 2  # the sums that a pass holds at once, in eight registers
 
 
 class Terms(NamedTuple):
@@ -25,7 +27,7 @@ class Terms(NamedTuple):
     owner: np.ndarray  #: the kernel that each term belongs to
     fresh: np.ndarray  #: False where a term has the y taps of the one before, whose pass it then shares
     reach: np.ndarray  #: the greatest half-length along x among those that share its pass
-    opens: np.ndarray  #: whether it is its kernel's first
+    multiple: np.ndarray  #: if not zero, the term is so many times the one before, and shares its pass along x too
 
 
 def separable(*kernels: Iterable[Pair]) -> Terms:
@@ -42,9 +44,16 @@ def separable(*kernels: Iterable[Pair]) -> Terms:
         row[0, : len(y)], row[1, : len(x)] = y, x
     fresh = np.array([index == 0 for group in groups.values() for index in range(len(group))])
     reach = np.array([max(len(x) for _, x, _ in group) // 2 for group in groups.values() for _ in group])
-    owners = [owner for *_, owner in terms]
-    opens = np.array([owners.index(owner) == index for index, owner in enumerate(owners)])
-    return Terms(taps, lengths, np.array(owners), fresh, reach, opens)
+    multiples = [0.0, *(_multiple(before[1], term[1]) for before, term in itertools.pairwise(terms))]
+    return Terms(taps, lengths, np.array([owner for *_, owner in terms]), fresh, reach, np.where(fresh, 0.0, multiples))
+
+
+def _multiple(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the factor that turns one set of taps into another, or zero if none does."""
+    if len(first) != len(second) or not first.any():
+        return 0.0
+    factor = float(first @ second / (first @ first))
+    return factor if np.abs(second - factor * first).max() <= 1e-13 * np.abs(second).max() else 0.0
 
 
 def low_rank(image: np.ndarray, tolerance: float) -> list[Pair]:
@@ -60,10 +69,10 @@ def _pass_down(
     """Filter along y for four rows of points, which read nearly the same pixels. The taps begin with zeros."""
     width, pitch = plane.shape[1], out.shape[1]
     for x in range(0, size, _LANES):
-        first = second = third = fourth = fill(0.0, _LANES)
+        first = second = third = fourth = like(out, fill(0.0, _LANES))
         for t in range(count):
-            row = load_some(plane, start + t * width + x, _LANES, size - x)
-            prefetch(plane, start + t * width + x + 24)
+            row = like(out, load_some(plane, start + t * width + x, _LANES, size - x))
+            prefetch(plane, start + t * width + x + 24, 1)
             first += row * taps[np.uint64(t + 3 * stride)]
             second += row * taps[np.uint64(t + 2 * stride)]
             third += row * taps[np.uint64(t + stride)]
@@ -72,6 +81,35 @@ def _pass_down(
         store(out, pitch + x, second)
         store(out, 2 * pitch + x, third)
         store(out, 3 * pitch + x, fourth)
+
+
+@helper
+def _pass_across(lines: np.ndarray, start: int, taps: np.ndarray, size: int, add: bool, out: np.ndarray) -> None:
+    """Filter four lines along x, from ``start`` on. Set ``out`` to the result, to a whole vector, or ``add`` to it."""
+    step, pitch = lines.shape[1], out.shape[1]
+    for x in range(0, size, _LANES):
+        first = second = third = fourth = like(out, fill(0.0, _LANES))
+        if add:
+            first, second = load(out, x, _LANES), load(out, pitch + x, _LANES)
+            third, fourth = load(out, 2 * pitch + x, _LANES), load(out, 3 * pitch + x, _LANES)
+        for t in range(len(taps)):
+            at = start + x + t
+            first += load(lines, at, _LANES) * taps[t]
+            second += load(lines, step + at, _LANES) * taps[t]
+            third += load(lines, 2 * step + at, _LANES) * taps[t]
+            fourth += load(lines, 3 * step + at, _LANES) * taps[t]
+        store(out, x, first)
+        store(out, pitch + x, second)
+        store(out, 2 * pitch + x, third)
+        store(out, 3 * pitch + x, fourth)
+
+
+@helper
+def _copy_rows(lines: np.ndarray, count: int, size: int, out: np.ndarray, start: int) -> None:
+    """Copy the first ``size`` of some lines to the rows of a plane, from a flat index on."""
+    for row in range(count):
+        for x in range(0, size, _LANES):
+            store_some(out, start + row * out.shape[1] + x, load(lines, row * lines.shape[1] + x, _LANES), size - x)
 
 
 @helper
@@ -89,28 +127,24 @@ def _by_phase(line: np.ndarray, stride: int, span: int, out: np.ndarray) -> None
 
 @kernel
 def _correlate(
-    plane: np.ndarray,
-    terms: Terms,
-    corner: tuple[int, int],
-    stride: int,
-    out: np.ndarray,
-    box: tuple[int, int, int, int],
+    plane: np.ndarray, terms: Terms, corner: tuple[int, int], stride: int, out: np.ndarray, box: Bounds
 ) -> None:
     top, bottom, left, right = box
     width, count, longest = plane.shape[1], len(terms.taps), terms.taps.shape[2]
     rows, columns = bottom - top, right - left
-    span = columns + longest // stride + 1
-    pitch = span * stride + _LANES
-    lines = np.zeros((_ROWS, pitch))
-    phases = lines if stride == 1 else np.zeros((_ROWS, pitch))
-    down, across = np.zeros((count, longest + 6 * stride)), np.zeros((count * stride, longest))
+    whole = -(-columns // _LANES) * _LANES
+    span = whole + (longest // stride // _LANES + 2) * _LANES
+    lines = np.zeros((_ROWS, span * stride), out.dtype)
+    phases = lines if stride == 1 else np.zeros_like(lines)
+    down, across = np.zeros((count, longest + 6 * stride), out.dtype), np.zeros((count * stride, longest), out.dtype)
     for term in range(count):
         for t in range(longest):
             down[term, 3 * stride + t] = terms.taps[term, 0, t]
             across[term * stride + t % stride, t // stride] = terms.taps[term, 1, t]
-    sums = np.empty((_ROWS, len(out), columns))
+    sums, filtered = np.empty((len(out), _ROWS, whole), out.dtype), np.empty((_ROWS, whole), out.dtype)
     for row in range(0, rows, _ROWS):
-        together = min(rows - row, _ROWS)
+        together, share = min(rows - row, _ROWS), 1.0
+        clear(sums)
         for term in range(count):
             ny, nx, reach = terms.lengths[term, 0], terms.lengths[term, 1], terms.reach[term]
             if terms.fresh[term]:
@@ -119,18 +153,16 @@ def _correlate(
                 _pass_down(plane, start, down[term], stride, ny + (together - 1) * stride, size, lines)
                 for k in range(together if stride > 1 else 0):
                     _by_phase(lines[k], stride, span, phases[k])
-            for phase in range(stride):
+            share = share * terms.multiple[term] or 1.0
+            for phase in range(0 if terms.multiple[term] else stride):
                 at, length = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
-                taps, add = across[term * stride + phase, :length], phase > 0 or not terms.opens[term]
-                for k in range(together):
-                    start = k * pitch + at % stride * span + at // stride
-                    sum_taps(sums[k, terms.owner[term]], phases, start, 1, taps, add)
-        # A kernel's terms largely cancel, so only their sum may be rounded to the precision of the result.
-        for k in range(together):
-            for owner in range(len(out)):
-                target, line = out[owner, top + row + k, left:right], sums[k, owner]
-                for x in range(columns):
-                    target[x] = line[x]
+                taps = across[term * stride + phase, :length]
+                _pass_across(phases, at % stride * span + at // stride, taps, columns, phase > 0, filtered)
+            total = sums[terms.owner[term]]
+            for at in range(0, total.size, _LANES):
+                store(total, at, load(total, at, _LANES) + share * load(filtered, at, _LANES))
+        for owner in range(len(out)):
+            _copy_rows(sums[owner], together, columns, out[owner], (top + row) * out.shape[2] + left)
 
 
 def correlate_into(
@@ -138,29 +170,48 @@ def correlate_into(
 ) -> None:
     """Fill a box of ``out`` (kernel, y, x) at points ``stride`` apart from a (y, x) corner.
 
-    The kernels must stay on the plane.
+    The kernels must stay on the plane. The arithmetic is in the precision of ``out``.
     """
     _correlate(plane, terms, corner, stride, out, bounds_of(box))
 
 
 def correlate(
-    plane: np.ndarray, terms: Terms, corner: tuple[int, int], shape: tuple[int, int], stride: int = 1
+    plane: np.ndarray,
+    terms: Terms,
+    corner: tuple[int, int],
+    shape: tuple[int, int],
+    stride: int = 1,
+    precision: DTypeLike = float,
 ) -> np.ndarray:
     """Return `correlate_into` as a new array."""
-    out = np.empty((terms.owner.max() + 1, *shape))
+    out = np.empty((terms.owner.max() + 1, *shape), precision)
     _correlate(plane, terms, corner, stride, out, (0, shape[0], 0, shape[1]))
     return out
 
 
 @kernel
-def blur(plane: np.ndarray, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
-    """Correlate a whole contiguous plane with one separable kernel, taking zero outside it."""
-    (ny, nx), hy, hx = plane.shape, len(along_y) // 2, len(along_x) // 2
-    out, line = np.empty((ny, nx)), np.zeros((1, nx + 2 * hx))
-    for y in range(ny):
-        low, high = max(y - hy, 0), min(y + hy + 1, ny)
-        sum_taps(line[0, hx : hx + nx], plane, low * nx, nx, along_y[low - y + hy : high - y + hy], False)
-        sum_taps(out[y], line, 0, 1, along_x, False)
+def _blur(planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.ndarray) -> None:
+    (_, ny, nx), hy, hx = planes.shape, len(along_y) // 2, len(along_x) // 2
+    whole, border = -(-nx // _LANES) * _LANES, -(-hx // _LANES) * _LANES
+    # Each line has zeros before it, and those of the next after it.
+    room, filtered = np.zeros((_ROWS + 1) * (border + whole)), np.empty((_ROWS, whole))
+    lines = room[: _ROWS * (border + whole)].reshape(_ROWS, -1)
+    inside = room[border : border + lines.size].reshape(_ROWS, -1)
+    down = np.zeros(len(along_y) + 6)
+    for t in range(len(along_y)):
+        down[3 + t] = along_y[t]
+    for index in range(len(planes)):
+        for y in range(0, ny, _ROWS):
+            low, high = max(y - hy, 0), min(y + _ROWS + hy, ny)
+            _pass_down(planes[index], low * nx, down[low - y + hy :], 1, high - low, nx, inside)
+            _pass_across(lines, border - hx, along_x, nx, False, filtered)
+            _copy_rows(filtered, min(ny - y, _ROWS), nx, out[index], y * nx)
+
+
+def blur(planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Correlate a whole contiguous plane, or each of several, with one separable kernel, taking zero outside it."""
+    out, stacked = np.empty(planes.shape) if out is None else out, (-1, *planes.shape[-2:])
+    _blur(planes.reshape(stacked), along_y, along_x, out.reshape(stacked))
     return out
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..pieces import Bounds, Box, bounds_of, shape_of
 from .jit import helper, kernel
-from .simd import WIDE, fill, flipped, larger, like, load, load_some, magnitude, root, store, store_some
+from .simd import WIDE, fill, flipped, larger, like, load, load_some, magnitude, prefetch, root, store, store_some
 
 _RUN = 8  # points that are interpolated at once along a row
 
@@ -86,6 +86,7 @@ def _combine(
                 length += weight * weight
                 if len(maps):
                     weight *= like(lines, load_some(maps, c * out.size + start + x, WIDE, right - left - x))
+                    prefetch(maps, c * out.size + start + out.shape[1] + x, WIDE)
                 sums += weight
             store_some(out, start + x, sums / root(length) if signless else sums, right - left - x)
 

@@ -4,108 +4,119 @@ A map's *power* is its square once it has been divided by its noise's ``pattern`
 ``misfit`` stands for none.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .elimination import clear
-from .jit import helper, kernel
-from .simd import larger, like, load, load_some, prefetch, store, store_some
+from .jit import helper, inlined, kernel
+from .simd import WIDE, fill, larger, like, load, load_some, magnitude, prefetch, store, total
+from .sums import sum_runs
 
 _LANES = 8
 _AHEAD = 3  # cells: they are scattered, so memory is asked for them this early
 _LARGEST_QUAD = 64.0  # the sum of four neighbours' squared significances, beyond which they are a source's
 
+#: A map, its noise's pattern, and the misfit.
+_Maps = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@inlined
+def _evened(maps: _Maps, at: int, lanes: int, count: int) -> Any:
+    """Return the root of the power at so many points from a flat index on, and zero in the other lanes."""
+    plane, pattern, misfit = maps
+    usual = load_some(pattern, at, lanes, count)
+    if len(misfit):
+        raised = load_some(misfit, at, lanes, count)
+        usual = like(pattern, usual * raised * raised)
+    return larger(like(plane, magnitude(load_some(plane, at, lanes, count)) / usual), 0.0)
+
+
+@inlined
+def _prefetch_maps(maps: _Maps, at: int, lanes: int) -> None:
+    prefetch(maps[0], at, lanes)
+    prefetch(maps[1], at, lanes)
+    if len(maps[2]):
+        prefetch(maps[2], at, lanes)
+
 
 @helper
-def _power(plane: np.ndarray, pattern: np.ndarray, misfit: np.ndarray, start: int, size: int, out: np.ndarray) -> None:
-    """Fill the first ``size`` of a line with the power from flat index ``start`` on."""
-    for x in range(0, size, _LANES):
-        usual = like(out, load_some(pattern, start + x, _LANES, size - x))
-        if len(misfit):
-            raised = load_some(misfit, start + x, _LANES, size - x)
-            usual *= raised * raised
-        evened = load_some(plane, start + x, _LANES, size - x) / usual
-        store_some(out, x, evened * evened, size - x)
-
-
-@helper
-def _highest(values: np.ndarray, start: int, step: int, count: int, size: int, out: np.ndarray) -> None:
-    """Fill a line, to a whole vector, with the highest of ``values.flat[start + t * step:]`` for so many t."""
-    for x in range(0, size, _LANES):
-        most = load(values, start + x, _LANES)
+def _highest(values: np.ndarray, step: int, count: int, size: int, out: np.ndarray) -> None:
+    """Fill the first ``size`` of ``out`` with the highest of ``values.flat[t * step:]`` for so many t."""
+    for x in range(0, size, WIDE):
+        most = load(values, x, WIDE)
         for t in range(1, count):
-            most = larger(most, load(values, start + x + t * step, _LANES))
+            most = larger(most, load(values, x + t * step, WIDE))
         store(out, x, most)
 
 
 @kernel
-def _cell_power(
-    plane: np.ndarray, pattern: np.ndarray, misfit: np.ndarray, reach: int, sums: np.ndarray, highest: np.ndarray
-) -> None:
+def _cell_power(maps: _Maps, reach: int, sums: np.ndarray, highest: np.ndarray) -> None:
     """Sum the power in each cell, and find the highest in it or within ``reach`` of it."""
+    plane = maps[0]
     (ny, nx), size = plane.shape, len(plane) // len(sums)
-    line, column_sums, column_highest = np.empty(nx), np.empty(nx), np.empty(nx)
+    column_sums = np.empty(nx + WIDE)
+    column_highest, nearby = np.zeros(nx + size + 2 * reach + WIDE, plane.dtype), np.empty(nx + WIDE, plane.dtype)
     for cell_y in range(len(sums)):
-        clear(column_sums)
-        clear(column_highest)
-        for y in range(max(cell_y * size - reach, 0), min((cell_y + 1) * size + reach, ny)):
-            _power(plane, pattern, misfit, y * nx, nx, line)
-            is_own = 1.0 if y // size == cell_y else 0.0
-            for x in range(nx):
-                column_sums[x] += is_own * line[x]
-                column_highest[x] = line[x] if line[x] > column_highest[x] else column_highest[x]
+        top, bottom = cell_y * size, (cell_y + 1) * size
+        for x in range(0, nx, WIDE):
+            power, most = fill(0.0, WIDE), like(plane, fill(0.0, WIDE))
+            for y in range(max(top - reach, 0), min(bottom + reach, ny)):
+                evened = _evened(maps, y * nx + x, WIDE, nx - x)
+                most = larger(most, evened)
+                _prefetch_maps(maps, (y + size) * nx + x, WIDE)
+                if top <= y < bottom:
+                    power += like(sums, evened) * evened
+            store(column_sums, x, power)
+            store(column_highest, reach + x, most)
+        sum_runs(column_sums, size, sums[cell_y])
+        _highest(column_highest, 1, size + 2 * reach, nx, nearby)
         for cell_x in range(sums.shape[1]):
-            total = most = 0.0
-            for value in column_sums[cell_x * size : (cell_x + 1) * size]:
-                total += value
-            for value in column_highest[max(cell_x * size - reach, 0) : (cell_x + 1) * size + reach]:
-                most = value if value > most else most
-            sums[cell_y, cell_x], highest[cell_y, cell_x] = total, most
+            highest[cell_y, cell_x] = np.float64(nearby[cell_x * size]) ** 2
 
 
 @kernel
 def _gather_cells(
-    plane: np.ndarray,
-    pattern: np.ndarray,
-    misfit: np.ndarray,
-    share: np.ndarray,
-    reach: int,
-    cells: np.ndarray,
-    out: np.ndarray,
+    maps: _Maps, share: np.ndarray, reach: int, cells: np.ndarray, units: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill ``out`` (cell, 3, y, x) for some (y, x) cells: the highest power within ``reach``, the power, the share."""
-    (ny, nx), size = plane.shape, out.shape[-1]
-    side = size + 2 * reach
-    power, down, line = np.empty((side, side + _LANES)), np.zeros(side + 2 * _LANES), np.empty(size + _LANES)
+    """Fill ``out`` (cell, 3, y, x) for some (y, x) cells: the highest power within ``reach``, the power, the share.
+
+    Each cell's powers are in its own ``units``, which keeps them in range. Rows end in zeros, to a whole vector.
+    """
+    (ny, nx), (size, width) = share.shape, out.shape[2:]
+    side, pitch = size + 2 * reach, -(-(size + 2 * reach) // _LANES) * _LANES
+    room = np.zeros((3, (side + 2) * pitch + WIDE), out.dtype)
+    power, down, highest = room[0], room[1], room[2]
     for cell in range(len(cells)):
         y0, x0, points = cells[cell, 0] * size, cells[cell, 1] * size, out[cell]
         ahead = min(cell + _AHEAD, len(cells) - 1)
         for j in range(side):
             at = (cells[ahead, 0] * size - reach + j) * nx + cells[ahead, 1] * size - reach
             for end in (at, at + side - 1):
-                prefetch(plane, end)
-                prefetch(pattern, end)
-                prefetch(misfit, end)
-                prefetch(share, end)
-        clear(power)
-        left, right = max(x0 - reach, 0), min(x0 + size + reach, nx)
-        for y in range(max(y0 - reach, 0), min(y0 + size + reach, ny)):
-            _power(plane, pattern, misfit, y * nx + left, right - left, power[y - y0 + reach, left - x0 + reach :])
+                _prefetch_maps(maps, end, 1)
+                prefetch(share, end, 1)
+        left, right, scale = max(x0 - reach, 0), min(x0 + size + reach, nx), 1 / np.sqrt(units[cell])
+        top, bottom = max(y0 - reach, 0), min(y0 + size + reach, ny)
+        if right - left < side or bottom - top < side:
+            clear(power)
+        for y in range(top, bottom):
+            for x in range(left, right, _LANES):
+                evened = scale * _evened(maps, y * nx + x, _LANES, right - x)
+                store(power, (y - y0 + reach) * pitch + x - x0 + reach, evened * evened)
+        _highest(power, pitch, 2 * reach + 1, size * pitch, down)
+        _highest(down, 1, 2 * reach + 1, size * pitch, highest)
         for j in range(size):
-            _highest(power, j * power.shape[1], power.shape[1], 2 * reach + 1, side, down)
-            _highest(down, 0, 1, 2 * reach + 1, size, line)
             for i in range(0, size, _LANES):
-                own = load(power, (j + reach) * power.shape[1] + reach + i, _LANES)
-                store_some(points[0], j * size + i, load(line, i, _LANES), size - i)
-                store_some(points[1], j * size + i, own, size - i)
-                store_some(
-                    points[2], j * size + i, load_some(share, (y0 + j) * nx + x0 + i, _LANES, size - i), size - i
-                )
+                store(points[0], j * width + i, load(highest, j * pitch + i, _LANES))
+                store(points[1], j * width + i, load_some(power, (j + reach) * pitch + reach + i, _LANES, size - i))
+                store(points[2], j * width + i, load_some(share, (y0 + j) * nx + x0 + i, _LANES, size - i))
 
 
 @kernel
 def _fade_peaks(
     points: np.ndarray,
     cells: np.ndarray,
+    units: np.ndarray,
     level: np.ndarray,
     fade: tuple[float, float],
     sums: np.ndarray,
@@ -115,13 +126,15 @@ def _fade_peaks(
     span = fade[1] ** 2 - fade[0] ** 2
     for cell in range(len(cells)):
         y, x = cells[cell, 0], cells[cell, 1]
-        start, slope, total, count = fade[1] ** 2 / span, 1 / (level[y, x] * span), 0.0, 0.0
-        for i in range(points.shape[2]):
-            kept = start - points[cell, 0, i] * slope
-            kept = 1.0 if kept > 1.0 else (kept if kept > 0.0 else 0.0)
-            total += kept * points[cell, 1, i]
-            count += kept * points[cell, 2, i]
-        sums[y, x], counts[y, x] = total, count
+        highest, power, share = points[cell, 0], points[cell, 1], points[cell, 2]
+        slope = units[cell] / (level[y, x] * span)
+        summed = counted = like(points, fill(0.0, _LANES))
+        for at in range(0, power.size, _LANES):
+            lost = slope * load(highest, at, _LANES) - fade[0] ** 2 / span
+            kept = larger(1.0 - larger(lost, 0.0), 0.0)
+            summed += kept * load(power, at, _LANES)
+            counted += kept * load(share, at, _LANES)
+        sums[y, x], counts[y, x] = units[cell] * total(summed), total(counted)
 
 
 class CellPower:
@@ -142,21 +155,22 @@ class CellPower:
         self._maps = plane, pattern, np.empty((0, 0), np.float32) if misfit is None else misfit
         self._share, self._counts, self._reach = share, counts, reach
         self.sums, self._highest = np.empty_like(counts), np.empty_like(counts)
-        _cell_power(*self._maps, reach, self.sums, self._highest)
-        self._gathered: list[tuple[np.ndarray, np.ndarray]] = []
+        _cell_power(self._maps, reach, self.sums, self._highest)
+        self._gathered: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def faded(self, level: np.ndarray, fade: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
         """Return the sums and counts, as peaks fade between two significances against each cell's variance."""
         # Few cells have a peak. Their points are fetched once, since the level is refined several times.
-        fading = self._highest > fade[0] ** 2 * level
-        self._highest[fading] = 0.0
-        cells, size = np.column_stack(np.nonzero(fading)), len(self._share) // len(level)
-        points = np.empty((len(cells), 3, size, size))
-        _gather_cells(*self._maps, self._share, self._reach, np.ascontiguousarray(cells), points)
-        self._gathered.append((points.reshape(len(cells), 3, size**2), np.ascontiguousarray(cells)))
+        fading = np.flatnonzero(self._highest > fade[0] ** 2 * level)
+        self._highest.ravel()[fading] = 0.0
+        cells, units = np.column_stack(np.divmod(fading, level.shape[1])), level.ravel()[fading]
+        size = len(self._share) // len(level)
+        points = np.empty((len(cells), 3, size, -(-size // _LANES) * _LANES), self._maps[0].dtype)
+        _gather_cells(self._maps, self._share, self._reach, cells, units, points)
+        self._gathered.append((points, cells, units))
         sums, counts = self.sums.copy(), self._counts.copy()
-        for points, cells in self._gathered:
-            _fade_peaks(points, cells, level, fade, sums, counts)
+        for gathered in self._gathered:
+            _fade_peaks(*gathered, level, fade, sums, counts)
         return sums, counts
 
 

@@ -22,6 +22,7 @@ WIDE = 32 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features().flatt
 NARROW = 4
 
 _INDEX = ir.IntType(32)
+_CACHE_LINE = 64  # bytes
 _ALIGN = 4  # bytes: all that an element is sure of
 
 
@@ -163,16 +164,18 @@ def store_some(_: Any, array: Any, at: Any, vector: Any, count: Any) -> Any:
     return (types.void(array, types.int64, vector, types.int64), generate) if _is_flat(array) else None
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start to bring an element into the cache. It need not exist."""
+@intrinsic(prefer_literal=True)
+def prefetch(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """Start to bring ``lanes`` elements into the cache. They need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, values, 1)[0], cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
+        first = builder.bitcast(_address(context, builder, signature, values, 1)[0], cgutils.voidptr_t)
+        for offset in range(0, lanes.literal_value * array.dtype.bitwidth // 8, _CACHE_LINE):
+            address = builder.gep(first, [_INDEX(offset)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
         return context.get_dummy_value()
 
-    return types.void(array, types.int64), generate
+    return types.void(array, types.int64, lanes), generate
 
 
 @intrinsic

@@ -100,7 +100,7 @@ def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int,
             last -= 1
         sum_taps(out[band, y, x0 : x0 + columns], vectors, first * pitch, pitch, matrix[band, first:last], False)
         for x in range(0, columns, 8):
-            prefetch(out, to + out.shape[2] + x)
+            prefetch(out, to + out.shape[2] + x, 1)
 
 
 @kernel
@@ -184,7 +184,7 @@ def _cut_tile(
                     shares[i] += levels[p, j, i] * by_y[j, y]
             start, mask = (p * height + top + y) * width + left, ((count - 1) * height + top + y) * width + left
             for x in range(0, nx + 8, 8):
-                prefetch(planes, start + width + x)
+                prefetch(planes, start + width + x, 1)
             for x in range(0, pitch, WIDE):
                 level = fill(0.0, WIDE)
                 for i in range(len(by_x)):

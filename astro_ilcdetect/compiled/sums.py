@@ -75,8 +75,8 @@ def gather(source: Any, start: int, step: int, ny: int, nx: int, out: Any, to: i
     The next box along is asked for early, since its rows are too many for the processor to foresee.
     """
     for j in range(ny):
-        prefetch(source, start + j * step + nx + 7)
-        prefetch(source, start + j * step + nx + 15)
+        prefetch(source, start + j * step + nx + 7, 1)
+        prefetch(source, start + j * step + nx + 15, 1)
         for i in range(0, nx, NARROW):
             store(out, to + j * pitch + i, load_some(source, start + j * step + i, NARROW, nx - i))
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from ..compiled.cells import sum_cells
 from ..compiled.correlate import bell, blur
 from ..compiled.interpolate import sample, upsample, weighted_sum
-from ..pieces import Box, spans
+from ..pieces import Box, bounds_of, spans
 
 #: The side of a cell, in PSF sigmas.
 CELL = 5.0
@@ -144,13 +145,13 @@ class Lattice:
         """Interpolate one value for each cell to the points of a box, or of the whole lattice."""
         return upsample(plane, self.per_cell, box or self.whole)
 
-    def cell_sums(self, plane: np.ndarray) -> np.ndarray:
-        """Sum a map on the lattice, or on one of its tiles, within each cell."""
-        (ny, nx), k = plane.shape, self.per_cell
-        return plane.reshape(ny // k, k, nx).sum(axis=1, dtype=float).reshape(ny // k, nx // k, k) @ np.ones(k)
+    def cell_sums(self, plane: np.ndarray, box: Box | None = None) -> np.ndarray:
+        """Sum a map on the lattice, or on one of its tiles, within each cell; or only in a box of whole cells."""
+        plane = np.ascontiguousarray(plane, np.result_type(plane, np.float32))
+        return sum_cells(plane, bounds_of(box) if box else (0, len(plane), 0, plane.shape[1]), self.per_cell)
 
 
-def smooth(cells: np.ndarray, length: float) -> np.ndarray:
-    """Sum cells with Gaussian weights of peak 1 and sigma ``length``."""
+def smooth(cells: np.ndarray, length: float, out: np.ndarray | None = None) -> np.ndarray:
+    """Sum (..., y, x) cells with Gaussian weights of peak 1 and sigma ``length``."""
     taps = bell(length, SMOOTHING_REACH)
-    return blur(np.ascontiguousarray(cells), taps, taps)
+    return blur(np.ascontiguousarray(cells), taps, taps, out)

@@ -25,6 +25,8 @@ _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
 _LARGE = 400_000  # points: beyond this the channels outgrow the cache, so data in single precision keep it
+_HIGHEST_LEVEL = 3e4  # times the noise: single precision then rounds a channel by about a hundredth of its own
+_SAMPLED_ROWS = 8
 _MANY = 200  # points, which are worth sharing between threads
 _LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
 _ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
@@ -42,6 +44,17 @@ def _net_changes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     np.add.at(peaks, place_of, points[:, 2:])
     left = peaks.any(axis=1)
     return np.column_stack([places.real, places.imag])[left], peaks[left]
+
+
+def _single_will_do(bands: np.ndarray, valid: np.ndarray) -> bool:
+    """Say whether bands are in single precision, with noise so far above its rounding that they may be filtered so."""
+    rows = slice(None, None, len(valid) // _SAMPLED_ROWS + 1)
+    both_valid = valid[rows, 1:] & valid[rows, :-1]
+    if bands.dtype != np.float32 or not both_valid.any():
+        return False
+    pixels, neighbours = bands[:, rows, 1:][:, both_valid], bands[:, rows, :-1][:, both_valid]
+    level, noise = np.median(np.abs([pixels, pixels - neighbours]), axis=2)
+    return bool(np.all(level < _HIGHEST_LEVEL * noise))
 
 
 class Residual:
@@ -100,7 +113,7 @@ class Residual:
         strips = [(rows.start, rows.stop) for rows in spans(len(valid), 256)]
         spread(partial(load_planes, bands, valid, mix, self.planes, self.margin), strips)
         self.gain, self.usable = lattice.new_map(), np.empty(lattice.shape, bool)
-        precision = bands.dtype if self.gain.size > _LARGE else float
+        precision = np.float32 if self.gain.size > _LARGE and _single_will_do(bands, valid) else float
         self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape), precision)
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
         self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
@@ -175,7 +188,7 @@ class Residual:
         def damp(box: Box) -> None:
             assert misfit is not None
             np.multiply(self.gain[box], misfit[box], out=self.damping[box])
-            self._misfitted[self.lattice.cells_of(box)] = self.lattice.cell_sums(misfit[box]) > self.lattice.per_cell**2
+            self._misfitted[self.lattice.cells_of(box)] = self.lattice.cell_sums(misfit, box) > self.lattice.per_cell**2
 
         self.spread(damp, [] if misfit is None else self.boxes)
         self._stale |= self._misfitted
@@ -199,7 +212,7 @@ class Residual:
             # Filtering reads every pixel, and adding a point touches only the lattice.
             if of_points.sum() / self.lattice.stride**2 + 2 * of_boxes.sum() > np.prod(tile.shape):
                 tile.filter(self.planes, self.channels, (tile.box[0].start, tile.box[1].start))
-            else:
+            elif tile.any_usable:
                 self._add_to_channels(xy[of_points > 0], added[of_points > 0], tile.box)
                 tile.refilter(self.planes, self.channels, boxes, changed)
 
@@ -209,12 +222,12 @@ class Residual:
         return tiles, near
 
     def _add_to_channels(self, xy: np.ndarray, amplitudes: np.ndarray, box: Box) -> None:
-        """Add what points give, in a box of the lattice, wherever windows are whole."""
+        """Add what points give, in a box of the lattice, as if every window were whole."""
         filters, lattice = self.filters, self.lattice
         yx, bounds = np.ascontiguousarray(xy[:, ::-1] - lattice.corner), bounds_of(box)
         for psf, (tables, terms) in enumerate(zip(filters.psf_tables, filters.terms, strict=True)):
             chosen = np.flatnonzero(filters.psf_of == psf)
-            add_filtered(self.channels, self.usable, tables, terms, chosen, yx, amplitudes, lattice.stride, bounds)
+            add_filtered(self.channels, tables, terms, chosen, yx, amplitudes, lattice.stride, bounds)
 
     def refresh_cells(self) -> None:
         """Bring the sums over cells up to date as well."""
@@ -264,7 +277,7 @@ class Residual:
 
         def count(tile: LatticeTile) -> None:
             cells = lattice.cells_of(tile.box)
-            plain[cells] = weighted[cells] = lattice.cell_sums(share[tile.box])
+            plain[cells] = weighted[cells] = lattice.cell_sums(share, tile.box)
             if tile.rims:
                 weighted[cells] = lattice.cell_sums(share[tile.box] / np.square(tile.gain))
 

@@ -88,6 +88,8 @@ class LatticeTile:
         How much missing pixels raise white noise at each point, up to `MOST_NOISE_GAIN`.
     usable : numpy.ndarray
         Where it is less than that.
+    any_usable : bool
+        Whether it is anywhere.
     rims : list
         The boxes that take the slower path.
     """
@@ -101,7 +103,7 @@ class LatticeTile:
         gain = np.ones((1, 1)) if seen.min() > 0 else self._prepare(seen)
         self.gain = np.broadcast_to(np.minimum(gain, MOST_NOISE_GAIN), self.shape)
         self.usable = np.broadcast_to(gain < MOST_NOISE_GAIN, self.shape)
-        self._all_usable, self._any_usable = gain.max() < MOST_NOISE_GAIN, gain.min() < MOST_NOISE_GAIN
+        self._all_usable, self.any_usable = gain.max() < MOST_NOISE_GAIN, gain.min() < MOST_NOISE_GAIN
 
     def _corner(self, box: Box) -> tuple[int, int]:
         (y, x), stride = self.lattice.pixel(self.box), self.lattice.stride
@@ -154,7 +156,7 @@ class LatticeTile:
 
     def filter(self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int] = (0, 0)) -> None:
         """Write the channels into ``out``, which is zero so far, from ``origin`` on. The last plane is the mask."""
-        if self._any_usable:
+        if self.any_usable:
             self._filter_whole(planes, (slice(0, self.shape[0]), slice(0, self.shape[1])), out, origin)
             for rim in self.rims:
                 self._filter_rim(planes, rim, out, origin)
@@ -165,8 +167,6 @@ class LatticeTile:
 
         Boxes are (top, left, bottom, right) on the lattice, ends included.
         """
-        if not self._any_usable:
-            return
         origin = self.box[0].start, self.box[1].start
         boxes = self.clipped(anew)
         for top, left, bottom, right in boxes[areas_of(boxes) > 0].tolist():
@@ -193,7 +193,7 @@ class LatticeTile:
         filters, corner, target = self.filters, self._corner(rim.box), _shifted(rim.box, origin)
         terms = _moments(filters.scales[rim.psf][rim.scale]).of_data
         for plane in np.flatnonzero(filters.psf_of == rim.psf):
-            sums = correlate(planes[plane], terms, corner, shape_of(rim.box), self.lattice.stride)
+            sums = correlate(planes[plane], terms, corner, shape_of(rim.box), self.lattice.stride, out.dtype)
             out[plane * filters.n_scales + rim.scale, *target] = np.einsum("kyx,kyx->yx", rim.shares, sums)
 
     def _blank(self, out: np.ndarray, origin: tuple[int, int]) -> None:
