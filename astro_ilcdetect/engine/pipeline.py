@@ -60,9 +60,10 @@ class Pipeline:
         self.grid = self.description.grid
         self.tiled = is_tiled(self.description)
         null = tuple(self._used(one, total) for one in settings.null)
-        self.setup = resolve_settings(
-            cube, self._used(settings.spectrum, total), null, settings.degree, settings.window
-        )
+        with ONE_BLAS_THREAD:
+            spectrum = self._used(settings.spectrum, total)
+            self.setup = resolve_settings(cube, spectrum, null, settings.degree, settings.window)
+            self.filters = self.setup.filters(self.setup.psfs(self.grid.jacobian))
         if settings.noise == "white" and (self.description.sigma is None or self.description.relative):
             raise about(
                 ValueError(
@@ -73,8 +74,6 @@ class Pipeline:
             )
         if settings.exclude_border and isinstance(self.grid, HealpixGrid):
             warn("exclude_border is not used: a HEALPix map has no border.", "exclude_border")
-        with ONE_BLAS_THREAD:
-            self.filters = self.setup.filters(self.setup.psfs(self.grid.jacobian))
 
     def _used(self, values: Any, total: int) -> Any:
         """Accept a value for each of the data's bands, or for each of those used."""
