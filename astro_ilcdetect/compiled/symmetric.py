@@ -169,16 +169,11 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
     return total
 
 
-def _as_lanes(array: np.ndarray) -> np.ndarray:
-    """Return a copy with all axes but the first joined."""
-    return np.array(array, order="C").reshape(len(array), -1)
-
-
-def cholesky(matrices: np.ndarray) -> np.ndarray:
-    """Return `factor` of packed matrices, (pair, ...)."""
-    factored = _as_lanes(matrices)
-    factor(factored, int(np.sqrt(2 * len(matrices))))
-    return factored.reshape(matrices.shape)
+def cholesky(matrices: np.ndarray, overwrite: bool = False) -> np.ndarray:
+    """Return `factor` of packed matrices, (pair, ...). If it may ``overwrite`` them, it need not copy them."""
+    factored = np.array(matrices, order="C", copy=None if overwrite else True)
+    factor(factored.reshape(len(factored), -1), int(np.sqrt(2 * len(matrices))))
+    return factored
 
 
 def unit_response_weights(factored: np.ndarray, response: np.ndarray) -> np.ndarray:

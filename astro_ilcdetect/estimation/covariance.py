@@ -30,6 +30,11 @@ def strips(matrices: np.ndarray) -> list[slice]:
     return spans(matrices.shape[1], _NUMBERS_AT_ONCE // matrices[:, 0].size + 1)
 
 
+def _groups(matrices: np.ndarray) -> list[slice]:
+    """Cut the pairs of some cells' (pair, y, x) matrices into pieces to smooth at once."""
+    return spans(len(matrices), _NUMBERS_AT_ONCE // matrices[0].size + 1)
+
+
 def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier: float, spread: Spread) -> np.ndarray:
     """Return a factor for each cell that keeps a bright source from setting the covariance around it.
 
@@ -51,10 +56,10 @@ def pool(sums: np.ndarray, counts: np.ndarray, trusted: np.ndarray, length: floa
     matrix = np.empty_like(sums)
 
     def average(pairs: slice) -> None:
-        for index in range(pairs.start, pairs.stop):
-            np.multiply(smooth(sums[index] * damping, length), scale, out=matrix[index])
+        smooth(sums[pairs] * damping, length, matrix[pairs])
+        matrix[pairs] *= scale
 
-    spread(average, spans(len(sums), 8))
+    spread(average, _groups(sums))
     return Pooled(matrix, 2 * total)  # the mean square of a 2-D Gaussian weight is half its mean
 
 
@@ -73,27 +78,36 @@ def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray,
 
     The lengths suit a beam that is ``stretch`` times as wide as the typical one.
     """
-    spread, free = residual.spread, residual.n_free
-    candidates = [pool(residual.products, counts, trusted, stretch * length, spread) for length in _ADAPTIVE_LENGTHS]
-    points = np.array([candidate.points for candidate in candidates])
-    losses = np.empty_like(points)
+    spread, free, products, damping = residual.spread, residual.n_free, residual.products, trusted**2
+    lengths, groups = [stretch * length for length in _ADAPTIVE_LENGTHS], _groups(products)
+    totals = np.array([smooth(counts * trusted, length) for length in lengths])
+    sums = [np.empty_like(products) for _ in lengths]
+
+    def gather(pairs: slice) -> None:
+        own = products[pairs] * damping
+        for length, out in zip(lengths, sums, strict=True):
+            smooth(own, length, out[pairs])
+
+    spread(gather, groups)
+    points, losses = 2 * totals, np.empty_like(totals)
 
     def judge(rows: slice) -> None:
-        own = residual.products[: pair(free, 0), rows] * trusted[rows] ** 2
-        for loss, (matrix, count) in zip(losses, candidates, strict=True):
-            others = matrix[: len(own), rows] * (count[rows] / 2) - own
-            loss[rows] = _held_out_loss(own, others, residual.responses, residual.floor[:free])
+        own = products[: pair(free, 0), rows] * damping[rows]
+        for loss, around in zip(losses, sums, strict=True):
+            loss[rows] = _held_out_loss(own, around[: len(own), rows] - own, residual.responses, residual.floor[:free])
 
-    spread(judge, strips(residual.products))
+    spread(judge, strips(products))
     # Neighbouring cells share some noise, which flatters the short length, the more so the more channels there are.
     losses += 2 * free / (points * residual.samples_per_point / stretch**2 + 1)
     shares = favoured_shares(losses / stretch**2, counts, stretch * LONG)
-    blend = candidates[0].matrix
+    factors, (blend, other) = shares / (totals + TINY), sums
 
     def mix(pairs: slice) -> None:
-        blend[pairs] = sum(share * one.matrix[pairs] for share, one in zip(shares, candidates, strict=True))
+        blend[pairs] *= factors[0]
+        other[pairs] *= factors[1]
+        blend[pairs] += other[pairs]
 
-    spread(mix, spans(len(blend), 4))
+    spread(mix, groups)
     return Pooled(blend, 1 / np.sum(shares / (points + 1e-3), axis=0))
 
 
@@ -101,7 +115,7 @@ def _held_out_loss(own: np.ndarray, others: np.ndarray, responses: np.ndarray, f
     """Return the log variance, averaged over spectra, of each cell under weights learnt from the others."""
     diagonal = symmetric.diagonal(len(floors))
     others[diagonal] = np.maximum(others[diagonal], floors[:, None, None]) * _LIFT
-    factored = symmetric.cholesky(others)
+    factored = symmetric.cholesky(others, overwrite=True)
     weights = (symmetric.unit_response_weights(factored, response) for response in responses)
     variances = np.array([symmetric.variance(own, one) for one in weights])
     return np.log(np.abs(variances) + TINY).mean(axis=0)
