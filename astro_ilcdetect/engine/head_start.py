@@ -39,7 +39,7 @@ def compile_fits() -> None:
     """Call each of the fits' kernels once, on a blank map, in the order in which a search needs them."""
     planes, centre = np.array([np.zeros((32, 32)), np.ones((32, 32))]), np.full((1, 2), 16)
     shapes = {"old_xy": (2,), "xy": (2,), "to_planes": (1, 1), "left": (6, 1), "response": (6, 6), "joint": (3,)}
-    shapes |= {"old_amplitudes": (1,), "amplitudes": (1,), "pull": (1,), "tolerance": (), "step": ()}
+    shapes |= {"old_amplitudes": (1,), "amplitudes": (1,), "pull": (1,), "tolerance": (), "step": (), "visible": ()}
     numbers = {name: np.ones((1, *shape)) for name, shape in shapes.items()}
     members = fit_solver.GroupArrays(role=np.array([fit_solver.FIXED]), centre=centre, **numbers)
     kernels = as_arrays(paper_filters(GaussianBeam(1.0, 1.0), 1, (7, 7), 1))
