@@ -94,13 +94,6 @@ def sum_cells(plane: np.ndarray, box: Bounds, size: int) -> np.ndarray:
 
 
 @kernel
-def mark_boxes(cells: np.ndarray, boxes: np.ndarray) -> None:
-    """Set the cells in boxes (top, left, bottom, right), ends included."""
-    for top, left, bottom, right in boxes:
-        cells[top : bottom + 1, left : right + 1] = True
-
-
-@kernel
 def remove_leverage(free: np.ndarray, points: np.ndarray, sigma: float, taken: np.ndarray) -> None:
     """Scale a map by the share of the noise that is left once a peak and a position are fitted at each point.
 

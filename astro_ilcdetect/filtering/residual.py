@@ -1,11 +1,13 @@
 """A block's maps as sources are taken off them: the residual pixels, their channels, and sums over cells."""
 
+import math
 from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from ..compiled.cells import cell_products, mark_boxes, remove_leverage
+from ..compiled.boxes import mark_boxes
+from ..compiled.cells import cell_products, remove_leverage
 from ..compiled.channels import add_filtered, load_planes
 from ..compiled.correlate import correlate, separable
 from ..compiled.profiles import add_sources
@@ -194,9 +196,9 @@ class Residual:
         self._stale |= self._misfitted
 
     def _in_points(self, boxes: np.ndarray) -> np.ndarray:
-        """Turn boxes of pixels into (top, left, bottom, right) on the lattice, ends included."""
+        """Turn boxes of pixels into (top, left, bottom, right) on the lattice, ends excluded."""
         low, high = self.lattice.to_points(boxes[:, :2]).T, self.lattice.to_points(boxes[:, 2:]).T
-        return np.maximum(np.floor(np.hstack([low, high])), 0).astype(int, order="C")
+        return np.maximum(np.floor(np.hstack([low, high + 1])), 0).astype(int, order="C")
 
     def refresh(self) -> tuple[list[LatticeTile], np.ndarray]:
         """Bring the channels up to date. Returns the tiles and the cells that changed since the last time."""
@@ -205,16 +207,18 @@ class Residual:
         boxes = self._in_points(np.concatenate(self._new_boxes))
         del self._new_points[1:], self._new_boxes[1:]
         changed, near = np.concatenate([footprints, boxes]), np.zeros(self.lattice.cells, bool)
-        mark_boxes(near, changed // self.lattice.per_cell)
+        side = self.lattice.per_cell
+        mark_boxes(near, (changed + np.array([0, 0, side - 1, side - 1])) // side)
 
         def follow(tile: LatticeTile) -> None:
-            of_points, of_boxes = areas_of(tile.clipped(footprints)), areas_of(tile.clipped(boxes))
+            indices, parts = tile.clipped(changed)
+            is_point, areas = indices < len(xy), areas_of(parts)
             # Filtering reads every pixel, and adding a point touches only the lattice.
-            if of_points.sum() / self.lattice.stride**2 + 2 * of_boxes.sum() > np.prod(tile.shape):
+            if areas[is_point].sum() / self.lattice.stride**2 + 2 * areas[~is_point].sum() > math.prod(tile.shape):
                 tile.filter(self.planes, self.channels, (tile.box[0].start, tile.box[1].start))
             elif tile.any_usable:
-                self._add_to_channels(xy[of_points > 0], added[of_points > 0], tile.box)
-                tile.refilter(self.planes, self.channels, boxes, changed)
+                self._add_to_channels(xy[indices[is_point]], added[indices[is_point]], tile.box)
+                tile.refilter(self.planes, self.channels, parts[~is_point], parts)
 
         tiles = [tile for tile in self.tiles if near[self.lattice.cells_of(tile.box)].any()]
         self.spread(follow, tiles)

@@ -1,82 +1,19 @@
 """Applying a set of filters to a tile, on whichever of its pixels are valid."""
 
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from ..compiled import symmetric
-from ..compiled.channels import count_valid
-from ..compiled.correlate import Pair, Terms, correlate, correlate_into, low_rank, separable
-from ..pieces import Box, cover, shape_of, without_repeats
-from .design import FilterSet, SpatialFilter, powers
+from ..compiled.boxes import clip_boxes
+from ..compiled.correlate import correlate, correlate_into
+from ..pieces import Box, bounds_of, cover, shape_of, without_repeats
+from .design import FilterSet
 from .lattice import Lattice
-from .profiles import sample
+from .partial_windows import Rim, find_rims, moments_of
 
 #: A point is left out where missing pixels raise its noise by more than this.
 MOST_NOISE_GAIN = 4.0
-#: A kernel that keeps less than this share of its response to a source does not see it.
-LEAST_RESPONSE = 0.01
 _WASTE = 4000  # pixels: the slower path on so many costs about what another box does
-
-
-class _Moments(NamedTuple):
-    """Kernels whose correlations give the fit on the valid pixels: A is the inner shape, W the taper, f the PSF."""
-
-    of_data: Terms  #: A, then W P for each monomial P
-    of_mask: Terms  #: W P P and W² P P by lower triangle; A P, A W P and f W P; A f and A²
-    ends: np.ndarray  #: of those seven groups
-
-
-@lru_cache(maxsize=64)
-def _moments(scale: SpatialFilter) -> _Moments:
-    exponents = powers(scale.degree)
-    products = [exponents[i] + exponents[j] for i in range(len(exponents)) for j in range(i + 1)]
-
-    def times(terms: list[Pair], power: np.ndarray, taper: int) -> list[Pair]:
-        def middle(taps: np.ndarray, size: int) -> np.ndarray:
-            return taps[(len(taps) - size) // 2 :][:size]
-
-        by_y, by_x = scale.monomial(power, taper)
-        return [(y * middle(by_y, len(y)), x * middle(by_x, len(x))) for y, x in terms]
-
-    def split(image: np.ndarray) -> list[Pair]:
-        y, x = np.subtract(scale.half, scale.inner_half)
-        return low_rank(image[y : len(image) - y, x : image.shape[1] - x], 1e-3)
-
-    psf = sample(scale.psf, scale.half)
-    groups = [
-        *([[scale.monomial(p, taper)] for p in products] for taper in (1, 2)),
-        *([times(scale.inner_terms, p, taper) for p in exponents] for taper in (0, 1)),
-        [times(split(psf), p, 1) for p in exponents],
-        [split(scale.inner_image * psf)],
-        [split(scale.inner_image**2)],
-    ]
-    return _Moments(
-        separable(scale.inner_terms, *([scale.monomial(p, 1)] for p in exponents)),
-        separable(*(one for group in groups for one in group)),
-        np.cumsum([len(group) for group in groups]),
-    )
-
-
-class _Rim(NamedTuple):
-    """A box of points whose windows may lack pixels, for one scale of one PSF."""
-
-    psf: int
-    scale: int
-    box: Box  #: within the tile
-    shares: np.ndarray  #: at each point, of each of the kernels `_Moments.of_data`
-
-    def within(self, boxes: np.ndarray) -> "_Rim | None":
-        """Return the least part of it that holds all that is in some (top, left, bottom, right) boxes."""
-        (y, x), corner = self.box, [self.box[0].start, self.box[1].start] * 2
-        boxes = np.minimum(np.maximum(boxes, corner), [y.stop, x.stop] * 2)
-        boxes = boxes[areas_of(boxes) > 0] - corner
-        if not len(boxes):
-            return None
-        (top, left), (bottom, right) = boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)
-        part = slice(top, bottom), slice(left, right)
-        return self._replace(box=_shifted(part, (y.start, x.start)), shares=self.shares[:, *part])
 
 
 class LatticeTile:
@@ -96,14 +33,14 @@ class LatticeTile:
 
     def __init__(self, filters: FilterSet, lattice: Lattice, box: Box, valid: np.ndarray) -> None:
         self.filters, self.lattice, self.box, self.shape = filters, lattice, box, shape_of(box)
-        self.rims: list[_Rim] = []
+        self.rims: list[Rim] = []
         (y, x), reach = lattice.pixel(box), filters.reach
         ny, nx = (lattice.stride * (length - 1) + 1 for length in self.shape)
-        seen = valid[y - reach : y + ny + reach, x - reach : x + nx + reach]
-        gain = np.ones((1, 1)) if seen.min() > 0 else self._prepare(seen)
-        self.gain = np.broadcast_to(np.minimum(gain, MOST_NOISE_GAIN), self.shape)
-        self.usable = np.broadcast_to(gain < MOST_NOISE_GAIN, self.shape)
-        self._all_usable, self.any_usable = gain.max() < MOST_NOISE_GAIN, gain.min() < MOST_NOISE_GAIN
+        seen = valid[y - reach : y + ny + reach, x - reach : x + nx + reach] > 0
+        gain = np.ones((1, 1), np.float32) if seen.all() else self._prepare(seen)
+        usable = gain < MOST_NOISE_GAIN
+        self.gain, self.usable = np.broadcast_to(gain, self.shape), np.broadcast_to(usable, self.shape)
+        self._all_usable, self.any_usable = usable.all(), usable.any()
 
     def _corner(self, box: Box) -> tuple[int, int]:
         (y, x), stride = self.lattice.pixel(self.box), self.lattice.stride
@@ -115,44 +52,17 @@ class LatticeTile:
         Along a straight edge, each row or column of points has the same windows as the last. So all is solved on a
         mask without those repeats.
         """
-        filters, stride = self.filters, self.lattice.stride
-        valid, rows, columns = without_repeats(valid > 0, stride, filters.reach)
-        valid, count = valid.astype(float), np.empty((rows[-1] + 1, columns[-1] + 1))
-        everywhere, gains = (slice(0, count.shape[0]), slice(0, count.shape[1])), []
-        waste = _WASTE / stride**2 * count.size / np.prod(self.shape)
-        for psf, index in np.ndindex(len(filters.psfs), filters.n_scales):
-            scale = filters.scales[psf][index]
-            count_valid(valid, scale.half, filters.reach, filters.reach, stride, count)
-            whole = count == scale.image.size
-            partial = ~whole & (count >= max(len(powers(scale.degree)) + 5, scale.image.size / 12))
-            gain = np.where(whole, 1.0, np.inf)
-            for box in cover(partial, everywhere, waste):
-                shares, noise = self._fit_rim(scale, valid, box)
-                gain[box] = np.where(partial[box], noise, gain[box])
-                y, x = (
-                    slice(*np.searchsorted(at, [p.start, p.stop])) for at, p in zip((rows, columns), box, strict=True)
-                )
-                shares = shares.take(rows[y] - box[0].start, axis=1).take(columns[x] - box[1].start, axis=2)
-                self.rims.append(_Rim(psf, index, (y, x), shares))
-            gains.append(gain)
-        return np.mean(gains, axis=0).take(columns, axis=1).take(rows, axis=0)
-
-    def _fit_rim(self, scale: SpatialFilter, valid: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        moments, shape, stride = _moments(scale), shape_of(box), self.lattice.stride
-        corner = self.filters.reach + box[0].start * stride, self.filters.reach + box[1].start * stride
-        sums = correlate(valid, moments.of_mask, corner, shape, stride)
-        groups = np.split(sums.reshape(len(sums), -1), moments.ends[:-1])
-        gram, gram_squared, share, inner_tapered, psf_tapered, (overlap,), (power,) = groups
-        symmetric.factor(gram, len(share))
-        symmetric.solve(gram, share)
-        with np.errstate(all="ignore"):
-            response = overlap - np.sum(share * psf_tapered, axis=0)
-            power = power + symmetric.quadratic(gram_squared, share) - 2 * np.sum(share * inner_tapered, axis=0)
-            gain = np.sqrt(power) / (response * scale.norm)
-            # The moments are approximate, so a response that they cannot resolve counts as none.
-            sound = (gain > 0.5) & (gain < 1e3) & (response > LEAST_RESPONSE * scale.response)
-            shares = np.where(sound, np.vstack([np.ones_like(response), -share]) / response, 0.0)
-        return shares.reshape(-1, *shape), np.where(sound, gain, np.inf).reshape(shape)
+        stride = self.lattice.stride
+        valid, rows, columns = without_repeats(valid, stride, self.filters.reach)
+        kept = (rows[-1] + 1) * (columns[-1] + 1) / np.prod(self.shape)
+        rims, gain = find_rims(self.filters, stride, valid, kept * _WASTE / stride**2)
+        for rim in rims:
+            top, bottom = np.searchsorted(rows, [rim.box[0].start, rim.box[0].stop]).tolist()
+            left, right = np.searchsorted(columns, [rim.box[1].start, rim.box[1].stop]).tolist()
+            shares = rim.shares.take(columns[left:right] - rim.box[1].start, axis=2)
+            shares = shares.take(rows[top:bottom] - rim.box[0].start, axis=1)
+            self.rims.append(rim._replace(box=(slice(top, bottom), slice(left, right)), shares=shares))
+        return np.minimum(gain, MOST_NOISE_GAIN).astype(np.float32).take(columns, axis=1).take(rows, axis=0)
 
     def filter(self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int] = (0, 0)) -> None:
         """Write the channels into ``out``, which is zero so far, from ``origin`` on. The last plane is the mask."""
@@ -165,22 +75,19 @@ class LatticeTile:
     def refilter(self, planes: np.ndarray, out: np.ndarray, anew: np.ndarray, changed: np.ndarray) -> None:
         """Update the lattice's channels: all in the boxes ``anew``, and the rims that meet the boxes ``changed``.
 
-        Boxes are (top, left, bottom, right) on the lattice, ends included.
+        Both are as `clipped` gives them.
         """
         origin = self.box[0].start, self.box[1].start
-        boxes = self.clipped(anew)
-        for top, left, bottom, right in boxes[areas_of(boxes) > 0].tolist():
+        for top, left, bottom, right in anew.tolist():
             self._filter_whole(planes, (slice(top, bottom), slice(left, right)), out, origin)
-        boxes = self.clipped(changed) if self.rims else boxes
         for rim in self.rims:
-            if (part := rim.within(boxes)) is not None:
+            if (part := _within(rim, changed)) is not None:
                 self._filter_rim(planes, part, out, origin)
         self._blank(out, origin)
 
-    def clipped(self, boxes: np.ndarray) -> np.ndarray:
-        """Turn boxes on the lattice, ends included, into their parts on the tile, ends excluded."""
-        top, left = self.box[0].start, self.box[1].start
-        return np.clip(boxes - [top, left, top - 1, left - 1], 0, self.shape * 2)
+    def clipped(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Say which (top, left, bottom, right) boxes on the lattice meet the tile, and return those parts of it."""
+        return clip_boxes(boxes, bounds_of(self.box))
 
     def _filter_whole(self, planes: np.ndarray, box: Box, out: np.ndarray, origin: tuple[int, int]) -> None:
         """Filter a box as if no window lacked a pixel."""
@@ -189,9 +96,9 @@ class LatticeTile:
             channels = out[plane * filters.n_scales : (plane + 1) * filters.n_scales]
             correlate_into(planes[plane], filters.terms[psf], corner, self.lattice.stride, channels, target)
 
-    def _filter_rim(self, planes: np.ndarray, rim: _Rim, out: np.ndarray, origin: tuple[int, int]) -> None:
+    def _filter_rim(self, planes: np.ndarray, rim: Rim, out: np.ndarray, origin: tuple[int, int]) -> None:
         filters, corner, target = self.filters, self._corner(rim.box), _shifted(rim.box, origin)
-        terms = _moments(filters.scales[rim.psf][rim.scale]).of_data
+        terms = moments_of(filters.scales[rim.psf][rim.scale]).of_data
         for plane in np.flatnonzero(filters.psf_of == rim.psf):
             sums = correlate(planes[plane], terms, corner, shape_of(rim.box), self.lattice.stride, out.dtype)
             out[plane * filters.n_scales + rim.scale, *target] = np.einsum("kyx,kyx->yx", rim.shares, sums)
@@ -207,8 +114,18 @@ class LatticeTile:
         return cover(~self.usable, (slice(0, self.shape[0]), slice(0, self.shape[1])), _WASTE)
 
 
+def _within(rim: Rim, boxes: np.ndarray) -> Rim | None:
+    """Return the least part of a rim that holds all that it has of some (top, left, bottom, right) boxes."""
+    _, parts = clip_boxes(boxes, bounds_of(rim.box))
+    if not len(parts):
+        return None
+    tops, lefts, bottoms, rights = parts.T.tolist()
+    part = slice(min(tops), max(bottoms)), slice(min(lefts), max(rights))
+    return rim._replace(box=_shifted(part, (rim.box[0].start, rim.box[1].start)), shares=rim.shares[:, *part])
+
+
 def areas_of(boxes: np.ndarray) -> np.ndarray:
-    """Return the areas of (top, left, bottom, right) boxes, ends excluded."""
+    """Return the areas of (top, left, bottom, right) boxes."""
     return (boxes[:, 2] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 1])
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..compiled.boxes import any_zero
 from ..estimation.detection import SUBTRACT
 from ..filtering.design import FilterSet
 from ..filtering.residual import Residual
@@ -53,9 +54,8 @@ def _near_edge(residual: Residual, outlines: Outlines) -> np.ndarray:
     filters, valid = residual.filters, residual.planes[-1]
     half = np.max([scales[0].inner_half for scales in filters.scales], axis=0)[::-1]
     halves = np.rint(half * np.sqrt(np.einsum("nii->ni", outlines.covariance) / np.diag(filters.covariance)))
-    low = np.maximum(np.rint(outlines.xy) - halves, 0).astype(int).tolist()
-    high = (np.rint(outlines.xy) + halves + 1).astype(int).tolist()
-    return np.array([not valid[y0:y1, x0:x1].all() for (x0, y0), (x1, y1) in zip(low, high, strict=True)], bool)
+    low, high = np.maximum(np.rint(outlines.xy) - halves, 0), np.rint(outlines.xy) + halves + 1
+    return any_zero(valid, np.hstack([low[:, ::-1], high[:, ::-1]]).astype(int, order="C"))
 
 
 def _misshapen(search: SourceSearch, shaped: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from scipy import special
 from ..compiled import symmetric
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..estimation.noise import TINY
+from ..filtering.partial_windows import LEAST_RESPONSE
 from ..filtering.residual import Residual
-from ..filtering.rims import LEAST_RESPONSE
 from .misfit import Misfit
 from .model import LINK, SHAPE_LINK, UNRESOLVED, Outlines, new_points, new_shaped, off_centre
 from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
