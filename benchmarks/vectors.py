@@ -9,7 +9,7 @@ from common import machine, report, time_ratio
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from astro_ilcdetect.compiled import cells, correlate, interpolate, noise_sums, shape_fit, symmetric
+from astro_ilcdetect.compiled import cells, correlate, interpolate, noise_sums, symmetric
 
 PER_CELL, CELLS, CHANNELS = 7, (30, 80), 6
 SHAPE = PER_CELL * CELLS[0], PER_CELL * CELLS[1]
@@ -89,14 +89,6 @@ def cases():
         "power near peaks",
         lambda: noise_sums.CellPower(MAPS[0], ones, None, ones, WEIGHTS[0], 2).faded(WEIGHTS[0], (3.0, 3.8)),
         lambda: ndimage.maximum_filter((MAPS[0] / ones) ** 2, 5),
-    )
-
-    jacobian, noise = RNG.normal(size=(12, 2, 3, 300)), RNG.normal(size=(3, 3, 300))
-    rows = jacobian.reshape(12, -1)
-    yield (
-        "a shape's normal equations",
-        lambda: shape_fit.information(jacobian, noise),
-        lambda: (rows @ rows.T, np.einsum("pqm,kiqm->kipm", noise, jacobian).reshape(12, -1) @ rows.T),
     )
 
 

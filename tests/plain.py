@@ -114,6 +114,18 @@ def fit_stamp(data, start, waves, response):
     return optimize.least_squares(left, start.ravel(), x_scale="jac").x.reshape(start.shape)
 
 
+def normal_equations(data, components, free, waves, response, noise):
+    """Return JᵀJ, JᵀNJ and Jᵀr, with the Jacobian J from finite differences."""
+    steps = 1e-5 * np.eye(components.size)[free.ravel()].reshape(-1, *components.shape)
+    ahead, behind = (np.array([stamp_model(components + s * one, waves, response) for one in steps]) for s in (1, -1))
+    jacobian, left = (ahead - behind) / 2e-5, data - stamp_model(components, waves, response)
+    return (
+        np.einsum("awm,bwm->ab", jacobian.conj(), jacobian).real,
+        np.einsum("awm,wvm,bvm->ab", jacobian.conj(), noise, jacobian).real,
+        np.einsum("awm,wm->a", jacobian.conj(), left).real,
+    )
+
+
 def resample(values, pixels, places, radius):
     """Return means of a spherical map around some places. Both are unit vectors."""
     weights = np.maximum(1 - (2 - 2 * places @ pixels.T) / radius**2, 0) ** 4

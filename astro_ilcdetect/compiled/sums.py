@@ -82,36 +82,6 @@ def gather(source: Any, start: int, step: int, ny: int, nx: int, out: Any, to: i
 
 
 @helper
-def lower_products(these: np.ndarray, those: np.ndarray, out: np.ndarray) -> None:
-    """Fill ``out`` with the products of long rows, for a result known to be symmetric. Nine are taken in one pass."""
-    (count, size), last = these.shape, len(these) - 1
-    for i in range(0, count, 3):
-        rows = i, min(i + 1, last), min(i + 2, last)
-        for j in range(0, i + 1, 3):
-            columns = j, min(j + 1, last), min(j + 2, last)
-            ap = aq = ar = bp = bq = br = cp = cq = cr = fill(0.0, 8)
-            for x in range(0, size, 8):
-                a, b, c = _three(these, rows, x)
-                p, q, r = _three(those, columns, x)
-                ap, aq, ar = ap + a * p, aq + a * q, ar + a * r
-                bp, bq, br = bp + b * p, bq + b * q, br + b * r
-                cp, cq, cr = cp + c * p, cq + c * q, cr + c * r
-            sums = total(ap), total(aq), total(ar), total(bp), total(bq), total(br), total(cp), total(cq), total(cr)
-            for k in range(9):
-                out[rows[k // 3], columns[k % 3]] = out[columns[k % 3], rows[k // 3]] = sums[k]
-
-
-@inlined
-def _three(array: np.ndarray, rows: tuple[int, int, int], x: int) -> Any:
-    size = array.shape[1]
-    return (
-        load_some(array, rows[0] * size + x, 8, size - x),
-        load_some(array, rows[1] * size + x, 8, size - x),
-        load_some(array, rows[2] * size + x, 8, size - x),
-    )
-
-
-@helper
 def row_products(vectors: np.ndarray, one: int, out: np.ndarray) -> None:
     """Multiply one row by itself and those before it, four at a time so that it is read less often."""
     step = vectors.shape[1]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..compiled import fit_solver, shape_fit
+from ..compiled import fit_solver, shape_fit, shape_model
 from ..compiled.stamps import cut_stamps
 from ..filtering.design import as_arrays, paper_filters
 from ..physics.beams import GaussianBeam
@@ -46,11 +46,10 @@ def compile_fits() -> None:
     fit_solver.fit_groups(planes, kernels, members, np.arange(2))
 
     cut_stamps(planes, centre, np.ones((8, 8)), np.empty((1, 1, 8, 8)), np.empty(1))
-    modes = shape_fit.Modes.of(8, np.ones((2, 1), int), np.ones((1, 1, 1), complex), np.ones((1, 1, 1)))
+    modes = shape_model.Modes.of(8, np.ones((2, 1), int), np.ones((1, 1, 1), complex), np.ones((1, 1, 1)))
     data, start = np.ones((2, 1, 1)), np.ones((1, 6))
-    _, _, left, jacobian = shape_fit.minimise(modes, data, (1.0, 0.0, 1.0), start, start > 0)
-    shape_fit.filtered_powers(data, left, modes.noise, modes.levers)
-    shape_fit.information(jacobian, modes.noise)
+    shape_fit.minimise(modes, data, (1.0, 0.0, 1.0), start, start > 0)
+    shape_model.normal_equations(modes, data, start, start > 0)
 
 
 if __name__ == "__main__":

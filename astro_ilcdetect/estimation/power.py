@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from ..compiled.shape_fit import Modes, as_parts
+from ..compiled.shape_model import Modes, as_parts
 from ..compiled.stamps import cut_stamps
 from ..filtering.residual import Residual
 from ..filtering.resolved import transform

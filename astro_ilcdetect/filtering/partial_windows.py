@@ -30,6 +30,7 @@ class Moments(NamedTuple):
 
 @lru_cache(maxsize=64)
 def moments_of(scale: SpatialFilter) -> Moments:
+    """Return those of one kernel."""
     exponents = powers(scale.degree)
     products = [exponents[i] + exponents[j] for i in range(len(exponents)) for j in range(i + 1)]
 

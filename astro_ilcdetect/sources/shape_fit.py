@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..compiled.elimination import invert
-from ..compiled.shape_fit import filtered_powers, information, minimise
+from ..compiled.shape_fit import minimise
+from ..compiled.shape_model import Modes, normal_equations
 from ..estimation.noise import TINY
 from ..estimation.power import FLAT, StampNoise
 from .components import SHAPE, TOTALS, Model, as_model, as_parameters
@@ -42,11 +43,10 @@ class Fit:
     parameters: np.ndarray  #: the same as (component, parameter)
     free: np.ndarray  #: which of them were fitted
     chi2: float  #: where the noise's level is 1
-    left: np.ndarray  #: the data less the model, as whitened modes
     level: float  #: the map's, unless what the fit leaves, filtered for its model, shows more
     unit: float  #: the change of χ² that noise gives one parameter of a shape, on average
-    jacobian: np.ndarray  #: such modes for each free parameter
-    noise: np.ndarray  #: their covariance
+    modes: Modes
+    data: np.ndarray  #: what it was fitted to
 
     @property
     def n_shapes(self) -> int:
@@ -54,9 +54,9 @@ class Fit:
         return sum(one.has_shape for one in self.model)
 
     @cached_property
-    def _information(self) -> np.ndarray:
+    def _information(self) -> tuple[np.ndarray, np.ndarray]:
         """The curvature of χ² / 2, and the covariance of its gradient. They differ where the weights are levelled."""
-        return information(self.jacobian, self.noise)
+        return normal_equations(self.modes, self.data, self.parameters, self.free)[:2]
 
     @cached_property
     def inverse_curvature(self) -> np.ndarray:
@@ -72,7 +72,7 @@ class Fit:
         """Return `covariances` as if only some parameters were unknown."""
         varied = varied & self.free
         chosen = varied[self.free]
-        curvature, scatter = self._information[:, chosen][:, :, chosen]
+        curvature, scatter = (matrix[chosen][:, chosen] for matrix in self._information)
         return self._sandwich(varied, _inverse(curvature), scatter)
 
     def _sandwich(self, varied: np.ndarray, inverse_curvature: np.ndarray, scatter: np.ndarray) -> np.ndarray:
@@ -113,19 +113,20 @@ class Stamp:
         self._limits = reach, _NARROWEST * least_variance, self.widest
         put_back = taken.copy()
         put_back[:, TOTALS] *= -1
-        self._data = minimise(noise.modes, modes, self._limits, put_back, np.zeros(taken.shape, bool))[2]
+        self._data = minimise(noise.modes, modes, self._limits, put_back, np.zeros(taken.shape, bool))[0]
 
-    def fit(self, model: Model, planes: np.ndarray | bool = True) -> Fit:
+    def fit(self, model: Model, planes: np.ndarray | None = None) -> Fit:
         """Fit a model, starting from its present values. Each component may be confined to some ``planes``."""
-        modes, start = self._noise.modes, as_parameters(model)
-        free = np.ones(start.shape, bool)
-        free[:, SHAPE], free[:, TOTALS] = [[one.has_shape] for one in model], planes
-        parameters, chi2, left, jacobian = minimise(modes, self._data, self._limits, start * free, free)
-        excess, kept = filtered_powers(self._data - left, left, modes.noise, modes.levers)
+        modes, parameters = self._noise.modes, as_parameters(model)
+        free = np.array([[True, True, *[one.has_shape] * 3, *[True] * len(one.totals)] for one in model])
+        if planes is not None:
+            free[:, TOTALS] = planes
+        parameters *= free
+        _, chi2, (excess, kept) = minimise(modes, self._data, self._limits, parameters, free)
         overall = chi2 / self._noise.expected_chi2
         level = max(self._level, max(excess, overall) / (self._share * _CHANCE_EXCESS + TINY))
         model = as_model(parameters, free[:, SHAPE.start])
-        return Fit(model, parameters, free, chi2, left, level, level * kept + TINY, jacobian, modes.noise)
+        return Fit(model, parameters, free, chi2, level, level * kept + TINY, modes, self._data)
 
     def wings(self, fit: Fit, component: int) -> tuple[float, float]:
         """Return the share of its flux that a Gaussian misses, and the variance of that.
@@ -133,17 +134,24 @@ class Stamp:
         A galaxy has a core and wings that a Gaussian lacks: to first order, a term in k⁴ in its transform. That term
         is fitted to what is left, and moves the flux as it would have in a joint fit.
         """
-        form = -2 * fit.parameters[component, SHAPE] @ self._noise.modes.levers[SHAPE]
+        modes, count = self._noise.modes, np.count_nonzero(fit.free)
+        form = -2 * fit.parameters[component, SHAPE] @ modes.levers[SHAPE]
+        is_own = np.arange(len(fit.model))[:, None] == component
+        # The term is one more lever. It is free for this component alone.
+        parameters = np.hstack([fit.parameters[:, : TOTALS.start], 0.0 * is_own, fit.parameters[:, TOTALS]])
+        free = np.hstack([fit.free[:, : TOTALS.start], is_own, fit.free[:, TOTALS]])
+        with_term = modes._replace(levers=np.vstack([modes.levers, form**2]))
+        curvature, _, gradient = normal_equations(with_term, self._data, parameters, free)
+        term = np.count_nonzero(free[:component]) + np.count_nonzero(free[component, : TOTALS.start])
+        others = np.arange(count + 1) != term
+
+        overlap = curvature[term, others]
+        absorbed = fit.inverse_curvature @ overlap
+        variance = 1 / (max(curvature[term, term] - overlap @ absorbed, 0) / fit.level + _KURTOSIS**-2)
+        kurtosis = variance * (gradient[term] / fit.level + _USUAL_KURTOSIS / _KURTOSIS**2)
         totals = np.zeros(fit.parameters.shape)
         totals[component, TOTALS] = fit.parameters[component, TOTALS]
-        totals, rows = totals[fit.free], fit.jacobian.reshape(len(fit.jacobian), -1)
-        model = (totals @ rows).reshape(fit.left.shape)
-        term = (model * form**2).ravel()
-
-        overlap = rows @ term
-        absorbed = fit.inverse_curvature @ overlap
-        variance = 1 / (max(term @ term - overlap @ absorbed, 0) / fit.level + _KURTOSIS**-2)
-        kurtosis = variance * (term @ fit.left.ravel() / fit.level + _USUAL_KURTOSIS / _KURTOSIS**2)
-        of_model = rows @ model.ravel() * (totals != 0)
+        totals = totals[fit.free]
+        of_model = curvature[others][:, others] @ totals * (totals != 0)
         lever = -(of_model @ absorbed) / (of_model @ totals + TINY)
         return float(lever * kurtosis), float(lever**2 * variance)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from helpers import make, scene
 
-from astro_ilcdetect.compiled import fit_solver, jit, shape_fit, stamps, symmetric
+from astro_ilcdetect.compiled import fit_solver, jit, shape_fit, shape_model, stamps, symmetric
 from astro_ilcdetect.engine import head_start
 
 
@@ -32,7 +32,7 @@ def test_a_folder_that_cannot_be_made_means_no_cache(tmp_path, monkeypatch):
 
 
 def test_the_head_start_compiles_the_very_kernels_that_a_search_calls():
-    kernels = fit_solver._fit_groups, stamps.cut_stamps, shape_fit._minimise, shape_fit._information
+    kernels = fit_solver._fit_groups, stamps.cut_stamps, shape_fit.minimise, shape_model.normal_equations
     make("adaptive")(scene([[80, 70]], sigma=4.5))
     head_start.compile_fits()
     assert [len(kernel.signatures) for kernel in (*kernels, shape_fit.filtered_powers)] == [1] * 5

@@ -8,7 +8,7 @@ from helpers import FWHM, SIGMA, SPECTRUM, exactly, grid_positions, make, noise,
 from scipy import ndimage
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import interpolate, peaks, shape_fit
+from astro_ilcdetect.compiled import interpolate, peaks, shape_fit, shape_model
 from astro_ilcdetect.data.cube import describe
 from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
@@ -109,19 +109,36 @@ def test_the_fit_of_point_sources(places, degree):
     np.testing.assert_allclose(table["a"], slow[:, 0], rtol=1e-5)
 
 
-def test_the_fit_of_shapes():
+@pytest.fixture
+def stamp():
+    """Return two components, the waves and response of two lopsided beams, noisy data, and the same as Modes."""
     rng, side = np.random.default_rng(0), 40
     cycles = np.reshape(np.meshgrid(np.arange(-8, 9), np.arange(9)), (2, -1))
     waves = 2 * np.pi * cycles / side
-    beams = np.exp(-np.outer([2.0, 3.0], np.sum(waves**2, axis=0)))
-    response = np.array([[beams[0], 0.3 * beams[0]], [0 * beams[1], beams[1]]], complex)
+    beams = np.exp(-np.outer([2.0, 3.0], np.sum(waves**2, axis=0)) + 1j * waves**3)
+    response = np.array([[beams[0], 0.3 * beams[0]], [0 * beams[1], beams[1]]])
     true = np.array([[-3.2, 1.1, 4.0, 1.5, 2.5, 60, 40], [4.4, -2.3, 1.0, 0.0, 2.0, 30, 50]])
     data = plain.stamp_model(true, waves, response) + rng.normal(size=(2, len(waves.T), 2)) @ [1, 1j]
-    start, modes = true * 0.9, shape_fit.Modes.of(side, cycles, response, np.ones((2, 2, len(waves.T))))
-    free = np.ones(start.shape, bool)
-    tuned, chi2, _, _ = shape_fit.minimise(modes, shape_fit.as_parts(data), (12.0, -1.0, 50.0), start, free)
-    np.testing.assert_allclose(tuned, plain.fit_stamp(data, start, waves, response), atol=0.005)
+    covariance = np.multiply.outer([[1.0, 0.2], [0.2, 0.7]], 1 / (1 + waves[0] ** 2))
+    return true, waves, response, data, shape_model.Modes.of(side, cycles, response, covariance)
+
+
+def test_the_fit_of_shapes(stamp):
+    true, waves, response, data, modes = stamp
+    tuned, free = true * 0.9, np.ones(true.shape, bool)
+    _, chi2, _ = shape_fit.minimise(modes, shape_model.as_parts(data), (12.0, -1.0, 50.0), tuned, free)
+    np.testing.assert_allclose(tuned, plain.fit_stamp(data, true * 0.9, waves, response), atol=0.005)
     assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
+
+
+def test_the_normal_equations_of_shapes(stamp):
+    true, waves, response, data, modes = stamp
+    free = np.ones(true.shape, bool)
+    free[0, 3] = free[1, 5] = False
+    tuned = shape_model.normal_equations(modes, shape_model.as_parts(data), true, free)
+    slow = plain.normal_equations(data, true, free, waves, response, modes.noise)
+    for one, other in zip(tuned, slow, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("radius", [0.5, 7.0, 400.0])
