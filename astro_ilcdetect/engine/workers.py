@@ -65,18 +65,46 @@ def available_cores() -> int:
 
 @contextmanager
 def threads(workers: int | None) -> Iterator[Spread]:
-    """Provide a way to spread work over so many threads, or over all the available cores."""
-    workers = workers or available_cores()
-    pool = ThreadPoolExecutor(workers)
+    """Provide a way to spread work over so many threads, or over all the available cores.
+
+    The caller takes the first item, and shares the rest with whichever threads are free. So an item may itself spread
+    work, and the one that does should come first.
+    """
+    helpers = (workers or available_cores()) - 1
+    pool = ThreadPoolExecutor(max(helpers, 1))
 
     def spread(function: Callable[[Any], Any], items: Any) -> list[Any]:
-        items = list(items)
-        return list((pool.map if len(items) > 1 and workers > 1 else map)(function, items))
+        waiting = deque(enumerate(items))
+        results: list[Any] = [None] * len(waiting)
+
+        def work(job: tuple[int, Any] | None) -> None:
+            try:
+                while job is not None:
+                    index, item = job
+                    results[index] = function(item)
+                    job = _next_job(waiting)
+            finally:
+                waiting.clear()  # after an error, nothing more is begun
+
+        first = _next_job(waiting)
+        helping = [pool.submit(lambda: work(_next_job(waiting))) for _ in range(min(helpers, len(waiting)))]
+        work(first)
+        for helper in helping:
+            if not helper.cancel():
+                helper.result()
+        return results
 
     try:
         yield spread
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _next_job(waiting: deque[tuple[int, Any]]) -> tuple[int, Any] | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def progress_bar(total: int, wanted: bool, unit: str) -> tqdm:
