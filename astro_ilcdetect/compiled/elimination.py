@@ -47,13 +47,7 @@ def _solve_each(matrices: np.ndarray, sides: np.ndarray) -> None:
 
 def solve_systems(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Solve many systems, with NaN or huge values for those that are singular."""
-    solved = np.array(np.broadcast_to(sides, (*matrices.shape[:2], sides.shape[-1])), order="C")
+    solved = np.empty((*matrices.shape[:2], sides.shape[-1]))
+    solved[:] = sides
     _solve_each(np.array(matrices, order="C"), solved)
     return solved
-
-
-def invert(matrix: np.ndarray) -> np.ndarray:
-    """Return the inverse of one matrix."""
-    inverse = np.eye(len(matrix))
-    _solve_each(np.array(matrix[None], order="C"), inverse[None])
-    return inverse

@@ -7,37 +7,40 @@ each. Figures are kept side by side, as (y or x, pixel, column), with three colu
 
 import numpy as np
 
+from ..pieces import Bounds
 from .elimination import clear
 from .jit import helper
-from .profiles import locate
+from .profiles import Profiles, locate
 from .simd import fill, load, store
 
 #: The order of each image of a figure, along x and along y.
 BY_X, BY_Y = (0, 1, 0, 2, 1, 0), (0, 0, 1, 0, 1, 2)
-#: Rows of figures and of sums have room for a whole number of vectors of this length.
+#: A vector of this length holds a number for each of them.
 LANES = 8
-
-#: The start and stop of some rows of a patch, and of some columns.
-Window = tuple[int, int, int, int]
+#: Rows of figures and of sums have room for a whole number of vectors of this length.
+ROW_LANES = 16
 
 
 @helper
 def draw_shape(
-    tables: np.ndarray, rank: int, x: float, y: float, window: Window, figures: np.ndarray, column: int
+    profiles: Profiles, shape: int, x: float, y: float, window: Bounds, figures: np.ndarray, column: int
 ) -> None:
     """Draw a tabulated shape in a window, from one column on. Derivatives are by the position of its centre."""
+    pixels, pitch = profiles.tables.shape[-1], figures.shape[2]
     for axis in range(2):
         first, last, out = window[2 * axis], window[2 * axis + 1], figures[axis]
-        fraction, shift, rest = locate(-x if axis else -y, tables.shape[-1])
-        for term in range(rank):
-            table = tables[axis, term, fraction]
+        fraction, shift, rest = locate(-x if axis else -y, pixels)
+        reach = profiles.extents[shape, axis] + 1
+        low, high = max(pixels // 2 - reach - shift, first), min(pixels // 2 + reach + 1 - shift, last)
+        for term in range(profiles.ranks[shape]):
+            table, start = profiles.tables[shape, axis, term, fraction], column + 3 * term
             for i in range(first, last):
-                row, at = out[np.uint64(i), column + 3 * term :], np.uint64(i + shift)  # below zero, it wraps
-                row[0] = row[1] = row[2] = 0.0
-                if at < np.uint64(table.shape[1]):
-                    row[0] = table[0, at] + rest * (table[1, at] + 0.5 * rest * table[2, at])
-                    row[1] = -table[1, at] - rest * table[2, at]
-                    row[2] = table[2, at]
+                store(out, i * pitch + start, fill(0.0, 4))  # and the next column, which is drawn later
+            for i in range(low, high):
+                row, at = out[np.uint64(i), start:], np.uint64(i + shift)
+                row[0] = table[0, at] + rest * (table[1, at] + 0.5 * rest * table[2, at])
+                row[1] = -table[1, at] - rest * table[2, at]
+                row[2] = table[2, at]
 
 
 @helper
@@ -46,7 +49,7 @@ def draw_powers(
     middle: tuple[float, float],
     unit: float,
     family: int,
-    window: Window,
+    window: Bounds,
     out: np.ndarray,
     column: int,
 ) -> None:
@@ -75,10 +78,10 @@ def _sum_rows(
     out: np.ndarray,
 ) -> None:
     """Sum some rows of an image, from flat index ``start``, with each of a term's three profiles, where ``kept``."""
-    for x in range(0, size, LANES):
-        first = second = third = fill(0.0, LANES)
+    for x in range(0, size, ROW_LANES):
+        first = second = third = fill(0.0, ROW_LANES)
         for i in range(rows[0], rows[1]):
-            row = load(image, start + i * image.shape[1] + x, LANES) * kept[np.uint64(i)]
+            row = load(image, start + i * image.shape[1] + x, ROW_LANES) * kept[np.uint64(i)]
             at = np.uint64(i * profiles.shape[1] + 3 * term)
             first += row * profiles.flat[at]
             second += row * profiles.flat[at + np.uint64(1)]
@@ -92,7 +95,7 @@ def _sum_rows(
 def on_image(
     probe: np.ndarray,
     rank: int,
-    window: Window,
+    window: Bounds,
     image: np.ndarray,
     start: int,
     ones: np.ndarray,
@@ -133,7 +136,7 @@ def find_runs(mask: np.ndarray, top: int, left: int, ny: int, nx: int, ends: np.
 def on_figures(
     probe: np.ndarray,
     rank: int,
-    window: Window,
+    window: Bounds,
     figures: np.ndarray,
     columns: np.ndarray,
     mask: tuple[np.ndarray, int, int, np.ndarray],

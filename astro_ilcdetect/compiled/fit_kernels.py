@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..pieces import Bounds
 from .elimination import clear, eliminate
-from .figures import LANES, Window, draw_powers, draw_shape, on_figures, on_image
+from .figures import LANES, ROW_LANES, draw_powers, draw_shape, on_figures, on_image
 from .jit import helper
 from .profiles import Profiles
 from .simd import load, store
@@ -37,7 +38,7 @@ class Group(NamedTuple):
     centre: np.ndarray  #: the (x, y) pixel on which each one's window is centred
     old_xy: np.ndarray  #: where each is now subtracted
     old_amplitudes: np.ndarray
-    patch: Window
+    patch: Bounds
 
 
 class Scratch(NamedTuple):
@@ -62,14 +63,14 @@ def make_scratch(kernels: FilterArrays, largest: int, span: int) -> Scratch:
     families, fitted = kernels.fitted[-1] // 6 + 1, len(kernels.fitted)
     side, count = span + kernels.tapers.shape[-1], families + 2 * largest
     rank, n_scales = kernels.profiles.ranks.max(), kernels.tapers.shape[1]
-    columns = -(-3 * rank * count // LANES) * LANES
+    columns = (3 * rank * count // ROW_LANES + 1) * ROW_LANES
     return Scratch(
         figures=np.zeros((2, side, columns)),
         columns=np.zeros(count + 1, int),
-        probe=np.zeros((2, side, 3 * rank)),
+        probe=np.zeros((2, side, 3 * rank + 1)),
         runs=np.zeros(side, int),
         ones=np.ones((2, side)),
-        sums=np.zeros((2, 3, max(columns, side + LANES))),
+        sums=np.zeros((2, 3, max(columns, side + ROW_LANES))),
         products=np.zeros((1 + families, count, 6, LANES)),
         gram=np.zeros((fitted, fitted)),
         solved=np.zeros((fitted, LANES)),
@@ -122,7 +123,7 @@ def _take_off(inner: np.ndarray, taper: np.ndarray, shares: np.ndarray) -> None:
 
 
 @helper
-def _around(x: int, y: int, half: np.ndarray) -> Window:
+def _around(x: int, y: int, half: np.ndarray) -> Bounds:
     return y - half[0], y + half[0] + 1, x - half[1], x + half[1] + 1
 
 
@@ -145,7 +146,7 @@ def look(
     window's. Looking ``again`` at a group reuses what does not depend on the positions.
     """
     figures, columns, probe, runs, ones, sums, products, gram, solved, shares, in_pixels, background = scratch
-    tables, ranks, _ = kernels.profiles
+    profiles, ranks = kernels.profiles, kernels.profiles.ranks
     n_psfs, n_scales, _ = kernels.taper_half.shape
     count, (top, bottom, left, right) = group.n_fitted, group.patch
     whole, middle = (0, bottom - top, 0, right - left), ((bottom - top) / 2, (right - left) / 2)
@@ -162,7 +163,7 @@ def look(
         for member in range(count + len(group.xy)):
             place = group.xy[member] if member < count else group.old_xy[member - count]
             column = columns[families + member]
-            draw_shape(tables[psf], ranks[psf], place[0] - left, place[1] - top, whole, figures, column)
+            draw_shape(profiles, psf, place[0] - left, place[1] - top, whole, figures, column)
             columns[families + member + 1] = column + 3 * ranks[psf]
 
         for source in range(count):
@@ -180,7 +181,7 @@ def look(
 
                 core = _around(centre_x, centre_y, kernels.inner_half[psf, scale])
                 shape = n_psfs + psf * n_scales + scale
-                draw_shape(tables[shape], ranks[shape], x, y, core, probe, 0)
+                draw_shape(profiles, shape, x, y, core, probe, 0)
                 on_figures(probe, ranks[shape], core, figures, used, mask, ones[0], sums, inner)
 
                 clear(shares)

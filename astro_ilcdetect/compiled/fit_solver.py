@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..pieces import Bounds
 from .elimination import clear, eliminate
-from .figures import LANES, Window, find_runs
+from .figures import LANES, find_runs
 from .fit_kernels import FilterArrays, Group, Scratch, look, make_scratch
 from .jit import cache_folder, helper, kernel
 
@@ -18,6 +19,8 @@ _MOST_STEPS = 20
 _LONGEST_STEP, _LEASH = 0.5, 1.5  # PSF sigmas: for one step, and from the window's centre
 # A step that undoes this share of the last has overshot. Later ones are then shortened by a factor, down to a least.
 _OVERSHOT, _DAMPING, _LEAST_DAMPING = 0.7, 0.6, 0.2
+_BY_X, _BY_Y = (1, 3, 4), (2, 4, 5)  # where the derivatives of a kernel, and of its first two, are among its six
+_MOST_BEND = 0.6  # the share by which what is left may change the curvature of a fit
 
 
 class GroupArrays(NamedTuple):
@@ -35,7 +38,7 @@ class GroupArrays(NamedTuple):
     left: np.ndarray  #: (derivative, channel): what the kernels find in the residual
     response: np.ndarray  #: (derivative, derivative): what they would find of its own derivatives, under ``pull``
     joint: np.ndarray  #: the diagonal of the inverse of the group's response, for amplitude, x and y
-    step: np.ndarray  #: the last step, in pixels
+    step: np.ndarray  #: the last step, in pixels; zero if it was within the tolerance
     visible: np.ndarray  #: the least of its kernels' responses to it, over what they would be in whole windows
 
 
@@ -89,6 +92,7 @@ def _solve_shifts(
             row, q = source * size + equation, max(equation - n_planes + 1, 0)
             stays = q > 0 and role[source] != FREE
             matrix[row, row], solution[row, 0] = 1.0 if q == 0 or stays else 0.0, 0.0
+            by_x = by_y = 0.0
             for c in range(0 if stays else channels):
                 weight, plane = pull[source, c] / length if q else to_planes[source, equation, c], plane_of[c]
                 solution[row, 0] += weight * seen[source, c, q]
@@ -99,6 +103,15 @@ def _solve_shifts(
                     if role[other] == FREE:
                         columns[n_planes] += weight * amplitudes[other, plane] * response[1, q]
                         columns[n_planes + 1] += weight * amplitudes[other, plane] * response[2, q]
+                    by_x -= weight * amplitudes[other, plane] * response[0, _BY_X[q]]
+                    by_y -= weight * amplitudes[other, plane] * response[0, _BY_Y[q]]
+                by_x += weight * seen[source, c, _BY_X[q]]
+                by_y += weight * seen[source, c, _BY_Y[q]]
+            # The kernels move too, and find something else in what is left. Far from the best fit that would mislead.
+            own = matrix[row, source * size + n_planes :]
+            if role[source] == FREE and (q == 0 or abs(by_x) + abs(by_y) < _MOST_BEND * abs(own[q - 1])):
+                own[0] -= by_x
+                own[1] -= by_y
     eliminate(matrix, solution)
 
 
@@ -184,7 +197,7 @@ def _take_last_step(
         dx, dy = shifts[source, -2], shifts[source, -1]
         group.xy[source, 0] += dx
         group.xy[source, 1] += dy
-        step[source] = np.sqrt(dx * dx + dy * dy)
+        step[source] = 0.0
         for c in range(len(plane_of)):
             amplitudes[source, plane_of[c]] = shifts[source, plane_of[c]]
             seen[source, c, 0] += dx * seen[source, c, 1] + dy * seen[source, c, 2]
@@ -210,7 +223,7 @@ def _fit_groups(
     for index in range(len(counts)):
         first, last, count = starts[index], starts[index + 1], counts[index]
         top, bottom, left, right = patches[index, 0], patches[index, 1], patches[index, 2], patches[index, 3]
-        patch: Window = top, bottom, left, right
+        patch: Bounds = top, bottom, left, right
         group = Group(
             count,
             members.xy[first:last],

@@ -94,7 +94,9 @@ class LocalWeights:
         """Set the amplitude, its weights and its error from the channels."""
         residual, detection, lattice = self._residual, self._detection, self._residual.lattice
         channels, rows = sources["channels"][:, : residual.n_free], np.arange(len(sources))
-        vectors = np.array([lattice.from_cells(one, self._xy, residual.signless) for one in detection.weights.vectors])
+        bank = detection.weights.vectors  # a signless one has only one member
+        vectors = lattice.from_cells(bank.reshape(-1, *lattice.cells), self._xy, residual.signless)
+        vectors = vectors.reshape(len(rows), *bank.shape[:2]).swapaxes(0, 1)
         errors = detection.error.at(self._xy)
         significances = np.einsum("knc,nc->kn", vectors, channels) / errors
         best = best_spectrum(significances)

@@ -15,9 +15,10 @@ from .model import LINK, off_centre
 from .peaks import marked, neighbours
 
 _LARGEST_GROUP = 3  # the cost for each source grows with this, and the rest of a crowd is met by taking turns
-_PRECISION = 0.1  # of a position's error, to which it is fitted
+# A step of d PSF sigmas leaves an error of about d² of them, and noise one of 1 / strength. This is their ratio.
+_PRECISION = 0.01
 # Within so many PSF sigmas, a pair's errors depend steeply on its separation, which is fitted more finely.
-_CLOSE, _PAIR_PRECISION = 3.0, 0.01
+_CLOSE, _PAIR_PRECISION = 3.0, 0.001
 _SETTLED = 0.3  # of a position's error: a fit whose last step was larger has not converged
 _GROUPS_AT_ONCE = 32, 256  # the least and the most in one thread's share
 
@@ -68,8 +69,8 @@ def _fit(
         old_amplitudes=np.ascontiguousarray(points["taken"]),
         centre=np.ascontiguousarray(points["centre"]),
         to_planes=to_planes,
-        pull=np.ascontiguousarray(np.pad(pull, [(0, 0), (0, len(residual.channels) - residual.n_free)])),
-        tolerance=np.where(in_close_pair, _PAIR_PRECISION, _PRECISION) * filters.sigma / strength,
+        pull=np.hstack([pull, np.zeros((count, len(residual.channels) - residual.n_free))]),
+        tolerance=filters.sigma * np.sqrt(np.where(in_close_pair, _PAIR_PRECISION, _PRECISION) / strength),
         xy=np.array(points["xy"], order="C"),
         amplitudes=np.zeros(points["planes"].shape),
         left=np.zeros((count, 6, len(residual.channels))),

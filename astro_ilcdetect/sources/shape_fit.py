@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..compiled.elimination import invert
+from ..compiled.elimination import solve_systems
 from ..compiled.shape_fit import minimise
 from ..compiled.shape_model import Modes, normal_equations
 from ..estimation.noise import TINY
@@ -32,7 +32,7 @@ def side_needed(model: Model, psf_variance: float) -> float:
 def _inverse(curvature: np.ndarray) -> np.ndarray:
     lifted = np.array(curvature, order="C")
     lifted.flat[:: len(lifted) + 1] *= 1 + 1e-12  # so that a degenerate fit gives large errors, not NaN
-    return invert(lifted)
+    return solve_systems(lifted[None], np.eye(len(lifted)))[0]
 
 
 @dataclass(frozen=True)
