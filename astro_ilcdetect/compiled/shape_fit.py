@@ -3,12 +3,15 @@
 import numpy as np
 
 from .elimination import clear, eliminate
-from .jit import helper, kernel
+from .jit import helper, inlined, kernel
 from .shape_model import Modes, fill_gradient, fill_products, make_room, number_rows, subtract_model
 
 _MOST_STEPS = 15  # a fit that needs more is wandering along a valley, and will be taken up again if it matters
 _SETTLED = 0.1, 1e-4  # a step that lowers χ² by less than the first, plus the second times χ², is the last
 _TINY = 1e-300
+
+#: The furthest that a component may lie from the origin, and the least and greatest variance that it may add to a beam.
+Limits = tuple[float, float, float]
 
 
 @helper
@@ -71,16 +74,12 @@ def _filtered_powers(modes: Modes, data: np.ndarray, left: np.ndarray, sums: np.
     return seen / expected, high / assumed
 
 
-@kernel
-def minimise(
-    modes: Modes, data: np.ndarray, limits: tuple[float, float, float], best: np.ndarray, free: np.ndarray
-) -> tuple[np.ndarray, float, tuple[float, float]]:
-    """Fit the ``best`` parameters in place, by Levenberg and Marquardt's method.
-
-    The ``limits`` are the furthest that a component may lie from the origin, and the least and greatest variance that
-    it may add to the beam's. Returns the residual, its χ², and its `_filtered_powers`.
-    """
-    room, rows, left = make_room(modes, len(best)), np.empty(free.shape, np.int64), np.empty(data.shape)
+@inlined
+def _minimise(
+    modes: Modes, data: np.ndarray, limits: Limits, best: np.ndarray, free: np.ndarray, left: np.ndarray
+) -> float:
+    """Fit the ``best`` parameters in place, by Levenberg and Marquardt's method, and return their χ²."""
+    room, rows = make_room(modes, len(best)), np.empty(free.shape, np.int64)
     count = number_rows(free, rows)
     products, matrix = np.empty((count, count)), np.empty((count, count))
     gradient, change = np.empty(count), np.empty((count, 1))
@@ -91,7 +90,7 @@ def minimise(
             for j in range(best.shape[1]):
                 trial[c, j] = best[c, j] + (change[rows[c, j], 0] if free[c, j] and not is_over else 0.0)
             if step and not is_over:
-                _confine(trial[c], *limits)
+                _confine(trial[c], limits[0], limits[1], limits[2])
         chi2 = subtract_model(modes, data, trial, room, left)
         if is_over:
             break
@@ -108,4 +107,27 @@ def minimise(
             damping = max(10 * damping, 0.03)
         is_over |= step == _MOST_STEPS - 1  # one more pass then goes back to the best
         _damped_step(products, gradient, damping, matrix, change)
-    return left, chi2, _filtered_powers(modes, data, left, np.empty((4, data.shape[2])))
+    return chi2
+
+
+@kernel
+def minimise(
+    modes: Modes,
+    data: np.ndarray,
+    limits: Limits,
+    models: np.ndarray,
+    parameters: np.ndarray,
+    free: np.ndarray,
+    left: np.ndarray,
+) -> np.ndarray:
+    """Fit several models in place. Each is (its stamp of ``data``, the start and the stop of its ``parameters``).
+
+    Returns each one's χ² and `_filtered_powers`. ``left`` gets each stamp's last residual, or only the very last.
+    """
+    scores, sums = np.empty((len(models), 3)), np.empty((4, data.shape[3]))
+    for index in range(len(models)):
+        stamp, start, stop = models[index, 0], models[index, 1], models[index, 2]
+        own = left[stamp if len(left) > 1 else 0]
+        scores[index, 0] = _minimise(modes, data[stamp], limits, parameters[start:stop], free[start:stop], own)
+        scores[index, 1], scores[index, 2] = _filtered_powers(modes, data[stamp], own, sums)
+    return scores

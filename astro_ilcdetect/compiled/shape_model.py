@@ -7,14 +7,16 @@ The derivative by any parameter is the component's profile, times a lever or 1, 
 responses. So the products of derivatives follow from those of the responses, and no Jacobian is ever made.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .elimination import clear
 from .jit import helper, inlined, kernel
-from .symmetric import dot
+from .simd import fill, load, store, total
 
+#: Modes come in whole vectors of this length. Those that fill the last have no response, and no data.
+LANES = 16
 _SHIFTS = 2  # the first levers move a component: their derivatives have a factor of -i
 
 
@@ -31,17 +33,25 @@ class Modes(NamedTuple):
     @classmethod
     def of(cls, side: int, cycles: np.ndarray, response: np.ndarray, noise: np.ndarray) -> "Modes":
         """Lay them out, given the response as complex (plane, whitened plane, mode)."""
+        cycles, noise = _padded(cycles), _padded(noise)
         kx, ky = 2 * np.pi / side * cycles
         levers = np.array([kx, ky, -(kx**2) / 2, -kx * ky, -(ky**2) / 2])
+        response = _padded(response)
         noisy = np.einsum("wvm,qvm->qwm", noise, response)
         products = np.array([np.einsum("pwm,qwm->pqm", response.conj(), other) for other in (response, noisy)])
-        cycles, noise = np.ascontiguousarray(cycles), np.ascontiguousarray(noise)
         return cls(side, cycles, levers, as_parts(response), noise, as_parts(products))
+
+
+def _padded(modes: np.ndarray) -> np.ndarray:
+    count = modes.shape[-1]
+    padded = np.zeros((*modes.shape[:-1], count + -count % LANES), modes.dtype)
+    padded[..., :count] = modes
+    return padded
 
 
 def as_parts(modes: np.ndarray) -> np.ndarray:
     """Turn complex (..., plane, mode) into (..., part, plane, mode)."""
-    return np.ascontiguousarray(np.stack([modes.real, modes.imag], axis=-3))
+    return _padded(np.stack([modes.real, modes.imag], axis=-3))
 
 
 class Room(NamedTuple):
@@ -49,6 +59,7 @@ class Room(NamedTuple):
 
     phases: np.ndarray
     profiles: np.ndarray  #: (component, part, mode)
+    mixtures: np.ndarray  #: (component, plane, part, mode): each plane's response times that of the component's fluxes
     lines: np.ndarray  #: (2, part, mode)
     by_plane: np.ndarray  #: (2, plane, part, mode)
 
@@ -60,6 +71,7 @@ def make_room(modes: Modes, count: int) -> Room:
     return Room(
         np.empty((2, modes.side + 1, 2)),
         np.empty((count, 2, size)),
+        np.empty((count, planes, 2, size)),
         np.empty((2, 2, size)),
         np.empty((2, planes, 2, size)),
     )
@@ -96,56 +108,58 @@ def _profile(modes: Modes, component: np.ndarray, phases: np.ndarray, real: np.n
         imag[m] *= size
 
 
-@helper
-def _add_scaled(factor: float, values: np.ndarray, out: np.ndarray) -> None:
-    for i in range(out.size):
-        out.flat[i] += factor * values.flat[i]
+@inlined
+def _get(array: np.ndarray, at: int) -> tuple[Any, Any]:
+    """Read a vector of complex values from an array whose first axis is their part."""
+    return load(array, at, LANES), load(array, array.size // 2 + at, LANES)
+
+
+@inlined
+def _set(array: np.ndarray, at: int, real: Any, imag: Any) -> None:
+    store(array, at, real)
+    store(array, array.size // 2 + at, imag)
 
 
 @helper
 def subtract_model(modes: Modes, data: np.ndarray, parameters: np.ndarray, room: Room, left: np.ndarray) -> float:
     """Fill in the components' profiles, and the data less the model. Returns its χ²."""
-    (_, planes, size), signal, chi2 = data.shape, room.lines[0], 0.0
+    (_, planes, size), signals, chi2 = data.shape, room.by_plane[0], fill(0.0, LANES)
     for c in range(len(parameters)):
         _profile(modes, parameters[c], room.phases, room.profiles[c, 0], room.profiles[c, 1])
-    for i in range(data.size):
-        left.flat[i] = data.flat[i]
-    for plane in range(planes):
-        clear(signal)
-        for c in range(len(parameters)):
-            _add_scaled(parameters[c, len(modes.levers) + plane], room.profiles[c], signal)
-        response = modes.response[plane]
-        for w in range(planes):
-            for m in range(size):
-                left[0, w, m] -= response[0, w, m] * signal[0, m] - response[1, w, m] * signal[1, m]
-                left[1, w, m] -= response[0, w, m] * signal[1, m] + response[1, w, m] * signal[0, m]
-    for i in range(left.size):
-        chi2 += left.flat[i] ** 2
-    return chi2
+    for m in range(0, size, LANES):
+        for p in range(planes):
+            real = imag = fill(0.0, LANES)
+            for c in range(len(parameters)):
+                flux, (x, y) = parameters[c, len(modes.levers) + p], _get(room.profiles[c], m)
+                real, imag = real + flux * x, imag + flux * y
+            _set(signals[p], m, real, imag)
+        for at in range(m, planes * size, size):
+            real, imag = _get(data, at)
+            for p in range(planes):
+                (a, b), (x, y) = _get(modes.response[p], at), _get(signals[p], m)
+                real, imag = real - (a * x - b * y), imag - (a * y + b * x)
+            _set(left, at, real, imag)
+            chi2 += real * real + imag * imag
+    return total(chi2)
 
 
-@helper
-def _times_conjugate(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
-    """Fill a line with the conjugate of the first times the second."""
-    for m in range(out.shape[1]):
-        out[0, m] = first[0, m] * second[0, m] + first[1, m] * second[1, m]
-        out[1, m] = first[0, m] * second[1, m] - first[1, m] * second[0, m]
-
-
-@helper
+@inlined
 def _on_lever(levers: np.ndarray, lever: int, line: np.ndarray, sign: float) -> float:
     """Sum the real part of a line times a derivative's factor; or, with a ``sign`` of -1, times its conjugate."""
-    return sign * dot(levers[lever], line[1]) if lever < _SHIFTS else dot(levers[lever], line[0])
+    size, sums = line.shape[1], fill(0.0, LANES)
+    for m in range(0, size, LANES):
+        sums += load(levers, lever * size + m, LANES) * load(line, (lever < _SHIFTS) * size + m, LANES)
+    return total(sums) * (sign if lever < _SHIFTS else 1.0)
 
 
-@helper
+@inlined
 def _on_levers(levers: np.ndarray, first: int, second: int, line: np.ndarray) -> float:
     """Sum the real part of a line times the conjugate of one derivative's factor, and another's factor."""
-    turns = (second < _SHIFTS) - (first < _SHIFTS)
-    values, total = line[abs(turns)], 0.0
-    for m in range(len(values)):
-        total += levers[first, m] * levers[second, m] * values[m]
-    return -total if turns < 0 else total
+    size, sums, turns = line.shape[1], fill(0.0, LANES), int(second < _SHIFTS) - int(first < _SHIFTS)
+    for m in range(0, size, LANES):
+        factors = load(levers, first * size + m, LANES) * load(levers, second * size + m, LANES)
+        sums += factors * load(line, abs(turns) * size + m, LANES)
+    return -total(sums) if turns < 0 else total(sums)
 
 
 @helper
@@ -153,53 +167,34 @@ def fill_gradient(
     modes: Modes, left: np.ndarray, parameters: np.ndarray, rows: np.ndarray, room: Room, out: np.ndarray
 ) -> None:
     """Multiply what `subtract_model` left by each derivative. ``rows`` number the free parameters; others are -1."""
-    (_, planes, size), fluxes, seen = left.shape, len(modes.levers), room.by_plane[0]
-    clear(seen)
-    for plane in range(planes):
-        response, line = modes.response[plane], seen[plane]
-        for w in range(planes):
-            for m in range(size):
-                line[0, m] += response[0, w, m] * left[0, w, m] + response[1, w, m] * left[1, w, m]
-                line[1, m] += response[0, w, m] * left[1, w, m] - response[1, w, m] * left[0, w, m]
-    mixed, moved = room.lines[0], room.lines[1]
+    (_, planes, size), fluxes, seen, whole = left.shape, len(modes.levers), room.by_plane[0], room.lines[0]
+    for p in range(planes):
+        for m in range(0, size, LANES):
+            real = imag = fill(0.0, LANES)
+            for at in range(m, planes * size, size):
+                (a, b), (x, y) = _get(modes.response[p], at), _get(left, at)
+                real, imag = real + (a * x + b * y), imag + (a * y - b * x)
+            _set(seen[p], m, real, imag)
     for c in range(len(parameters)):
-        profile = room.profiles[c]
-        clear(mixed)
-        for plane in range(planes):
-            _add_scaled(parameters[c, fluxes + plane], seen[plane], mixed)
-            if rows[c, fluxes + plane] >= 0:
-                out[rows[c, fluxes + plane]] = dot(profile[0], seen[plane, 0]) + dot(profile[1], seen[plane, 1])
-        _times_conjugate(profile, mixed, moved)
+        clear(whole)
+        for p in range(planes):
+            flux, sums = parameters[c, fluxes + p], fill(0.0, LANES)
+            for m in range(0, size, LANES):
+                (a, b), (x, y) = _get(room.profiles[c], m), _get(seen[p], m)
+                real, imag = a * x + b * y, a * y - b * x
+                x, y = _get(whole, m)
+                _set(whole, m, x + flux * real, y + flux * imag)
+                sums += real
+            if rows[c, fluxes + p] >= 0:
+                out[rows[c, fluxes + p]] = total(sums)
         for lever in range(fluxes):
             if rows[c, lever] >= 0:
-                out[rows[c, lever]] = _on_lever(modes.levers, lever, moved, -1.0)
+                out[rows[c, lever]] = _on_lever(modes.levers, lever, whole, -1.0)
 
 
-@helper
+@inlined
 def _put(out: np.ndarray, row: int, column: int, value: float) -> None:
-    if row >= 0 and column >= 0:
-        out[row, column] = out[column, row] = value
-
-
-@helper
-def _spread_product(
-    overlap: np.ndarray,
-    real: np.ndarray,
-    imag: np.ndarray,
-    fluxes: tuple[float, float],
-    own: np.ndarray,
-    other: np.ndarray,
-) -> float:
-    """Multiply an overlap by two responses' product. Add that, times each flux, to the other's line, and sum it."""
-    total = 0.0
-    for m in range(len(real)):
-        a, b = overlap[0, m] * real[m] - overlap[1, m] * imag[m], overlap[0, m] * imag[m] + overlap[1, m] * real[m]
-        own[0, m] += fluxes[1] * a
-        own[1, m] += fluxes[1] * b
-        other[0, m] += fluxes[0] * a
-        other[1, m] += fluxes[0] * b
-        total += a
-    return total
+    out[row, column] = out[column, row] = value
 
 
 @helper
@@ -214,20 +209,30 @@ def _fill_block(
     out: np.ndarray,
 ) -> None:
     """Multiply each derivative of component ``c`` by each of component ``d``."""
-    planes, fluxes, overlap, both = len(products), len(levers), room.lines[0], room.lines[1]
-    # A unit flux of one component, in each plane, times the whole of the other.
+    planes, (fluxes, size), overlap, both = len(products), levers.shape, room.lines[0], room.lines[1]
+    # A unit flux of one component, in each plane, times the whole of the other; and ``both`` wholes.
     of_c, of_d = room.by_plane[0], room.by_plane[1]
-    _times_conjugate(room.profiles[c], room.profiles[d], overlap)
-    clear(room.by_plane)
-    clear(both)
+    for m in range(0, size, LANES):
+        (a, b), (x, y) = _get(room.profiles[c], m), _get(room.profiles[d], m)
+        real, imag = a * x + b * y, a * y - b * x
+        _set(overlap, m, real, imag)
+        both_real = both_imag = fill(0.0, LANES)
+        for p in range(planes):
+            (a, b), (x, y) = _get(room.mixtures[c, p], m), _get(room.mixtures[d, p], m)
+            _set(of_d[p], m, real * a + imag * b, imag * a - real * b)
+            x, y = real * x - imag * y, real * y + imag * x
+            _set(of_c[p], m, x, y)
+            both_real += parameters[c, fluxes + p] * x
+            both_imag += parameters[c, fluxes + p] * y
+        _set(both, m, both_real, both_imag)
     for p in range(planes):
-        flux, row = parameters[c, fluxes + p], rows[c, fluxes + p]
-        for q in range(planes if flux or row >= 0 else 0):
-            other_flux, column = parameters[d, fluxes + q], rows[d, fluxes + q]
-            if other_flux or column >= 0:
-                real, imag = products[p, 0, q], products[p, 1, q]
-                _put(out, row, column, _spread_product(overlap, real, imag, (flux, other_flux), of_c[p], of_d[q]))
-        _add_scaled(flux, of_c[p], both)
+        for q in range(p + 1 if c == d else planes):
+            if rows[c, fluxes + p] >= 0 and rows[d, fluxes + q] >= 0:
+                sums = fill(0.0, LANES)
+                for m in range(0, size, LANES):
+                    (a, b), (x, y) = _get(overlap, m), _get(products[p], q * size + m)
+                    sums += a * x - b * y
+                _put(out, rows[c, fluxes + p], rows[d, fluxes + q], total(sums))
     for lever in range(fluxes):
         for p in range(planes):
             if rows[d, lever] >= 0 and rows[c, fluxes + p] >= 0:
@@ -244,7 +249,15 @@ def fill_products(
     products: np.ndarray, levers: np.ndarray, parameters: np.ndarray, rows: np.ndarray, room: Room, out: np.ndarray
 ) -> None:
     """Multiply the derivatives by one another, given one set of the responses' ``products``, and the profiles."""
+    planes, (fluxes, size) = len(products), levers.shape
     for c in range(len(parameters)):
+        for p in range(planes):
+            for m in range(0, size, LANES):
+                real = imag = fill(0.0, LANES)
+                for q in range(planes):
+                    flux, (x, y) = parameters[c, fluxes + q], _get(products[p], q * size + m)
+                    real, imag = real + flux * x, imag + flux * y
+                _set(room.mixtures[c, p], m, real, imag)
         for d in range(c + 1):
             _fill_block(products, levers, parameters, rows, c, d, room, out)
 

@@ -5,7 +5,7 @@ Each model's cost is its χ², plus a charge for each source and each shape: twi
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import special
 from ..estimation.noise import TINY
 from .components import SHAPE, TOTALS, Component, Model
 from .model import BEAM_TOLERANCE, UNRESOLVED
-from .shape_fit import Fit, Stamp
+from .shape_fit import Fit
 
 # Less than the search asks of a new peak, since a companion can lie in only a few places. Each further plane adds the
 # 1 that its free flux gains by chance.
@@ -58,30 +58,33 @@ def charge_for_shape(sizes: np.ndarray) -> float:
     return float(bars[safe].min() ** 2) if safe.any() else ROUND
 
 
-def choose(stamp: Stamp, fit: Fit, suspects: Places, prior: Prior) -> tuple[Fit, list[Fit]]:
+def choose(fit: Fit, suspects: Places, prior: Prior) -> Generator[list[Model], list[Fit], tuple[Fit, list[Fit]]]:
     """Change a model, one source at a time, while that lowers its cost. Returns the best, and all that were tried.
 
-    Of the points, only the ``suspects`` are given a shape.
+    Of the points, only the ``suspects`` are given a shape. It yields the models that it wants fitted, and must be
+    sent their fits.
     """
     sigma, tried = prior.sigma, []
     kinds = {_kind(fit.model, sigma)}
 
-    def fit_new(models: Iterable[Model]) -> list[Fit]:
-        fits = []
+    def fit_new(models: Iterable[Model]) -> Generator[list[Model], list[Fit], list[Fit]]:
+        new = []
         for model in models:
             if (kind := _kind(model, sigma)) not in kinds:
                 kinds.add(kind)
-                fits.append(stamp.fit(model))
+                new.append(model)
+        fits = (yield new) if new else []
         tried.extend(fits)
         return [one for one in fits if one.chi2 < math.inf and _separated(one.model, sigma)]
 
     for _ in range(_MOST_MOVES):
-        rivals = fit_new([*_reshaped(fit, suspects, sigma), *_merged(fit.model, sigma), *_split(fit.model, sigma)])
+        changes = [*_reshaped(fit, suspects, sigma), *_merged(fit.model, sigma), *_split(fit.model, sigma)]
+        rivals = yield from fit_new(changes)
         best = _cheapest([fit, *rivals], prior)
         if best is fit and not fit.n_shapes:
             # A pair can win where the one elongated source that suggests it narrowly loses.
             near_misses = [one for one in rivals if one.chi2 < fit.chi2 - _NEAR_MISS * one.unit]
-            pairs = fit_new(model for one in near_misses for model in _split(one.model, sigma))
+            pairs = yield from fit_new(model for one in near_misses for model in _split(one.model, sigma))
             best = _cheapest([fit, *pairs], prior)
         if best is fit:
             break
@@ -95,6 +98,8 @@ def _kind(model: Model, sigma: float) -> frozenset[tuple[float, ...]]:
 
 
 def _cheapest(fits: list[Fit], prior: Prior) -> Fit:
+    if len(fits) == 1:
+        return fits[0]
     unit = min(fits, key=lambda fit: fit.chi2).unit
     costs = [fit.chi2 / unit + len(fit.model) * (_SOURCE + prior.n_free - 1) for fit in fits]
     # A shape's charge needs its errors, which are worked out only if they could matter.
@@ -178,7 +183,9 @@ def _merged(model: Model, sigma: float) -> Iterator[Model]:
         yield [*_without(model, i, j), joined]
 
 
-def fit_planes_apart(stamp: Stamp, fit: Fit, component: int, n_free: int) -> np.ndarray | None:
+def fit_planes_apart(
+    fitter: Callable[[Model, np.ndarray], Fit], fit: Fit, component: int, n_free: int
+) -> np.ndarray | None:
     """Give a bright source its own position and shape in each plane, since no beam is exact.
 
     Returns each plane's (x, y, xx, xy, yy, total), or None if the data do not call for that.
@@ -188,7 +195,7 @@ def fit_planes_apart(stamp: Stamp, fit: Fit, component: int, n_free: int) -> np.
         return None
     # The nulled planes, which have no weight, keep the shared model.
     planes = np.vstack([np.eye(n_planes, dtype=bool)[:n_free], np.ones((len(others), n_planes), bool)])
-    apart = stamp.fit([fit.model[component]._replace(has_shape=True)] * n_free + others, planes)
+    apart = fitter([fit.model[component]._replace(has_shape=True)] * n_free + others, planes)
     added = apart.free.sum() - fit.free.sum() + n_planes - n_free
     if not (fit.chi2 - apart.chi2) / apart.level > added + _APART * np.sqrt(2 * added) + _APART**2:
         return None

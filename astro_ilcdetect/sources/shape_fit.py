@@ -1,8 +1,11 @@
-"""Fitting a few neighbouring sources, points or Gaussians, to one stamp."""
+"""Fitting a few neighbouring sources, points or Gaussians, to their stamp."""
 
+import itertools
 import math
+from collections.abc import Generator, Iterable, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +15,8 @@ from ..compiled.shape_model import Modes, normal_equations
 from ..estimation.noise import TINY
 from ..estimation.power import FLAT, StampNoise
 from .components import SHAPE, TOTALS, Model, as_model, as_parameters
+
+T = TypeVar("T")
 
 _WINGS = 2.5  # sigmas of a source that must lie where the taper is flat
 # The mean and spread of the k⁴ term among sources: it is 0 for a Gaussian and 0.08 for an exponential disc.
@@ -80,9 +85,37 @@ class Fit:
         inverse[varied] = inverse_curvature
         return self.level * inverse @ scatter @ inverse.swapaxes(1, 2)
 
+    def wings(self, component: int) -> tuple[float, float]:
+        """Return the share of its flux that a Gaussian misses, and the variance of that.
 
-class Stamp:
-    """The pixels around a group, with the group's own sources put back.
+        A galaxy has a core and wings that a Gaussian lacks: to first order, a term in k⁴ in its transform. That term
+        is fitted to what is left, and moves the flux as it would have in a joint fit.
+        """
+        modes, count = self.modes, np.count_nonzero(self.free)
+        form = -2 * self.parameters[component, SHAPE] @ modes.levers[SHAPE]
+        is_own = np.arange(len(self.model))[:, None] == component
+        # The term is one more lever. It is free for this component alone.
+        parameters = np.hstack([self.parameters[:, : TOTALS.start], 0.0 * is_own, self.parameters[:, TOTALS]])
+        free = np.hstack([self.free[:, : TOTALS.start], is_own, self.free[:, TOTALS]])
+        with_term = modes._replace(levers=np.vstack([modes.levers, form**2]))
+        curvature, _, gradient = normal_equations(with_term, self.data, parameters, free)
+        term = np.count_nonzero(free[:component]) + np.count_nonzero(free[component, : TOTALS.start])
+        others = np.arange(count + 1) != term
+
+        overlap = curvature[term, others]
+        absorbed = self.inverse_curvature @ overlap
+        variance = 1 / (max(curvature[term, term] - overlap @ absorbed, 0) / self.level + _KURTOSIS**-2)
+        kurtosis = variance * (gradient[term] / self.level + _USUAL_KURTOSIS / _KURTOSIS**2)
+        totals = np.zeros(self.parameters.shape)
+        totals[component, TOTALS] = self.parameters[component, TOTALS]
+        totals = totals[self.free]
+        of_model = curvature[others][:, others] @ totals * (totals != 0)
+        lever = -(of_model @ absorbed) / (of_model @ totals + TINY)
+        return float(lever * kurtosis), float(lever**2 * variance)
+
+
+class Stamps:
+    """The pixels around some groups, each with its own sources put back.
 
     They are put back in the transform, which ignores the mask and aliasing. What that gets wrong is a share of the
     *change* in the model, so it vanishes as fit and subtraction are repeated.
@@ -91,67 +124,75 @@ class Stamp:
     ----------
     noise : StampNoise
         For this size of stamp.
-    modes, share
-        What its ``cut`` gave.
-    level : float
-        What its ``level`` gives here.
-    taken : numpy.ndarray
-        The parameters of the components that are now subtracted.
+    centres : numpy.ndarray
+        The (x, y) pixel of each.
+    taken : list of numpy.ndarray
+        For each, the parameters of the components that are now subtracted.
     least_variance : float
         That of the narrowest PSF.
     """
 
-    def __init__(
-        self, noise: StampNoise, modes: np.ndarray, share: float, level: float, taken: np.ndarray, least_variance: float
-    ) -> None:
-        self._noise, self._share, self._level = noise, share, level
+    def __init__(self, noise: StampNoise, centres: np.ndarray, taken: list[np.ndarray], least_variance: float) -> None:
+        modes, shares = noise.cut(centres)
+        self._noise, self._shares, self._levels = noise, shares, noise.level(centres)
         reach = FLAT / 2 * noise.side
+        #: The share of each that has data.
+        self.seen = shares / noise.whole_share
         #: The χ² of what is subtracted now.
-        self.chi2 = float(np.vdot(modes, modes))
+        self.chi2 = np.einsum("sapm,sapm->s", modes, modes)
         #: The greatest variance that a shape may have. It is large enough to show that a larger stamp is needed.
         self.widest = (1.5 * reach / _WINGS) ** 2
-        self._limits = reach, _NARROWEST * least_variance, self.widest
-        put_back = taken.copy()
+        self._limits, self._data = (reach, _NARROWEST * least_variance, self.widest), np.empty_like(modes)
+        put_back = np.concatenate(taken)
         put_back[:, TOTALS] *= -1
-        self._data = minimise(noise.modes, modes, self._limits, put_back, np.zeros(taken.shape, bool))[0]
+        layout, fixed = _layout(range(len(taken)), taken), np.zeros(put_back.shape, bool)
+        minimise(noise.modes, modes, self._limits, layout, put_back, fixed, self._data)
 
-    def fit(self, model: Model, planes: np.ndarray | None = None) -> Fit:
-        """Fit a model, starting from its present values. Each component may be confined to some ``planes``."""
-        modes, parameters = self._noise.modes, as_parameters(model)
-        free = np.array([[True, True, *[one.has_shape] * 3, *[True] * len(one.totals)] for one in model])
-        if planes is not None:
-            free[:, TOTALS] = planes
+    def fit_all(self, stamps: Sequence[int], models: Sequence[Model], planes: np.ndarray | bool = True) -> list[Fit]:
+        """Fit a model to each of some stamps, from its present values. A component may be held to some ``planes``."""
+        stamps, components = list(stamps), [one for model in models for one in model]
+        if not components:
+            return []
+        modes, layout, parameters = self._noise.modes, _layout(stamps, models), as_parameters(components)
+        has_shape, free = np.array([one.has_shape for one in components]), np.ones(parameters.shape, bool)
+        free[:, SHAPE], free[:, TOTALS] = has_shape[:, None], planes
         parameters *= free
-        _, chi2, (excess, kept) = minimise(modes, self._data, self._limits, parameters, free)
-        overall = chi2 / self._noise.expected_chi2
-        level = max(self._level, max(excess, overall) / (self._share * _CHANCE_EXCESS + TINY))
-        model = as_model(parameters, free[:, SHAPE.start])
-        return Fit(model, parameters, free, chi2, level, level * kept + TINY, modes, self._data)
+        left = np.empty_like(self._data[:1])
+        chi2, excess, kept = minimise(modes, self._data, self._limits, layout, parameters, free, left).T
 
-    def wings(self, fit: Fit, component: int) -> tuple[float, float]:
-        """Return the share of its flux that a Gaussian misses, and the variance of that.
+        shown = np.maximum(excess, chi2 / self._noise.expected_chi2) / (self._shares[stamps] * _CHANCE_EXCESS + TINY)
+        levels = np.fmax(self._levels[stamps], shown)
+        scores, fitted = np.column_stack([chi2, levels, levels * kept + TINY]), as_model(parameters, has_shape)
+        return [
+            Fit(fitted[start:stop], parameters[start:stop], free[start:stop], *score, modes, self._data[stamp])
+            for (stamp, start, stop), score in zip(layout.tolist(), scores.tolist(), strict=True)
+        ]
 
-        A galaxy has a core and wings that a Gaussian lacks: to first order, a term in k⁴ in its transform. That term
-        is fitted to what is left, and moves the flux as it would have in a joint fit.
+    def fit(self, stamp: int, model: Model, planes: np.ndarray | bool = True) -> Fit:
+        """Fit one model."""
+        return self.fit_all([stamp], [model], planes)[0]
+
+    def serve(self, askers: Sequence[Generator[list[Model], list[Fit], T]]) -> list[T]:
+        """Run one generator for each stamp, sending it the fits of the models that it yields. Returns their results.
+
+        They take turns, so that one call of the kernel serves them all, and leaves the interpreter to other threads.
         """
-        modes, count = self._noise.modes, np.count_nonzero(fit.free)
-        form = -2 * fit.parameters[component, SHAPE] @ modes.levers[SHAPE]
-        is_own = np.arange(len(fit.model))[:, None] == component
-        # The term is one more lever. It is free for this component alone.
-        parameters = np.hstack([fit.parameters[:, : TOTALS.start], 0.0 * is_own, fit.parameters[:, TOTALS]])
-        free = np.hstack([fit.free[:, : TOTALS.start], is_own, fit.free[:, TOTALS]])
-        with_term = modes._replace(levers=np.vstack([modes.levers, form**2]))
-        curvature, _, gradient = normal_equations(with_term, self._data, parameters, free)
-        term = np.count_nonzero(free[:component]) + np.count_nonzero(free[component, : TOTALS.start])
-        others = np.arange(count + 1) != term
+        results: dict[int, T] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(askers)))
+        while answers:
+            asked = {}
+            for stamp, fits in answers.items():
+                try:
+                    asked[stamp] = askers[stamp].send(fits)
+                except StopIteration as end:
+                    results[stamp] = end.value
+            stamps = [stamp for stamp, models in asked.items() for _ in models]
+            fitted = iter(self.fit_all(stamps, [model for models in asked.values() for model in models]))
+            answers = {stamp: [next(fitted) for _ in models] for stamp, models in asked.items()}
+        return [results[stamp] for stamp in range(len(askers))]
 
-        overlap = curvature[term, others]
-        absorbed = fit.inverse_curvature @ overlap
-        variance = 1 / (max(curvature[term, term] - overlap @ absorbed, 0) / fit.level + _KURTOSIS**-2)
-        kurtosis = variance * (gradient[term] / fit.level + _USUAL_KURTOSIS / _KURTOSIS**2)
-        totals = np.zeros(fit.parameters.shape)
-        totals[component, TOTALS] = fit.parameters[component, TOTALS]
-        totals = totals[fit.free]
-        of_model = curvature[others][:, others] @ totals * (totals != 0)
-        lever = -(of_model @ absorbed) / (of_model @ totals + TINY)
-        return float(lever * kurtosis), float(lever**2 * variance)
+
+def _layout(stamps: Iterable[int], models: Iterable[Sized]) -> np.ndarray:
+    """Return each model's stamp, and where its components start and stop once they are all joined."""
+    ends = itertools.pairwise(itertools.accumulate(map(len, models), initial=0))
+    return np.array([(stamp, start, stop) for stamp, (start, stop) in zip(stamps, ends, strict=True)])

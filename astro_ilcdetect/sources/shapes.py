@@ -17,7 +17,7 @@ from .components import POSITION, SHAPE, TOTALS, as_model
 from .local_weights import LocalWeights, fit_spectra
 from .model import SHAPE_LINK, Outlines, new_shaped
 from .selection import LARGEST_GROUP, ROUND, Prior, by_plane, choose, fit_planes_apart
-from .shape_fit import Fit, Stamp, side_needed
+from .shape_fit import Fit, Stamps, side_needed
 
 _SIDES = 16.0, 24.0, 38.0, 64.0  # of stamps, in sigmas of the widest PSF: enough for sources of 1.6 to 8 beams
 _LARGEST_SHARE = 0.62  # of the map's side: three such stamps, half overlapping, nearly fit along it
@@ -29,7 +29,7 @@ _HINT = 6.0  # in χ²: a shape that gains this on a stamp that is too small is 
 # Gains of χ² after which a group is fitted again: what the stamp's approximations leave is a small share of the gain.
 _UNSETTLED, _UNSETTLED_IF_MASKED = 2000.0, 20.0
 _MOSTLY_SEEN = 0.8  # of a stamp; with less, the background's step at the edge would pass for a large source
-_STAMPS_AT_ONCE = 24
+_PIXELS_AT_ONCE = 80_000  # of stamps: one thread's share, unless that leaves none for another
 _NEARLY_A_POINT = 0.4  # of the PSF's variance: a filter for points loses 2 % on such a source
 
 
@@ -81,25 +81,31 @@ class ShapeFitter:
             ready = [group for group in waiting if largest or side_needed(group.start, self._variance) <= side]
             if ready and side not in self._noise:
                 self._noise[side] = StampNoise(self._residual, side, self._detection.error.one(0))
-            batches = [ready[part] for part in spans(len(ready), _STAMPS_AT_ONCE)] if ready else []
+            at_once = min(max(_PIXELS_AT_ONCE // side**2, 1), -(-len(ready) // 2))
+            batches = [ready[part] for part in spans(len(ready), at_once)] if ready else []
             for some in self._residual.spread(partial(self._judge_batch, side, refit), batches):
                 verdicts += some
             waiting = [group for group in waiting if not group.done]
         return verdicts
 
     def _judge_batch(self, side: int, refit: bool, groups: list["_Group"]) -> list[Verdict]:
-        noise, centres = self._noise[side], np.array([group.centre for group in groups])
-        least_variance, verdicts = self._residual.filters.least_sigma**2, []
-        for group, modes, share, level in zip(groups, *noise.cut(centres), noise.level(centres), strict=True):
-            stamp = Stamp(noise, modes, share, level, group.taken, least_variance)
-            verdicts.append(self._judge_group(group, stamp, side, refit, seen=share / noise.whole_share))
+        filters, n_free = self._residual.filters, self._residual.basis.free
+        centres, taken = np.array([group.centre for group in groups]), [group.taken for group in groups]
+        stamps = Stamps(self._noise[side], centres, taken, filters.least_sigma**2)
+        fits = stamps.fit_all(range(len(groups)), [group.start for group in groups])
+        choices: list[tuple[Fit, list[Fit]]] = [(fit, []) for fit in fits]
+        if not refit:
+            charges = self.round_charge(np.array([group.strength for group in groups])).tolist()
+            priors = [Prior(filters.sigma, n_free, charge) for charge in charges]
+            choices = stamps.serve([*map(choose, fits, [group.suspects for group in groups], priors)])
+        verdicts = (self._verdict(group, stamps, index, side, *choices[index]) for index, group in enumerate(groups))
         return [verdict for verdict in verdicts if verdict is not None]
 
-    def _judge_group(self, group: "_Group", stamp: Stamp, side: int, refit: bool, seen: float) -> Verdict | None:
-        residual = self._residual
-        prior = Prior(residual.filters.sigma, residual.basis.free, float(self.round_charge(group.strength)))
-        first = stamp.fit(group.start)
-        fit, tried = (first, []) if refit else choose(stamp, first, group.suspects, prior)
+    def _verdict(
+        self, group: "_Group", stamps: Stamps, stamp: int, side: int, fit: Fit, tried: list[Fit]
+    ) -> Verdict | None:
+        """Turn the model chosen for a group into records; unless it is unchanged, or needs a larger stamp."""
+        residual, seen, fitter = self._residual, stamps.seen[stamp], partial(stamps.fit, stamp)
         level = fit.level
 
         hinted = [one for one in tried if one.chi2 < fit.chi2 - _HINT * level and len(one.model) <= len(fit.model)]
@@ -112,7 +118,7 @@ class ShapeFitter:
         if group.very_bright and fit.n_shapes and 3 * side > self._across:
             self.noise_was_spoilt = True
         brightest = max(range(len(fit.model)), key=lambda index: fit.model[index].brightness)
-        apart = fit_planes_apart(stamp, fit, brightest, residual.basis.free) if group.very_bright else None
+        apart = fit_planes_apart(fitter, fit, brightest, residual.basis.free) if group.very_bright else None
         is_as_it_was = (
             apart is None and not fit.n_shapes and not group.had_shape and len(fit.model) == len(group.members)
         )
@@ -121,19 +127,19 @@ class ShapeFitter:
         has_shape = np.array([one.has_shape for one in fit.model])
         if apart is not None and not has_shape[brightest]:
             has_shape[brightest] = True
-            fit = stamp.fit(as_model(fit.parameters, has_shape))
+            fit = fitter(as_model(fit.parameters, has_shape))
 
         shaped = new_shaped(residual, has_shape.sum())
         for record, component in zip(shaped, np.flatnonzero(has_shape).tolist(), strict=True):
-            self._record(record, stamp, fit, component, apart if component == brightest else None)
+            self._record(record, fit, component, apart if component == brightest else None, stamps.widest)
         shaped["xy"] += group.centre
         shaped["taken"][..., POSITION] += group.centre
         points = fit.parameters[~has_shape]
-        gain = abs(stamp.chi2 - fit.chi2) / level if apart is None else group.change(apart)
+        gain = abs(stamps.chi2[stamp] - fit.chi2) / level if apart is None else group.change(apart)
         unsettled = gain > (_UNSETTLED_IF_MASKED if seen < 0.98 else _UNSETTLED)
         return Verdict(group.members, np.c_[points[:, POSITION] + group.centre, points[:, TOTALS]], shaped, unsettled)
 
-    def _record(self, record: np.ndarray, stamp: Stamp, fit: Fit, component: int, apart: np.ndarray | None) -> None:
+    def _record(self, record: np.ndarray, fit: Fit, component: int, apart: np.ndarray | None, widest: float) -> None:
         """Fill in a shaped source's measurements."""
         covariance = fit.covariances[component]
         parameters = _physical(fit.parameters[component], covariance)
@@ -142,7 +148,7 @@ class ShapeFitter:
         record["shape"], record["shape_covariance"] = parameters[SHAPE], covariance[SHAPE, SHAPE]
         record["total_covariance"] = covariance[TOTALS, TOTALS]
         record["fixed_covariance"] = fit.covariances_of(only_totals)[component, TOTALS, TOTALS]
-        record["too_large"] = principal_variances(parameters[SHAPE])[1] > 0.98 * stamp.widest
+        record["too_large"] = principal_variances(parameters[SHAPE])[1] > 0.98 * widest
 
         record["taken"] = by_plane(fit.parameters[component]) if apart is None else apart
         models = record["taken"]
@@ -157,7 +163,7 @@ class ShapeFitter:
         by_shape = -record["peaks"][:, None] * as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
         derivatives = np.column_stack([np.zeros((len(shares), 2)), by_shape, np.diag(shares)])
         record["peak_covariance"] = derivatives @ covariance @ derivatives.T
-        record["wings"], record["wings_variance"] = stamp.wings(fit, component)
+        record["wings"], record["wings_variance"] = fit.wings(component)
 
 
 def _physical(parameters: np.ndarray, covariance: np.ndarray) -> np.ndarray:

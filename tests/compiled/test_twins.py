@@ -126,7 +126,8 @@ def stamp():
 def test_the_fit_of_shapes(stamp):
     true, waves, response, data, modes = stamp
     tuned, free = true * 0.9, np.ones(true.shape, bool)
-    _, chi2, _ = shape_fit.minimise(modes, shape_model.as_parts(data), (12.0, -1.0, 50.0), tuned, free)
+    parts, models = shape_model.as_parts(data[None]), np.array([[0, 0, 2]])
+    chi2 = shape_fit.minimise(modes, parts, (12.0, -1.0, 50.0), models, tuned, free, np.empty_like(parts))[0, 0]
     np.testing.assert_allclose(tuned, plain.fit_stamp(data, true * 0.9, waves, response), atol=0.005)
     assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
 
@@ -136,7 +137,7 @@ def test_the_normal_equations_of_shapes(stamp):
     free = np.ones(true.shape, bool)
     free[0, 3] = free[1, 5] = False
     tuned = shape_model.normal_equations(modes, shape_model.as_parts(data), true, free)
-    slow = plain.normal_equations(data, true, free, waves, response, modes.noise)
+    slow = plain.normal_equations(data, true, free, waves, response, modes.noise[..., : len(waves.T)])
     for one, other in zip(tuned, slow, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
 
