@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..pieces import Bounds
-from .elimination import clear, eliminate
+from .elimination import clear
 from .figures import LANES, ROW_LANES, draw_powers, draw_shape, on_figures, on_image
 from .jit import helper
 from .profiles import Profiles
@@ -107,9 +107,16 @@ def _fit_background(
         store(solved, k * LANES, unexplained)
         for t in range(len(fitted)):
             gram[k, t] = products[1 + fitted[t] // 6, family, image, fitted[t] % 6]
-    eliminate(gram, solved)
+    # A Gram matrix needs no pivots.
     for k in range(len(fitted)):
-        store(shares, fitted[k] * LANES, load(solved, k * LANES, LANES))
+        for row in range(len(fitted)):
+            if row != k:
+                share = gram[row, k] / gram[k, k]
+                store(solved, row * LANES, load(solved, row * LANES, LANES) - share * load(solved, k * LANES, LANES))
+                for t in range(k + 1, len(fitted)):
+                    gram[row, t] -= share * gram[k, t]
+    for k in range(len(fitted)):
+        store(shares, fitted[k] * LANES, (1 / gram[k, k]) * load(solved, k * LANES, LANES))
 
 
 @helper

@@ -86,7 +86,7 @@ def close_pairs(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np
     side = 2 ** (len(those).bit_length() // 2 + 2)
     these, those = np.ascontiguousarray(these, float), np.ascontiguousarray(those, float)
     find = partial(_close_pairs, these, those, float(radius), np.empty((side, side), np.int64))
-    i, j, distance = _collected(find, 32 * len(these)).T
+    i, j, distance = _collected(find, 64 * len(these)).T
     return i.astype(int), j.astype(int), distance.copy()
 
 

@@ -20,7 +20,8 @@ _PRECISION = 0.01
 # Within so many PSF sigmas, a pair's errors depend steeply on its separation, which is fitted more finely.
 _CLOSE, _PAIR_PRECISION = 3.0, 0.001
 _SETTLED = 0.3  # of a position's error: a fit whose last step was larger has not converged
-_GROUPS_AT_ONCE = 32, 256  # the least and the most in one thread's share
+_COLUMN = 128  # pixels: the windows across so many stay in the processor's cache
+_GROUPS_AT_ONCE = 32, 512  # the least and the most in one thread's share
 
 
 def make_groups(xy: np.ndarray, sigma: float) -> np.ndarray:
@@ -35,7 +36,10 @@ def fit_points(
 ) -> np.ndarray:
     """Fit points, jointly where they share a ``group``, and return the new records. The residual is left as it is."""
     roles = np.full(len(points), FREE) if roles is None else roles
-    order = np.lexsort([roles, points["group"]])
+    # Neighbours are fitted one after another, since they read the same pixels.
+    _, first, group_of = np.unique(points["group"], return_index=True, return_inverse=True)
+    x, y = points["centre"][first[group_of]].T
+    order = np.lexsort([roles, group_of, y, x // _COLUMN])
     ordered, roles = points.take(order), roles[order]
     starts = np.flatnonzero(np.diff(ordered["group"], prepend=-1, append=-1))
 

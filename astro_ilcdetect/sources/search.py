@@ -28,6 +28,7 @@ _KEEP = 3.5  # a subtracted source is put back below this significance; the gap 
 # In sigmas of the noise. A point that its neighbours disturb by the first is fitted again before the search ends, and
 # one that they disturb by the second, at once.
 _NEGLIGIBLE, _URGENT = 0.2, 1.0
+_LARGE_CHANGE = 20.0  # sigmas of the noise: it is felt beyond the first sidelobe
 # A shape is tried if a point's fit is wider by the first number of errors, or narrower by the second. Each is well
 # below what would win.
 _LOOKS_WIDE, _PLAINLY_MISSHAPEN = 2.8, 4.0
@@ -229,7 +230,6 @@ class SourceSearch:
 
     def _settle(self, active: np.ndarray, at_once: float = _URGENT) -> None:
         """Fit the active points' groups, then those that the changes disturb by so much, until all is still."""
-        filters = self.residual.filters
         for sweep in range(_MOST_SWEEPS):
             points = self.points
             if not active.any():
@@ -248,18 +248,25 @@ class SourceSearch:
             matters = ((change > _NEGLIGIBLE) | doomed | self.detection.on_trial) & ~spoilt
             self._replace(rows[matters], after.compress(matters))
 
-            movers = np.flatnonzero(matters)
-            j, i, distance = neighbours(after["xy"][movers], points["xy"], filters.footprint)
-            j = movers[j]
-            apart = points["group"][i] != after["group"][j]
-            felt = change[j] * filters.sidelobe(distance)
-            trusted = after["converged"][j] | (sweep < 2)  # one that keeps wandering would keep all awake
-            points["disturbed"][i[(felt > _NEGLIGIBLE) & apart & trusted]] = True
-            active = marked(len(points), i[((felt > at_once) & apart & trusted) | (doomed[j] & ~apart)])
+            trusted = after["converged"] | (sweep < 2)  # one that keeps wandering would keep all awake
+            felt = self._felt(after.compress(matters & trusted), change[matters & trusted])
+            points["disturbed"] |= felt > _NEGLIGIBLE
+            active = (felt > at_once) | np.isin(points["group"], after["group"][doomed])
             active[rows] |= off_centre(after) & (sweep < _RECENTRINGS)
             if doomed.any():
                 kept = ~marked(len(points), rows[doomed])
                 self.points, active = points.compress(kept), active[kept]
+
+    def _felt(self, movers: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Return the most that each point feels of some points' changes, unless they were fitted with it."""
+        points, filters, felt = self.points, self.residual.filters, np.zeros(len(self.points))
+        # Large changes are few, so they are searched apart, and do not widen the search for all.
+        for some in (np.flatnonzero(change <= _LARGE_CHANGE), np.flatnonzero(change > _LARGE_CHANGE)):
+            radius = filters.sidelobe_reach(_NEGLIGIBLE / change[some].max(initial=_NEGLIGIBLE))
+            j, i, distance = neighbours(movers["xy"][some], points["xy"], radius)
+            apart = points["group"][i] != movers["group"][some[j]]
+            np.maximum.at(felt, i, apart * change[some[j]] * filters.sidelobe(distance))
+        return felt
 
     def _doomed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another.
