@@ -27,7 +27,7 @@ _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
 _LARGE = 400_000  # points: beyond this the channels outgrow the cache, so data in single precision keep it
-_HIGHEST_LEVEL = 3e4  # times the noise: single precision then rounds a channel by about a hundredth of its own
+_HIGHEST_LEVEL = 1e3  # times the noise: single precision then moves a significance by under 1e-4 of itself
 _SAMPLED_ROWS = 8
 _MANY = 200  # points, which are worth sharing between threads
 _LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
@@ -51,11 +51,11 @@ def _net_changes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _single_will_do(bands: np.ndarray, valid: np.ndarray) -> bool:
     """Say whether bands are in single precision, with noise so far above its rounding that they may be filtered so."""
     rows = slice(None, None, len(valid) // _SAMPLED_ROWS + 1)
-    both_valid = valid[rows, 1:] & valid[rows, :-1]
-    if bands.dtype != np.float32 or not both_valid.any():
+    is_whole = valid[rows, :-2] & valid[rows, 1:-1] & valid[rows, 2:]
+    if bands.dtype != np.float32 or not is_whole.any():
         return False
-    pixels, neighbours = bands[:, rows, 1:][:, both_valid], bands[:, rows, :-1][:, both_valid]
-    level, noise = np.median(np.abs([pixels, pixels - neighbours]), axis=2)
+    before, pixels, after = (bands[:, rows, start : start + is_whole.shape[1]][:, is_whole] for start in range(3))
+    level, noise = np.median(np.abs([pixels, pixels - (before + after) / 2]), axis=2)
     return bool(np.all(level < _HIGHEST_LEVEL * noise))
 
 

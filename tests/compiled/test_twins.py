@@ -160,9 +160,10 @@ def test_maxima():
 
 
 @pytest.mark.parametrize("kind", ["adaptive-bank", "np-mmilc"])
-def test_single_precision_changes_nothing_that_matters(kind):
+@pytest.mark.parametrize("slope", [1.5e3, 1e4])  # the second is too high a level for it
+def test_single_precision_changes_nothing_that_matters(kind, slope):
     places = grid_positions(0, 660, 80)
-    data = scene(places, 8, shape=(4, 660, 660), sigma=1.5) + 1e4 * np.linspace(0, 1, 660)
+    data = scene(places, 8, shape=(4, 660, 660), sigma=1.5) + slope * np.linspace(0, 1, 660)
     data += 1e4 * SPECTRUM[:, None, None] * spots(data.shape, [[330, 90]], 1.5)
     single, search = (1e-20 * data).astype(np.float32), make(kind, fwhm=3.5322)
     tuned, slow = search(single), search(single.astype(float))
