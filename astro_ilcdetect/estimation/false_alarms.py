@@ -9,6 +9,8 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from ..filtering.residual import Residual
 from .detection import DetectionMaps
 
+_ENOUGH_CELLS = 2000  # for the median correlation of two maps, which varies slowly
+
 
 @cache
 def _survival() -> tuple[np.ndarray, np.ndarray]:
@@ -33,8 +35,9 @@ def _trials(residual: Residual, detection: DetectionMaps, height: np.ndarray | f
     """
     if len(residual.responses) <= 1:
         return np.ones_like(height)
-    seen = detection.noise.counts > 0
-    vectors, sigma = detection.weights.vectors[..., seen], detection.weights.sigma[:, seen]
+    seen = np.argwhere(detection.noise.counts > 0)
+    y, x = seen[:: len(seen) // _ENOUGH_CELLS + 1].T
+    vectors, sigma = detection.weights.vectors[..., y, x], detection.weights.sigma[:, y, x]
     correlation = np.einsum("kcn,lc->kln", vectors, residual.responses) * sigma / sigma[:, None]
     angles = np.arccos(np.clip(np.median(correlation, axis=-1), -0.999, 1))
     closest = minimum_spanning_tree(angles + 1e-6).data  # a zero would be no link at all

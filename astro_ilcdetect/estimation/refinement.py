@@ -58,7 +58,7 @@ def refine(
     if bar < _WORTHWHILE**3 or counts.sum() < _SPARSE * np.count_nonzero(residual.usable):
         return None
 
-    corrections, factors = np.zeros_like(amplitudes), np.ones_like(errors.levels)
+    corrections, factors = np.zeros(amplitudes.shape, amplitudes.dtype), np.ones_like(errors.levels)
     transforms, z, densities = _source_transforms(residual.filters, lattice.stride, side), lattice.new_map(), []
     for index, amplitude in enumerate(amplitudes):
         error = errors.one(index)
@@ -99,11 +99,12 @@ def design_filter(power: np.ndarray, responses: np.ndarray, bar: float) -> Secon
 
 def _place_stamps(usable: np.ndarray, side: int) -> tuple[list[tuple[int, int]], float]:
     """Return the (y, x) corners of stamps that are nearly whole, and how many independent ones they are worth."""
-    counts = [min(max(2 * length // side - 1, 0), _MOST_STAMPS) * (length >= side) for length in usable.shape]
+    counts = [min(max(2 * length // side - 1, 0), _MOST_STAMPS) for length in usable.shape]
     rows, columns = (
         np.linspace(0, n - side, count).round().astype(int) for n, count in zip(usable.shape, counts, strict=True)
     )
-    corners = [(y, x) for y in rows for x in columns if usable[y : y + side : 4, x : x + side : 4].mean() > _WHOLE]
+    stamps = {(y, x): usable[y : y + side : 4, x : x + side : 4] for y in rows.tolist() for x in columns.tolist()}
+    corners = [corner for corner, stamp in stamps.items() if np.count_nonzero(stamp) > _WHOLE * stamp.size]
     tiling = usable.size / side**2 / max(len(rows) * len(columns), 1)  # 1 if they just touch
     return corners, len(corners) * float(np.clip(np.sqrt(tiling), _OVERLAPPING, 1.0))
 
@@ -163,10 +164,11 @@ def _correct(residual: Residual, z: np.ndarray, kernel: np.ndarray, error: Error
     # The sky may differ from place to place, so the share that is taken is a local regression.
     own, shared, added = (smooth(total, LONG) for total in sums)
     share = np.clip(-shared / (added + TINY), 0.0, 1.0)
-    to_amplitude = share * error.levels[0]
+    to_amplitude = share * error.levels
 
     def scale(box: Box) -> None:
-        out[box] *= lattice.expand(to_amplitude, box) * error.patterns[0][box]
+        lattice.combine(to_amplitude, out[None], box, out=out)
+        out[box] *= error.patterns[0][box]
 
     residual.spread(scale, boxes)
     return np.sqrt(1 + share * (2 * shared + share * added) / (own + TINY))
