@@ -13,26 +13,38 @@ from .resolve import FilterSetup
 
 _TELLS = 4.0  # in χ²: by this one kind of spectrum must beat the other, for the row to be given its name
 _CLEARLY = 9.0  # in χ²: by this the SZ or CMB spectrum must beat every source's
+_RIDGE = 1e-12  # lets a spectrum be fitted that the bands, or the nulls, leave nothing of
 
 
 class SpectralFits:
     """Fits spectra to rows' total amplitudes, ignoring any nulled components."""
 
     def __init__(self, rows: np.ndarray, nulls: np.ndarray) -> None:
-        self._data, self._whitener = whitened(rows["total"], rows["covariance"])
-        self._nulls = nulls
+        data, self._whitener = whitened(rows["total"], rows["covariance"])
+        self._kept = np.eye(data.shape[1]) - _projector(self._columns(nulls))  # takes out the nulled components
+        self._data = np.einsum("nab,nb->na", self._kept, data)
+
+    def _columns(self, spectra: np.ndarray) -> np.ndarray:
+        """Return (row, band, spectrum): some spectra, whitened and of unit length."""
+        columns = self._whitener @ spectra.T
+        return columns / (np.linalg.norm(columns, axis=1, keepdims=True) + TINY)
 
     def misfit(self, components: np.ndarray) -> np.ndarray:
         """Return each row's χ² once (component, band) spectra are fitted together."""
-        columns = self._whitener @ np.vstack([components, self._nulls]).T
-        columns /= np.linalg.norm(columns, axis=1, keepdims=True) + TINY
-        gram = columns.swapaxes(1, 2) @ columns + 1e-12 * np.eye(columns.shape[2])
-        fitted = columns @ np.linalg.solve(gram, columns.swapaxes(1, 2) @ self._data[..., None])
+        fitted = _projector(self._kept @ self._columns(components)) @ self._data[..., None]
         return np.sum((self._data - fitted[..., 0]) ** 2, axis=1)
 
     def least_misfit(self, spectra: Iterable[np.ndarray]) -> np.ndarray:
         """Return each row's χ² with whichever one of some spectra fits it best."""
-        return np.min([self.misfit(spectrum[None]) for spectrum in spectra], axis=0)
+        columns = self._kept @ self._columns(np.array(list(spectra)))
+        amplitudes = (self._data[:, None] @ columns) / (np.sum(columns**2, axis=1, keepdims=True) + _RIDGE)
+        return np.sum((self._data[..., None] - amplitudes * columns) ** 2, axis=1).min(axis=1)
+
+
+def _projector(columns: np.ndarray) -> np.ndarray:
+    """Return the matrices that project onto some (row, band, column) columns, none of which is longer than 1."""
+    gram = columns.swapaxes(1, 2) @ columns + _RIDGE * np.eye(columns.shape[2])
+    return columns @ np.linalg.solve(gram, columns.swapaxes(1, 2))
 
 
 def _source_spectra(cube: BandCube) -> dict[str, np.ndarray]:
