@@ -26,8 +26,10 @@ def ring_power(
     for source in range(len(points)):
         for ring in range(len(radii)):
             count = max(int(np.pi * radii[ring]), 4) if wanted[source, ring] else 0
-            for step in range(count):
-                u, v = radii[ring] * np.cos(np.pi * step / count), radii[ring] * np.sin(np.pi * step / count)
+            if not count:
+                continue
+            u, v, cos, sin = radii[ring], 0.0, np.cos(np.pi / count), np.sin(np.pi / count)
+            for _ in range(count):
                 dy, dx = (
                     axes[source, 0, 0] * u + axes[source, 0, 1] * v,
                     axes[source, 1, 0] * u + axes[source, 1, 1] * v,
@@ -38,12 +40,15 @@ def ring_power(
                     if 0 <= y < ny and 0 <= x < nx and statistic[y, x] > 0:
                         lesser = min(lesser, statistic[y, x] / max(level[y // size, x // size] * pattern[y, x], 1.0))
                 out[source, ring] += lesser**2 / count if lesser < np.inf else 0.0
+                u, v = u * cos - v * sin, v * cos + u * sin
     return out
 
 
 @kernel
-def add_profiles(plane: np.ndarray, points: np.ndarray, axes: np.ndarray, step: float, profiles: np.ndarray) -> None:
-    """Add each source's profile, tabulated every ``step`` from its centre and ending in zero."""
+def add_profiles(
+    plane: np.ndarray, rows: tuple[int, int], points: np.ndarray, axes: np.ndarray, step: float, profiles: np.ndarray
+) -> None:
+    """Add, to a range of rows, each source's profile, tabulated every ``step`` from its centre and ending in zero."""
     for source in range(len(points)):
         last = profiles.shape[1] - 1
         while last > 0 and profiles[source, last - 1] == 0:
@@ -55,9 +60,10 @@ def add_profiles(plane: np.ndarray, points: np.ndarray, axes: np.ndarray, step: 
             last * step * np.hypot(a, b),
             last * step * np.hypot(c, d),
         )
-        for y in range(max(int(y0 - hy), 0), min(int(y0 + hy) + 2, plane.shape[0])):
+        for y in range(max(int(y0 - hy), rows[0]), min(int(y0 + hy) + 2, rows[1])):
             for x in range(max(int(x0 - hx), 0), min(int(x0 + hx) + 2, plane.shape[1])):
-                at = np.hypot(d * (y - y0) - b * (x - x0), a * (x - x0) - c * (y - y0)) / abs(a * d - b * c) / step
+                u, v = d * (y - y0) - b * (x - x0), a * (x - x0) - c * (y - y0)
+                at = np.sqrt(u * u + v * v) / (abs(a * d - b * c) * step)
                 if at < last:
                     ring = int(at)
                     plane[y, x] += (ring + 1 - at) * profiles[source, ring] + (at - ring) * profiles[source, ring + 1]

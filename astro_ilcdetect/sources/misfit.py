@@ -11,6 +11,7 @@ from ..compiled.rings import add_profiles, ring_power
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.residual import Residual
 from ..filtering.resolved import as_shape, principal_variances
+from ..pieces import spans
 from .model import Outlines, scaled_distance
 from .peaks import neighbours
 
@@ -20,6 +21,7 @@ _STEP, _RINGS = 0.75, 28  # in the source's own sigmas: out to eight FWHM
 _WORST, _CORE = 0.1, 3.0
 _CHANCE = 3.0  # errors by which noise alone may raise a ring's mean square
 _ARC = 2.5  # sigmas along a ring for each independent value
+_POINTS_AT_ONCE = 200_000  # of a map: they stay in the processor's cache
 _LESSER = 2.7  # the mean square of a Gaussian value over that of the lesser of two
 
 
@@ -35,7 +37,7 @@ class Misfit:
     """The variance that each source's misfit adds around it, in units of the noise's."""
 
     def __init__(self, residual: Residual, detection: DetectionMaps, outlines: Outlines) -> None:
-        self._lattice, self._outlines = residual.lattice, outlines
+        self._lattice, self._spread, self._outlines = residual.lattice, residual.spread, outlines
         radii = _STEP * np.arange(_RINGS)
         most = (_WORST * np.nan_to_num(outlines.strength)[:, None] / (1 + (radii / _CORE) ** 2)) ** 2
         most[:, -1] = 0.0
@@ -56,9 +58,15 @@ class Misfit:
         """Return the factor by which it raises the error at each point of the lattice; None if there is none."""
         if not len(self._sources):
             return None
-        variance = np.ones(self._lattice.shape, np.float32)
-        add_profiles(variance, self._points, self._axes, _STEP, self._profiles)
-        return np.sqrt(variance, out=variance)
+        factor = self._lattice.new_map()
+
+        def fill(rows: slice) -> None:
+            factor[rows] = 1.0
+            add_profiles(factor, (rows.start, rows.stop), self._points, self._axes, _STEP, self._profiles)
+            np.sqrt(factor[rows], out=factor[rows])
+
+        self._spread(fill, spans(len(factor), _POINTS_AT_ONCE // factor.shape[1] + 1))
+        return factor
 
     def factor_at(self, xy: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
         """Return the same at some positions, leaving out that of each one's ``own`` source."""
