@@ -76,3 +76,16 @@ def add_sources(
                 draw_line(tables[shape, 1, term], left - x, lines[term, 1, : right - left])
             box = top, bottom, left, right
             add_terms(lines, ranks[shape], amplitudes[source, plane], valid, box, planes[plane])
+
+
+@kernel
+def add_gaussians(plane: np.ndarray, valid: np.ndarray, gaussians: np.ndarray, boxes: np.ndarray) -> None:
+    """Add Gaussians (x, y, xx, xy, yy, peak), times ``valid``, each in its box (left, top, right, bottom)."""
+    for index in range(len(gaussians)):
+        x0, y0, xx, xy, yy, peak = gaussians[index]
+        left, top, right, bottom = boxes[index]
+        scale = -0.5 / (xx * yy - xy * xy)
+        for y in range(max(top, 0), min(bottom + 1, plane.shape[0])):
+            for x in range(max(left, 0), min(right + 1, plane.shape[1])):
+                dx, dy = x - x0, y - y0
+                plane[y, x] += peak * valid[y, x] * np.exp(scale * (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy))

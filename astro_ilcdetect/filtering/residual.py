@@ -19,7 +19,7 @@ from .design import FilterSet
 from .lattice import Lattice
 from .paper_window import make_window
 from .profiles import Shape
-from .resolved import add_resolved
+from .resolved import add_all_resolved
 from .rims import LatticeTile, areas_of
 from .white_noise import WhiteNoise
 
@@ -173,8 +173,8 @@ class Residual:
         psfs, reach = self.filters.plane_psfs, self.filters.reach
         added = models * [1, 1, 1, 1, 1, -1]
 
-        def take(plane: int) -> list[np.ndarray]:
-            return [add_resolved(self.planes[plane], self.planes[-1], psfs[plane], one) for one in added[:, plane]]
+        def take(plane: int) -> np.ndarray:
+            return add_all_resolved(self.planes[plane], self.planes[-1], psfs[plane], added[:, plane])
 
         if len(models):
             drawn = np.array(self.spread(take, range(len(psfs))))

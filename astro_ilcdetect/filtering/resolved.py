@@ -7,6 +7,7 @@ would have. A shape may be slightly negative, for a source that is narrower than
 import numpy as np
 from scipy import fft
 
+from ..compiled.profiles import add_gaussians
 from ..physics.beams import GaussianBeam
 from .profiles import Shape
 
@@ -45,10 +46,9 @@ def transform(psf: Shape, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
     return np.exp(-1j * np.outer(ky, y)) @ psf(*np.meshgrid(x, y)) @ np.exp(-1j * np.outer(x, kx)) / 4
 
 
-def extent(psf: Shape, shape: np.ndarray) -> tuple[int, int]:
-    """Return the (y, x) distances beyond which a source is taken as zero."""
-    y, x = np.ceil(np.hypot(psf.extent, _REACH * np.sqrt(np.maximum(shape[[2, 0]], 0))))
-    return int(y), int(x)
+def extent(psf: Shape, shape: np.ndarray) -> np.ndarray:
+    """Return the (..., y or x) distances beyond which sources of (..., 3) shapes are taken as zero."""
+    return np.ceil(np.hypot(psf.extent, _REACH * np.sqrt(np.maximum(shape[..., [2, 0]], 0)))).astype(int)
 
 
 def draw_resolved(psf: Shape, shape: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
@@ -73,10 +73,10 @@ def peak_share(psf: Shape, shape: np.ndarray) -> float:
     return float(draw_resolved(psf, shape, np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0))[hy, hx])
 
 
-def add_resolved(plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model: np.ndarray) -> np.ndarray:
-    """Add a source, given as (x, y, xx, xy, yy, total), to valid pixels. Returns (left, top, right, bottom) of it."""
+def add_resolved(plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model: np.ndarray) -> None:
+    """Add a source, given as (x, y, xx, xy, yy, total), to valid pixels."""
     (x, y), shape, total = model[:2], model[2:5], model[5]
-    hy, hx = extent(psf, shape)
+    hy, hx = extent(psf, shape).tolist()
     left, top = round(x) - hx, round(y) - hy
     rows = slice(max(top, 0), min(top + 2 * hy + 1, plane.shape[0]))
     columns = slice(max(left, 0), min(left + 2 * hx + 1, plane.shape[1]))
@@ -84,4 +84,17 @@ def add_resolved(plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model:
         image = draw_resolved(psf, shape, np.arange(2 * hx + 1) + (left - x), np.arange(2 * hy + 1) + (top - y))
         image = total * image[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
         plane[rows, columns] += image if valid is None else image * valid[rows, columns]
-    return np.array([left, top, left + 2 * hx, top + 2 * hy])
+
+
+def add_all_resolved(plane: np.ndarray, valid: np.ndarray, psf: Shape, models: np.ndarray) -> np.ndarray:
+    """Add several sources, as `add_resolved` would. Returns the (left, top, right, bottom) pixels of each."""
+    centres, reach = np.rint(models[:, :2]).astype(int), extent(psf, models[:, 2:5])[:, ::-1]
+    boxes = np.ascontiguousarray(np.hstack([centres - reach, centres + reach]))
+    if isinstance(psf, GaussianBeam):
+        seen = np.array(models + np.array([0, 0, psf.xx, psf.xy, psf.yy, 0]), order="C")
+        seen[:, 5] *= psf.area / (2 * np.pi * np.sqrt(seen[:, 2] * seen[:, 4] - seen[:, 3] ** 2))
+        add_gaussians(plane, valid, seen, boxes)
+    else:
+        for model in models:
+            add_resolved(plane, valid, psf, model)
+    return boxes

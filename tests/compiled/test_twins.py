@@ -15,6 +15,7 @@ from astro_ilcdetect.estimation import noise as local
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
 from astro_ilcdetect.filtering import lattice as lattices
+from astro_ilcdetect.filtering import resolved
 from astro_ilcdetect.filtering.constraints import make_basis
 from astro_ilcdetect.filtering.design import adaptive_filters, paper_filters
 from astro_ilcdetect.filtering.profiles import sample
@@ -140,6 +141,16 @@ def test_the_normal_equations_of_shapes(stamp):
     slow = plain.normal_equations(data, true, free, waves, response, modes.noise[..., : len(waves.T)])
     for one, other in zip(tuned, slow, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
+
+
+def test_drawing_resolved_sources():
+    models = np.array([[3.2, 40.7, 9.0, -4.0, 5.0, 2.0], [55.5, 18.1, -0.5, 0.0, 1.0, -3.0]])
+    valid, (tuned, slow) = 1.0 * (noise(0, (50, 60)) > -1), np.zeros((2, 50, 60))
+    resolved.add_all_resolved(tuned, valid, PSFS[1], models)
+    for model in models:
+        resolved.add_resolved(slow, valid, PSFS[1], model)
+    assert slow.max() > 1
+    np.testing.assert_allclose(tuned, slow, atol=1e-14)
 
 
 @pytest.mark.parametrize("radius", [0.5, 7.0, 400.0])
