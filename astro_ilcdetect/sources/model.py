@@ -1,6 +1,7 @@
 """The records of the two kinds of source: points, and those that have a shape."""
 
 import itertools
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,13 +23,13 @@ BEAM_TOLERANCE = 0.05
 _WINDOW_SLACK = 0.75  # pixels: over a half, so that a source on a pixel's edge can settle
 
 
-def _common_fields(residual: Residual) -> list[tuple[Any, ...]]:
+def _common_fields(n_channels: int, n_free: int) -> list[tuple[Any, ...]]:
     return [
         ("xy", float, 2),
         ("xy_error", float, 2),
-        ("channels", float, (len(residual.channels),)),  # what the filters find, with its neighbours taken off
+        ("channels", float, (n_channels,)),  # what the filters find, with its neighbours taken off
         ("spectrum", int),  # the best of the bank
-        ("vector", float, (residual.n_free,)),  # the weights that give a
+        ("vector", float, (n_free,)),  # the weights that give a
         ("a", float),
         ("error", float),  # of a, from the local noise, if it stood alone
         ("strength", float),  # significance by whichever weights suit it
@@ -36,9 +37,9 @@ def _common_fields(residual: Residual) -> list[tuple[Any, ...]]:
     ]
 
 
-def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
-    """Start records for point sources that are not yet fitted or subtracted."""
-    planes = (len(residual.planes) - 1,)
+@cache  # arrays that share one description are joined far faster
+def _point_record(n_planes: int, n_channels: int, n_free: int) -> np.dtype:
+    planes = (n_planes,)
     fields = [
         ("centre", int, 2),  # of its window
         ("planes", float, planes),  # fitted amplitudes
@@ -54,16 +55,20 @@ def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
         ("disturbed", bool),  # whether its neighbours have changed since it was fitted
         ("group", int),
     ]
-    points = np.zeros(len(xy), _common_fields(residual) + fields)
+    return np.dtype(_common_fields(n_channels, n_free) + fields)
+
+
+def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
+    """Start records for point sources that are not yet fitted or subtracted."""
+    points = np.zeros(len(xy), _point_record(len(residual.planes) - 1, len(residual.channels), residual.n_free))
     points["xy"] = points["taken_xy"] = xy
     points["centre"] = np.rint(xy)
     points["channels"] = residual.lattice.nearest(residual.channels, xy).T
     return points
 
 
-def new_shaped(residual: Residual, count: int) -> np.ndarray:
-    """Start records for sources with a shape. The terms are those of `filtering.resolved`."""
-    n = len(residual.planes) - 1
+@cache
+def _shaped_record(n: int, n_channels: int, n_free: int) -> np.dtype:
     fields = [
         ("shape", float, 3),  # one for all planes
         ("shape_covariance", float, (3, 3)),
@@ -78,7 +83,12 @@ def new_shaped(residual: Residual, count: int) -> np.ndarray:
         ("taken", float, (n, 6)),  # what is subtracted; a bright source has its own position and shape in each plane
         ("too_large", bool),
     ]
-    return np.zeros(count, _common_fields(residual) + fields)
+    return np.dtype(_common_fields(n_channels, n_free) + fields)
+
+
+def new_shaped(residual: Residual, count: int) -> np.ndarray:
+    """Start records for sources with a shape. The terms are those of `filtering.resolved`."""
+    return np.zeros(count, _shaped_record(len(residual.planes) - 1, len(residual.channels), residual.n_free))
 
 
 def off_centre(points: np.ndarray) -> np.ndarray:
