@@ -54,6 +54,11 @@ class FilterSetup:
     noise: np.ndarray | None  #: if the adaptive finder nulls: each band's, roughly, as it would be at one beam
     blur: float  #: the variance by which resampling from HEALPix smooths, in a tile's pixels
 
+    @property
+    def is_tiered(self) -> bool:
+        """Whether components are nulled in tiers of beams, as the adaptive finder does."""
+        return self.noise is not None
+
     def feasible(self, bands: np.ndarray) -> bool:
         """Say whether some of the bands can meet the constraints."""
         return constraints.feasible(None if self.spectra is None else self.spectra[:, bands], self.nulls[:, bands])

@@ -10,27 +10,29 @@ from ..estimation.maps import Maps, adaptive_maps, paper_maps
 from ..filtering.profiles import Shape
 from ..filtering.resolved import peak_share, shape_transform
 from ..physics.geometry import to_lonlat
-from ..pieces import Spread
+from ..pieces import Spread, shape_of
 from ..sources.deblending import deblend
 from ..sources.flags import SourceFlags
 from ..sources.listing import detected_rows, forced_rows
 from ..sources.records import blank_rows, in_all_bands
 from ..sources.rows import Noise, error_maps
 from ..sources.search import SourceSearch
-from .areas import CoveredArea, covered_areas
+from .areas import CoveredArea, PreparedBlock
 from .blocks import Arrays, SkyBlock
 from .resolve import FilterSetup
+
+_STRIP = 0.05  # of a block's pixels
 
 
 def _widen(setup: FilterSetup, area: CoveredArea, rows: np.ndarray) -> np.ndarray:
     """Put an area's rows in the image's pixels, on the sky, and in the cube's bands and own beams."""
-    block, wide = area.block, in_all_bands(rows, area.bands, len(setup.beams))
+    block, wide = area.block, in_all_bands(rows, area.piece.bands, len(setup.beams))
     wide["xy"] += area.offset
     wide["jansky"] = setup.jansky(block.jacobian)
-    wide["flags"] |= SourceFlags.MISSING_BAND * (len(area.bands) < len(setup.beams))
+    wide["flags"] |= SourceFlags.MISSING_BAND * (len(area.piece.bands) < len(setup.beams))
     # A resolved source peaks higher in a band's own beam than in the wider one to which the band was smoothed.
     native = setup.native_psfs(block.jacobian)
-    for band, used in zip(area.bands, area.residual.band_psfs, strict=True):
+    for band, used in zip(area.piece.bands, area.residual.band_psfs, strict=True):
         own = native[band]
         for index in np.flatnonzero(np.nan_to_num(wide["shape"]).any(axis=1)) if own != used else ():
             ratio = peak_share(own, wide["shape"][index]) / peak_share(used, wide["shape"][index])
@@ -86,8 +88,19 @@ def detect(
     setup: FilterSetup, noise: Noise, threshold: float, block: SkyBlock, arrays: Arrays, spread: Spread
 ) -> list[Found]:
     """Find a block's sources."""
-    areas = covered_areas(setup, block, arrays, spread)
-    return [_found(setup, noise, threshold, area, _searched(area, noise)) for area in areas]
+    prepared = PreparedBlock(setup, block, arrays, spread)
+    pieces, found = prepared.pieces, dict[int, Found]()
+
+    def search(indices: list[int]) -> None:
+        for index in indices:
+            if (area := prepared.area(pieces[index])) is not None:
+                found[index] = _found(setup, noise, threshold, area, _searched(area, noise))
+
+    # Large pieces take turns, to save memory. A strip has too little work to share out, so it gets a thread of its own.
+    is_strip = [np.prod(shape_of(piece.box)) < _STRIP * np.prod(shape_of(block.box)) for piece in pieces]
+    large = [index for index, small in enumerate(is_strip) if not small]
+    spread(search, [large, *([index] for index, small in enumerate(is_strip) if small)])
+    return [found[index] for index in sorted(found)]
 
 
 def measure(
@@ -102,7 +115,7 @@ def measure(
     """Measure at the positions that a block owns. Each row's ``index`` says which it is."""
     index, xy = block.locate(positions)
     results = []
-    for area in covered_areas(setup, block, arrays, spread):
+    for area in PreparedBlock(setup, block, arrays, spread).areas():
         if (here := area.serves(xy)).any():
             search = _searched(area, noise)
             rows = forced_rows(search, noise, xy[here] - area.offset)
@@ -127,8 +140,8 @@ def _deblended(
     beyond = 3 * search.sigma  # a source this far off the pixels still lights them
     low, size = search.residual.margin - beyond, np.array(search.residual.shape[::-1]) + 2 * beyond
     others = others[np.all((others > low) & (others < low + size), axis=1)]
-    psfs: list[Shape] = [setup.native_psfs(area.block.jacobian)[band] for band in area.bands]
-    images = area.images[:, *area.box][area.bands]
+    psfs: list[Shape] = [setup.native_psfs(area.block.jacobian)[band] for band in area.piece.bands]
+    images = area.images[:, *area.piece.box][area.piece.bands]
     return deblend(search, rows, np.r_[rows["xy"], others], images, psfs)
 
 
@@ -139,14 +152,14 @@ def make_maps(
     n_bands, maps, found = len(setup.beams), None, []
     # The paper's maps have weights of their own, so without a catalogue they need only the noise cleared of sources.
     noise_only = threshold is None and setup.degree is not None
-    for area in covered_areas(setup, block, arrays, spread, scatter=not noise_only):
+    for area in PreparedBlock(setup, block, arrays, spread).areas(scatter=not noise_only):
         search = _searched(area, noise, noise_only)
         if threshold is None:
             found.append(Found(blank_rows(0, n_bands), np.zeros(0, bool), 0.0, _contradiction(search, noise)))
         else:
             found.append(_found(setup, noise, threshold, area, search))
         own = _maps_of(search, noise)
-        if area.served is None and len(area.bands) == n_bands:
+        if area.piece.served is None and len(area.piece.bands) == n_bands:
             maps = own
         else:
             maps = maps or Maps.blank(n_bands, arrays[0].shape[1:])
@@ -169,14 +182,14 @@ def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
 
 def _insert(own: Maps, area: CoveredArea, maps: Maps) -> None:
     """Copy an area's maps into the block's. The bands that it lacks have no weight there."""
-    where = True if area.served is None else area.served[area.box]
-    np.copyto(maps.weights[:, *area.box], 0 * own.amplitude, where=where)
+    where = True if area.piece.served is None else area.piece.served
+    np.copyto(maps.weights[:, *area.piece.box], 0 * own.amplitude, where=where)
     for whole, piece in zip(maps, own, strict=True):
         if piece.ndim == 2:
-            np.copyto(whole[area.box], piece, where=where)
+            np.copyto(whole[area.piece.box], piece, where=where)
             continue
-        for band, plane in zip(area.bands, piece, strict=True):
-            np.copyto(whole[band][area.box], plane, where=where)
+        for band, plane in zip(area.piece.bands, piece, strict=True):
+            np.copyto(whole[band][area.piece.box], plane, where=where)
 
 
 def amplitude_sums(setup: FilterSetup, block: SkyBlock, arrays: Arrays, spread: Spread) -> np.ndarray:
