@@ -13,6 +13,11 @@ Bounds = tuple[int, int, int, int]
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 
+def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Do as a `Spread` does, on this thread alone."""
+    return [function(item) for item in items]
+
+
 def spans(length: int, size: int) -> list[slice]:
     """Cut ``range(length)`` into nearly equal pieces of at most ``size``."""
     count = max(-(-length // size), 1)

@@ -54,7 +54,7 @@ def adaptive_weights(channels, per_cell, response, samples_per_point):
 
 
 class CellPower:
-    def __init__(self, plane, pattern, misfit, share, counts, reach):
+    def __init__(self, plane, pattern, misfit, share, counts, reach, spread):
         self.power, self.share = (plane / pattern / misfit**2) ** 2, share
         self.highest = ndimage.maximum_filter(self.power, 2 * reach + 1, mode="constant")
         self.per_cell = len(plane) // len(counts)

@@ -4,10 +4,12 @@ A map's *power* is its square once it has been divided by its noise's ``pattern`
 ``misfit`` stands for none.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..pieces import Spread, spans
 from .elimination import clear
 from .jit import helper, inlined, kernel
 from .simd import WIDE, fill, larger, like, load, load_some, magnitude, prefetch, store, total
@@ -15,6 +17,7 @@ from .sums import sum_runs
 
 _LANES = 8
 _AHEAD = 3  # cells: they are scattered, so memory is asked for them this early
+_CELLS_AT_ONCE = 16_000  # one thread's share; a quarter as many where each is searched for peaks
 _LARGEST_QUAD = 64.0  # the sum of four neighbours' squared significances, beyond which they are a source's
 
 #: A map, its noise's pattern, and the misfit.
@@ -51,13 +54,13 @@ def _highest(values: np.ndarray, step: int, count: int, size: int, out: np.ndarr
 
 
 @kernel
-def _cell_power(maps: _Maps, reach: int, sums: np.ndarray, highest: np.ndarray) -> None:
-    """Sum the power in each cell, and find the highest in it or within ``reach`` of it."""
+def _cell_power(maps: _Maps, reach: int, sums: np.ndarray, highest: np.ndarray, rows: tuple[int, int]) -> None:
+    """Sum the power in each of some rows of cells, and find the highest in it or within ``reach`` of it."""
     plane = maps[0]
     (ny, nx), size = plane.shape, len(plane) // len(sums)
     column_sums = np.empty(nx + WIDE)
     column_highest, nearby = np.zeros(nx + size + 2 * reach + WIDE, plane.dtype), np.empty(nx + WIDE, plane.dtype)
-    for cell_y in range(len(sums)):
+    for cell_y in range(rows[0], rows[1]):
         top, bottom = cell_y * size, (cell_y + 1) * size
         for x in range(0, nx, WIDE):
             power, most = fill(0.0, WIDE), like(plane, fill(0.0, WIDE))
@@ -151,11 +154,13 @@ class CellPower:
         share: np.ndarray,
         counts: np.ndarray,
         reach: int,
+        spread: Spread,
     ) -> None:
         self._maps = plane, pattern, np.empty((0, 0), np.float32) if misfit is None else misfit
-        self._share, self._counts, self._reach = share, counts, reach
+        self._share, self._counts, self._reach, self._spread = share, counts, reach, spread
         self.sums, self._highest = np.empty_like(counts), np.empty_like(counts)
-        _cell_power(self._maps, reach, self.sums, self._highest)
+        strips = [(rows.start, rows.stop) for rows in spans(len(counts), _CELLS_AT_ONCE // counts.shape[1] + 1)]
+        spread(partial(_cell_power, self._maps, reach, self.sums, self._highest), strips)
         self._gathered: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def faded(self, level: np.ndarray, fade: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +171,10 @@ class CellPower:
         cells, units = np.column_stack(np.divmod(fading, level.shape[1])), level.ravel()[fading]
         size = len(self._share) // len(level)
         points = np.empty((len(cells), 3, size, -(-size // _LANES) * _LANES), self._maps[0].dtype)
-        _gather_cells(self._maps, self._share, self._reach, cells, units, points)
+        gather = partial(_gather_cells, self._maps, self._share, self._reach)
+        self._spread(
+            lambda some: gather(cells[some], units[some], points[some]), spans(len(cells), _CELLS_AT_ONCE // 4)
+        )
         self._gathered.append((points, cells, units))
         sums, counts = self.sums.copy(), self._counts.copy()
         for gathered in self._gathered:

@@ -5,10 +5,10 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _SMALL = 600**2  # pixels of a block
 _PATIENCE = 30  # seconds for which a cluster may have no workers
+T = TypeVar("T")
 Task = Callable[[SkyBlock, Arrays, Spread], Any]
 
 
@@ -67,31 +68,36 @@ def available_cores() -> int:
 def threads(workers: int | None) -> Iterator[Spread]:
     """Provide a way to spread work over so many threads, or over all the available cores.
 
-    The caller takes the first item, and shares the rest with whichever threads are free. So an item may itself spread
-    work, and the one that does should come first.
+    The caller shares the items with whichever threads are free, so an item may itself spread work.
     """
-    helpers = (workers or available_cores()) - 1
-    pool = ThreadPoolExecutor(max(helpers, 1))
+    workers = workers or available_cores()
+    pool, free_cores = ThreadPoolExecutor(workers), threading.Semaphore(workers - 1)
 
     def spread(function: Callable[[Any], Any], items: Any) -> list[Any]:
         waiting = deque(enumerate(items))
         results: list[Any] = [None] * len(waiting)
 
-        def work(job: tuple[int, Any] | None) -> None:
+        def work() -> None:
             try:
-                while job is not None:
-                    index, item = job
+                for index, item in _drained(waiting):
                     results[index] = function(item)
-                    job = _next_job(waiting)
             finally:
                 waiting.clear()  # after an error, nothing more is begun
 
-        first = _next_job(waiting)
-        helping = [pool.submit(lambda: work(_next_job(waiting))) for _ in range(min(helpers, len(waiting)))]
-        work(first)
-        for helper in helping:
-            if not helper.cancel():
-                helper.result()
+        def assist() -> None:
+            with free_cores:
+                work()
+
+        helpers = [pool.submit(assist) for _ in range(min(workers, len(waiting)) - 1)]
+        try:
+            work()
+        finally:
+            if begun := [helper for helper in helpers if not helper.cancel()]:
+                free_cores.release()  # while it waits, its core may serve the work that they spread
+                wait(begun)
+                free_cores.acquire()
+        for helper in begun:
+            helper.result()
         return results
 
     try:
@@ -100,11 +106,14 @@ def threads(workers: int | None) -> Iterator[Spread]:
         pool.shutdown(cancel_futures=True)
 
 
-def _next_job(waiting: deque[tuple[int, Any]]) -> tuple[int, Any] | None:
-    try:
-        return waiting.popleft()
-    except IndexError:
-        return None
+def _drained(waiting: deque[T]) -> Iterator[T]:
+    """Yield what is left of a queue that other threads also take from."""
+    while True:
+        try:
+            item = waiting.popleft()
+        except IndexError:
+            return
+        yield item
 
 
 def progress_bar(total: int, wanted: bool, unit: str) -> tqdm:

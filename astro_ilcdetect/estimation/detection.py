@@ -83,7 +83,8 @@ class DetectionMaps:
             self.weights = learn_weights(residual, weighted_counts, _OUTLIER_AFTER, stretch_for(float(area)))
 
         # Each long job comes first, so that the other threads have the tiles to do meanwhile.
-        jobs: list[Callable[[], object]] = [partial(LocalNoise, lattice, share, counts, residual.filters.sigma, taken)]
+        sigma = residual.filters.sigma
+        jobs: list[Callable[[], object]] = [partial(LocalNoise, lattice, share, counts, sigma, taken, spread=spread)]
         jobs += [partial(self._combine, box) for box in residual.boxes]
         self.noise: LocalNoise = spread(call, jobs)[0]
         self.on_trial = is_first and self.noise.samples < _FEW_SAMPLES

@@ -6,6 +6,7 @@ from scipy import special
 from ..compiled.correlate import bell, blur
 from ..compiled.noise_sums import CellPower
 from ..filtering.lattice import SMOOTHING_REACH, Lattice, smooth
+from ..pieces import Spread, in_turn
 
 #: The smoothing lengths to choose from, in cells.
 SHORT, MIDDLE, LONG = LENGTHS = 1.6, 3.2, 6.4
@@ -115,6 +116,8 @@ class LocalNoise:
         What the fits of sources have taken from ``counts``, were the maps' beam the PSF.
     stretch : float, optional
         How much wider than that the maps' own beam is. Every length is stretched to match.
+    spread : callable, optional
+        Shares work between threads.
 
     Attributes
     ----------
@@ -130,8 +133,9 @@ class LocalNoise:
         sigma: float,
         taken: np.ndarray | float = 0.0,
         stretch: float = 1.0,
+        spread: Spread = in_turn,
     ) -> None:
-        self._lattice, self._sigma, self._stretch = lattice, sigma, stretch
+        self._lattice, self._sigma, self._stretch, self._spread = lattice, sigma, stretch, spread
         self._lengths = short, middle, long = [stretch * length for length in LENGTHS]
         self._stretched: dict[float, LocalNoise] = {}
         self._share, self._own_counts, self._taken = share, counts, taken
@@ -150,7 +154,7 @@ class LocalNoise:
             return self
         if stretch not in self._stretched:
             self._stretched[stretch] = LocalNoise(
-                self._lattice, self._share, self._own_counts, self._sigma, self._taken, stretch
+                self._lattice, self._share, self._own_counts, self._sigma, self._taken, stretch, self._spread
             )
         return self._stretched[stretch]
 
@@ -162,7 +166,7 @@ class LocalNoise:
         Misfit is divided out too, and once more since it counts for less. ``floor`` is the map's least variance.
         A map that is ``mixed`` from several beams has that many times the peaks that its mean beam would give.
         """
-        power = CellPower(plane, pattern, misfit, self._share, self._own_counts, self._peak_radius)
+        power = CellPower(plane, pattern, misfit, self._share, self._own_counts, self._peak_radius, self._spread)
         kept = 1 - _FADED * min(mixed, _MOST_MIXED)
         variance = self._variance(power, kept, floor / float(pattern.min()) ** 2)
         return np.sqrt(variance) * small_sample_factor(self.samples)

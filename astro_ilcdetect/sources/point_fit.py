@@ -48,7 +48,10 @@ def fit_points(
         _fit(residual, detection, ordered[rows], roles[rows], starts[groups.start : groups.stop + 1] - rows.start)
 
     if len(points):
-        residual.spread(fit_some, spans(len(starts) - 1, int(np.clip(len(starts) // 2, *_GROUPS_AT_ONCE))))
+        least, most = _GROUPS_AT_ONCE
+        n_groups = len(starts) - 1
+        pairs_of_shares = -(-n_groups // (2 * most))  # so that two threads finish together
+        residual.spread(fit_some, spans(n_groups, max(-(-n_groups // (2 * pairs_of_shares)), least)))
     return ordered.take(np.argsort(order))
 
 

@@ -21,6 +21,7 @@ from astro_ilcdetect.filtering.design import adaptive_filters, paper_filters
 from astro_ilcdetect.filtering.profiles import sample
 from astro_ilcdetect.filtering.residual import Residual, margin
 from astro_ilcdetect.physics.beams import GaussianBeam
+from astro_ilcdetect.pieces import in_turn
 
 PSFS = GaussianBeam(9.0, 9.0), GaussianBeam(8.0, 11.0, 2.0)
 
@@ -30,7 +31,7 @@ def residual_of(bands, valid, filters):
     box = slice(0, valid.shape[0]), slice(0, valid.shape[1])
     lattice = lattices.Lattice.anchored(stride, per_cell, box, valid.shape, margin(filters, stride * per_cell))
     basis = make_basis(SPECTRUM[None, :2], np.empty((0, 2)))
-    return Residual(bands, valid, None, filters, basis, lattice, lambda function, items: list(map(function, items)))
+    return Residual(bands, valid, None, filters, basis, lattice, in_turn)
 
 
 @pytest.mark.parametrize("filters", [adaptive_filters(PSFS, USUAL_SCALES), paper_filters(PSFS[1], 2, (19, 17), 2)])
