@@ -1,11 +1,12 @@
 """Running a task on each block, on threads or on a dask cluster."""
 
+import itertools
 import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -68,36 +69,29 @@ def available_cores() -> int:
 def threads(workers: int | None) -> Iterator[Spread]:
     """Provide a way to spread work over so many threads, or over all the available cores.
 
-    The caller shares the items with whichever threads are free, so an item may itself spread work.
+    The caller begins on the first item, and shares the rest with whichever threads are free. So an item may itself
+    spread work, and the one that does should come first.
     """
-    workers = workers or available_cores()
-    pool, free_cores = ThreadPoolExecutor(workers), threading.Semaphore(workers - 1)
+    helpers = (workers or available_cores()) - 1
+    pool = ThreadPoolExecutor(max(helpers, 1))
 
     def spread(function: Callable[[Any], Any], items: Any) -> list[Any]:
         waiting = deque(enumerate(items))
         results: list[Any] = [None] * len(waiting)
 
-        def work() -> None:
+        def work(jobs: Iterable[tuple[int, Any]]) -> None:
             try:
-                for index, item in _drained(waiting):
+                for index, item in jobs:
                     results[index] = function(item)
             finally:
                 waiting.clear()  # after an error, nothing more is begun
 
-        def assist() -> None:
-            with free_cores:
-                work()
-
-        helpers = [pool.submit(assist) for _ in range(min(workers, len(waiting)) - 1)]
-        try:
-            work()
-        finally:
-            if begun := [helper for helper in helpers if not helper.cancel()]:
-                free_cores.release()  # while it waits, its core may serve the work that they spread
-                wait(begun)
-                free_cores.acquire()
-        for helper in begun:
-            helper.result()
+        first = [waiting.popleft()] if waiting else []
+        helping = [pool.submit(work, _drained(waiting)) for _ in range(min(helpers, len(waiting)))]
+        work(itertools.chain(first, _drained(waiting)))
+        for helper in helping:
+            if not helper.cancel():
+                helper.result()
         return results
 
     try:
