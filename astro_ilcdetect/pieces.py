@@ -32,6 +32,11 @@ def widened(box: Box, by: int, limit: Box) -> Box:
     return y, x
 
 
+def shifted(box: Box, by: tuple[int, int]) -> Box:
+    """Return a box moved by some rows and columns."""
+    return slice(box[0].start + by[0], box[0].stop + by[0]), slice(box[1].start + by[1], box[1].stop + by[1])
+
+
 def cut(image: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
     """Return a box of an image, with zeros wherever it is beyond the edges."""
     beyond = [(max(-part.start, 0), max(part.stop - length, 0)) for part, length in zip(box, image.shape, strict=True)]
@@ -51,22 +56,21 @@ def bounds_of(box: Box) -> Bounds:
 
 def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
     """Cover the wanted points in a box with boxes that each hold at most ``waste`` others."""
-    rows, columns = (
-        np.flatnonzero(wanted[box].any(axis=axis)) + side.start for axis, side in zip((1, 0), box, strict=True)
-    )
+    counts = [np.add.reduce(wanted[box].view(np.uint8), axis, np.uint32) for axis in (1, 0)]  # in each row, and column
+    rows, columns = (np.flatnonzero(count) for count in counts)
     if not len(rows):
         return []
-    box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
-    inside = wanted[box]
-    if inside.size - np.count_nonzero(inside) <= waste:
+    tight = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+    box, (ny, nx) = shifted(tight, (box[0].start, box[1].start)), shape_of(tight)
+    if ny * nx - counts[0].sum() <= waste:
         return [box]
     # A straight edge is peeled off where the coverage changes most. Anything else is halved.
-    steps = [np.abs(np.diff(inside.mean(axis=axis), prepend=inside.mean(axis=axis)[0])) for axis in (1, 0)]
+    shares = counts[0][tight[0]] / nx, counts[1][tight[1]] / ny
+    steps = [np.abs(np.diff(share, prepend=share[0])) for share in shares]
     axis = int(steps[1].max() > steps[0].max())
     at = int(steps[axis].argmax())
     if steps[axis][at] < 0.5:
-        axis = int(inside.shape[1] > inside.shape[0])
-        at = inside.shape[axis] // 2
+        axis, at = int(nx > ny), max(ny, nx) // 2
     cut = box[axis].start + at
     halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
     return [one for half in halves for one in cover(wanted, (box[0], half) if axis else (half, box[1]), waste)]

@@ -100,14 +100,19 @@ def remove_leverage(free: np.ndarray, points: np.ndarray, sigma: float, taken: n
     What it loses is added to each cell of ``taken``.
     """
     reach, size = int(5 * sigma) + 1, len(free) // len(taken)
+    along_x = np.empty(2 * reach + 2)
     for source in range(points.shape[1]):
         y0, x0 = points[0, source], points[1, source]
+        left, right = max(int(x0) - reach, 0), min(int(x0) + reach + 2, free.shape[1])
+        for x in range(left, right):
+            along_x[x - left] = np.exp(-((x - x0) ** 2) / (2 * sigma**2))
         for y in range(max(int(y0) - reach, 0), min(int(y0) + reach + 2, free.shape[0])):
-            for x in range(max(int(x0) - reach, 0), min(int(x0) + reach + 2, free.shape[1])):
+            along_y = np.exp(-((y - y0) ** 2) / (2 * sigma**2))
+            for x in range(left, right):
                 r = ((y - y0) ** 2 + (x - x0) ** 2) / (2 * sigma**2)
-                lost = free[y, x] * 0.999 * np.exp(-r) * (1 + r)
+                lost = free[y, x] * 0.999 * along_y * along_x[x - left] * (1 + r)
                 free[y, x] -= lost
-                taken[y // size, x // size] += lost
+                taken[y // size, np.uint32(x) // np.uint32(size)] += lost
 
 
 @kernel

@@ -103,11 +103,11 @@ def smooth_band(
 
     def smooth(box: Box) -> None:
         def convolved(tile: np.ndarray) -> np.ndarray:
-            return correlate(tile, terms, (half[0] + 1, half[1] + 1), shape_of(box))[0]
+            return correlate(tile, terms, (half[0] + 1, half[1] + 1), shape_of(box), precision=out.dtype)[0]
 
         # The extra pixel all round is for filling holes.
         around = tuple(slice(part.start - reach, part.stop + reach) for part, reach in zip(box, half + 1, strict=True))
-        pixels, known = cut(plane, around).astype(float), cut(valid, around)
+        pixels, known = cut(plane, around).astype(out.dtype), cut(valid, around)
         if known.all():
             out[box] = convolved(pixels)
             return

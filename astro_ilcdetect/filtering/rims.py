@@ -6,7 +6,7 @@ import numpy as np
 
 from ..compiled.boxes import clip_boxes
 from ..compiled.correlate import correlate, correlate_into
-from ..pieces import Box, bounds_of, cover, shape_of, without_repeats
+from ..pieces import Box, bounds_of, cover, shape_of, shifted, without_repeats
 from .design import FilterSet
 from .lattice import Lattice
 from .partial_windows import Rim, find_rims, moments_of
@@ -91,13 +91,13 @@ class LatticeTile:
 
     def _filter_whole(self, planes: np.ndarray, box: Box, out: np.ndarray, origin: tuple[int, int]) -> None:
         """Filter a box as if no window lacked a pixel."""
-        filters, corner, target = self.filters, self._corner(box), _shifted(box, origin)
+        filters, corner, target = self.filters, self._corner(box), shifted(box, origin)
         for plane, psf in enumerate(filters.psf_of):
             channels = out[plane * filters.n_scales : (plane + 1) * filters.n_scales]
             correlate_into(planes[plane], filters.terms[psf], corner, self.lattice.stride, channels, target)
 
     def _filter_rim(self, planes: np.ndarray, rim: Rim, out: np.ndarray, origin: tuple[int, int]) -> None:
-        filters, corner, target = self.filters, self._corner(rim.box), _shifted(rim.box, origin)
+        filters, corner, target = self.filters, self._corner(rim.box), shifted(rim.box, origin)
         terms = moments_of(filters.scales[rim.psf][rim.scale]).of_data
         for plane in np.flatnonzero(filters.psf_of == rim.psf):
             sums = correlate(planes[plane], terms, corner, shape_of(rim.box), self.lattice.stride, out.dtype)
@@ -107,7 +107,7 @@ class LatticeTile:
         """Zero the points that are not usable."""
         if not self._all_usable:
             for box in self._unusable:
-                out[:, *_shifted(box, origin)] *= self.usable[box]
+                out[:, *shifted(box, origin)] *= self.usable[box]
 
     @cached_property
     def _unusable(self) -> list[Box]:
@@ -121,13 +121,9 @@ def _within(rim: Rim, boxes: np.ndarray) -> Rim | None:
         return None
     tops, lefts, bottoms, rights = parts.T.tolist()
     part = slice(min(tops), max(bottoms)), slice(min(lefts), max(rights))
-    return rim._replace(box=_shifted(part, (rim.box[0].start, rim.box[1].start)), shares=rim.shares[:, *part])
+    return rim._replace(box=shifted(part, (rim.box[0].start, rim.box[1].start)), shares=rim.shares[:, *part])
 
 
 def areas_of(boxes: np.ndarray) -> np.ndarray:
     """Return the areas of (top, left, bottom, right) boxes."""
     return (boxes[:, 2] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 1])
-
-
-def _shifted(box: Box, by: tuple[int, int]) -> Box:
-    return slice(box[0].start + by[0], box[0].stop + by[0]), slice(box[1].start + by[1], box[1].stop + by[1])
