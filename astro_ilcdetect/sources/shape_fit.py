@@ -162,11 +162,11 @@ class Stamps:
 
         shown = np.maximum(excess, chi2 / self._noise.expected_chi2) / (self._shares[stamps] * _CHANCE_EXCESS + TINY)
         levels = np.fmax(self._levels[stamps], shown)
-        scores, fitted = np.column_stack([chi2, levels, levels * kept + TINY]), as_model(parameters, has_shape)
-        return [
-            Fit(fitted[start:stop], parameters[start:stop], free[start:stop], *score, modes, self._data[stamp])
-            for (stamp, start, stop), score in zip(layout.tolist(), scores.tolist(), strict=True)
-        ]
+        units, fitted, fits = levels * kept + TINY, as_model(parameters, has_shape), []
+        for index, (stamp, start, stop) in enumerate(layout.tolist()):
+            own, scores = slice(start, stop), (chi2.item(index), levels.item(index), units.item(index))
+            fits.append(Fit(fitted[own], parameters[own], free[own], *scores, modes, self._data[stamp]))
+        return fits
 
     def fit(self, stamp: int, model: Model, planes: np.ndarray | bool = True) -> Fit:
         """Fit one model."""
