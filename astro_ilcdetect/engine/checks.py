@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..exceptions import warn
+from ..filtering.profiles import mean_variance
 from ..physics.beams import Beam
 from ..sources.flags import SourceFlags
 from .tasks import Found
@@ -30,7 +31,7 @@ def check_beams(rows: np.ndarray, psfs: tuple[Beam, ...]) -> None:
     rows = rows[(rows["significance"] > _BRIGHT) & (rows["flags"] & (SourceFlags.NEAR_EDGE | SourceFlags.BLENDED) == 0)]
     wrong = {}
     for band, psf in enumerate(psfs):
-        factors = np.sqrt(np.maximum(1 + rows["widening"][:, band] / np.sqrt(np.linalg.det(psf.covariance)), 0))
+        factors = np.sqrt(np.maximum(1 + rows["widening"][:, band] / mean_variance(psf), 0))
         factors = factors[factors < _COMPACT]
         if len(factors) >= _WITNESSES:
             # Resolved sources are wider by any amount, and a wrong beam makes all wider by the same.

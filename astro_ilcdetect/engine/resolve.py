@@ -1,7 +1,7 @@
 """A finder's settings, resolved against one cube into plain numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..filtering.constraints import Basis, make_basis
 from ..filtering.design import FilterSet, adaptive_filters, default_window, paper_filters, powers
 from ..filtering.lattice import noise_area
 from ..filtering.matching import common_beam
-from ..filtering.profiles import sigmas
+from ..filtering.profiles import mean_variance, sigmas
 from ..filtering.tiers import tier_beams, tiered_basis
 from ..physics.beams import FWHM_PER_SIGMA, FWHM_RANGE, Beam, is_sampled
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
@@ -202,53 +202,41 @@ def resolve_settings(
     samples = min(np.prod(cube.data.shape[1:]) / noise_area(sigma), _MOST_SAMPLES)
     two_scales = samples > _SAMPLES_PER_BAND * (count - len(null)) and count <= _MOST_BANDS_TWO_SCALES
     scales: Scales = USUAL_SCALES if two_scales else USUAL_SCALES[:1]
-    if degree is not None:
-        _warn_if_common_beam_is_costly(cube, psfs, spectra, sigma)
-    elif spectra is not None:
-        scales, kept = _choose_filters(cube, psfs, spectra, first_choices(named), nulls, noise, scales)
-        spectra, named = spectra[kept], {list(named)[index]: spectra[index] for index in kept}
-
     dilution = np.array([psf.area for psf in psfs]) / areas
     pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
     blur = BLUR * description.grid.oversampling**2 if isinstance(description.grid, HealpixGrid) else 0.0
     brightness, hertz = description.brightness, description.hertz
-    return FilterSetup(
+    setup = FilterSetup(
         beams, spectra, tuple(named), nulls, degree, window, scales, brightness, hertz, dilution, pixel, noise, blur
     )
+    if degree is None:
+        return _with_chosen_filters(setup, cube, tuple(psfs))
+    _warn_if_common_beam_is_costly(cube, psfs, spectra, sigma)
+    return setup
 
 
 def _variances(psfs: Sequence[Beam]) -> np.ndarray:
-    return np.sqrt([np.linalg.det(psf.covariance) for psf in psfs])
+    return np.array([mean_variance(psf) for psf in psfs])
 
 
-def _choose_filters(
-    cube: BandCube,
-    psfs: list[Beam],
-    spectra: np.ndarray,
-    first: np.ndarray,
-    nulls: np.ndarray,
-    noise: np.ndarray | None,
-    scales: Scales,
-) -> tuple[Scales, list[int]]:
-    """Return the adaptive finder's scales, and which of the spectra it is to try, from samples of the map."""
-    basis, beams, variances = make_basis(spectra, nulls), tuple(psfs), _variances(psfs)
-    if noise is not None:
-        basis, beams = tiered_basis(spectra, nulls, tier_beams(beams, nulls), noise)
-    responses, free = np.asarray(basis.responses), basis.mix[: basis.free]
-    sigma = float(np.exp(np.log(variances).mean() / 2))
-    sky = None
+def _with_chosen_filters(setup: FilterSetup, cube: BandCube, psfs: tuple[Beam, ...]) -> FilterSetup:
+    """Choose the adaptive finder's scales, and which of its spectra it is to try, from samples of the map."""
+    basis, beams = setup.basis(np.arange(len(psfs)), psfs)
+    responses, free, variances = np.asarray(basis.responses), basis.mix[: basis.free], _variances(psfs)
+    sigma, first = float(np.exp(np.log(variances).mean() / 2)), first_choices(setup.names)
+    sky, scales, kept = None, setup.scales, [0]
     is_resampled = isinstance(cube, HealpixCube)
     if len(scales) > 1 and (is_resampled or not is_tiled(describe(cube))):
-        dilution = np.array([psf.area for psf in psfs]) / beam_areas(describe(cube))
         stamps, smoothed = sample_stamps(cube, stamp_side(sigma)), is_resampled or set(beams) != set(psfs)
-        sky = SkyPower.measure(stamps, variances, free * dilution, _variances(beams[: basis.free]), smoothed)
+        sky = SkyPower.measure(stamps, variances, free * setup.dilution, _variances(beams[: basis.free]), smoothed)
     if sky is not None:
         scales = sky.best_scales(responses[first])
-        return scales, choose_bank(sky.information(scales, responses), first)
-    if len(spectra) == 1:
-        return scales, [0]
-    if_white = (free * band_noise(cube, sigma) ** 2 / variances) @ free.T
-    return scales, choose_bank(responses @ np.linalg.solve(if_white, responses.T), first)
+        kept = choose_bank(sky.information(scales, responses), first)
+    elif len(responses) > 1:
+        if_white = (free * band_noise(cube, sigma) ** 2 / variances) @ free.T
+        kept = choose_bank(responses @ np.linalg.solve(if_white, responses.T), first)
+    spectra, names = np.asarray(setup.spectra)[kept], tuple(setup.names[index] for index in kept)
+    return replace(setup, scales=scales, spectra=spectra, names=names)
 
 
 def _warn_if_nulling_is_costly(spectra: np.ndarray, nulls: np.ndarray, noise: np.ndarray) -> None:

@@ -33,6 +33,11 @@ def sigmas(shape: Shape) -> np.ndarray:
     return np.sqrt(np.linalg.eigvalsh(shape.covariance))
 
 
+def mean_variance(shape: Shape) -> float:
+    """Return the variance of the round Gaussian that has the same area."""
+    return float(np.sqrt(np.linalg.det(shape.covariance)))
+
+
 def sample(shape: Shape, half: Sequence[int] | np.ndarray) -> np.ndarray:
     """Evaluate a shape at the pixel centres of a window with these (y, x) half-sizes."""
     y, x = np.mgrid[-half[0] : half[0] + 1, -half[1] : half[1] + 1].astype(float)

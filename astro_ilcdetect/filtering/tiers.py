@@ -12,17 +12,14 @@ from ..physics.beams import Beam
 from ..pieces import Spread
 from .constraints import Basis, independent, make_basis
 from .matching import common_beam, matching_kernel, smooth_band
+from .profiles import mean_variance
 
 _WIDER = 1.3  # a beam up to this much wider joins the tier below: the kernels win back so little smoothing
 
 
-def _width(beam: Beam) -> float:
-    return float(np.linalg.det(beam.covariance) ** 0.25)
-
-
 def tier_beams(psfs: tuple[Beam, ...], nulls: np.ndarray) -> tuple[Beam, ...]:
     """Return the beam of each band's tier."""
-    widths = np.array([_width(psf) for psf in psfs])
+    widths = np.sqrt([mean_variance(psf) for psf in psfs])
     order, beams = np.argsort(widths, kind="stable"), list(psfs)
     start, end = 0, len(nulls) + 1
     while end < len(order) and not independent(nulls[:, order[:end]]):
@@ -43,7 +40,7 @@ def tiered_basis(
 
     The planes are independent under each band's ``noise``, so little is lost by not mixing them at one beam.
     """
-    tiers = sorted(set(beams), key=_width)
+    tiers = sorted(set(beams), key=mean_variance)
     if len(tiers) == 1:
         return make_basis(spectra, nulls), beams
     tier_of = np.array([tiers.index(beam) for beam in beams])
@@ -66,7 +63,7 @@ def tiered_basis(
 
 def coverage_of_tiers(bands: np.ndarray, valid: np.ndarray, beams: tuple[Beam, ...], spread: Spread) -> np.ndarray:
     """Return where each band can be cleaned. Nearer an edge than that, the sharper tiers do better without it."""
-    sharpest, covered = min(beams, key=_width), valid.copy()
+    sharpest, covered = min(beams, key=mean_variance), valid.copy()
     for band, beam in enumerate(beams):
         if (kernel := matching_kernel(sharpest, beam)) is not None:
             covered[band] = smooth_band(bands[band], valid[band], kernel, spread)[1]
