@@ -275,9 +275,7 @@ class SourceSearch:
         """
         points, on_trial, close = self.points.take(rows), self.detection.on_trial, UNRESOLVED * self.sigma
         strength = np.nan_to_num(points["strength"])
-        i, j, _ = neighbours(points["xy"], self.points["xy"], close)
-        rival = np.nan_to_num(self.points["strength"][j])
-        merged = marked(len(rows), i[(rival > strength[i]) | ((rival == strength[i]) & (j < rows[i]))])
+        merged = outranked(self.points["xy"], np.nan_to_num(self.points["strength"]), close)[rows]
         merged |= marked(len(rows), neighbours(points["xy"], self.shaped["xy"], close)[0])
         weak = strength <= (0 if on_trial else _KEEP)
         strayed = off_centre(points) & ~points["converged"] & (strength < 2 * SUBTRACT) & (not on_trial)
