@@ -126,6 +126,15 @@ def normal_equations(data, components, free, waves, response, noise):
     )
 
 
+def stamp_modes(stamps):
+    """Return the real FFT of square stamps, each less its best plane, and tapered."""
+    side = stamps.shape[-1]
+    terms = np.column_stack([np.ones(side**2), *np.indices((side, side)).reshape(2, -1)])
+    pixels = stamps.reshape(-1, side**2).T
+    level = (terms @ np.linalg.lstsq(terms, pixels)[0]).T.reshape(stamps.shape)
+    return np.fft.rfft2((stamps - level) * np.outer(np.hanning(side), np.hanning(side)))
+
+
 def resample(values, pixels, places, radius):
     """Return means of a spherical map around some places. Both are unit vectors."""
     weights = np.maximum(1 - (2 - 2 * places @ pixels.T) / radius**2, 0) ** 4

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from ..filtering.lattice import spacing
 from .noise import TINY
 
 #: (inner, taper) widths of the adaptive finder's kernels, in PSF sigmas. They suit white noise and mild backgrounds.
@@ -17,9 +18,8 @@ USUAL_SCALES = (1.0, 1.8), (1.8, 5.0)
 _STEEP_SCALES = (1.0, 2.1), (2.1, 3.0)
 #: These see past a smoothing that has taken the noise with the beam: ours, for nulling or resampling, or a map maker's.
 _SHARP_SCALES = ((0.7, 1.4), (1.4, 3.0)), ((0.45, 0.9), (0.9, 2.0))
-# In pixels. Those are well sampled if no kernel's sigma is below the first, and no PSF's above the second, at which
-# the lattice begins to skip pixels.
-_NARROWEST, _WIDEST = 0.84, 2.78
+# Those are well sampled if the lattice skips no pixel, and no kernel's sigma is below so many.
+_NARROWEST = 0.84
 _HIGHEST_WAVE = 3.0  # over the narrowest kernel's sigma: it passes little beyond it
 _WORTHWHILE = 1.025  # the gain in significance for which other scales are taken; chance gives half of it
 _STAMP = 32.0  # PSF sigmas: the widest kernel fits in it
@@ -62,7 +62,6 @@ class SkyPower:
     modes: np.ndarray  #: in each ring
     power: np.ndarray  #: (ring, plane, plane)
     variances: np.ndarray  #: of each plane's PSF
-    areas: np.ndarray
     smoothed: bool
 
     @classmethod
@@ -94,14 +93,14 @@ class SkyPower:
             return None
         added = np.maximum(of_planes[:, None] - variances, 0)
         mix = mix * of_planes[:, None] / variances * np.exp(-np.multiply.outer(waves**2, added) / 2)
-        return cls(waves, sizes, mix @ power @ mix.swapaxes(1, 2), of_planes, 2 * np.pi * of_planes, smoothed)
+        return cls(waves, sizes, mix @ power @ mix.swapaxes(1, 2), of_planes, smoothed)
 
     def channel_covariance(self, scales: Scales) -> np.ndarray:
         """Return the covariance of the channels that some scales give, up to a constant."""
         inner, taper = (
             np.exp(-np.multiply.outer(self.waves**2, np.outer(self.variances, w**2)) / 2) for w in np.transpose(scales)
         )
-        beams = self.areas * np.exp(-np.outer(self.waves**2, self.variances) / 2)
+        beams = 2 * np.pi * self.variances * np.exp(-np.outer(self.waves**2, self.variances) / 2)
         kernels = (inner - taper) / np.einsum("rps,rp,r->ps", inner - taper, beams, self.modes)
         covariance = np.einsum("rps,rpq,rqt->psqt", kernels * self.modes[:, None, None], self.power, kernels)
         covariance = covariance.reshape(kernels[0].size, -1)
@@ -119,7 +118,7 @@ class SkyPower:
             return float(np.exp(np.log(np.abs(np.diag(self.information(scales, responses)))).mean() / 2))
 
         choices, widths = [_STEEP_SCALES], np.sqrt(self.variances)
-        if self.smoothed and widths.max() < _WIDEST:
+        if self.smoothed and spacing(widths.max(), widths.max())[0] == 1:
             choices += [scales for scales in _SHARP_SCALES if scales[0][0] * widths.min() > _NARROWEST]
         best = max(choices, key=significance)
         return best if significance(best) > _WORTHWHILE * significance(USUAL_SCALES) else USUAL_SCALES

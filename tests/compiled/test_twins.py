@@ -12,6 +12,7 @@ from astro_ilcdetect.compiled import interpolate, peaks, shape_fit, shape_model
 from astro_ilcdetect.data.cube import describe
 from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
+from astro_ilcdetect.estimation import sky_power
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
 from astro_ilcdetect.filtering import lattice as lattices
@@ -152,6 +153,12 @@ def test_drawing_resolved_sources():
         resolved.add_resolved(slow, valid, PSFS[1], model)
     assert slow.max() > 1
     np.testing.assert_allclose(tuned, slow, atol=1e-14)
+
+
+def test_the_low_modes_of_stamps():
+    stamps = noise(0, (3, 2, 20, 20)) + np.add.outer(np.arange(20), 3.0 * np.arange(20))
+    used = np.hypot(np.fft.fftfreq(20)[:, None], np.fft.rfftfreq(20)) < 0.3
+    np.testing.assert_allclose(sky_power._low_modes(stamps, used), plain.stamp_modes(stamps)[..., used], atol=1e-9)
 
 
 @pytest.mark.parametrize("radius", [0.5, 7.0, 400.0])
