@@ -252,7 +252,7 @@ def purity(
         ``purity_low`` to ``purity_high``. Purity is NaN where nothing is detected.
     """
     members, cube = _members(finder), as_cube(data, mask)
-    if any(one.spectrum is None and one.degree is not None for one in members):
+    if any(one.settings.is_signless for one in members):
         raise ValueError("The NP finders report |a|, so inverted maps give the same rows. Use meta['expected_false'].")
     least = min(one.threshold for one in members)
     levels = least + 0.5 * np.arange(7) if thresholds is None else np.atleast_1d(np.asarray(thresholds, float))

@@ -127,3 +127,8 @@ class FinderSettings:
     name_prefix: str
     workers: int | None
     progress: bool
+
+    @property
+    def is_signless(self) -> bool:
+        """Whether the finder assumes no spectrum, and so reports only the size of an amplitude."""
+        return self.degree is not None and self.spectrum is None

@@ -145,8 +145,7 @@ def _content(finder: Finder, cube: BandCube, sources: QTable, maps: FilterMaps) 
     residual = finder.residual(cube, sources)
     significance = view.image(maps.significance)
 
-    settings = finder.settings
-    signless = settings.degree is not None and settings.spectrum is None
+    settings, signless = finder.settings, finder.settings.is_signless
     with listening(silent=True):  # what is said of the inverted map would mislead
         negatives = None if signless else finder.catalog(inverted(cube))
     with _one_spectrum(finder, cube, maps, sources) as (plain, note):
