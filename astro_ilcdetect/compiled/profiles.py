@@ -71,7 +71,7 @@ def add_sources(
             left, right = max(int(np.ceil(x - half_x)), 0), min(int(np.floor(x + half_x)) + 1, planes.shape[2])
             if top >= bottom or left >= right:
                 continue
-            for term in range(ranks[shape]):
+            for term in range(0 if plane and shape == profile_of[plane - 1] else ranks[shape]):  # or they are drawn
                 draw_line(tables[shape, 0, term], top - y, lines[term, 0, : bottom - top])
                 draw_line(tables[shape, 1, term], left - x, lines[term, 1, : right - left])
             box = top, bottom, left, right

@@ -28,6 +28,7 @@ _BRIGHT_CHANCE = 1e-11  # with no spectrum assumed, the chance of noise at one p
 # Until the sources are off, whatever stands out is kept from the weights, lest they learn to null it.
 _OUTLIER_BEFORE, _OUTLIER_AFTER = 4.0, 100.0
 _FEW_SAMPLES = 300  # below this a single source can fill the map and pass for its noise
+_SPARSELY = 3  # cells between those at which the weights, which vary slowly, are sampled for the floor
 _COPY = 1e9  # a plane that the others predict this well is a copy of them
 
 
@@ -79,7 +80,7 @@ class DetectionMaps:
         if is_first:
             self.weights = learn_weights(residual, weighted_counts, _OUTLIER_BEFORE)
         else:
-            area = np.mean([self._mean_over_beams(index, 1) for index in range(len(self.amplitude))])
+            area = np.mean([self._beam_areas(index)[0] for index in range(len(self.amplitude))])
             self.weights = learn_weights(residual, weighted_counts, _OUTLIER_AFTER, stretch_for(float(area)))
 
         # Each long job comes first, so that the other threads have the tiles to do meanwhile.
@@ -180,20 +181,21 @@ class DetectionMaps:
     def _level(self, spectrum: int, pattern: np.ndarray) -> np.ndarray:
         """Return the rms of one spectrum's map over its pattern, in each cell."""
         vectors = self.weights.vectors[spectrum]
-        floor = float(np.median(np.einsum("cyx,cyx,c->yx", vectors, vectors, self._residual.floor[: len(vectors)])))
+        some = vectors[:, ::_SPARSELY, ::_SPARSELY]
+        floor = float(np.median(np.einsum("cyx,cyx,c->yx", some, some, self._residual.floor[: len(vectors)])))
         # The wide beams set how far the noise is correlated, and the narrow ones how many peaks it has.
-        area, peaks = self._mean_over_beams(spectrum, 1), self._mean_over_beams(spectrum, -1)
+        area, peaks = self._beam_areas(spectrum)
         noise = self.noise.for_beam(area)
         return noise.error(self.amplitude[spectrum], pattern, self._residual.misfit, floor, mixed=area * peaks)
 
-    def _mean_over_beams(self, spectrum: int, power: int) -> float:
-        """Average a power of the planes' relative beam areas, weighted by their shares of one map's signal."""
+    def _beam_areas(self, spectrum: int) -> tuple[float, float]:
+        """Average the planes' relative beam areas, and their inverses, by their shares of one map's signal."""
         residual, free = self._residual, self._residual.basis.free
         if len(residual.filters.psfs) == 1:
-            return 1.0
+            return 1.0, 1.0
         signal = self.weights.vectors[spectrum].mean(axis=(1, 2)) * residual.responses[spectrum]
-        shares = np.abs(signal.reshape(free, -1).sum(axis=1))
-        return float(np.average(residual.filters.relative_areas[:free] ** power, weights=shares))
+        shares, areas = np.abs(signal.reshape(free, -1).sum(axis=1)), residual.filters.relative_areas[:free]
+        return float(np.average(areas, weights=shares)), float(np.average(1 / areas, weights=shares))
 
     def _measure_excess(self, level: np.ndarray, pattern: np.ndarray) -> ErrorMaps:
         """Compare the first spectrum's measured level with that which is predicted."""
