@@ -87,11 +87,14 @@ class Pipeline:
         halo = halo_width(self.filters)
         if self.tiled or isinstance(self.grid, HealpixGrid):
             return make_tiles(self.grid, halo, skirt=0 if maps else self.filters.reach + cell_side(self.filters))
-        pixels = memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(self.setup, self.filters, maps)
-        return make_blocks(self.grid, halo, pixels, self.setup.beams)
+        return make_blocks(self.grid, halo, self._room(maps), self.setup.beams)
 
-    def _each(self, task: Task, blocks: list[SkyBlock]) -> Iterator[tuple[SkyBlock, Any]]:
-        return run_blocks(task, self.cube, blocks, self.settings.workers, self.settings.progress)
+    def _room(self, maps: bool) -> float:
+        """Return how many pixels may be at work at once."""
+        return memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(self.setup, self.filters, maps)
+
+    def _each(self, task: Task, blocks: list[SkyBlock], maps: bool = False) -> Iterator[tuple[SkyBlock, Any]]:
+        return run_blocks(task, self.cube, blocks, self.settings.workers, self.settings.progress, self._room(maps))
 
     def _gather(self, task: Task, blocks: list[SkyBlock]) -> list[Found]:
         found = [one for _, some in self._each(task, blocks) for one in some]
@@ -103,7 +106,7 @@ class Pipeline:
         """The noise model, with the scatter of the whole amplitude map if it needs that."""
         if self.settings.noise != "map":
             return Noise(self.settings.noise)
-        results = self._each(partial(tasks.amplitude_sums, self.setup), self.blocks(maps=True))
+        results = self._each(partial(tasks.amplitude_sums, self.setup), self.blocks(maps=True), maps=True)
         count, total, squares = np.sum([sums for _, sums in results], axis=0).T
         count = np.maximum(count, 1)
         # Where the sign of a is arbitrary, its mean is zero.
@@ -129,7 +132,7 @@ class Pipeline:
         """Yield the maps piece by piece. If ``found`` is given, what `search` would return is added to it."""
         threshold, found = (None, []) if found is None else (self.settings.threshold, found)
         task = partial(tasks.make_maps, self.setup, self.noise, threshold)
-        for block, (maps, some) in self._each(task, self.blocks(maps=True)):
+        for block, (maps, some) in self._each(task, self.blocks(maps=True), maps=True):
             found += some
             yield block.place(maps)
             del maps  # before the next block's are made

@@ -1,6 +1,7 @@
 """Running a task on each block, on threads or on a dask cluster."""
 
 import itertools
+import math
 import os
 import threading
 import time
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _SMALL = 600**2  # pixels of a block
+_TURNS = 3  # blocks for each thread: with fewer, too many stand idle during the last
 _PATIENCE = 30  # seconds for which a cluster may have no workers
 T = TypeVar("T")
 Task = Callable[[SkyBlock, Arrays, Spread], Any]
@@ -116,13 +118,13 @@ def progress_bar(total: int, wanted: bool, unit: str) -> tqdm:
 
 
 def run_blocks(
-    task: Task, cube: BandCube, blocks: list[SkyBlock], workers: int | None, progress: bool
+    task: Task, cube: BandCube, blocks: list[SkyBlock], workers: int | None, progress: bool, room: float
 ) -> Iterator[tuple[SkyBlock, Any]]:
-    """Yield each block, in order, with what ``task`` makes of it."""
+    """Yield each block, in order, with what ``task`` makes of it. Memory has ``room`` for so many pixels."""
     arrays, client = (cube.data, cube.mask, describe(cube).sigma), active_client()
     results: Iterator[Any]
     with progress_bar(len(blocks), progress, "tile") as bar:
-        if client is None and len(blocks) > 1 and all(np.prod(shape_of(block.box)) <= _SMALL for block in blocks):
+        if client is None and _suit_a_thread_each(blocks, workers or available_cores(), room):
             results = _side_by_side(task, blocks, arrays, workers or available_cores())
         elif client is None:
             results = (_run(task, block, read(block.cut(arrays), workers), workers) for block in blocks)
@@ -133,8 +135,15 @@ def run_blocks(
             bar.update()
 
 
+def _suit_a_thread_each(blocks: list[SkyBlock], workers: int, room: float) -> bool:
+    """Say whether blocks are too small to share between threads; or enough to keep all busy, and fit in memory."""
+    largest = max((math.prod(shape_of(block.box)) for block in blocks), default=0)
+    are_many = len(blocks) >= _TURNS * workers and workers * largest <= room
+    return len(blocks) > 1 and (largest <= _SMALL or are_many)
+
+
 def _side_by_side(task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int) -> Iterator[Any]:
-    """Give each thread a whole block: a small one has too little work to share out."""
+    """Give each thread a whole block, so that none waits for the steps that cannot be shared."""
 
     def run(block: SkyBlock) -> Any:
         return _run(task, block, read(block.cut(arrays), 1), 1)
