@@ -107,10 +107,17 @@ class Outlines(NamedTuple):
     @classmethod
     def of(cls, points: np.ndarray, shaped: np.ndarray, psf: np.ndarray) -> "Outlines":
         """Outline the points and then the shaped sources, given the PSF's covariance."""
-        variances, axes = np.linalg.eigh(as_matrix(shaped["shape"]))
-        shapes = (axes * np.maximum(variances, 0)[:, None]) @ axes.swapaxes(1, 2)
-        covariance = psf + np.concatenate([np.zeros((len(points), 2, 2)), shapes])
-        return cls(np.r_[points["xy"], shaped["xy"]], covariance, np.r_[points["strength"], shaped["strength"]])
+        own = cls.of_shapes(shaped["xy"], shaped["shape"], shaped["strength"], psf)
+        covariance = np.concatenate([np.broadcast_to(psf, (len(points), 2, 2)), own.covariance])
+        return cls(
+            np.concatenate([points["xy"], own.xy]), covariance, np.concatenate([points["strength"], own.strength])
+        )
+
+    @classmethod
+    def of_shapes(cls, xy: np.ndarray, shapes: np.ndarray, strength: np.ndarray, psf: np.ndarray) -> "Outlines":
+        """Outline sources of some shapes. None is narrower than the PSF."""
+        variances, axes = np.linalg.eigh(as_matrix(shapes))
+        return cls(xy, psf + (axes * np.maximum(variances, 0)[:, None]) @ axes.swapaxes(1, 2), strength)
 
     def near(self, other: "Outlines", reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return (own index, other's index, distance) of pairs within ``reach`` of their mean width along the line."""

@@ -1,5 +1,7 @@
 """The search of one residual: find, fit, choose a model, subtract, and look again."""
 
+import itertools
+
 import numpy as np
 from scipy import special
 
@@ -13,7 +15,7 @@ from .model import LINK, SHAPE_LINK, UNRESOLVED, Outlines, new_points, new_shape
 from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
 from .point_fit import fit_points, make_groups
 from .selection import charge_for_shape
-from .shapes import SHOWS_SIZE, VERY_BRIGHT, ShapeFitter, Verdict, assess_shaped
+from .shapes import SHOWS_SIZE, VERY_BRIGHT, ShapeFitter, Verdict, assess_shaped, must_wait
 
 _MOST_RELEARNINGS = 3
 _SAME_FLUX = 0.002  # a model that moves by more than this share may have left enough to spoil the noise
@@ -196,14 +198,18 @@ class SourceSearch:
 
     def _choose_models(self, around: np.ndarray) -> None:
         """Let the evidence choose the models of the sources near some positions, and subtract those that win."""
-        for attempt in range(0 if self.detection.on_trial else _MOST_REFITS):
+        refit = False
+        for _ in range(0 if self.detection.on_trial else _MOST_REFITS):
             suspected = self._suspected(around)
-            verdicts = self._fitter.judge(self.points, self.shaped, suspected, attempt > 0) if suspected.any() else []
+            verdicts = self._fitter.judge(self.points, self.shaped, suspected, refit) if suspected.any() else []
             if not verdicts:
                 break
-            self._adopt(verdicts)
-            moving = [np.r_[one.points[:, :2], one.shaped["xy"]] for one in verdicts if one.unsettled]
-            around = np.concatenate([np.empty((0, 2)), *moving])
+            waits, xy = must_wait(verdicts, self.residual.filters.covariance), self.outlines.xy
+            adopted = list(itertools.compress(verdicts, ~waits))
+            self._adopt(adopted)
+            waiting = [xy[one.members] for one in itertools.compress(verdicts, waits)]
+            moving = [np.r_[one.points[:, :2], one.shaped["xy"]] for one in adopted if one.unsettled]
+            around, refit = np.concatenate([np.empty((0, 2)), *waiting, *moving]), not waiting
 
     def _adopt(self, verdicts: list[Verdict]) -> None:
         """Put back the groups' old models, and subtract their new ones."""

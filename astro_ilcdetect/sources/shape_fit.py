@@ -134,7 +134,9 @@ class Stamps:
 
     def __init__(self, noise: StampNoise, centres: np.ndarray, taken: list[np.ndarray], least_variance: float) -> None:
         modes, shares = noise.cut(centres)
-        self._noise, self._shares, self._levels = noise, shares, noise.level(centres)
+        self._noise, self._shares = noise, shares
+        #: The map's noise at each, as `StampNoise.level` gives it.
+        self.levels = noise.level(centres)
         reach = FLAT / 2 * noise.side
         #: The share of each that has data.
         self.seen = shares / noise.whole_share
@@ -161,7 +163,7 @@ class Stamps:
         chi2, excess, kept = minimise(modes, self._data, self._limits, layout, parameters, free, left).T
 
         shown = np.maximum(excess, chi2 / self._noise.expected_chi2) / (self._shares[stamps] * _CHANCE_EXCESS + TINY)
-        levels = np.fmax(self._levels[stamps], shown)
+        levels = np.fmax(self.levels[stamps], shown)
         units, fitted, fits = levels * kept + TINY, as_model(parameters, has_shape), []
         for index, (stamp, start, stop) in enumerate(layout.tolist()):
             own, scores = slice(start, stop), (chi2.item(index), levels.item(index), units.item(index))

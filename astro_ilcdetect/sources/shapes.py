@@ -16,6 +16,7 @@ from ..pieces import spans
 from .components import POSITION, SHAPE, TOTALS, as_model
 from .local_weights import LocalWeights, fit_spectra
 from .model import SHAPE_LINK, Outlines, new_shaped
+from .peaks import marked
 from .selection import LARGEST_GROUP, ROUND, Prior, by_plane, choose, fit_planes_apart
 from .shape_fit import Fit, Stamps, side_needed
 
@@ -30,6 +31,8 @@ _HINT = 6.0  # in χ²: a shape that gains this on a stamp that is too small is 
 _UNSETTLED, _UNSETTLED_IF_MASKED = 2000.0, 20.0
 _MOSTLY_SEEN = 0.8  # of a stamp; with less, the background's step at the edge would pass for a large source
 _PIXELS_AT_ONCE = 80_000  # of stamps: one thread's share, unless that leaves none for another
+_LARGE_GAIN = 400.0  # in χ²: a change of 20 sigmas. Were a smaller one made twice, the next fit would undo it.
+_RIVALS = 3.0  # sigmas of their mean width: two sources further apart share under a tenth of what they explain
 _NEARLY_A_POINT = 0.4  # of the PSF's variance: a filter for points loses 2 % on such a source
 
 
@@ -40,6 +43,15 @@ class Verdict(NamedTuple):
     points: np.ndarray  #: (x, y, and a peak for each plane) of the points that it has now
     shaped: np.ndarray  #: the records of the others
     unsettled: bool
+    gain: float  #: in χ², against the map's own noise
+
+    def outlines(self, psf: np.ndarray) -> Outlines:
+        """Outline its new sources, given the PSF's covariance. Each has the verdict's gain as its strength."""
+        xy, shapes = (
+            np.r_[self.points[:, :2], self.shaped["xy"]],
+            np.r_[np.zeros((len(self.points), 3)), self.shaped["shape"]],
+        )
+        return Outlines.of_shapes(xy, shapes, np.full(len(xy), self.gain), psf)
 
 
 class ShapeFitter:
@@ -137,7 +149,8 @@ class ShapeFitter:
         points = fit.parameters[~has_shape]
         gain = abs(stamps.chi2[stamp] - fit.chi2) / level if apart is None else group.change(apart)
         unsettled = gain > (_UNSETTLED_IF_MASKED if seen < 0.98 else _UNSETTLED)
-        return Verdict(group.members, np.c_[points[:, POSITION] + group.centre, points[:, TOTALS]], shaped, unsettled)
+        points = np.hstack([points[:, POSITION] + group.centre, points[:, TOTALS]])
+        return Verdict(group.members, points, shaped, unsettled, (stamps.chi2[stamp] - fit.chi2) / stamps.levels[stamp])
 
     def _record(self, record: np.ndarray, fit: Fit, component: int, apart: np.ndarray | None, widest: float) -> None:
         """Fill in a shaped source's measurements."""
@@ -164,6 +177,24 @@ class ShapeFitter:
         derivatives = np.column_stack([np.zeros((len(shares), 2)), by_shape, np.diag(shares)])
         record["peak_covariance"] = derivatives @ covariance @ derivatives.T
         record["wings"], record["wings_variance"] = fit.wings(component)
+
+
+def must_wait(verdicts: list[Verdict], psf: np.ndarray) -> np.ndarray:
+    """Say which verdicts explain much the same as one that gains more.
+
+    All were fitted to the same residual, so several may have reached for one bright feature. If it were taken off once
+    for each, the next fits would overshoot further still.
+    """
+    large = [index for index, verdict in enumerate(verdicts) if verdict.gain > _LARGE_GAIN]
+    if len(large) < 2:
+        return np.zeros(len(verdicts), bool)
+    each = [verdicts[index].outlines(psf) for index in large]
+    outlines, owner = (
+        Outlines(*map(np.concatenate, zip(*each, strict=True))),
+        np.repeat(large, [len(one.xy) for one in each]),
+    )
+    i, j, _ = outlines.near(outlines, _RIVALS)
+    return marked(len(verdicts), owner[i[outlines.strength[j] > outlines.strength[i]]])
 
 
 def _physical(parameters: np.ndarray, covariance: np.ndarray) -> np.ndarray:

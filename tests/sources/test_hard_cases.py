@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import NULL, SIGMA, SPECTRUM, exactly, find, make, noise, scene, spots, xy
+from helpers import NULL, SIGMA, SPECTRUM, exactly, find, make, matched, noise, scene, spots, xy
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect import SourceFlags
@@ -76,6 +76,20 @@ def test_fits_that_leave_a_crowded_map_do_not_spoil_it(seed, top):
     bright = places[(truth["band_total_amplitude"].value[:, -1] > 50) & (np.abs(places[:, 1] - 49) < 48)]
     distances = np.linalg.norm(bright[:, None] - xy(table), axis=2).min(axis=1)
     assert np.mean(distances < 1.5) > 0.9
+
+
+@pytest.mark.parametrize("seed", [2, 8, 10])
+def test_a_bright_knotted_ridge_is_taken_off_only_once(seed):
+    """Like the Galactic centre. Many groups' stamps hold its core, and each would fit it."""
+    rng, (y, x), shape = np.random.default_rng(seed), np.indices((240, 240)) - 120.0, (4, 240, 240)
+    places, peaks = rng.normal(120, [40, 3], (30, 2)), rng.uniform(100, 600, 30)
+    knots = sum(peak * spots(shape, place, 2.2) for peak, place in zip(peaks, places, strict=True))
+    ridge = 3e3 / (1 + (x / 15) ** 2) / (1 + (y / 4) ** 2) + 300 / (1 + (y / 6) ** 2) + knots
+    data = noise(seed, shape) + SPECTRUM[:, None, None] * (ridge + 20 * spots(shape, [60, 40], 2.2))
+    table = make("adaptive", fwhm=5.1806)(data)
+    assert np.abs(table["band_amplitude"]).max() < 1.5 * data.max()
+    (row,) = matched(table, [[60, 40]], 0.5)
+    assert row["band_amplitude"][0] == pytest.approx(20, rel=0.1)
 
 
 def test_a_source_on_a_pixel_corner_is_one_row(kind):
