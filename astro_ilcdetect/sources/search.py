@@ -245,9 +245,9 @@ class SourceSearch:
             points["disturbed"][rows] = False
             before = points.take(rows)
             after = points[rows] = fit_points(self.residual, self.detection, before)
-            doomed, lost = self._doomed(rows)
-            # The amplitude of a point that is lost may be anything, and so may those that were fitted with it.
-            spoilt = np.isin(after["group"], after["group"][lost]) & ~doomed
+            doomed, unbounded = self._doomed(rows)
+            # Those that were fitted with such a point have made up for it, and must start again without it.
+            spoilt = np.isin(after["group"], after["group"][doomed & unbounded]) & ~doomed
             after[spoilt] = points[rows[spoilt]] = before[spoilt]
             after["planes"][doomed] = 0.0
             change = self._change(before, after)
@@ -277,7 +277,8 @@ class SourceSearch:
     def _doomed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another.
 
-        Also says which are *lost*: so far off the data that a wing can explain anything, given a large amplitude.
+        Also says which may have any amplitude: two that have merged can cancel, and the wing of one that is lost off
+        the data can explain anything.
         """
         points, on_trial, close = self.points.take(rows), self.detection.on_trial, UNRESOLVED * self.sigma
         strength = np.nan_to_num(points["strength"])
@@ -287,9 +288,9 @@ class SourceSearch:
         strayed = off_centre(points) & ~points["converged"] & (strength < 2 * SUBTRACT) & (not on_trial)
         lost = ~(self.residual.is_usable(points["xy"]) & (points["visible"] > LEAST_RESPONSE))
         bad = np.flatnonzero(merged | weak | strayed | lost)
-        bad = bad[np.lexsort([strength[bad], ~lost[bad]])]
+        bad = bad[np.lexsort([strength[bad], ~merged[bad], ~lost[bad]])]
         first_of_group = np.unique(points["group"][bad], return_index=True)[1]
-        return marked(len(rows), bad[first_of_group]), lost
+        return marked(len(rows), bad[first_of_group]), merged | lost
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Return about how many sigmas the new models differ by from those now subtracted."""
