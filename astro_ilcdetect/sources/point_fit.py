@@ -16,9 +16,9 @@ from .peaks import marked, neighbours
 
 _LARGEST_GROUP = 3  # the cost for each source grows with this, and the rest of a crowd is met by taking turns
 # A step of d PSF sigmas leaves an error of about d² of them, and noise one of 1 / strength. This is their ratio.
-_PRECISION = 0.01
+_PRECISION = 1e-3
 # Within so many PSF sigmas, a pair's errors depend steeply on its separation, which is fitted more finely.
-_CLOSE, _PAIR_PRECISION = 3.0, 0.001
+_CLOSE, _PAIR_PRECISION = 3.0, 1e-4
 _SETTLED = 0.3  # of a position's error: a fit whose last step was larger has not converged
 _COLUMN = 128  # pixels: the windows across so many stay in the processor's cache
 _GROUPS_AT_ONCE = 32, 512  # the least and the most in one thread's share
