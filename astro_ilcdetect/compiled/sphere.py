@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .elimination import clear
 from .jit import helper, kernel
 from .simd import fill, larger, load, store, total
 
@@ -64,7 +63,10 @@ def resample(
     ``axes`` are the vectors of the tile's centre, and of one pixel's step there along x and y. ``corner`` is the
     first pixel's (x, y) from the centre.
     """
-    places, sums, offsets = np.empty((out.shape[2], 3)), np.empty((len(out), ALONG)), np.empty(ALONG)
+    places, offsets, steps = np.empty((out.shape[2], 3)), np.empty(ALONG), np.empty(len(rings.pixels))
+    weights, starts = np.empty((len(steps), ALONG)), np.empty(len(steps), np.int64)  # on the rings near one pixel
+    for ring in range(len(steps)):
+        steps[ring] = 2 * np.pi / rings.pixels[ring]
     for k in range(ALONG):
         offsets[k] = k - 1
     first_ring, last_ring, scale = 0, len(rings.pixels) - 1, 1 / radius**2
@@ -76,8 +78,7 @@ def resample(
                 first_ring -= 1
             while first_ring < last_ring and rings.colatitude[np.uint64(first_ring)] <= colatitude - radius:
                 first_ring += 1
-            weights = fill(0.0, ALONG)
-            clear(sums)
+            summed, count = fill(0.0, ALONG), 0
             for ring in range(np.uint64(first_ring), np.uint64(last_ring + 1)):
                 left = 1 - (rings.colatitude[ring] - colatitude) ** 2 * scale
                 if left <= 0:
@@ -85,16 +86,19 @@ def resample(
                 turns = (longitude - rings.origin[ring]) * (0.5 / np.pi)
                 at = (turns - np.floor(turns)) * rings.pixels[ring]
                 before = min(int(at), rings.pixels[ring] - 1)
-                angle = (load(offsets, 0, ALONG) + (before - at)) * (2 * np.pi / rings.pixels[ring])
+                angle = (load(offsets, 0, ALONG) + (before - at)) * steps[ring]
                 angle *= angle
                 chord = angle * (1.0 - angle * (1 / 12 - angle * (1 / 360)))  # its square, by the cosine's series
                 weight = larger(left - sine * rings.sine[ring] * scale * chord, 0.0)
                 weight *= weight
                 weight *= weight
-                weights += weight
-                for band in range(len(out)):
-                    near = load(values, band * values.shape[1] + rings.start[ring] + before, ALONG)
-                    store(sums, band * ALONG, load(sums, band * ALONG, ALONG) + weight * near)
-            to_mean = 1 / total(weights)
+                summed += weight
+                store(weights, count * ALONG, weight)
+                starts[np.uint64(count)] = rings.start[ring] + before
+                count += 1
+            to_mean = 1 / total(summed)
             for band in range(len(out)):
-                out[band, j, i] = to_mean * total(load(sums, band * ALONG, ALONG))
+                summed = fill(0.0, ALONG)
+                for k in range(count):
+                    summed += load(weights, k * ALONG, ALONG) * load(values, band * values.shape[1] + starts[k], ALONG)
+                out[band, j, i] = to_mean * total(summed)
