@@ -82,8 +82,8 @@ def model_peaks(models: Iterable[Spectrum], cube: BandCube) -> dict[str, np.ndar
     description, named = describe(cube), {}
     areas = beam_areas(description)
     for model in models:
-        if np.all(model.flux(cube.frequencies) != 0):
-            named[str(model)] = _signed(model, cube) * model.evaluate(cube.frequencies, description.brightness, areas)
+        if np.all((flux := model.flux(cube.frequencies)) != 0):
+            named[str(model)] = np.sign(flux[0]) * model.evaluate(cube.frequencies, description.brightness, areas)
     return named
 
 

@@ -18,7 +18,7 @@ from ..sources.table import described, make_table
 from .pipeline import Piece, Pipeline
 from .settings import spectrum_name
 from .tasks import Found
-from .verdicts import looks_like_sz_or_cmb, spectrum_columns
+from .verdicts import SpectralVerdicts
 
 #: Text, numbers and lists of numbers, which every catalogue format can hold.
 Meta = dict[str, Any]
@@ -62,12 +62,19 @@ def _data_meta(pipeline: Pipeline) -> Meta:
     return meta
 
 
-def table_of(pipeline: Pipeline, rows: np.ndarray, meta: Meta, own_columns: dict[str, np.ndarray]) -> QTable:
+def table_of(
+    pipeline: Pipeline,
+    rows: np.ndarray,
+    meta: Meta,
+    own_columns: dict[str, np.ndarray],
+    verdicts: SpectralVerdicts | None = None,
+) -> QTable:
     """Turn rows into the table, adding what is known of the data to its ``meta``."""
     meta, rows = meta | _data_meta(pipeline), rows.copy()
     if isinstance(pipeline.grid, HealpixGrid):
         rows["xy"] = rows["xy_error"] = np.nan
-    rows["flags"] |= SourceFlags.SZ_OR_CMB * looks_like_sz_or_cmb(rows, pipeline.cube, pipeline.setup)
+    verdicts = verdicts or SpectralVerdicts(rows, pipeline.cube, pipeline.setup)
+    rows["flags"] |= SourceFlags.SZ_OR_CMB * verdicts.looks_like_sz_or_cmb()
     has_flux = "why_no_flux" not in meta
     unit, frame, hertz = pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz
     return make_table(rows, unit, frame, hertz, has_flux, meta, own_columns, pipeline.settings.name_prefix)
@@ -78,8 +85,9 @@ def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
     meta = settings_meta(pipeline) | extra
     if pipeline.settings.degree is not None or pipeline.settings.spectrum is not None:
         return table_of(pipeline, rows, meta, {})
-    best, used = spectrum_columns(rows, pipeline.cube, pipeline.setup)
-    table = table_of(pipeline, rows, meta, {"best_spectrum": best})
+    verdicts = SpectralVerdicts(rows, pipeline.cube, pipeline.setup)
+    best, used = verdicts.spectrum_columns()
+    table = table_of(pipeline, rows, meta, {"best_spectrum": best}, verdicts)
     table["a_spectrum"] = used
     return described(table)
 

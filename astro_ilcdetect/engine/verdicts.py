@@ -1,6 +1,7 @@
 """What a row's bands say of its spectrum: whether they can tell at all, and whether it is a source's."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -57,30 +58,40 @@ def _source_spectra(cube: BandCube) -> dict[str, np.ndarray]:
         return {}
 
 
-def looks_like_sz_or_cmb(rows: np.ndarray, cube: BandCube, setup: FilterSetup) -> np.ndarray:
-    """Say which rows the SZ effect, the CMB or both fit clearly better than any source, and fit well."""
-    sources = list(_source_spectra(cube).values())
-    diffuse = np.array(list(model_peaks((ThermalSZ(), CMB()) if sources else (), cube).values()))
-    if len(diffuse) < 2 or not len(rows):
-        return np.zeros(len(rows), bool)
-    fits = SpectralFits(rows, setup.nulls)
-    as_source = fits.least_misfit([*sources, *(() if setup.spectra is None else setup.spectra)])
-    # A second component is charged as one would be that is only just significant.
-    as_diffuse = np.minimum(fits.least_misfit(diffuse), fits.misfit(diffuse) + _CLEARLY)
-    if len(cube.data) - len(setup.nulls) <= len(diffuse) + 1:
-        as_diffuse = fits.least_misfit(diffuse)  # with so few bands, two components would fit nearly anything
-    # A bright source is seldom exactly a model, so the other must also leave less than half as much.
-    return as_source > 2 * as_diffuse + _CLEARLY
+class SpectralVerdicts:
+    """What the bands of some rows say of them."""
 
+    def __init__(self, rows: np.ndarray, cube: BandCube, setup: FilterSetup) -> None:
+        self._rows, self._cube, self._setup = rows, cube, setup
+        self._sources = _source_spectra(cube) if len(rows) else {}
 
-def spectrum_columns(rows: np.ndarray, cube: BandCube, setup: FilterSetup) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bank's best spectrum for each row, or `ANY` if its bands cannot tell; and the one that gave a."""
-    used = np.array([*setup.names, ""])[rows["spectrum"]]
-    undecided = (rows["n_bands"] - len(setup.nulls) <= 1) & (rows["n_bands"] > 0)
-    if len(rows) and (spectra := _source_spectra(cube)):
-        fits = SpectralFits(rows, setup.nulls)
-        radio = [spectra[str(model)] for model in BANK if isinstance(model, PowerLaw)]
-        dust = [peaks for name, peaks in spectra.items() if name.startswith("greybody")]
-        if dust:
-            undecided |= (np.abs(fits.least_misfit(radio) - fits.least_misfit(dust)) < _TELLS) & (rows["n_bands"] > 0)
-    return np.where(undecided, ANY, used), used
+    @cached_property
+    def _fits(self) -> SpectralFits:
+        return SpectralFits(self._rows, self._setup.nulls)
+
+    def looks_like_sz_or_cmb(self) -> np.ndarray:
+        """Say which rows the SZ effect, the CMB or both fit clearly better than any source, and fit well."""
+        cube, setup = self._cube, self._setup
+        diffuse = np.array(list(model_peaks((ThermalSZ(), CMB()), cube).values()) if self._sources else [])
+        if len(diffuse) < 2:
+            return np.zeros(len(self._rows), bool)
+        as_source = self._fits.least_misfit(
+            [*self._sources.values(), *(() if setup.spectra is None else setup.spectra)]
+        )
+        as_diffuse = self._fits.least_misfit(diffuse)
+        # With fewer bands, two components would fit nearly anything.
+        if len(cube.data) - len(setup.nulls) > len(diffuse) + 1:
+            # A second component is charged as one would be that is only just significant.
+            as_diffuse = np.minimum(as_diffuse, self._fits.misfit(diffuse) + _CLEARLY)
+        # A bright source is seldom exactly a model, so the other must also leave less than half as much.
+        return as_source > 2 * as_diffuse + _CLEARLY
+
+    def spectrum_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bank's best spectrum for each row, or `ANY` if its bands cannot tell; and the one that gave a."""
+        rows, setup = self._rows, self._setup
+        used = np.array([*setup.names, ""])[rows["spectrum"]]
+        undecided = rows["n_bands"] - len(setup.nulls) <= 1
+        if dust := [peaks for name, peaks in self._sources.items() if name.startswith("greybody")]:
+            radio = [self._sources[str(model)] for model in BANK if isinstance(model, PowerLaw)]
+            undecided |= np.abs(self._fits.least_misfit(radio) - self._fits.least_misfit(dust)) < _TELLS
+        return np.where(undecided & (rows["n_bands"] > 0), ANY, used), used

@@ -32,6 +32,7 @@ _PER = {
 _PREFIXES = {"": "", "k": "k", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u", "n": "n"}
 _SCALES = {"": "kelvin", "cmb": "cmb", "thermo": "cmb", "thermodynamic": "cmb", "tcmb": "cmb"}
 _SCALES |= dict.fromkeys(("rj", "rayleighjeans", "antenna", "brightness", "tb", "b", "tmb", "mb"), "rj")
+_SPECTRAL = u.spectral()  # making it takes longer than a conversion
 
 
 class UnknownUnitError(ValueError):
@@ -55,7 +56,7 @@ def to_hertz(frequencies: Any) -> np.ndarray:
     try:
         each = frequencies if isinstance(frequencies, list | tuple) else [frequencies]
         with np.errstate(divide="ignore"):
-            hertz = np.concatenate([np.ravel(u.Quantity(f).to_value(u.Hz, u.spectral())) for f in each])
+            hertz = np.concatenate([np.ravel(u.Quantity(f).to_value(u.Hz, _SPECTRAL)) for f in each])
     except (TypeError, ValueError, u.UnitsError) as error:
         raise about(
             ValueError(
