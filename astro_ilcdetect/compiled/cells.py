@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..pieces import Bounds
+from .elimination import clear
 from .jit import helper, kernel
 from .simd import WIDE, fill, larger, like, load, load_some, magnitude, prefetch, root, store, store_some
 from .sums import sum_runs
@@ -139,3 +140,27 @@ def free_statistic(channels: np.ndarray, factored: np.ndarray, box: Bounds, out:
                 squares += part * part
                 at += (i + 1) * pitch
             store_some(out, y * nx + left + x, root(squares), right - left - x)
+
+
+@kernel
+def regression_sums(
+    first: np.ndarray, second: np.ndarray, usable: np.ndarray, box: Bounds, out: np.ndarray, sums: np.ndarray
+) -> None:
+    """Fill a box of ``out`` with a second map, which covers only that box, where it is ``usable``.
+
+    Also sum, in each of its cells, the first map's square, the product of the two, and the second's square.
+    """
+    (top, bottom, left, right), size = box, len(first) // sums.shape[1]
+    columns = np.empty((3, right - left))
+    for cell_y in range(top // size, bottom // size):
+        clear(columns)
+        for y in range(cell_y * size, (cell_y + 1) * size):
+            own, given, kept, target = first[y, left:], second[y - top], usable[y, left:], out[y, left:]
+            for x in range(right - left):
+                target[x] = given[x] if kept[x] else 0
+            for x in range(right - left):
+                columns[0, x] += own[x] * own[x]
+                columns[1, x] += own[x] * target[x]
+                columns[2, x] += target[x] * target[x]
+        for which in range(3):
+            sum_runs(columns[which], size, sums[which, cell_y, left // size : right // size])

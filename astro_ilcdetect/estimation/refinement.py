@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from ..compiled.cells import regression_sums
 from ..compiled.interpolate import highest_ratio
 from ..filtering.design import FilterSet
 from ..filtering.lattice import smooth
 from ..filtering.residual import Residual
-from ..pieces import Box, shape_of, widened
+from ..pieces import Box, bounds_of, shape_of, widened
 from .errors import ErrorMaps
 from .noise import LONG, TINY
 
@@ -154,11 +155,11 @@ def _correct(residual: Residual, z: np.ndarray, kernel: np.ndarray, error: Error
 
     def convolve(box: Box) -> None:
         around = widened(box, half, lattice.whole)
-        whole = fft.irfft2(fft.rfft2(z[around], shape) * transform, shape, overwrite_x=True)
+        modes = fft.rfft2(z[around], shape)
+        modes *= transform
+        whole = fft.irfft2(modes, shape, overwrite_x=True)
         y, x = (slice(p.start - a.start + half, p.stop - a.start + half) for p, a in zip(box, around, strict=True))
-        out[box] = change = whole[y, x] * residual.usable[box]
-        for total, product in zip(sums, (z[box] * z[box], z[box] * change, change * change), strict=True):
-            total[lattice.cells_of(box)] = lattice.cell_sums(product)
+        regression_sums(z, np.ascontiguousarray(whole[y, x]), residual.usable, bounds_of(box), out, sums)
 
     residual.spread(convolve, boxes)
     # The sky may differ from place to place, so the share that is taken is a local regression.

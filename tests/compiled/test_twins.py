@@ -8,7 +8,7 @@ from helpers import FWHM, SIGMA, SPECTRUM, exactly, grid_positions, make, noise,
 from scipy import ndimage
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import interpolate, peaks, shape_fit, shape_model
+from astro_ilcdetect.compiled import cells, interpolate, peaks, shape_fit, shape_model
 from astro_ilcdetect.data.cube import describe
 from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
@@ -90,13 +90,13 @@ def test_local_noise(monkeypatch):
 def test_maps_under_interpolated_weights_and_errors():
     lattice, box = lattices.Lattice(1, 7, (0, 0), (9, 12)), (slice(5, 60), slice(9, 84))
     maps, patterns = noise(0, (2, 63, 84)), 1 + noise(1, (2, 63, 84)) ** 2
-    cells = 1 + noise(2, (2, 9, 12)) ** 2
-    expanded, out = np.array([plain.expand(one, 7) for one in cells]), np.zeros((63, 84))
-    np.testing.assert_allclose(lattice.combine(cells, maps, box, out=out)[box], np.sum(expanded * maps, axis=0)[box])
-    interpolate.highest_ratio(maps, cells, patterns, box, out, absolute=False)
+    levels = 1 + noise(2, (2, 9, 12)) ** 2
+    expanded, out = np.array([plain.expand(one, 7) for one in levels]), np.zeros((63, 84))
+    np.testing.assert_allclose(lattice.combine(levels, maps, box, out=out)[box], np.sum(expanded * maps, axis=0)[box])
+    interpolate.highest_ratio(maps, levels, patterns, box, out, absolute=False)
     np.testing.assert_allclose(out[box], np.max(maps / expanded / patterns, axis=0)[box])
     np.testing.assert_allclose(
-        lattice.from_cells(cells, np.array([[83, 0], [40, 31]])).T, expanded[:, [0, 31], [83, 40]]
+        lattice.from_cells(levels, np.array([[83, 0], [40, 31]])).T, expanded[:, [0, 31], [83, 40]]
     )
 
 
@@ -159,6 +159,16 @@ def test_the_low_modes_of_stamps():
     stamps = noise(0, (3, 2, 20, 20)) + np.add.outer(np.arange(20), 3.0 * np.arange(20))
     used = np.hypot(np.fft.fftfreq(20)[:, None], np.fft.rfftfreq(20)) < 0.3
     np.testing.assert_allclose(sky_power._low_modes(stamps, used), plain.stamp_modes(stamps)[..., used], atol=1e-9)
+
+
+def test_sums_over_cells():
+    (first, second), usable = noise(0, (2, 28, 91)), noise(1, (28, 91)) > -1
+    out, sums, kept = np.zeros((28, 91)), np.zeros((3, 4, 13)), (second * usable)[7:, 14:]
+    cells.regression_sums(first, second[7:, 14:].copy(), usable, (7, 28, 14, 91), out, sums)
+    np.testing.assert_array_equal(out[7:, 14:], kept)
+    products = np.array([first[7:, 14:] ** 2, first[7:, 14:] * kept, kept**2])
+    np.testing.assert_allclose(sums[:, 1:, 2:], products.reshape(3, 3, 7, 11, 7).sum(axis=(2, 4)))
+    np.testing.assert_allclose(cells.sum_cells(first**2, (7, 28, 14, 91), 7), sums[0, 1:, 2:])
 
 
 @pytest.mark.parametrize("radius", [0.5, 7.0, 400.0])
