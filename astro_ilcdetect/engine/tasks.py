@@ -76,7 +76,7 @@ def _found(setup: FilterSetup, noise: Noise, threshold: float, area: CoveredArea
     residual, lattice = area.residual, area.residual.lattice
     rows = _widen(setup, area, detected_rows(search, noise, threshold))
     steps = search.sigma * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
-    owned = np.array([area.owns(rows["xy"] + step) for step in steps])
+    owned = area.owns((rows["xy"] + steps[:, None]).reshape(-1, 2)).reshape(len(steps), len(rows))
     near = owned.any(axis=0)
     middles = np.indices(lattice.cells).reshape(2, -1) * lattice.per_cell + lattice.per_cell // 2
     own_cells = area.owns(lattice.to_pixels(middles) + area.offset).reshape(lattice.cells)

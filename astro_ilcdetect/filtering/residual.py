@@ -202,6 +202,8 @@ class Residual:
 
     def refresh(self) -> tuple[list[LatticeTile], np.ndarray]:
         """Bring the channels up to date. Returns the tiles and the cells that changed since the last time."""
+        if len(self._new_points) == len(self._new_boxes) == 1:
+            return [], np.zeros(self.lattice.cells, bool)
         xy, added = _net_changes(np.concatenate(self._new_points))
         footprints = self._in_points(np.hstack([xy - self.filters.footprint, xy + self.filters.footprint]))
         boxes = self._in_points(np.concatenate(self._new_boxes))

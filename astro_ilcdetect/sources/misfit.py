@@ -42,6 +42,9 @@ class Misfit:
         most = (_WORST * np.nan_to_num(outlines.strength)[:, None] / (1 + (radii / _CORE) ** 2)) ** 2
         most[:, -1] = 0.0
         bright = np.flatnonzero(most[:, 0] > SUBTRACT**2)  # no other could leave a peak
+        self._sources, self._profiles = bright, most[bright]
+        if not len(bright):
+            return
         points = np.ascontiguousarray(self._lattice.to_points(outlines.xy[bright]).T)
         axes = np.ascontiguousarray(np.linalg.cholesky(outlines.covariance[bright])[:, ::-1]) / self._lattice.stride
         _, (level,), (pattern,) = detection.excess
@@ -71,7 +74,9 @@ class Misfit:
     def factor_at(self, xy: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
         """Return the same at some positions, leaving out that of each one's ``own`` source."""
         outlines, sources = self._outlines, self._sources
-        widest = np.sqrt(principal_variances(as_shape(outlines.covariance[sources]))[1]).max(initial=0)
+        if not len(sources):
+            return np.ones(len(xy))
+        widest = np.sqrt(principal_variances(as_shape(outlines.covariance[sources]))[1]).max()
         i, j, _ = neighbours(xy, outlines.xy[sources], _STEP * _RINGS * widest)
         if own is not None:
             i, j = i[own[i] != sources[j]], j[own[i] != sources[j]]

@@ -108,7 +108,7 @@ class Outlines(NamedTuple):
     def of(cls, points: np.ndarray, shaped: np.ndarray, psf: np.ndarray) -> "Outlines":
         """Outline the points and then the shaped sources, given the PSF's covariance."""
         own = cls.of_shapes(shaped["xy"], shaped["shape"], shaped["strength"], psf)
-        covariance = np.concatenate([np.broadcast_to(psf, (len(points), 2, 2)), own.covariance])
+        covariance = np.concatenate([psf[None].repeat(len(points), axis=0), own.covariance])
         return cls(
             np.concatenate([points["xy"], own.xy]), covariance, np.concatenate([points["strength"], own.strength])
         )
@@ -116,11 +116,15 @@ class Outlines(NamedTuple):
     @classmethod
     def of_shapes(cls, xy: np.ndarray, shapes: np.ndarray, strength: np.ndarray, psf: np.ndarray) -> "Outlines":
         """Outline sources of some shapes. None is narrower than the PSF."""
+        if not len(xy):
+            return cls(xy, np.empty((0, 2, 2)), strength)
         variances, axes = np.linalg.eigh(as_matrix(shapes))
         return cls(xy, psf + (axes * np.maximum(variances, 0)[:, None]) @ axes.swapaxes(1, 2), strength)
 
     def near(self, other: "Outlines", reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return (own index, other's index, distance) of pairs within ``reach`` of their mean width along the line."""
+        if not (len(self.xy) and len(other.xy)):
+            return np.empty(0, int), np.empty(0, int), np.empty(0)
         found = []
         widths = [np.sqrt(principal_variances(as_shape(one.covariance))[1]) for one in (self, other)]
         # Large sources are few, so they are searched apart, and do not widen the search for all.
@@ -130,7 +134,7 @@ class Outlines(NamedTuple):
                 self.xy[own], other.xy[others], reach * max(widths[0][own].max(), widths[1][others].max())
             )
             found.append([own[i], others[j]])
-        i, j = np.concatenate([np.empty((2, 0), int), *found], axis=1)
+        i, j = np.concatenate(found, axis=1)
         distance = scaled_distance(self.xy[i] - other.xy[j], (self.covariance[i] + other.covariance[j]) / 2)
         return i[distance < reach], j[distance < reach], distance[distance < reach]
 

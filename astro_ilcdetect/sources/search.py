@@ -153,8 +153,8 @@ class SourceSearch:
         xy, height = find_peaks(score, residual.lattice, SUBTRACT)
         wanted = self.is_new(xy) & (height >= SUBTRACT * self.misfit.factor_at(xy))
         xy, height = xy[wanted], height[wanted]
-        if self.detection.on_trial and not len(xy):
-            return _highest_peak(residual)
+        if not len(xy):
+            return _highest_peak(residual) if self.detection.on_trial else xy
 
         in_structure = confused(score, residual.lattice, xy, height, self.sigma)
         wanted = ~(in_structure & outranked(xy, height, STRUCTURE * self.sigma))
@@ -171,6 +171,8 @@ class SourceSearch:
     def _add(self) -> np.ndarray:
         """Fit and subtract the peaks that stand out now. Returns the strengths of those that stay."""
         xy, count = self._candidates(), len(self.points)
+        if not len(xy):
+            return np.empty(0)
         self.points = np.concatenate([self.points, new_points(self.residual, xy)])
         self._settle(np.arange(len(self.points)) >= count)
         self._choose_models(xy)
@@ -200,9 +202,9 @@ class SourceSearch:
         """Let the evidence choose the models of the sources near some positions, and subtract those that win."""
         refit = False
         for _ in range(0 if self.detection.on_trial else _MOST_REFITS):
-            suspected = self._suspected(around)
-            verdicts = self._fitter.judge(self.points, self.shaped, suspected, refit) if suspected.any() else []
-            if not verdicts:
+            if not len(around) or not (suspected := self._suspected(around)).any():
+                break
+            if not (verdicts := self._fitter.judge(self.points, self.shaped, suspected, refit)):
                 break
             waits, xy = must_wait(verdicts, self.residual.filters.covariance), self.outlines.xy
             adopted = list(itertools.compress(verdicts, ~waits))
