@@ -17,16 +17,17 @@ def channel(image, valid, x, y, inner, taper, psf, degree):
     return kernel @ image[window][seen] / (kernel @ psf[seen])
 
 
-def smooth(cells, length):
+def smooth(cells, length, out=None):
     """Sum the cells around each with Gaussian weights of peak 1, out to 2.5 lengths."""
-    offsets = np.arange(-int(2.5 * length + 0.5), int(2.5 * length + 0.5) + 1)
-    taps = np.exp(-0.5 * (offsets / length) ** 2)
-    return blur(cells, taps, taps)
+    half = int(2.5 * length + 0.5)
+    taps = np.exp(-0.5 * (np.arange(-half, half + 1) / length) ** 2)
+    return blur(cells, taps, taps, out)
 
 
-def blur(cells, along_y, along_x):
-    down = ndimage.correlate1d(cells, along_y, axis=0, mode="constant")
-    return ndimage.correlate1d(down, along_x, axis=1, mode="constant")
+def blur(cells, along_y, along_x, out=None):
+    """Correlate along the last two axes."""
+    down = ndimage.correlate1d(cells, along_y, axis=-2, mode="constant")
+    return ndimage.correlate1d(down, along_x, axis=-1, output=out, mode="constant")
 
 
 def least_variance(covariance, response):
@@ -43,7 +44,8 @@ def adaptive_weights(channels, per_cell, response, samples_per_point):
 
     covariances, losses = [], []
     for length in (2.8, 7.0):
-        sums, total = smooth(products, length), smooth(points, length)
+        sums = np.moveaxis(smooth(np.moveaxis(products, (0, 1), (2, 3)), length), (2, 3), (0, 1))
+        total = smooth(points, length)
         unseen = least_variance(sums - products, response)
         held_out = np.log(np.einsum("yxa,yxab,yxb->yx", unseen, products, unseen))
         losses.append(held_out + 2 * count / (2 * total * samples_per_point + 1))

@@ -41,11 +41,12 @@ def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier
     ``variances`` are (plane, y, x) sums. The factor is below 1 where any is over ``outlier`` times the usual.
     """
 
-    def excess(plane: int) -> np.ndarray:
-        usual = typical_variance(variances[plane], counts, floors[plane])
-        return variances[plane] / (counts + TINY) / usual
+    def excess(planes: slice) -> np.ndarray:
+        usual = typical_variance(variances[planes], counts, floors[planes, None, None])
+        return np.max(variances[planes] / usual, axis=0)
 
-    worst = np.max(spread(excess, range(len(variances))), axis=0)
+    groups = spans(len(variances), max(_NUMBERS_AT_ONCE // counts.size, 1))
+    worst = np.max(spread(excess, groups), axis=0) / (counts + TINY)
     return 1 / np.maximum(worst / outlier, 1.0)
 
 

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from ..filtering.residual import Residual
 from .detection import DetectionMaps
 
-_ENOUGH_CELLS = 2000  # for the median correlation of two maps, which varies slowly
+_ENOUGH_CELLS = 500  # for the median correlation of two maps, which varies slowly
 
 
 @cache

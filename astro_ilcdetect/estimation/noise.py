@@ -19,7 +19,7 @@ _FADED = 0.025  # the share of the variance of Gaussian noise that goes with the
 _MOST_MIXED = 4.0  # beyond this the narrow beams' peaks overlap, and take no more
 _FILL = 0.1  # the weight of what has faded: enough to raise a level so low that everything fades
 _CLIP = 1.5  # in the log of the variance: a cell of noise alone is seldom this far above its surroundings
-_CLIPPINGS = 6  # each pass shrinks a source's pull, and six remove the brightest
+_CLIPPINGS = 5  # each pass shrinks a source's pull, and five remove the brightest
 _CELL_SAMPLES = 4.8  # the independent values in a cell, beyond the one that the smallest has
 _STRETCH = 1.25  # lengths are stretched for another beam in steps of this, so that few sets of them are needed
 _LEAST_STEPS = -1  # any shorter, and the shortest length would be little more than a cell
@@ -33,17 +33,19 @@ _MOST_BIAS = 0.12  # of the smoothest estimate of the variance: more than chance
 _TAIL = 4.5  # the significance at which a small sample's errors are made to give the Gaussian false rate
 
 
-def typical_variance(sums: np.ndarray, counts: np.ndarray, floor: float, length: float = MIDDLE) -> np.ndarray:
+def typical_variance(
+    sums: np.ndarray, counts: np.ndarray, floor: np.ndarray | float, length: float = MIDDLE
+) -> np.ndarray:
     """Return a rough local variance that ignores sources, however bright, if a third of the cells have none.
 
-    It is the geometric mean of the cells nearby, with those far above it clipped.
+    It is the geometric mean of the cells nearby, with those far above it clipped. ``sums`` may be of several maps.
     """
     logs = np.log(np.maximum(sums / (counts + TINY), floor))
-    total = smooth(counts, length) + TINY
-    typical = np.full(logs.shape, np.inf)
+    to_mean = 1 / (smooth(counts, length) + TINY)
+    typical = smooth(counts * logs, length) * to_mean
     for _ in range(_CLIPPINGS):
         clipped = np.minimum(logs, typical + _CLIP)
-        typical = smooth(counts * clipped, length) / total
+        typical = smooth(counts * clipped, length) * to_mean
     return np.exp(typical)
 
 
@@ -51,8 +53,7 @@ def favoured_shares(losses: np.ndarray, counts: np.ndarray, length: float = LONG
     """Return a share for each of several estimates, from each one's loss (a negative log likelihood) in each cell."""
     coverage = counts / (counts.max() + TINY)
     nearby = np.zeros_like(losses)
-    for index, loss in enumerate(losses[:-1]):
-        nearby[index] = smooth(coverage * (loss - losses[-1]), length)
+    smooth(coverage * (losses[:-1] - losses[-1]), length, nearby[:-1])
     likelihood = np.exp(nearby.min(axis=0) - nearby)
     return likelihood / likelihood.sum(axis=0)
 
@@ -77,6 +78,7 @@ class _LocalPlane:
     def __init__(self, counts: np.ndarray, length: float) -> None:
         self._length = length
         self.total = smooth(counts, length) + TINY
+        self._to_mean = 1 / self.total
         y, x = self._moment(counts, 1, 0), self._moment(counts, 0, 1)
         # The added half cell squared keeps the slope finite where the cells lie in a line.
         yy = self._moment(counts, 2, 0) - y * y + 0.5
@@ -90,7 +92,7 @@ class _LocalPlane:
 
     def _moment(self, sums: np.ndarray, by_y: int, by_x: int) -> np.ndarray:
         along_y, along_x = (bell(self._length, SMOOTHING_REACH, power) for power in (by_y, by_x))
-        return blur(sums, along_y, along_x) / self.total
+        return blur(sums, along_y, along_x) * self._to_mean
 
     def fit(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the local average of values that are given times their counts, and how much higher the plane is."""

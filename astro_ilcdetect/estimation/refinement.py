@@ -163,7 +163,7 @@ def _correct(residual: Residual, z: np.ndarray, kernel: np.ndarray, error: Error
 
     residual.spread(convolve, boxes)
     # The sky may differ from place to place, so the share that is taken is a local regression.
-    own, shared, added = (smooth(total, LONG) for total in sums)
+    own, shared, added = smooth(sums, LONG)
     share = np.clip(-shared / (added + TINY), 0.0, 1.0)
     to_amplitude = share * error.levels
 

@@ -29,7 +29,7 @@ def gradient_covariance(plane: np.ndarray, error: ErrorMaps, sigma: float) -> np
     """Return the (xx, xy, yy) covariance, in each cell, of the gradient of a map over its error."""
     lattice, sums = error.lattice, np.empty((6, *error.lattice.cells))
     lag_sums(plane, error.patterns[0], error.levels[0], sums)
-    *differences, main, anti = (smooth(one, LONG) for one in sums)
+    *differences, main, anti = smooth(sums, LONG)
     powers = main + anti, main + anti, main, anti
     squared_steps = lattice.stride**2 * np.array([1, 1, 2, 2])  # along x, y and both diagonals
     if_white = 1 - np.exp(-squared_steps / (4 * sigma**2))
