@@ -91,7 +91,7 @@ class PreparedBlock:
         self._copying = threading.Lock()
         data, mask, errors = arrays
         if setup.healpix_pixel is not None:
-            restore = setup.dilution[:, None, None]
+            restore = setup.dilution[:, None, None].astype(data.dtype)
             data, errors = data * restore, None if errors is None else errors * restore
         single = data.dtype.kind == "f" and data.dtype.itemsize <= 4
         self._images = bands = np.ascontiguousarray(data, np.float32 if single else float).view()

@@ -120,7 +120,7 @@ class HealpixTile(SphereTile):
 
         def interpolate(maps: np.ndarray, valid: np.ndarray) -> np.ndarray:
             values = np.ascontiguousarray(maps if valid.all() else np.vstack([np.where(valid, maps, 0), valid]), float)
-            out = np.empty((len(values), *self.image))
+            out = np.empty((len(values), *self.image), np.result_type(maps.dtype, np.float32))
             resample(values, rings, _RADIUS * np.radians(self.grid.pixel_size), axes, (corner[0], corner[1]), out)
             if len(values) == len(maps):
                 return out

@@ -26,7 +26,7 @@ from .white_noise import WhiteNoise
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
-_LARGE = 400_000  # points: beyond this the channels outgrow the cache, so data in single precision keep it
+_LARGE = 60_000  # points: beyond this the channels outgrow the cache, so data in single precision keep it
 _HIGHEST_LEVEL = 1e3  # times the noise: single precision then moves a significance by under 1e-4 of itself
 _SAMPLED_ROWS = 8
 _MANY = 200  # points, which are worth sharing between threads
