@@ -5,32 +5,24 @@ import itertools
 import numpy as np
 from scipy import special
 
-from ..compiled import symmetric
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..estimation.noise import TINY
-from ..filtering.partial_windows import LEAST_RESPONSE
 from ..filtering.residual import Residual
 from .misfit import Misfit
-from .model import LINK, SHAPE_LINK, UNRESOLVED, Outlines, new_points, new_shaped, off_centre
+from .model import LINK, SHAPE_LINK, UNRESOLVED, Outlines, new_points, new_shaped
 from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
-from .point_fit import fit_points, make_groups
 from .selection import charge_for_shape
+from .settling import NEGLIGIBLE, URGENT, settle
 from .shapes import SHOWS_SIZE, VERY_BRIGHT, ShapeFitter, Verdict, assess_shaped, must_wait
 
 _MOST_RELEARNINGS = 3
 _SAME_FLUX = 0.002  # a model that moves by more than this share may have left enough to spoil the noise
 _MOST_PASSES = 3  # with each set of weights
-_MOST_SWEEPS, _MOST_REFITS = 16, 5  # of the points' fits, and of the shapes', until all is still
-_RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
+_MOST_REFITS = 5  # of the shapes, until all is still
 _SPOILS = 10.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
 _FEW = 1e-3  # of the sources: a crowd is never rid of so many late arrivals, and they bias little of it
 # Faint sources bias it too, once they are this share of all, and more than chance would give.
 _CROWD, _HANDFUL = 0.2, 20
-_KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
-# In sigmas of the noise. A point that its neighbours disturb by the first is fitted again before the search ends, and
-# one that they disturb by the second, at once.
-_NEGLIGIBLE, _URGENT = 0.2, 1.0
-_LARGE_CHANGE = 20.0  # sigmas of the noise: it is felt beyond the first sidelobe
 # A shape is tried if a point's fit is wider by the first number of errors, or narrower by the second. Each is well
 # below what would win.
 _LOOKS_WIDE, _PLAINLY_MISSHAPEN = 2.8, 4.0
@@ -78,7 +70,7 @@ class SourceSearch:
             shapes_moved = not np.allclose(self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0)
             if not self._spoilt_by(added) and not (shapes_moved and self._fitter.noise_was_spoilt):
                 break
-        self._settle(self.points["disturbed"].copy(), at_once=_NEGLIGIBLE)
+        self._settle(self.points["disturbed"].copy(), at_once=NEGLIGIBLE)
         self._look_again()
 
     @property
@@ -236,83 +228,8 @@ class SourceSearch:
         pairs = np.concatenate([fitted[:0], *(one.points for one in verdicts if len(one.points) > 1)])
         self._settle(marked(len(self.points), neighbours(self.points["xy"], pairs[:, :2], self.sigma)[0]))
 
-    def _settle(self, active: np.ndarray, at_once: float = _URGENT) -> None:
-        """Fit the active points' groups, then those that the changes disturb by so much, until all is still."""
-        for sweep in range(_MOST_SWEEPS):
-            points = self.points
-            if not active.any():
-                break
-            points["group"] = make_groups(points["xy"], self.sigma)
-            rows = np.flatnonzero(marked(len(points), points["group"][active])[points["group"]])
-            points["disturbed"][rows] = False
-            before = points.take(rows)
-            after = points[rows] = fit_points(self.residual, self.detection, before)
-            doomed, unbounded = self._doomed(rows)
-            # Those that were fitted with such a point have made up for it, and must start again without it.
-            spoilt = np.isin(after["group"], after["group"][doomed & unbounded]) & ~doomed
-            after[spoilt] = points[rows[spoilt]] = before[spoilt]
-            after["planes"][doomed] = 0.0
-            change = self._change(before, after)
-            matters = ((change > _NEGLIGIBLE) | doomed | self.detection.on_trial) & ~spoilt
-            self._replace(rows[matters], after.compress(matters))
-
-            trusted = after["converged"] | (sweep < 2)  # one that keeps wandering would keep all awake
-            felt = self._felt(after.compress(matters & trusted), change[matters & trusted])
-            points["disturbed"] |= felt > _NEGLIGIBLE
-            active = (felt > at_once) | np.isin(points["group"], after["group"][doomed])
-            active[rows] |= off_centre(after) & (sweep < _RECENTRINGS)
-            if doomed.any():
-                kept = ~marked(len(points), rows[doomed])
-                self.points, active = points.compress(kept), active[kept]
-
-    def _felt(self, movers: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """Return the most that each point feels of some points' changes, unless they were fitted with it."""
-        points, filters, felt = self.points, self.residual.filters, np.zeros(len(self.points))
-        # Large changes are few, so they are searched apart, and do not widen the search for all.
-        for some in (np.flatnonzero(change <= _LARGE_CHANGE), np.flatnonzero(change > _LARGE_CHANGE)):
-            radius = filters.sidelobe_reach(_NEGLIGIBLE / change[some].max(initial=_NEGLIGIBLE))
-            j, i, distance = neighbours(movers["xy"][some], points["xy"], radius)
-            apart = points["group"][i] != movers["group"][some[j]]
-            np.maximum.at(felt, i, apart * change[some[j]] * filters.sidelobe(distance))
-        return felt
-
-    def _doomed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pick, from each group, the worst point that is too weak, has strayed, or has merged with another.
-
-        Also says which may have any amplitude: two that have merged can cancel, and the wing of one that is lost off
-        the data can explain anything.
-        """
-        points, on_trial, close = self.points.take(rows), self.detection.on_trial, UNRESOLVED * self.sigma
-        strength = np.nan_to_num(points["strength"])
-        merged = outranked(self.points["xy"], np.nan_to_num(self.points["strength"]), close)[rows]
-        merged |= marked(len(rows), neighbours(points["xy"], self.shaped["xy"], close)[0])
-        weak = strength <= (0 if on_trial else _KEEP)
-        strayed = off_centre(points) & ~points["converged"] & (strength < 2 * SUBTRACT) & (not on_trial)
-        lost = ~(self.residual.is_usable(points["xy"]) & (points["visible"] > LEAST_RESPONSE))
-        bad = np.flatnonzero(merged | weak | strayed | lost)
-        bad = bad[np.lexsort([strength[bad], ~merged[bad], ~lost[bad]])]
-        first_of_group = np.unique(points["group"][bad], return_index=True)[1]
-        return marked(len(rows), bad[first_of_group]), merged | lost
-
-    def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """Return about how many sigmas the new models differ by from those now subtracted."""
-        residual, free = self.residual, self.residual.basis.free
-        narrowest = symmetric.diagonal(residual.n_free)[:: residual.filters.n_scales]
-        noise = np.sqrt(residual.lattice.from_cells(self.detection.weights.covariance[narrowest], after["xy"]))
-        old, new = before["taken"][:, :free] / noise, after["planes"][:, :free] / noise
-        mean_length = (np.linalg.norm(new, axis=1) + np.linalg.norm(old, axis=1)) / 2
-        grown = np.linalg.norm(new - old, axis=1) / (mean_length + TINY)
-        moved = np.linalg.norm(after["xy"] - before["taken_xy"], axis=1) / (2 * self.sigma)
-        strength = np.fmax(np.fmax(before["strength"], after["strength"]), 1.0) * np.fmax(after["inflation"], 1.0)
-        return strength * np.minimum(grown + moved, 1.0)
-
-    def _replace(self, rows: np.ndarray, new: np.ndarray) -> None:
-        """Put back what was subtracted of some points, and subtract their new models."""
-        xy = np.stack([new["taken_xy"], new["xy"]], axis=1).reshape(-1, 2)
-        amplitudes = np.stack([-new["taken"], new["planes"]], axis=1).reshape(len(xy), len(self.residual.planes) - 1)
-        present = amplitudes.any(axis=1)
-        self.residual.subtract(xy[present], amplitudes[present])
-        self.points["taken_xy"][rows], self.points["taken"][rows] = new["xy"], new["planes"]
+    def _settle(self, active: np.ndarray, at_once: float = URGENT) -> None:
+        self.points = settle(self.residual, self.detection, self.points, self.shaped["xy"], active, at_once)
 
     def put_back(self) -> None:
         """Restore the data in the residual's planes. Its channels stay those of what was left."""
