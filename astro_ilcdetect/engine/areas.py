@@ -108,7 +108,7 @@ class PreparedBlock:
             gains = np.sqrt(smoothed_noise(filters, unmixed, list(self._native), setup.blur).gram / filters.white_gram)
             errors = errors * gains.astype(np.float32)
         self._bands, self._valid, self._errors, self._psfs = bands, valid, errors, psfs
-        covered = coverage_of_tiers(bands, valid, psfs, spread) if setup.is_tiered else valid
+        covered = coverage_of_tiers(valid, psfs, spread) if setup.is_tiered else valid
         self.pieces = list(_pieces(setup, block, bands, covered, psfs))
 
     def area(self, piece: BandSet, scatter: bool = True) -> CoveredArea | None:

@@ -7,7 +7,7 @@ from scipy import fft
 
 from ..compiled.correlate import Terms, blur, correlate, low_rank, separable
 from ..physics.beams import Beam, GaussianBeam
-from ..pieces import Box, Spread, cut, shape_of, spans
+from ..pieces import Box, Spread, cut, spans
 from .profiles import sample, sigmas
 
 _SAME = 2e-3  # beams whose variances agree this well are one beam
@@ -102,25 +102,52 @@ def smooth_band(
     slope = np.linalg.lstsq(np.column_stack([np.ones(len(y)), y, x]), plane[y, x].astype(float))[0]
 
     def smooth(box: Box) -> None:
-        def convolved(tile: np.ndarray) -> np.ndarray:
-            return correlate(tile, terms, (half[0] + 1, half[1] + 1), shape_of(box), precision=out.dtype)[0]
-
-        # The extra pixel all round is for filling holes.
-        around = tuple(slice(part.start - reach, part.stop + reach) for part, reach in zip(box, half + 1, strict=True))
+        around = _around(box, half)
         pixels, known = cut(plane, around).astype(out.dtype), cut(valid, around)
         if known.all():
-            out[box] = convolved(pixels)
+            out[box] = _convolve_tile(pixels, terms, half)
             return
         pixels, known = fill_holes(pixels, known)
         y, x = np.ogrid[around]
-        level, share = slope[0] + slope[1] * y + slope[2] * x, convolved(known.astype(float)) / image.sum()
+        level, share = slope[0] + slope[1] * y + slope[2] * x, _convolve_tile(1.0 * known, terms, half) / image.sum()
         kept[box] &= np.abs(share - 1) < _NEARLY_ALL
         own_level = level[half[0] + 1 : -half[0] - 1, half[1] + 1 : -half[1] - 1]
-        out[box] = convolved((pixels - level) * known) / np.where(kept[box], share, 1.0) + own_level * image.sum()
+        smoothed = _convolve_tile((pixels - level) * known, terms, half) / np.where(kept[box], share, 1.0)
+        out[box] = smoothed + own_level * image.sum()
 
-    rows, columns = (_spans_with_edges(length, reach + 1) for length, reach in zip(plane.shape, half, strict=True))
-    spread(smooth, [(y, x) for y in rows for x in columns])
+    spread(smooth, _tiles(plane.shape, half))
     return out, kept
+
+
+def kept_by_smoothing(valid: np.ndarray, image: np.ndarray, spread: Spread) -> np.ndarray:
+    """Return the pixels that `smooth_band` would keep."""
+    kept, terms, half = valid.copy(), _terms(image), np.array(image.shape) // 2
+
+    def check(box: Box) -> None:
+        if not (known := cut(valid, _around(box, half))).all():
+            known = fill_holes(1.0 * known, known)[1]
+            kept[box] &= np.abs(_convolve_tile(1.0 * known, terms, half) / image.sum() - 1) < _NEARLY_ALL
+
+    spread(check, _tiles(valid.shape, half))
+    return kept
+
+
+def _around(box: Box, half: np.ndarray) -> Box:
+    """Return the pixels that a kernel needs for a tile, and one more all round for filling holes."""
+    y, x = (slice(part.start - reach, part.stop + reach) for part, reach in zip(box, half + 1, strict=True))
+    return y, x
+
+
+def _convolve_tile(pixels: np.ndarray, terms: Terms, half: np.ndarray) -> np.ndarray:
+    """Turn the pixels `_around` a tile into the smoothed tile, in their own precision."""
+    top, left = (half + 1).tolist()
+    shape = pixels.shape[0] - 2 * top, pixels.shape[1] - 2 * left
+    return correlate(pixels, terms, (top, left), shape, precision=pixels.dtype)[0]
+
+
+def _tiles(shape: tuple[int, ...], half: np.ndarray) -> list[Box]:
+    rows, columns = (_spans_with_edges(length, reach + 1) for length, reach in zip(shape, half, strict=True))
+    return [(y, x) for y in rows for x in columns]
 
 
 def _spans_with_edges(length: int, edge: int) -> list[slice]:

@@ -11,7 +11,7 @@ from scipy import linalg
 from ..physics.beams import Beam
 from ..pieces import Spread
 from .constraints import Basis, independent, make_basis
-from .matching import common_beam, matching_kernel, smooth_band
+from .matching import common_beam, kept_by_smoothing, matching_kernel, smooth_band
 from .profiles import mean_variance
 
 _WIDER = 1.3  # a beam up to this much wider joins the tier below: the kernels win back so little smoothing
@@ -61,12 +61,12 @@ def tiered_basis(
     return basis, tuple(tiers[tier] for tier in plane_tiers)
 
 
-def coverage_of_tiers(bands: np.ndarray, valid: np.ndarray, beams: tuple[Beam, ...], spread: Spread) -> np.ndarray:
+def coverage_of_tiers(valid: np.ndarray, beams: tuple[Beam, ...], spread: Spread) -> np.ndarray:
     """Return where each band can be cleaned. Nearer an edge than that, the sharper tiers do better without it."""
     sharpest, covered = min(beams, key=mean_variance), valid.copy()
     for band, beam in enumerate(beams):
         if (kernel := matching_kernel(sharpest, beam)) is not None:
-            covered[band] = smooth_band(bands[band], valid[band], kernel, spread)[1]
+            covered[band] = kept_by_smoothing(valid[band], kernel, spread)
     return covered
 
 
