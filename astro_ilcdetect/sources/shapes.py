@@ -32,6 +32,7 @@ _UNSETTLED, _UNSETTLED_IF_MASKED = 2000.0, 20.0
 _MOSTLY_SEEN = 0.8  # of a stamp; with less, the background's step at the edge would pass for a large source
 _PIXELS_AT_ONCE = 80_000  # of stamps: one thread's share, unless that leaves none for another
 _LARGE_GAIN = 400.0  # in χ²: a change of 20 sigmas. Were a smaller one made twice, the next fit would undo it.
+_LARGE_SHARE = 0.1  # of a stamp's χ²: this too is large, since a bright feature may have raised the noise around it
 _RIVALS = 3.0  # sigmas of their mean width: two sources further apart share under a tenth of what they explain
 _NEARLY_A_POINT = 0.4  # of the PSF's variance: a filter for points loses 2 % on such a source
 
@@ -43,7 +44,8 @@ class Verdict(NamedTuple):
     points: np.ndarray  #: (x, y, and a peak for each plane) of the points that it has now
     shaped: np.ndarray  #: the records of the others
     unsettled: bool
-    gain: float  #: in χ², against the map's own noise
+    gain: float  #: in χ², where the noise's level is 1
+    is_large: bool  #: whether that is far above the noise, or much of all that its stamp held
 
     def outlines(self, psf: np.ndarray) -> Outlines:
         """Outline its new sources, given the PSF's covariance. Each has the verdict's gain as its strength."""
@@ -150,7 +152,9 @@ class ShapeFitter:
         gain = abs(stamps.chi2[stamp] - fit.chi2) / level if apart is None else group.change(apart)
         unsettled = gain > (_UNSETTLED_IF_MASKED if seen < 0.98 else _UNSETTLED)
         points = np.hstack([points[:, POSITION] + group.centre, points[:, TOTALS]])
-        return Verdict(group.members, points, shaped, unsettled, (stamps.chi2[stamp] - fit.chi2) / stamps.levels[stamp])
+        gained = stamps.chi2[stamp] - fit.chi2
+        is_large = gained > min(_LARGE_GAIN * stamps.levels[stamp], _LARGE_SHARE * stamps.chi2[stamp])
+        return Verdict(group.members, points, shaped, unsettled, gained, is_large)
 
     def _record(self, record: np.ndarray, fit: Fit, component: int, apart: np.ndarray | None, widest: float) -> None:
         """Fill in a shaped source's measurements."""
@@ -185,7 +189,7 @@ def must_wait(verdicts: list[Verdict], psf: np.ndarray) -> np.ndarray:
     All were fitted to the same residual, so several may have reached for one bright feature. If it were taken off once
     for each, the next fits would overshoot further still.
     """
-    large = [index for index, verdict in enumerate(verdicts) if verdict.gain > _LARGE_GAIN]
+    large = [index for index, verdict in enumerate(verdicts) if verdict.is_large]
     if len(large) < 2:
         return np.zeros(len(verdicts), bool)
     each = [verdicts[index].outlines(psf) for index in large]
