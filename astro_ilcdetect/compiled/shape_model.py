@@ -19,6 +19,9 @@ from .simd import fill, load, store, total
 LANES = 16
 _SHIFTS = 2  # the first levers move a component: their derivatives have a factor of -i
 
+#: The real and imaginary parts of a vector.
+_Complex = tuple[Any, Any]
+
 
 class Modes(NamedTuple):
     """The modes of stamps of one size, in units in which each real number is taken to have unit noise."""
@@ -109,15 +112,35 @@ def _profile(modes: Modes, component: np.ndarray, phases: np.ndarray, real: np.n
 
 
 @inlined
-def _get(array: np.ndarray, at: int) -> tuple[Any, Any]:
+def _get(array: np.ndarray, at: int) -> _Complex:
     """Read a vector of complex values from an array whose first axis is their part."""
     return load(array, at, LANES), load(array, array.size // 2 + at, LANES)
 
 
 @inlined
-def _set(array: np.ndarray, at: int, real: Any, imag: Any) -> None:
-    store(array, at, real)
-    store(array, array.size // 2 + at, imag)
+def _set(array: np.ndarray, at: int, values: _Complex) -> None:
+    store(array, at, values[0])
+    store(array, array.size // 2 + at, values[1])
+
+
+@inlined
+def _zero() -> _Complex:
+    return fill(0.0, LANES), fill(0.0, LANES)
+
+
+@inlined
+def _plus(sums: _Complex, factor: float, values: _Complex) -> _Complex:
+    return sums[0] + factor * values[0], sums[1] + factor * values[1]
+
+
+@inlined
+def _times(first: _Complex, second: _Complex) -> _Complex:
+    return first[0] * second[0] - first[1] * second[1], first[0] * second[1] + first[1] * second[0]
+
+
+@inlined
+def _conjugate_times(first: _Complex, second: _Complex) -> _Complex:
+    return first[0] * second[0] + first[1] * second[1], first[0] * second[1] - first[1] * second[0]
 
 
 @helper
@@ -128,18 +151,16 @@ def subtract_model(modes: Modes, data: np.ndarray, parameters: np.ndarray, room:
         _profile(modes, parameters[c], room.phases, room.profiles[c, 0], room.profiles[c, 1])
     for m in range(0, size, LANES):
         for p in range(planes):
-            real = imag = fill(0.0, LANES)
+            signal = _zero()
             for c in range(len(parameters)):
-                flux, (x, y) = parameters[c, len(modes.levers) + p], _get(room.profiles[c], m)
-                real, imag = real + flux * x, imag + flux * y
-            _set(signals[p], m, real, imag)
+                signal = _plus(signal, parameters[c, len(modes.levers) + p], _get(room.profiles[c], m))
+            _set(signals[p], m, signal)
         for at in range(m, planes * size, size):
-            real, imag = _get(data, at)
+            rest = _get(data, at)
             for p in range(planes):
-                (a, b), (x, y) = _get(modes.response[p], at), _get(signals[p], m)
-                real, imag = real - (a * x - b * y), imag - (a * y + b * x)
-            _set(left, at, real, imag)
-            chi2 += real * real + imag * imag
+                rest = _plus(rest, -1.0, _times(_get(modes.response[p], at), _get(signals[p], m)))
+            _set(left, at, rest)
+            chi2 += rest[0] * rest[0] + rest[1] * rest[1]
     return total(chi2)
 
 
@@ -170,21 +191,18 @@ def fill_gradient(
     (_, planes, size), fluxes, seen, whole = left.shape, len(modes.levers), room.by_plane[0], room.lines[0]
     for p in range(planes):
         for m in range(0, size, LANES):
-            real = imag = fill(0.0, LANES)
+            filtered = _zero()
             for at in range(m, planes * size, size):
-                (a, b), (x, y) = _get(modes.response[p], at), _get(left, at)
-                real, imag = real + (a * x + b * y), imag + (a * y - b * x)
-            _set(seen[p], m, real, imag)
+                filtered = _plus(filtered, 1.0, _conjugate_times(_get(modes.response[p], at), _get(left, at)))
+            _set(seen[p], m, filtered)
     for c in range(len(parameters)):
         clear(whole)
         for p in range(planes):
             flux, sums = parameters[c, fluxes + p], fill(0.0, LANES)
             for m in range(0, size, LANES):
-                (a, b), (x, y) = _get(room.profiles[c], m), _get(seen[p], m)
-                real, imag = a * x + b * y, a * y - b * x
-                x, y = _get(whole, m)
-                _set(whole, m, x + flux * real, y + flux * imag)
-                sums += real
+                centred = _conjugate_times(_get(room.profiles[c], m), _get(seen[p], m))
+                _set(whole, m, _plus(_get(whole, m), flux, centred))
+                sums += centred[0]
             if rows[c, fluxes + p] >= 0:
                 out[rows[c, fluxes + p]] = total(sums)
         for lever in range(fluxes):
@@ -213,25 +231,20 @@ def _fill_block(
     # A unit flux of one component, in each plane, times the whole of the other; and ``both`` wholes.
     of_c, of_d = room.by_plane[0], room.by_plane[1]
     for m in range(0, size, LANES):
-        (a, b), (x, y) = _get(room.profiles[c], m), _get(room.profiles[d], m)
-        real, imag = a * x + b * y, a * y - b * x
-        _set(overlap, m, real, imag)
-        both_real = both_imag = fill(0.0, LANES)
+        shared, wholes = _conjugate_times(_get(room.profiles[c], m), _get(room.profiles[d], m)), _zero()
+        _set(overlap, m, shared)
         for p in range(planes):
-            (a, b), (x, y) = _get(room.mixtures[c, p], m), _get(room.mixtures[d, p], m)
-            _set(of_d[p], m, real * a + imag * b, imag * a - real * b)
-            x, y = real * x - imag * y, real * y + imag * x
-            _set(of_c[p], m, x, y)
-            both_real += parameters[c, fluxes + p] * x
-            both_imag += parameters[c, fluxes + p] * y
-        _set(both, m, both_real, both_imag)
+            with_d = _times(shared, _get(room.mixtures[d, p], m))
+            _set(of_c[p], m, with_d)
+            _set(of_d[p], m, _conjugate_times(_get(room.mixtures[c, p], m), shared))
+            wholes = _plus(wholes, parameters[c, fluxes + p], with_d)
+        _set(both, m, wholes)
     for p in range(planes):
         for q in range(p + 1 if c == d else planes):
             if rows[c, fluxes + p] >= 0 and rows[d, fluxes + q] >= 0:
                 sums = fill(0.0, LANES)
                 for m in range(0, size, LANES):
-                    (a, b), (x, y) = _get(overlap, m), _get(products[p], q * size + m)
-                    sums += a * x - b * y
+                    sums += _times(_get(overlap, m), _get(products[p], q * size + m))[0]
                 _put(out, rows[c, fluxes + p], rows[d, fluxes + q], total(sums))
     for lever in range(fluxes):
         for p in range(planes):
@@ -253,11 +266,10 @@ def fill_products(
     for c in range(len(parameters)):
         for p in range(planes):
             for m in range(0, size, LANES):
-                real = imag = fill(0.0, LANES)
+                mixture = _zero()
                 for q in range(planes):
-                    flux, (x, y) = parameters[c, fluxes + q], _get(products[p], q * size + m)
-                    real, imag = real + flux * x, imag + flux * y
-                _set(room.mixtures[c, p], m, real, imag)
+                    mixture = _plus(mixture, parameters[c, fluxes + q], _get(products[p], q * size + m))
+                _set(room.mixtures[c, p], m, mixture)
         for d in range(c + 1):
             _fill_block(products, levers, parameters, rows, c, d, room, out)
 
