@@ -21,7 +21,7 @@ from .areas import CoveredArea, PreparedBlock
 from .blocks import Arrays, SkyBlock
 from .resolve import FilterSetup
 
-_STRIP = 0.05  # of a block's pixels
+_STRIP = 0.05  # of a block's pixels: a few pieces this small add little to its memory
 
 
 def _widen(setup: FilterSetup, area: CoveredArea, rows: np.ndarray) -> np.ndarray:
@@ -182,14 +182,15 @@ def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
 
 def _insert(own: Maps, area: CoveredArea, maps: Maps) -> None:
     """Copy an area's maps into the block's. The bands that it lacks have no weight there."""
-    where = True if area.piece.served is None else area.piece.served
-    np.copyto(maps.weights[:, *area.piece.box], 0 * own.amplitude, where=where)
-    for whole, piece in zip(maps, own, strict=True):
-        if piece.ndim == 2:
-            np.copyto(whole[area.piece.box], piece, where=where)
+    bands, box, served = area.piece
+    where = True if served is None else served
+    np.copyto(maps.weights[:, *box], 0 * own.amplitude, where=where)
+    for whole, part in zip(maps, own, strict=True):
+        if part.ndim == 2:
+            np.copyto(whole[box], part, where=where)
             continue
-        for band, plane in zip(area.piece.bands, piece, strict=True):
-            np.copyto(whole[band][area.piece.box], plane, where=where)
+        for band, plane in zip(bands, part, strict=True):
+            np.copyto(whole[band][box], plane, where=where)
 
 
 def amplitude_sums(setup: FilterSetup, block: SkyBlock, arrays: Arrays, spread: Spread) -> np.ndarray:

@@ -75,9 +75,8 @@ class SpectralVerdicts:
         diffuse = np.array(list(model_peaks((ThermalSZ(), CMB()), cube).values()) if self._sources else [])
         if len(diffuse) < 2:
             return np.zeros(len(self._rows), bool)
-        as_source = self._fits.least_misfit(
-            [*self._sources.values(), *(() if setup.spectra is None else setup.spectra)]
-        )
+        assumed = () if setup.spectra is None else setup.spectra
+        as_source = self._fits.least_misfit([*self._sources.values(), *assumed])
         as_diffuse = self._fits.least_misfit(diffuse)
         # With fewer bands, two components would fit nearly anything.
         if len(cube.data) - len(setup.nulls) > len(diffuse) + 1:

@@ -49,10 +49,8 @@ class Verdict(NamedTuple):
 
     def outlines(self, psf: np.ndarray) -> Outlines:
         """Outline its new sources, given the PSF's covariance. Each has the verdict's gain as its strength."""
-        xy, shapes = (
-            np.r_[self.points[:, :2], self.shaped["xy"]],
-            np.r_[np.zeros((len(self.points), 3)), self.shaped["shape"]],
-        )
+        xy = np.vstack([self.points[:, POSITION], self.shaped["xy"]])
+        shapes = np.vstack([np.zeros((len(self.points), 3)), self.shaped["shape"]])
         return Outlines.of_shapes(xy, shapes, np.full(len(xy), self.gain), psf)
 
 
@@ -149,12 +147,12 @@ class ShapeFitter:
         shaped["xy"] += group.centre
         shaped["taken"][..., POSITION] += group.centre
         points = fit.parameters[~has_shape]
-        gain = abs(stamps.chi2[stamp] - fit.chi2) / level if apart is None else group.change(apart)
-        unsettled = gain > (_UNSETTLED_IF_MASKED if seen < 0.98 else _UNSETTLED)
-        points = np.hstack([points[:, POSITION] + group.centre, points[:, TOTALS]])
-        gained = stamps.chi2[stamp] - fit.chi2
-        is_large = gained > min(_LARGE_GAIN * stamps.levels[stamp], _LARGE_SHARE * stamps.chi2[stamp])
-        return Verdict(group.members, points, shaped, unsettled, gained, is_large)
+        points[:, POSITION] += group.centre
+        gain = stamps.chi2[stamp] - fit.chi2
+        change = abs(gain) / level if apart is None else group.change(apart)
+        unsettled = change > (_UNSETTLED_IF_MASKED if seen < 0.98 else _UNSETTLED)
+        is_large = gain > min(_LARGE_GAIN * stamps.levels[stamp], _LARGE_SHARE * stamps.chi2[stamp])
+        return Verdict(group.members, np.delete(points, SHAPE, axis=1), shaped, unsettled, gain, is_large)
 
     def _record(self, record: np.ndarray, fit: Fit, component: int, apart: np.ndarray | None, widest: float) -> None:
         """Fill in a shaped source's measurements."""
@@ -193,10 +191,8 @@ def must_wait(verdicts: list[Verdict], psf: np.ndarray) -> np.ndarray:
     if len(large) < 2:
         return np.zeros(len(verdicts), bool)
     each = [verdicts[index].outlines(psf) for index in large]
-    outlines, owner = (
-        Outlines(*map(np.concatenate, zip(*each, strict=True))),
-        np.repeat(large, [len(one.xy) for one in each]),
-    )
+    outlines = Outlines(*map(np.concatenate, zip(*each, strict=True)))
+    owner = np.repeat(large, [len(one.xy) for one in each])
     i, j, _ = outlines.near(outlines, _RIVALS)
     return marked(len(verdicts), owner[i[outlines.strength[j] > outlines.strength[i]]])
 
