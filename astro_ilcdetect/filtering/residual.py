@@ -30,6 +30,7 @@ _LARGE = 60_000  # points: beyond this the channels outgrow the cache, so data i
 _HIGHEST_LEVEL = 1e3  # times the noise: single precision then moves a significance by under 1e-4 of itself
 _SAMPLED_ROWS = 8
 _MANY = 200  # points, which are worth sharing between threads
+_CHEAPER = 6  # adding a source to a point of the channels takes so many times less than filtering a pixel
 _LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
 _ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
 
@@ -216,7 +217,8 @@ class Residual:
             indices, parts = tile.clipped(changed)
             is_point, areas = indices < len(xy), areas_of(parts)
             # Filtering reads every pixel, and adding a point touches only the lattice.
-            if areas[is_point].sum() / self.lattice.stride**2 + 2 * areas[~is_point].sum() > math.prod(tile.shape):
+            of_points = areas[is_point].sum() / (_CHEAPER * self.lattice.stride**2)
+            if of_points + 2 * areas[~is_point].sum() > math.prod(tile.shape):
                 tile.filter(self.planes, self.channels, (tile.box[0].start, tile.box[1].start))
             elif tile.any_usable:
                 self._add_to_channels(xy[indices[is_point]], added[indices[is_point]], tile.box)
