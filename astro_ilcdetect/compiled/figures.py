@@ -9,7 +9,7 @@ import numpy as np
 
 from ..pieces import Bounds
 from .elimination import clear
-from .jit import helper
+from .jit import helper, summing
 from .profiles import Profiles, locate
 from .simd import fill, load, store
 
@@ -91,7 +91,7 @@ def _sum_rows(
         store(out, 2 * out.shape[1] + x, third)
 
 
-@helper
+@summing
 def on_image(
     probe: np.ndarray,
     rank: int,
@@ -121,7 +121,7 @@ def on_image(
             out[q] += total
 
 
-@helper
+@summing
 def find_runs(mask: np.ndarray, top: int, left: int, ny: int, nx: int, ends: np.ndarray) -> None:
     """For each row of a patch, find the first later row whose valid pixels are others."""
     ends[ny - 1] = ny

@@ -57,7 +57,15 @@ def helper(function: F) -> F:
 
     It needs no wrapper for Python, no counts of references and no version for each constant that it is given, which
     together take longer to compile than most functions themselves.
+
+    Its sums are not reordered. A cached kernel holds a copy that was optimised a second time, and might round
+    otherwise than the first run did.
     """
+    return register_jitable(_nrt=False, **_OPTIONS | {"fastmath": {"contract", "nsz"}})(function)
+
+
+def summing(function: F) -> F:
+    """Compile a `helper` whose long, plain sums must be reordered to vectorise."""
     return register_jitable(_nrt=False, **_OPTIONS)(function)
 
 

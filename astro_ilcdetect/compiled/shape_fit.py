@@ -45,7 +45,7 @@ def _damped_step(
         change[i, 0] /= np.sqrt(products[i, i] + _TINY)
 
 
-@helper
+@inlined
 def _filtered_powers(modes: Modes, data: np.ndarray, left: np.ndarray, sums: np.ndarray) -> tuple[float, float]:
     """Filter what a model leaves, and the noise, for that model.
 

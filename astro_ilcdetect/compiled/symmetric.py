@@ -6,7 +6,7 @@ A symmetric matrix is stored as its lower triangle, row by row: a leading block 
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import kernel, summing
 from .simd import WIDE, larger, load_some, magnitude, root, store_some
 
 #: Relative size below which a pivot is rounding error.
@@ -160,7 +160,7 @@ def quadratic(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return total
 
 
-@helper
+@summing
 def dot(first: np.ndarray, second: np.ndarray) -> float:
     """Return the dot product of two vectors, without the cost of a BLAS call."""
     total = 0.0
