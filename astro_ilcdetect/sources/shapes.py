@@ -205,7 +205,9 @@ def _physical(parameters: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     x, y = axes[:, 0]
     across = np.array([x * x, 2 * x * y, y * y])
     with_minor = covariance[:, SHAPE] @ across
-    return parameters - with_minor * minor / (across @ with_minor[SHAPE] + TINY)
+    moved = parameters - with_minor * minor / (across @ with_minor[SHAPE] + TINY)
+    # In a degenerate fit that step can turn the axes so far that the source is narrower than ever.
+    return moved if principal_variances(moved[SHAPE])[0] >= minor else parameters
 
 
 class _Sources(NamedTuple):

@@ -28,6 +28,7 @@ import astro_ilcdetect as ilc
 from astro_ilcdetect import SourceFlags
 from astro_ilcdetect.cli import main
 from astro_ilcdetect.engine import tasks
+from astro_ilcdetect.sources import shapes
 from astro_ilcdetect.sources.listing import detected_rows
 
 GHZ, BEAMS = np.array([1.0, 1.3, 1.7]), np.array([6.0, 4.6, 3.5])  # pixels, which are arcseconds
@@ -188,3 +189,13 @@ def test_the_size_of_a_point_is_less_certain_under_a_steep_background():
         pulls = np.sqrt(2) * search.points["size"].mean(axis=1) / search.points["size_error"] / search.size_scatter
         assert 0.7 < 1.4826 * np.median(np.abs(pulls)) < 1.5
     assert searches[0].size_scatter > 1.5 > searches[-1].size_scatter
+
+
+def test_making_a_shape_physical_never_makes_it_narrower():
+    rng, parameters = np.random.default_rng(0), np.array([0.0, 0.0, 25.0, 0.0, -1.0, 10.0])
+    # Each has one direction, as a degenerate fit does, that is far less certain than the rest.
+    covariances = [np.eye(6) + 1e4 * np.outer(one, one) for one in rng.normal(size=(200, 6))]
+    xx, xy, yy = np.transpose([shapes._physical(parameters, covariance)[2:5] for covariance in covariances])
+    minor = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
+    assert minor.min() >= -1
+    assert np.median(minor) > -0.1
