@@ -31,13 +31,12 @@ def _widen(setup: FilterSetup, area: CoveredArea, rows: np.ndarray) -> np.ndarra
     wide["jansky"] = setup.jansky(block.jacobian)
     wide["flags"] |= SourceFlags.MISSING_BAND * (len(area.piece.bands) < len(setup.beams))
     # A resolved source peaks higher in a band's own beam than in the wider one to which the band was smoothed.
-    native = setup.native_psfs(block.jacobian)
+    native, shapes = setup.native_psfs(block.jacobian), np.nan_to_num(wide["shape"])
     for band, used in zip(area.piece.bands, area.residual.band_psfs, strict=True):
-        own = native[band]
-        for index in np.flatnonzero(np.nan_to_num(wide["shape"]).any(axis=1)) if own != used else ():
-            ratio = peak_share(own, wide["shape"][index]) / peak_share(used, wide["shape"][index])
-            wide["amplitude"][index, band] *= ratio
-            wide["amplitude_error"][index, band] *= ratio
+        if native[band] != used:
+            ratio = peak_share(native[band], shapes) / peak_share(used, shapes)
+            wide["amplitude"][:, band] *= ratio
+            wide["amplitude_error"][:, band] *= ratio
     if block.wcs is not None and block.jacobian is not None:
         wide["lonlat"] = to_lonlat(block.wcs, wide["xy"])
         wide["sky_error"] = np.sqrt(wide["xy_error"] ** 2 @ np.sum(block.jacobian**2, axis=0) / 2)

@@ -65,12 +65,19 @@ def draw_resolved(psf: Shape, shape: np.ndarray, dx: np.ndarray, dy: np.ndarray)
     return fft.irfft2(fft.rfft2(point) * np.exp(np.minimum(-form / 2, 1.0)), point.shape)
 
 
-def peak_share(psf: Shape, shape: np.ndarray) -> float:
-    """Return a source's peak over its total."""
+def peak_share(psf: Shape, shapes: np.ndarray) -> np.ndarray:
+    """Return the peak over the total, for sources of (..., 3) shapes."""
     if isinstance(psf, GaussianBeam):
-        return psf.area / GaussianBeam(psf.xx + shape[0], psf.yy + shape[2], psf.xy + shape[1]).area
-    hy, hx = extent(psf, shape)
-    return float(draw_resolved(psf, shape, np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0))[hy, hx])
+        xx, xy, yy = np.moveaxis(shapes + as_shape(psf.covariance), -1, 0)
+        return psf.area / (2 * np.pi * np.sqrt(xx * yy - xy**2))
+    shares = np.ones(shapes.shape[:-1])
+    for index in np.ndindex(shares.shape):
+        if shapes[index].any():
+            hy, hx = extent(psf, shapes[index])
+            shares[index] = draw_resolved(psf, shapes[index], np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0))[
+                hy, hx
+            ]
+    return shares
 
 
 def add_resolved(plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model: np.ndarray) -> None:

@@ -56,9 +56,7 @@ def deblend(
     new = rows[index]
     alone = np.column_stack([search.detection.band_error(band, xy[index]) for band in range(len(psfs))])
     totals, errors = totals[index], errors[index] * alone / np.median(alone, axis=0)
-    shares = np.array(
-        [[peak_share(psf, shape) if shape.any() else 1.0 for psf in residual.band_psfs] for shape in shapes[index]]
-    )
+    shares = np.column_stack([peak_share(psf, shapes[index]) for psf in residual.band_psfs])
     new["total"], new["total_error"] = totals, errors
     new["amplitude"], new["amplitude_error"] = shares * totals, shares * errors
     new["covariance"], new["shape"] = correlation * errors[:, None] * errors[..., None], shapes[index]

@@ -272,5 +272,5 @@ def assess_shaped(residual: Residual, detection: DetectionMaps, shaped: np.ndarr
     total, error, shaped["spectrum"][large] = fit_spectra(
         totals, covariance, residual.responses[:, :: filters.n_scales]
     )
-    shares = np.array([peak_share(filters.plane_psfs[0], shape) for shape in shaped["shape"][large]])
+    shares = peak_share(filters.plane_psfs[0], shaped["shape"][large])
     shaped["a"][large], shaped["error"][large] = shares * total, shares * error
