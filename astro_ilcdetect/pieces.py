@@ -24,6 +24,12 @@ def spans(length: int, size: int) -> list[slice]:
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 
 
+def shares(length: int, least: int, most: int) -> list[slice]:
+    """Cut ``range(length)`` for threads: into an even number of `spans`, unless they would be under ``least``."""
+    pairs = max(-(-length // (2 * most)), 1)
+    return spans(length, max(-(-length // (2 * pairs)), least)) if length else []
+
+
 def widened(box: Box, by: int, limit: Box) -> Box:
     """Return a box with a border, within a limit."""
     y, x = (

@@ -9,7 +9,7 @@ from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.design import as_arrays
 from ..filtering.residual import Residual
 from ..filtering.resolved import as_matrix, as_shape, principal_variances
-from ..pieces import spans
+from ..pieces import shares
 from .local_weights import LocalWeights
 from .model import LINK, off_centre
 from .peaks import marked, neighbours
@@ -47,11 +47,7 @@ def fit_points(
         rows = slice(starts[groups.start], starts[groups.stop])
         _fit(residual, detection, ordered[rows], roles[rows], starts[groups.start : groups.stop + 1] - rows.start)
 
-    if len(points):
-        least, most = _GROUPS_AT_ONCE
-        n_groups = len(starts) - 1
-        pairs_of_shares = -(-n_groups // (2 * most))  # so that two threads finish together
-        residual.spread(fit_some, spans(n_groups, max(-(-n_groups // (2 * pairs_of_shares)), least)))
+    residual.spread(fit_some, shares(len(first), *_GROUPS_AT_ONCE))
     return ordered.take(np.argsort(order))
 
 
