@@ -164,10 +164,11 @@ def on_sources():
         rows, noisy = jacobian.reshape(16, -1).view(float), np.einsum("wvm,avm->awm", noise, jacobian, order="C")
         return rows @ rows.T, noisy.reshape(16, -1).view(float) @ rows.T
 
-    free = np.ones(parameters.shape, bool)
+    model = np.array([[0, 0, 2]]), parameters, np.arange(16).reshape(2, 8), modes.levers[None]
+    outputs = np.empty((1, 2, 16, 16)), np.empty((1, 16))
     yield (
         "a shape's normal equations",
-        lambda: shape_model.normal_equations(modes, data, parameters, free),
+        lambda: shape_model.normal_equations(modes, data[None], *model, *outputs),
         with_a_jacobian,
     )
 

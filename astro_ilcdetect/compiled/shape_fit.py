@@ -4,7 +4,7 @@ import numpy as np
 
 from .elimination import clear, eliminate
 from .jit import helper, inlined, kernel
-from .shape_model import Modes, fill_gradient, fill_products, make_room, number_rows, subtract_model
+from .shape_model import Modes, fill_gradient, fill_products, make_room, subtract_model
 
 _MOST_STEPS = 15  # a fit that needs more is wandering along a valley, and will be taken up again if it matters
 _SETTLED = 0.1, 1e-4  # a step that lowers χ² by less than the first, plus the second times χ², is the last
@@ -12,6 +12,16 @@ _TINY = 1e-300
 
 #: The furthest that a component may lie from the origin, and the least and greatest variance that it may add to a beam.
 Limits = tuple[float, float, float]
+
+
+@helper
+def _number_rows(free: np.ndarray, rows: np.ndarray) -> int:
+    """Give each free parameter a number, and the others -1. Returns how many are free."""
+    count = 0
+    for i in range(free.size):
+        rows.flat[i] = count if free.flat[i] else -1
+        count += free.flat[i]
+    return count
 
 
 @helper
@@ -80,10 +90,10 @@ def _minimise(
 ) -> float:
     """Fit the ``best`` parameters in place, by Levenberg and Marquardt's method, and return their χ²."""
     room, rows = make_room(modes, len(best)), np.empty(free.shape, np.int64)
-    count = number_rows(free, rows)
+    count = _number_rows(free, rows)
     products, matrix = np.empty((count, count)), np.empty((count, count))
     gradient, change = np.empty(count), np.empty((count, 1))
-    trial, damping, least, is_over = np.empty(best.shape), 1e-4, np.inf, count == 0
+    trial, damping, least, is_over = np.empty(best.shape), 1e-4, np.inf, False
     clear(change)
     for step in range(_MOST_STEPS + 1):
         for c in range(len(best)):
@@ -112,22 +122,15 @@ def _minimise(
 
 @kernel
 def minimise(
-    modes: Modes,
-    data: np.ndarray,
-    limits: Limits,
-    models: np.ndarray,
-    parameters: np.ndarray,
-    free: np.ndarray,
-    left: np.ndarray,
+    modes: Modes, data: np.ndarray, limits: Limits, models: np.ndarray, parameters: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
     """Fit several models in place. Each is (its stamp of ``data``, the start and the stop of its ``parameters``).
 
-    Returns each one's χ² and `_filtered_powers`. ``left`` gets each stamp's last residual, or only the very last.
+    Returns each one's χ² and `_filtered_powers`.
     """
-    scores, sums = np.empty((len(models), 3)), np.empty((4, data.shape[3]))
+    scores, sums, left = np.empty((len(models), 3)), np.empty((4, data.shape[3])), np.empty(data.shape[1:])
     for index in range(len(models)):
         stamp, start, stop = models[index, 0], models[index, 1], models[index, 2]
-        own = left[stamp if len(left) > 1 else 0]
-        scores[index, 0] = _minimise(modes, data[stamp], limits, parameters[start:stop], free[start:stop], own)
-        scores[index, 1], scores[index, 2] = _filtered_powers(modes, data[stamp], own, sums)
+        scores[index, 0] = _minimise(modes, data[stamp], limits, parameters[start:stop], free[start:stop], left)
+        scores[index, 1], scores[index, 2] = _filtered_powers(modes, data[stamp], left, sums)
     return scores

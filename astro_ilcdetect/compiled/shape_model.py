@@ -274,26 +274,35 @@ def fill_products(
             _fill_block(products, levers, parameters, rows, c, d, room, out)
 
 
-@helper
-def number_rows(free: np.ndarray, rows: np.ndarray) -> int:
-    """Give each free parameter a number, and the others -1. Returns how many are free."""
-    count = 0
-    for i in range(free.size):
-        rows.flat[i] = count if free.flat[i] else -1
-        count += free.flat[i]
-    return count
+@kernel
+def subtract_models(modes: Modes, data: np.ndarray, models: np.ndarray, parameters: np.ndarray) -> None:
+    """Subtract models in place. Each is (its stamp of ``data``, the start and the stop of its ``parameters``)."""
+    for index in range(len(models)):
+        stamp, own = data[models[index, 0]], parameters[models[index, 1] : models[index, 2]]
+        subtract_model(modes, stamp, own, make_room(modes, len(own)), stamp)
 
 
 @kernel
 def normal_equations(
-    modes: Modes, data: np.ndarray, parameters: np.ndarray, free: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return JᵀJ, JᵀNJ and Jᵀr, for the Jacobian J, the noise's covariance N, and the residual r."""
-    room, rows, left = make_room(modes, len(parameters)), np.empty(free.shape, np.int64), np.empty(data.shape)
-    count = number_rows(free, rows)
-    matrices, gradient = np.empty((2, count, count)), np.empty(count)
-    subtract_model(modes, data, parameters, room, left)
-    fill_gradient(modes, left, parameters, rows, room, gradient)
-    for which in range(2):
-        fill_products(modes.products[which], modes.levers, parameters, rows, room, matrices[which])
-    return matrices[0], matrices[1], gradient
+    modes: Modes,
+    data: np.ndarray,
+    models: np.ndarray,
+    parameters: np.ndarray,
+    rows: np.ndarray,
+    levers: np.ndarray,
+    matrices: np.ndarray,
+    gradients: np.ndarray,
+) -> None:
+    """Fill in each model's JᵀJ and JᵀNJ, and its Jᵀr: J is the Jacobian, N the noise's covariance, r the residual.
+
+    ``rows`` say where each parameter goes in them, or are -1. Each model has ``levers`` of its own.
+    """
+    left = np.empty(data.shape[1:])
+    for index in range(len(models)):
+        stamp, start, stop = models[index, 0], models[index, 1], models[index, 2]
+        own = Modes(modes.side, modes.cycles, levers[index], modes.response, modes.noise, modes.products)
+        model, model_rows, room = parameters[start:stop], rows[start:stop], make_room(modes, stop - start)
+        subtract_model(own, data[stamp], model, room, left)
+        fill_gradient(own, left, model, model_rows, room, gradients[index])
+        for which in range(2):
+            fill_products(own.products[which], own.levers, model, model_rows, room, matrices[index, which])

@@ -48,8 +48,10 @@ def compile_fits() -> None:
     cut_stamps(planes, centre, np.ones((8, 8)), np.empty((1, 1, 8, 8)), np.empty(1))
     modes = shape_model.Modes.of(8, np.ones((2, 1), int), np.ones((1, 1, 1), complex), np.ones((1, 1, 1)))
     data, start = shape_model.as_parts(np.ones((1, 1, 1), complex)), np.ones((1, 6))
-    shape_fit.minimise(modes, data, (1.0, 0.0, 1.0), np.array([[0, 0, 1]]), start, start > 0, data.copy())
-    shape_model.normal_equations(modes, data[0], start, start > 0)
+    models, rows, outputs = np.array([[0, 0, 1]]), np.arange(6)[None], (np.empty((1, 2, 6, 6)), np.empty((1, 6)))
+    shape_model.subtract_models(modes, data, models, start)
+    shape_fit.minimise(modes, data, (1.0, 0.0, 1.0), models, start, start > 0)
+    shape_model.normal_equations(modes, data, models, start, rows, modes.levers[None], *outputs)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,8 @@
 """The noise in each Fourier mode of a stamp, measured on stamps of the residual, for fitting sources' shapes."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 from scipy import fft
 
@@ -7,10 +10,11 @@ from ..compiled.shape_model import Modes, as_parts
 from ..compiled.stamps import cut_stamps
 from ..filtering.residual import Residual
 from ..filtering.resolved import transform
-from ..pieces import spans
+from ..pieces import shares
 from .errors import ErrorMaps
 from .noise import TINY
 
+T = TypeVar("T")
 #: The share of a stamp's side over which its taper is flat. A source must lie within it.
 FLAT = 0.6
 
@@ -19,7 +23,7 @@ _HIGHEST_WAVE = 0.9 * np.pi  # radians for each pixel; nearer the Nyquist limit 
 # Stamps along each axis: enough to span this many PSF sigmas, which gives the power at the beam's scale to a few per
 # cent; but at least so many, for the sake of the longest waves.
 _SPAN, _LEAST_STAMPS = 160.0, 5
-_STAMPS_AT_ONCE = 13
+_PIXELS_AT_ONCE = 12_000, 100_000  # of stamps: the least and the most in one thread's share
 _OUTLIER = 2.0  # times the median power, above which a stamp holds a source and not only noise
 # Where noise is smoothed by the beam, weighting by it would fit a source's core and miss its wings. So beyond the
 # wavenumber at which the beam falls to this, noise is taken to fall no further.
@@ -86,27 +90,36 @@ class StampNoise:
 
     def cut(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the whitened modes of stamps around some (x, y) pixels, and the share of noise that each has."""
-        transforms, shares = self._transforms(centres)
-        return as_parts((self._whitener @ transforms.transpose(1, 2, 0)).T), shares
+        modes, kept = np.empty((len(centres), *self.modes.response.shape[1:])), np.empty(len(centres))
+
+        def cut_some(some: slice) -> None:
+            transforms, kept[some] = self._transforms(centres[some])
+            modes[some] = as_parts((self._whitener @ transforms.transpose(1, 2, 0)).T)
+
+        self.spread(cut_some, len(centres))
+        return modes, kept
+
+    def spread(self, work: Callable[[slice], T], count: int) -> list[T]:
+        """Share work on so many stamps between threads."""
+        least, most = (pixels // self.side**2 + 1 for pixels in _PIXELS_AT_ONCE)
+        return self._residual.spread(work, shares(count, least, most))
 
     def _transforms(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (stamp, mode, plane) transforms around some (x, y) pixels, and the share of noise that each has.
 
         The background is a plane fitted only where the taper falls, so that it takes none of a source's flux.
         """
-        tapered, shares = (
-            np.empty((len(centres), len(self._residual.planes) - 1, *self._taper.shape)),
-            np.empty(len(centres)),
-        )
-        cut_stamps(self._residual.planes, np.ascontiguousarray(centres) - self.side // 2, self._taper, tapered, shares)
+        tapered = np.empty((len(centres), len(self._residual.planes) - 1, *self._taper.shape))
+        kept = np.empty(len(centres))
+        cut_stamps(self._residual.planes, np.ascontiguousarray(centres) - self.side // 2, self._taper, tapered, kept)
         to_centre = (-1.0) ** self._cycles.sum(axis=0)  # moves the origin by half a stamp
-        return (fft.rfft2(tapered, overwrite_x=True)[..., self._used] * to_centre).swapaxes(1, 2), shares
+        return (fft.rfft2(tapered, overwrite_x=True)[..., self._used] * to_centre).swapaxes(1, 2), kept
 
     def _measure(self, in_ring: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the (ring, plane, plane) power of one pixel, and the ``error`` that goes with it."""
         residual = self._residual
         centres = self._sample_centres()
-        parts = residual.spread(self._transforms, [centres[part] for part in spans(len(centres), _STAMPS_AT_ONCE)])
+        parts = self.spread(lambda some: self._transforms(centres[some]), len(centres))
         modes, share = (np.concatenate(one) for one in zip(*parts, strict=True))
         whole = share >= 0.8 * share.max()
         errors = self._error.at(centres[whole])[0]

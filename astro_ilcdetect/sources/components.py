@@ -1,57 +1,59 @@
-"""The components of a stamp's model. They are plain numbers, since a model has too few for arrays to be quick."""
+"""Models of stamps, as records. Each has a few slots, and a slot may hold a *component*: a point or a Gaussian."""
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
-#: The columns of a component's parameters. Positions count from the stamp's centre.
+#: The columns of a component's parameters. Positions count from the stamp's centre. There is a total for each plane.
 POSITION, SHAPE, TOTALS = slice(0, 2), slice(2, 5), slice(5, None)
+#: Components in one stamp. Each one added doubles the cost of choosing a model.
+LARGEST_GROUP = 4
 
 
-class Component(NamedTuple):
-    """A point, or a Gaussian whose own covariance is (xx, xy, yy), with a total in each plane."""
-
-    x: float
-    y: float
-    xx: float
-    xy: float
-    yy: float
-    totals: Sequence[float]
-    has_shape: bool
-
-    @property
-    def variances(self) -> tuple[float, float]:
-        """Those along the minor and major axes."""
-        mean, spread = (self.xx + self.yy) / 2, math.hypot((self.xx - self.yy) / 2, self.xy)
-        return mean - spread, mean + spread
-
-    @property
-    def angle(self) -> float:
-        """That of the major axis, from x towards y."""
-        return math.atan2(2 * self.xy, self.xx - self.yy) / 2
-
-    @property
-    def brightness(self) -> float:
-        """One number for its totals."""
-        return math.hypot(*self.totals)
-
-    def distance(self, x: float, y: float) -> float:
-        """Return how far it is from a position."""
-        return math.hypot(self.x - x, self.y - y)
+@cache  # arrays that share one description are joined far faster
+def _model_record(n_slots: int, n_parameters: int) -> np.dtype:
+    fields = [
+        ("stamp", int),
+        ("parameters", float, (n_slots, n_parameters)),  # zero in an empty slot
+        # The next four are known once it has been fitted.
+        ("chi2", float),  # where the noise's level is 1
+        ("level", float),  # the map's, unless what the fit leaves, filtered for its model, shows more
+        ("unit", float),  # the change of χ² that noise gives one parameter of a shape, on average
+        ("shape_covariance", float, (n_slots, 3, 3)),  # only if it could be chosen
+        ("present", bool, (n_slots,)),
+        ("has_shape", bool, (n_slots,)),
+    ]
+    return np.dtype(fields, align=True)
 
 
-#: Some neighbouring sources.
-Model = Sequence[Component]
+def new_models(parameters: np.ndarray, present: np.ndarray, has_shape: np.ndarray | bool) -> np.ndarray:
+    """Return a model for each stamp in turn, given (stamp, slot, parameter), and which slots hold what."""
+    models = np.zeros(len(parameters), _model_record(*parameters.shape[1:]))
+    models["stamp"] = np.arange(len(models))
+    models["parameters"] = np.where(present[..., None], parameters, 0.0)
+    models["present"], models["has_shape"] = present, present & has_shape
+    return models
 
 
-def as_model(parameters: np.ndarray, has_shape: np.ndarray) -> Model:
-    """Turn (component, parameter) into a model."""
-    rows = zip(parameters.tolist(), has_shape.tolist(), strict=True)
-    return [Component(x, y, xx, xy, yy, totals, shaped) for (x, y, xx, xy, yy, *totals), shaped in rows]
+def free_parameters(models: np.ndarray) -> np.ndarray:
+    """Say which of (model, slot, parameter) are to be fitted."""
+    free = np.repeat(models["present"][..., None], models["parameters"].shape[2], axis=2)
+    free[..., SHAPE] = models["has_shape"][..., None]
+    return free
 
 
-def as_parameters(model: Model) -> np.ndarray:
-    """Invert `as_model`."""
-    return np.array([(one.x, one.y, one.xx, one.xy, one.yy, *one.totals) for one in model])
+def brightness(parameters: np.ndarray) -> np.ndarray:
+    """Return one number for the totals of each of some components."""
+    return np.linalg.norm(parameters[..., TOTALS], axis=-1)
+
+
+def by_plane(parameters: np.ndarray) -> np.ndarray:
+    """Turn (source, parameter) into (source, plane, 6): x, y, xx, xy, yy and the total, as planes are drawn."""
+    totals = parameters[:, TOTALS, None]
+    shared = np.repeat(parameters[:, None, : TOTALS.start], totals.shape[1], axis=1)
+    return np.concatenate([shared, totals], axis=2)
+
+
+def one_for_each_plane(planes: np.ndarray) -> np.ndarray:
+    """Turn (..., plane, 6) into the parameters of as many components, each of which lights only its own plane."""
+    return np.concatenate([planes[..., : TOTALS.start], planes[..., TOTALS] * np.eye(planes.shape[-2])], axis=-1)

@@ -34,6 +34,7 @@ def _common_fields(n_channels: int, n_free: int) -> list[tuple[Any, ...]]:
         ("error", float),  # of a, from the local noise, if it stood alone
         ("strength", float),  # significance by whichever weights suit it
         ("bright", bool),  # whether it is a source whatever its spectrum
+        ("group", int),  # a label that it shares with those that it was last fitted with
     ]
 
 
@@ -53,7 +54,6 @@ def _point_record(n_planes: int, n_channels: int, n_free: int) -> np.dtype:
         ("visible", float),  # the least of its kernels' responses to it, over what they would be in whole windows
         ("converged", bool),
         ("disturbed", bool),  # whether its neighbours have changed since it was fitted
-        ("group", int),
     ]
     return np.dtype(_common_fields(n_channels, n_free) + fields)
 

@@ -1,19 +1,20 @@
 """The search of one residual: find, fit, choose a model, subtract, and look again."""
 
-import itertools
-
 import numpy as np
 from scipy import special
 
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..estimation.noise import TINY
 from ..filtering.residual import Residual
+from .components import LARGEST_GROUP
 from .misfit import Misfit
 from .model import LINK, SHAPE_LINK, UNRESOLVED, Outlines, new_points, new_shaped
 from .peaks import confused, find_peaks, marked, neighbours, outranked, overshadowed
 from .selection import charge_for_shape
 from .settling import NEGLIGIBLE, URGENT, settle
-from .shapes import SHOWS_SIZE, VERY_BRIGHT, ShapeFitter, Verdict, assess_shaped, must_wait
+from .shape_records import assess_shaped
+from .shapes import SHOWS_SIZE, VERY_BRIGHT, ShapeFitter, Verdicts
+from .stamp_groups import Groups, Sources
 
 _MOST_RELEARNINGS = 3
 _SAME_FLUX = 0.002  # a model that moves by more than this share may have left enough to spoil the noise
@@ -196,37 +197,34 @@ class SourceSearch:
         for _ in range(0 if self.detection.on_trial else _MOST_REFITS):
             if not len(around) or not (suspected := self._suspected(around)).any():
                 break
-            if not (verdicts := self._fitter.judge(self.points, self.shaped, suspected, refit)):
+            outlines = self.outlines
+            labels = outlines.groups(SHAPE_LINK, LARGEST_GROUP - 1)  # which leaves room for a split
+            verdicts = self._fitter.judge(Groups.of(Sources.of(self.points, self.shaped), labels, suspected), refit)
+            if not len(verdicts.changes):
                 break
-            waits, xy = must_wait(verdicts, self.residual.filters.covariance), self.outlines.xy
-            adopted = list(itertools.compress(verdicts, ~waits))
-            self._adopt(adopted)
-            waiting = [xy[one.members] for one in itertools.compress(verdicts, waits)]
-            moving = [np.r_[one.points[:, :2], one.shaped["xy"]] for one in adopted if one.unsettled]
-            around, refit = np.concatenate([np.empty((0, 2)), *waiting, *moving]), not waiting
+            waits = verdicts.must_wait(self.residual.filters.covariance)
+            adopted = verdicts.only(~waits)
+            self._adopt(adopted, replaced=np.isin(labels, adopted.changes["group"]))
 
-    def _adopt(self, verdicts: list[Verdict]) -> None:
-        """Put back the groups' old models, and subtract their new ones."""
-        residual, count = self.residual, len(self.points)
-        replaced = marked(count + len(self.shaped), np.concatenate([one.members for one in verdicts]))
+            waiting = outlines.xy[np.isin(labels, verdicts.changes["group"][waits])]
+            moving = adopted.only(adopted.changes["unsettled"])
+            around, refit = np.concatenate([waiting, moving.points["xy"], moving.shaped["xy"]]), not waits.any()
+
+    def _adopt(self, verdicts: Verdicts, replaced: np.ndarray) -> None:
+        """Put back the sources that are ``replaced``, and subtract the new ones."""
+        residual, count, (_, points, shaped) = self.residual, len(self.points), verdicts
         old_points, old_shaped = self.points[replaced[:count]], self.shaped[replaced[count:]]
-        shaped = np.concatenate([one.shaped for one in verdicts])
-        fitted = np.concatenate([one.points for one in verdicts])
-        points = new_points(residual, fitted[:, :2])
-        points["taken"] = fitted[:, 2:]
-        points["channels"] = np.repeat(fitted[:, 2:], residual.filters.n_scales, axis=1)
-
         residual.subtract(np.r_[old_points["taken_xy"], points["xy"]], np.r_[-old_points["taken"], points["taken"]])
         residual.subtract_resolved(np.concatenate([old_shaped["taken"] * [1, 1, 1, 1, 1, -1], shaped["taken"]]))
         assess_shaped(residual, self.detection, shaped)
-        self.shaped = np.concatenate([self.shaped[~replaced[count:]], shaped])
-        self.points = np.concatenate([self.points[~replaced[:count]], points])
+        self.shaped = np.concatenate([self.shaped.compress(~replaced[count:]), shaped])
+        self.points = np.concatenate([self.points.compress(~replaced[:count]), points])
 
-        changed = np.concatenate([fitted[:, :2], shaped["xy"]])
+        changed = np.concatenate([points["xy"], shaped["xy"]])
         self._settle(marked(len(self.points), neighbours(self.points["xy"], changed, _FELT * self.sigma)[0]))
         # A fit's weights are those of its start, which for a new pair was only the stamp's.
-        pairs = np.concatenate([fitted[:0], *(one.points for one in verdicts if len(one.points) > 1)])
-        self._settle(marked(len(self.points), neighbours(self.points["xy"], pairs[:, :2], self.sigma)[0]))
+        pairs = points["xy"][np.bincount(points["group"])[points["group"]] > 1]
+        self._settle(marked(len(self.points), neighbours(self.points["xy"], pairs, self.sigma)[0]))
 
     def _settle(self, active: np.ndarray, at_once: float = URGENT) -> None:
         self.points = settle(self.residual, self.detection, self.points, self.shaped["xy"], active, at_once)

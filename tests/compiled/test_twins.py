@@ -130,7 +130,7 @@ def test_the_fit_of_shapes(stamp):
     true, waves, response, data, modes = stamp
     tuned, free = true * 0.9, np.ones(true.shape, bool)
     parts, models = shape_model.as_parts(data[None]), np.array([[0, 0, 2]])
-    chi2 = shape_fit.minimise(modes, parts, (12.0, -1.0, 50.0), models, tuned, free, np.empty_like(parts))[0, 0]
+    chi2 = shape_fit.minimise(modes, parts, (12.0, -1.0, 50.0), models, tuned, free)[0, 0]
     np.testing.assert_allclose(tuned, plain.fit_stamp(data, true * 0.9, waves, response), atol=0.005)
     assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
 
@@ -139,10 +139,23 @@ def test_the_normal_equations_of_shapes(stamp):
     true, waves, response, data, modes = stamp
     free = np.ones(true.shape, bool)
     free[0, 3] = free[1, 5] = False
-    tuned = shape_model.normal_equations(modes, shape_model.as_parts(data), true, free)
+    rows, size = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1), free.sum()
+    parts, matrices, gradients = shape_model.as_parts(data[None]), np.empty((1, 2, size, size)), np.empty((1, size))
+    shape_model.normal_equations(
+        modes, parts, np.array([[0, 0, 2]]), true, rows, modes.levers[None], matrices, gradients
+    )
+    tuned = *matrices[0], gradients[0]
     slow = plain.normal_equations(data, true, free, waves, response, modes.noise[..., : len(waves.T)])
     for one, other in zip(tuned, slow, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
+
+
+def test_subtracting_shapes(stamp):
+    true, waves, response, data, modes = stamp
+    tuned = shape_model.as_parts(np.array([data, data]))
+    shape_model.subtract_models(modes, tuned, np.array([[1, 0, 2], [0, 1, 2]]), true)
+    slow = np.array([data - plain.stamp_model(model, waves, response) for model in (true[1:], true)])
+    np.testing.assert_allclose(tuned, shape_model.as_parts(slow), atol=1e-7)
 
 
 def test_drawing_resolved_sources():

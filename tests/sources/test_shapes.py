@@ -28,7 +28,7 @@ import astro_ilcdetect as ilc
 from astro_ilcdetect import SourceFlags
 from astro_ilcdetect.cli import main
 from astro_ilcdetect.engine import tasks
-from astro_ilcdetect.sources import shapes
+from astro_ilcdetect.sources import shape_records
 from astro_ilcdetect.sources.listing import detected_rows
 
 GHZ, BEAMS = np.array([1.0, 1.3, 1.7]), np.array([6.0, 4.6, 3.5])  # pixels, which are arcseconds
@@ -195,7 +195,7 @@ def test_making_a_shape_physical_never_makes_it_narrower():
     rng, parameters = np.random.default_rng(0), np.array([0.0, 0.0, 25.0, 0.0, -1.0, 10.0])
     # Each has one direction, as a degenerate fit does, that is far less certain than the rest.
     covariances = [np.eye(6) + 1e4 * np.outer(one, one) for one in rng.normal(size=(200, 6))]
-    xx, xy, yy = np.transpose([shapes._physical(parameters, covariance)[2:5] for covariance in covariances])
+    xx, xy, yy = shape_records._physical(np.tile(parameters, (200, 1)), np.array(covariances))[:, 2:5].T
     minor = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
     assert minor.min() >= -1
     assert np.median(minor) > -0.1
