@@ -18,6 +18,7 @@ from .constraints import Basis
 from .design import FilterSet
 from .lattice import Lattice
 from .paper_window import make_window
+from .precision import channel_precision
 from .profiles import Shape
 from .resolved import add_all_resolved
 from .rims import LatticeTile, areas_of
@@ -26,9 +27,6 @@ from .white_noise import WhiteNoise
 _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
-_LARGE = 60_000  # points: beyond this the channels outgrow the cache, so data in single precision keep it
-_HIGHEST_LEVEL = 1e3  # times the noise: single precision then moves a significance by under 1e-4 of itself
-_SAMPLED_ROWS = 8
 _MANY = 200  # points, which are worth sharing between threads
 _CHEAPER = 6  # adding a source to a point of the channels takes so many times less than filtering a pixel
 _LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
@@ -47,17 +45,6 @@ def _net_changes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     np.add.at(peaks, place_of, points[:, 2:])
     left = peaks.any(axis=1)
     return np.column_stack([places.real, places.imag])[left], peaks[left]
-
-
-def _single_will_do(bands: np.ndarray, valid: np.ndarray) -> bool:
-    """Say whether bands are in single precision, with noise so far above its rounding that they may be filtered so."""
-    rows = slice(None, None, len(valid) // _SAMPLED_ROWS + 1)
-    is_whole = valid[rows, :-2] & valid[rows, 1:-1] & valid[rows, 2:]
-    if bands.dtype != np.float32 or not is_whole.any():
-        return False
-    before, pixels, after = (bands[:, rows, start : start + is_whole.shape[1]][:, is_whole] for start in range(3))
-    level, noise = np.median(np.abs([pixels, pixels - (before + after) / 2]), axis=2)
-    return bool(np.all(level < _HIGHEST_LEVEL * noise))
 
 
 class Residual:
@@ -116,7 +103,7 @@ class Residual:
         strips = [(rows.start, rows.stop) for rows in spans(len(valid), 256)]
         spread(partial(load_planes, bands, valid, mix, self.planes, self.margin), strips)
         self.gain, self.usable = lattice.new_map(), np.empty(lattice.shape, bool)
-        precision = np.float32 if self.gain.size > _LARGE and _single_will_do(bands, valid) else float
+        precision = channel_precision(bands, valid, self.gain.size)
         self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape), precision)
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
         self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None

@@ -16,7 +16,7 @@ from astro_ilcdetect.estimation import sky_power
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.estimation.weights import learn_weights
 from astro_ilcdetect.filtering import lattice as lattices
-from astro_ilcdetect.filtering import resolved
+from astro_ilcdetect.filtering import residual, resolved
 from astro_ilcdetect.filtering.constraints import make_basis
 from astro_ilcdetect.filtering.design import adaptive_filters, paper_filters
 from astro_ilcdetect.filtering.profiles import sample
@@ -209,6 +209,21 @@ def test_single_precision_changes_nothing_that_matters(kind, slope):
     data += 1e4 * SPECTRUM[:, None, None] * spots(data.shape, [[330, 90]], 1.5)
     single, search = (1e-20 * data).astype(np.float32), make(kind, fwhm=3.5322)
     tuned, slow = search(single), search(single.astype(float))
+    np.testing.assert_allclose(exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("unit", "brightest", "precision"),
+    [(1, 5e3, np.float32), (1e-20, 5e3, np.float32), (1e20, 5e3, np.float32), (1, 1e7, float), (1e-40, 5e3, float)],
+)
+def test_a_large_map_gives_up_double_precision_only_if_it_loses_nothing(unit, brightest, precision, monkeypatch):
+    data = scene(grid_positions(0, 800, 80), 8, shape=(4, 800, 800), sigma=1.5)
+    data = unit * (data + brightest / SPECTRUM.max() * SPECTRUM[:, None, None] * spots(data.shape, [[330, 90]], 1.5))
+    assert residual.channel_precision(data, np.ones((800, 800), bool), 800**2) is precision
+    search = make("adaptive", fwhm=3.5322)
+    tuned = search(data)
+    monkeypatch.setattr(residual, "channel_precision", lambda *_: float)
+    slow = search(data)
     np.testing.assert_allclose(exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4)
 
 
