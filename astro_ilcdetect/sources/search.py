@@ -65,11 +65,12 @@ class SourceSearch:
         self._keep_adding()
         # The first weights and noise were spoilt by the sources; so are the next, by any bright ones that these hid.
         for _ in range(_MOST_RELEARNINGS):
-            before = self.shaped["totals"].sum(axis=0)
+            before, n_shaped = self.shaped["totals"].sum(axis=0), len(self.shaped)
             self._relearn()
             added = self._keep_adding()
             shapes_moved = not np.allclose(self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0)
-            if not self._spoilt_by(added) and not (shapes_moved and self._fitter.noise_was_spoilt):
+            was_spoilt = self._spoilt_by(added, n_reshaped=max(len(self.shaped) - n_shaped, 0))
+            if not was_spoilt and not (shapes_moved and self._fitter.noise_was_spoilt):
                 break
         self._settle(self.points["disturbed"].copy(), at_once=NEGLIGIBLE)
         self._look_again()
@@ -130,10 +131,10 @@ class SourceSearch:
                 break
         return np.concatenate(added)
 
-    def _spoilt_by(self, added: np.ndarray) -> bool:
-        """Say whether sources of these strengths, which were in the maps at the last learning, have biased it."""
+    def _spoilt_by(self, added: np.ndarray, n_reshaped: int) -> bool:
+        """Say whether the last learning was biased: by sources of these strengths, and by the wings of so many."""
         count = len(self.points) + len(self.shaped)
-        return int(np.sum(added >= _SPOILS)) > _FEW * count or len(added) > max(_CROWD * count, _HANDFUL)
+        return int(np.sum(added >= _SPOILS)) > _FEW * count or len(added) + n_reshaped > max(_CROWD * count, _HANDFUL)
 
     def is_new(self, xy: np.ndarray) -> np.ndarray:
         """Say which peaks are not the centre of a source that is already off, nor one that was tried in vain."""
