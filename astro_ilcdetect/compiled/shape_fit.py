@@ -8,6 +8,8 @@ from .shape_model import Modes, fill_gradient, fill_products, make_room, subtrac
 
 _MOST_STEPS = 15  # a fit that needs more is wandering along a valley, and will be taken up again if it matters
 _SETTLED = 0.1, 1e-4  # a step that lowers χ² by less than the first, plus the second times χ², is the last
+_OPTIMISM = 2.0  # times the fall in χ² that one step promises: the most that the rest of a fit is likely to give
+_UNDAMPED = 1e-3  # with more damping than this, a step promises too little to judge by
 _TINY = 1e-300
 
 #: The furthest that a component may lie from the origin, and the least and greatest variance that it may add to a beam.
@@ -40,9 +42,9 @@ def _confine(component: np.ndarray, reach: float, least: float, most: float) -> 
 @helper
 def _damped_step(
     products: np.ndarray, gradient: np.ndarray, damping: float, matrix: np.ndarray, change: np.ndarray
-) -> None:
-    """Solve the normal equations, in units of each parameter's own curvature."""
-    count = len(matrix)
+) -> float:
+    """Solve the normal equations, in units of each parameter's own curvature. Returns the fall in χ² to expect."""
+    count, fall = len(matrix), 0.0
     for i in range(count):
         change[i, 0] = 1 / np.sqrt(products[i, i] + _TINY)
     for i in range(count):
@@ -53,6 +55,8 @@ def _damped_step(
     eliminate(matrix, change)
     for i in range(count):
         change[i, 0] /= np.sqrt(products[i, i] + _TINY)
+        fall += change[i, 0] * gradient[i]
+    return fall
 
 
 @inlined
@@ -86,7 +90,7 @@ def _filtered_powers(modes: Modes, data: np.ndarray, left: np.ndarray, sums: np.
 
 @inlined
 def _minimise(
-    modes: Modes, data: np.ndarray, limits: Limits, best: np.ndarray, free: np.ndarray, left: np.ndarray
+    modes: Modes, data: np.ndarray, limits: Limits, best: np.ndarray, free: np.ndarray, ceiling: float, left: np.ndarray
 ) -> float:
     """Fit the ``best`` parameters in place, by Levenberg and Marquardt's method, and return their χ²."""
     room, rows = make_room(modes, len(best)), np.empty(free.shape, np.int64)
@@ -116,21 +120,30 @@ def _minimise(
             is_over = step == 0 or damping > 1e3 or chi2 - least < _SETTLED[0]
             damping = max(10 * damping, 0.03)
         is_over |= step == _MOST_STEPS - 1  # one more pass then goes back to the best
-        _damped_step(products, gradient, damping, matrix, change)
+        fall = _damped_step(products, gradient, damping, matrix, change)
+        if damping < _UNDAMPED and chi2 - _OPTIMISM * fall > ceiling:
+            break
     return chi2
 
 
 @kernel
 def minimise(
-    modes: Modes, data: np.ndarray, limits: Limits, models: np.ndarray, parameters: np.ndarray, free: np.ndarray
+    modes: Modes,
+    data: np.ndarray,
+    limits: Limits,
+    models: np.ndarray,
+    parameters: np.ndarray,
+    free: np.ndarray,
+    ceilings: np.ndarray,
 ) -> np.ndarray:
     """Fit several models in place. Each is (its stamp of ``data``, the start and the stop of its ``parameters``).
 
-    Returns each one's χ² and `_filtered_powers`.
+    One that will clearly stay above its ceiling in χ² is given up. Returns each one's χ² and `_filtered_powers`.
     """
     scores, sums, left = np.empty((len(models), 3)), np.empty((4, data.shape[3])), np.empty(data.shape[1:])
     for index in range(len(models)):
         stamp, start, stop = models[index, 0], models[index, 1], models[index, 2]
-        scores[index, 0] = _minimise(modes, data[stamp], limits, parameters[start:stop], free[start:stop], left)
+        best, is_free = parameters[start:stop], free[start:stop]
+        scores[index, 0] = _minimise(modes, data[stamp], limits, best, is_free, ceilings[index], left)
         scores[index, 1], scores[index, 2] = _filtered_powers(modes, data[stamp], left, sums)
     return scores

@@ -50,7 +50,7 @@ def compile_fits() -> None:
     data, start = shape_model.as_parts(np.ones((1, 1, 1), complex)), np.ones((1, 6))
     models, rows, outputs = np.array([[0, 0, 1]]), np.arange(6)[None], (np.empty((1, 2, 6, 6)), np.empty((1, 6)))
     shape_model.subtract_models(modes, data, models, start)
-    shape_fit.minimise(modes, data, (1.0, 0.0, 1.0), models, start, start > 0)
+    shape_fit.minimise(modes, data, (1.0, 0.0, 1.0), models, start, start > 0, np.ones(1))
     shape_model.normal_equations(modes, data, models, start, rows, modes.levers[None], *outputs)
 
 

@@ -92,9 +92,20 @@ class Contest:
                 new.append(index)
         if not new:
             return models[:0]
-        fits = self._stamps.fit(models.take(new))
+        rivals = models.take(new)
+        fits = self._stamps.fit(rivals, ceilings=self._ceilings(rivals))
         self.tried = np.concatenate([self.tried, fits])
         return fits.compress((fits["chi2"] < np.inf) & are_separated(fits, self._prior.sigma))
+
+    def _ceilings(self, rivals: np.ndarray) -> np.ndarray:
+        """Return the χ² above which each rival that is simpler than the best must lose; infinity for the others."""
+        best, round_charge = self.best.take(rivals["stamp"]), self._prior.round_charge[rivals["stamp"]]
+        charge = self._charge_for_sources(best) + _charge_for_shapes(best, round_charge)
+        saving = charge - self._charge_for_sources(rivals) - round_charge * rivals["has_shape"].sum(axis=1)
+        return np.where(saving > 0, best["chi2"] + saving * best["unit"], np.inf)
+
+    def _charge_for_sources(self, models: np.ndarray) -> np.ndarray:
+        return models["present"].sum(axis=1) * (_SOURCE + self._prior.n_free - 1)
 
     def _keep_cheapest(self, rivals: np.ndarray) -> np.ndarray:
         """Replace each best model by its cheapest rival, if that costs less. Says which were replaced."""
@@ -104,7 +115,7 @@ class Contest:
         stamp, n_shapes = fits["stamp"], fits["has_shape"].sum(axis=1)
         round_charge = self._prior.round_charge[stamp]
         unit = fits["unit"][_least(fits["chi2"], stamp)][stamp]
-        cost = fits["chi2"] / unit + fits["present"].sum(axis=1) * (_SOURCE + self._prior.n_free - 1)
+        cost = fits["chi2"] / unit + self._charge_for_sources(fits)
 
         # A shape's charge needs its errors, which are worked out only if they could matter.
         least, most = cost + round_charge * n_shapes, cost + _NARROW * n_shapes

@@ -90,14 +90,20 @@ class Stamps:
         put_back[:, TOTALS] *= -1
         noise.spread(lambda some: subtract_models(noise.modes, self._data, layout[some], put_back), len(taken))
 
-    def fit(self, models: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
-        """Fit some models from their present values. What is not ``free`` is held at zero."""
+    def fit(self, models: np.ndarray, free: np.ndarray | None = None, ceilings: np.ndarray | None = None) -> np.ndarray:
+        """Fit some models from their present values. What is not ``free`` is held at zero.
+
+        A fit is given up once its χ² will clearly stay above its ceiling.
+        """
         noise, layout, present = self.noise, _layout(models), models["present"]
         free = (free_parameters(models) if free is None else free)[present]
         parameters, scores = models["parameters"][present] * free, np.empty((len(models), 3))
+        ceilings = np.full(len(models), np.inf) if ceilings is None else ceilings
 
         def fit_some(some: slice) -> None:
-            scores[some] = minimise(noise.modes, self._data, self._limits, layout[some], parameters, free)
+            scores[some] = minimise(
+                noise.modes, self._data, self._limits, layout[some], parameters, free, ceilings[some]
+            )
 
         noise.spread(fit_some, len(models))
         (chi2, excess, kept), stamp = scores.T, models["stamp"]

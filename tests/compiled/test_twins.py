@@ -130,9 +130,23 @@ def test_the_fit_of_shapes(stamp):
     true, waves, response, data, modes = stamp
     tuned, free = true * 0.9, np.ones(true.shape, bool)
     parts, models = shape_model.as_parts(data[None]), np.array([[0, 0, 2]])
-    chi2 = shape_fit.minimise(modes, parts, (12.0, -1.0, 50.0), models, tuned, free)[0, 0]
+    chi2 = shape_fit.minimise(modes, parts, (12.0, -1.0, 50.0), models, tuned, free, np.array([np.inf]))[0, 0]
     np.testing.assert_allclose(tuned, plain.fit_stamp(data, true * 0.9, waves, response), atol=0.005)
     assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
+
+
+def test_a_fit_is_given_up_only_if_it_would_stay_above_its_ceiling(stamp):
+    true, _, _, data, modes = stamp
+
+    def chi2(ceiling):
+        parts, start, limits = shape_model.as_parts(data[None]), true * 0.8, (12.0, -1.0, 50.0)
+        return shape_fit.minimise(modes, parts, limits, np.array([[0, 0, 2]]), start, start < np.inf, np.r_[ceiling])[
+            0, 0
+        ]
+
+    least = chi2(np.inf)
+    assert chi2(least + 1) == least
+    assert chi2(least / 2) > least + 1e-3
 
 
 def test_the_normal_equations_of_shapes(stamp):
