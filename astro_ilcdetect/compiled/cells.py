@@ -43,6 +43,17 @@ def _column_products(first: np.ndarray, second: np.ndarray, width: int, out: np.
         store(out, x, sums)
 
 
+@helper
+def _sum_products(points: np.ndarray, columns: np.ndarray, out: np.ndarray, y: int, x: int, cells: int) -> None:
+    """Sum the products of (channel, row, column) points, for so many cells from (y, x) on."""
+    count, size, _ = points.shape
+    for c in range(count):
+        for other in range(c + 1):
+            _column_products(points[c], points[other], cells * size, columns[pair(c, other)])
+    for at in range(len(out)):
+        sum_runs(columns[at], size, out[at, y, x : x + cells])
+
+
 @kernel
 def cell_products(
     channels: np.ndarray, gain: np.ndarray, box: Bounds, wanted: np.ndarray, out: np.ndarray
@@ -63,11 +74,7 @@ def cell_products(
             if not _any(wanted[y, x : x + cells]):
                 continue
             _weigh_points(channels, gain, (y * gain.shape[1] + x) * size, cells * size, points, largest)
-            for c in range(count):
-                for other in range(c + 1):
-                    _column_products(points[c], points[other], cells * size, columns[pair(c, other)])
-            for at in range(len(out)):
-                sum_runs(columns[at], size, out[at, y, x : x + cells])
+            _sum_products(points, columns, out, y, x, cells)
     return largest
 
 

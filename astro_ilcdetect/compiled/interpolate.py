@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..pieces import Bounds, Box, bounds_of, shape_of
-from .jit import helper, kernel
+from .jit import helper, kernel, lean_kernel
 from .simd import WIDE, fill, flipped, larger, like, load, load_some, magnitude, prefetch, root, store, store_some
 
 _RUN = 8  # points that are interpolated at once along a row
@@ -59,7 +59,7 @@ def _make_lines(count: int, box: Box, precision: np.dtype) -> np.ndarray:
     return lines
 
 
-@kernel
+@lean_kernel
 def _combine(
     cells: np.ndarray,
     maps: np.ndarray,
@@ -110,7 +110,7 @@ def upsample(plane: np.ndarray, factor: int, box: Box) -> np.ndarray:
     return weighted_sum(plane[None], np.empty((0, 0, 0)), factor, box, signless=False)
 
 
-@kernel
+@lean_kernel
 def _raise_to_ratios(
     maps: np.ndarray,
     levels: np.ndarray,

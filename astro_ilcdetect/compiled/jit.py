@@ -41,13 +41,26 @@ def cache_folder() -> Path | None:
 
 def kernel(function: F) -> F:
     """Compile a function on first use, and keep it in `cache_folder`."""
+    return _cached(function, _OPTIONS)
+
+
+def lean_kernel(function: F) -> F:
+    """Compile a `kernel` that makes no arrays, and so need not count references to them.
+
+    Elsewhere, each slice or unpacked tuple may cost two atomic calls. Keep those out of inner loops: with this, or
+    with a `helper`.
+    """
+    return _cached(function, _OPTIONS | {"_nrt": False})
+
+
+def _cached(function: F, options: dict[str, Any]) -> F:
     folder = cache_folder()
     if folder is None:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
     # numba reads this setting as it decorates, so other packages' kernels are not affected.
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     finally:
         numba.config.CACHE_DIR = usual
 

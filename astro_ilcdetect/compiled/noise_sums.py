@@ -11,12 +11,12 @@ import numpy as np
 
 from ..pieces import Spread, spans
 from .elimination import clear
-from .jit import helper, inlined, kernel
+from .jit import helper, inlined, kernel, lean_kernel
 from .simd import WIDE, fill, larger, like, load, load_some, magnitude, prefetch, store, total
 from .sums import sum_runs
 
 _LANES = 8
-_AHEAD = 3  # cells: they are scattered, so memory is asked for them this early
+_AHEAD = 3  # cells, or vectors: memory is asked for them this early, since the processor cannot foresee so many rows
 _CELLS_AT_ONCE = 16_000  # one thread's share; a quarter as many where each is searched for peaks
 _LARGEST_QUAD = 64.0  # the sum of four neighbours' squared significances, beyond which they are a source's
 
@@ -53,29 +53,67 @@ def _highest(values: np.ndarray, step: int, count: int, size: int, out: np.ndarr
         store(out, x, most)
 
 
+@helper
+def _down_columns(maps: _Maps, top: int, bottom: int, reach: int, sums: np.ndarray, highest: np.ndarray) -> None:
+    """Sum the power down each column of some rows, and find the root of the highest within ``reach`` rows of them."""
+    ny, nx = maps[0].shape
+    for x in range(0, nx, WIDE):
+        power, most = fill(0.0, WIDE), like(highest, fill(0.0, WIDE))
+        for y in range(max(top - reach, 0), min(bottom + reach, ny)):
+            evened = _evened(maps, y * nx + x, WIDE, nx - x)
+            most = larger(most, evened)
+            if top <= y < bottom:
+                _prefetch_maps(maps, (y + reach) * nx + x + _AHEAD * WIDE, WIDE)
+                power += like(sums, evened) * evened
+        store(sums, x, power)
+        store(highest, x, most)
+
+
 @kernel
 def _cell_power(maps: _Maps, reach: int, sums: np.ndarray, highest: np.ndarray, rows: tuple[int, int]) -> None:
     """Sum the power in each of some rows of cells, and find the highest in it or within ``reach`` of it."""
     plane = maps[0]
-    (ny, nx), size = plane.shape, len(plane) // len(sums)
+    nx, size = plane.shape[1], len(plane) // len(sums)
     column_sums = np.empty(nx + WIDE)
     column_highest, nearby = np.zeros(nx + size + 2 * reach + WIDE, plane.dtype), np.empty(nx + WIDE, plane.dtype)
     for cell_y in range(rows[0], rows[1]):
-        top, bottom = cell_y * size, (cell_y + 1) * size
-        for x in range(0, nx, WIDE):
-            power, most = fill(0.0, WIDE), like(plane, fill(0.0, WIDE))
-            for y in range(max(top - reach, 0), min(bottom + reach, ny)):
-                evened = _evened(maps, y * nx + x, WIDE, nx - x)
-                most = larger(most, evened)
-                _prefetch_maps(maps, (y + size) * nx + x, WIDE)
-                if top <= y < bottom:
-                    power += like(sums, evened) * evened
-            store(column_sums, x, power)
-            store(column_highest, reach + x, most)
+        _down_columns(maps, cell_y * size, (cell_y + 1) * size, reach, column_sums, column_highest[reach:])
         sum_runs(column_sums, size, sums[cell_y])
         _highest(column_highest, 1, size + 2 * reach, nx, nearby)
         for cell_x in range(sums.shape[1]):
             highest[cell_y, cell_x] = np.float64(nearby[cell_x * size]) ** 2
+
+
+@helper
+def _gather_cell(
+    maps: _Maps, share: np.ndarray, reach: int, y0: int, x0: int, unit: float, room: np.ndarray, out: np.ndarray
+) -> None:
+    """Do as `_gather_cells` for the one whose first point is (y0, x0)."""
+    (ny, nx), (_, size, width), (_, _, pitch) = share.shape, out.shape, room.shape
+    power, down, highest, scale = room[0], room[1], room[2], 1 / np.sqrt(unit)
+    left, right = max(x0 - reach, 0), min(x0 + size + reach, nx)
+    top, bottom = max(y0 - reach, 0), min(y0 + size + reach, ny)
+    if min(right - left, bottom - top) < size + 2 * reach:
+        clear(power)
+    for y in range(top, bottom):
+        for x in range(left, right, _LANES):
+            evened = scale * _evened(maps, y * nx + x, _LANES, right - x)
+            store(power, (y - y0 + reach) * pitch + x - x0 + reach, evened * evened)
+    _highest(power, pitch, 2 * reach + 1, size * pitch, down)
+    _highest(down, 1, 2 * reach + 1, size * pitch, highest)
+    for j in range(size):
+        for i in range(0, size, _LANES):
+            store(out[0], j * width + i, load(highest, j * pitch + i, _LANES))
+            store(out[1], j * width + i, load_some(power, (j + reach) * pitch + reach + i, _LANES, size - i))
+            store(out[2], j * width + i, load_some(share, (y0 + j) * nx + x0 + i, _LANES, size - i))
+
+
+@helper
+def _prefetch_square(maps: _Maps, share: np.ndarray, top: int, left: int, side: int) -> None:
+    for y in range(top, top + side):
+        for x in (left, left + side - 1):
+            _prefetch_maps(maps, y * share.shape[1] + x, 1)
+            prefetch(share, y * share.shape[1] + x, 1)
 
 
 @kernel
@@ -86,36 +124,16 @@ def _gather_cells(
 
     Each cell's powers are in its own ``units``, which keeps them in range. Rows end in zeros, to a whole vector.
     """
-    (ny, nx), (size, width) = share.shape, out.shape[2:]
-    side, pitch = size + 2 * reach, -(-(size + 2 * reach) // _LANES) * _LANES
-    room = np.zeros((3, (side + 2) * pitch + WIDE), out.dtype)
-    power, down, highest = room[0], room[1], room[2]
+    size = out.shape[2]
+    side = size + 2 * reach
+    room = np.zeros((3, side + 2 + WIDE // _LANES, -(-side // _LANES) * _LANES), out.dtype)
     for cell in range(len(cells)):
-        y0, x0, points = cells[cell, 0] * size, cells[cell, 1] * size, out[cell]
         ahead = min(cell + _AHEAD, len(cells) - 1)
-        for j in range(side):
-            at = (cells[ahead, 0] * size - reach + j) * nx + cells[ahead, 1] * size - reach
-            for end in (at, at + side - 1):
-                _prefetch_maps(maps, end, 1)
-                prefetch(share, end, 1)
-        left, right, scale = max(x0 - reach, 0), min(x0 + size + reach, nx), 1 / np.sqrt(units[cell])
-        top, bottom = max(y0 - reach, 0), min(y0 + size + reach, ny)
-        if right - left < side or bottom - top < side:
-            clear(power)
-        for y in range(top, bottom):
-            for x in range(left, right, _LANES):
-                evened = scale * _evened(maps, y * nx + x, _LANES, right - x)
-                store(power, (y - y0 + reach) * pitch + x - x0 + reach, evened * evened)
-        _highest(power, pitch, 2 * reach + 1, size * pitch, down)
-        _highest(down, 1, 2 * reach + 1, size * pitch, highest)
-        for j in range(size):
-            for i in range(0, size, _LANES):
-                store(points[0], j * width + i, load(highest, j * pitch + i, _LANES))
-                store(points[1], j * width + i, load_some(power, (j + reach) * pitch + reach + i, _LANES, size - i))
-                store(points[2], j * width + i, load_some(share, (y0 + j) * nx + x0 + i, _LANES, size - i))
+        _prefetch_square(maps, share, cells[ahead, 0] * size - reach, cells[ahead, 1] * size - reach, side)
+        _gather_cell(maps, share, reach, cells[cell, 0] * size, cells[cell, 1] * size, units[cell], room, out[cell])
 
 
-@kernel
+@lean_kernel
 def _fade_peaks(
     points: np.ndarray,
     cells: np.ndarray,
