@@ -11,12 +11,13 @@ from numpy.typing import DTypeLike
 from ..pieces import Bounds, Box, bounds_of
 from .elimination import clear
 from .jit import helper, kernel
-from .simd import WIDE, fill, like, load, load_some, prefetch, store, store_some
+from .simd import WIDE, fill, lanes_of, like, load, load_some, prefetch, store, store_some
 
 #: The y taps and x taps of one separable term, each centred and of odd length.
 Pair = tuple[np.ndarray, np.ndarray]
 
-_ROWS, _LANES = 4, WIDE // 2  # the sums that a pass holds at once, in eight registers
+_ROWS = 4  # of sums that a pass holds at once, in eight registers
+_BAND = 64  # rows of pixels, beside the kernels' reach, that are copied at once. They stay in the processor's cache.
 
 
 class Terms(NamedTuple):
@@ -67,12 +68,11 @@ def _pass_down(
     plane: np.ndarray, start: int, taps: np.ndarray, stride: int, count: int, size: int, out: np.ndarray
 ) -> None:
     """Filter along y for four rows of points, which read nearly the same pixels. The taps begin with zeros."""
-    width, pitch = plane.shape[1], out.shape[1]
-    for x in range(0, size, _LANES):
-        first = second = third = fourth = like(out, fill(0.0, _LANES))
+    width, pitch, lanes = plane.shape[1], out.shape[1], lanes_of(out)
+    for x in range(0, size, lanes):
+        first = second = third = fourth = like(out, fill(0.0, lanes))
         for t in range(count):
-            row = like(out, load_some(plane, start + t * width + x, _LANES, size - x))
-            prefetch(plane, start + t * width + x + 24, 1)
+            row = load_some(plane, start + t * width + x, lanes, size - x)
             first += row * taps[np.uint64(t + 3 * stride)]
             second += row * taps[np.uint64(t + 2 * stride)]
             third += row * taps[np.uint64(t + stride)]
@@ -86,18 +86,18 @@ def _pass_down(
 @helper
 def _pass_across(lines: np.ndarray, start: int, taps: np.ndarray, size: int, add: bool, out: np.ndarray) -> None:
     """Filter four lines along x, from ``start`` on. Set ``out`` to the result, to a whole vector, or ``add`` to it."""
-    step, pitch = lines.shape[1], out.shape[1]
-    for x in range(0, size, _LANES):
-        first = second = third = fourth = like(out, fill(0.0, _LANES))
+    step, pitch, lanes = lines.shape[1], out.shape[1], lanes_of(out)
+    for x in range(0, size, lanes):
+        first = second = third = fourth = like(out, fill(0.0, lanes))
         if add:
-            first, second = load(out, x, _LANES), load(out, pitch + x, _LANES)
-            third, fourth = load(out, 2 * pitch + x, _LANES), load(out, 3 * pitch + x, _LANES)
+            first, second = load(out, x, lanes), load(out, pitch + x, lanes)
+            third, fourth = load(out, 2 * pitch + x, lanes), load(out, 3 * pitch + x, lanes)
         for t in range(len(taps)):
             at = start + x + t
-            first += load(lines, at, _LANES) * taps[t]
-            second += load(lines, step + at, _LANES) * taps[t]
-            third += load(lines, 2 * step + at, _LANES) * taps[t]
-            fourth += load(lines, 3 * step + at, _LANES) * taps[t]
+            first += load(lines, at, lanes) * taps[t]
+            second += load(lines, step + at, lanes) * taps[t]
+            third += load(lines, 2 * step + at, lanes) * taps[t]
+            fourth += load(lines, 3 * step + at, lanes) * taps[t]
         store(out, x, first)
         store(out, pitch + x, second)
         store(out, 2 * pitch + x, third)
@@ -105,11 +105,13 @@ def _pass_across(lines: np.ndarray, start: int, taps: np.ndarray, size: int, add
 
 
 @helper
-def _copy_rows(lines: np.ndarray, count: int, size: int, out: np.ndarray, start: int) -> None:
-    """Copy the first ``size`` of some lines to the rows of a plane, from a flat index on."""
+def _copy_rows(source: np.ndarray, start: int, count: int, size: int, out: np.ndarray, to: int) -> None:
+    """Copy ``size`` elements of so many rows, from one flat index of a plane to one of another, in its precision."""
     for row in range(count):
-        for x in range(0, size, _LANES):
-            store_some(out, start + row * out.shape[1] + x, load(lines, row * lines.shape[1] + x, _LANES), size - x)
+        for x in range(0, size, WIDE):
+            values = load_some(source, start + row * source.shape[1] + x, WIDE, size - x)
+            prefetch(source, start + (row + 2) * source.shape[1] + x, WIDE)
+            store_some(out, to + row * out.shape[1] + x, values, size - x)
 
 
 @helper
@@ -125,44 +127,78 @@ def _by_phase(line: np.ndarray, stride: int, span: int, out: np.ndarray) -> None
             out[np.uint64(phase * span + x)] = line[np.uint64(x * stride + phase)]
 
 
+class _Room(NamedTuple):
+    """What the filtering of four rows works in."""
+
+    down: np.ndarray  #: (term, tap): the taps along y, after the zeros that `_pass_down` needs
+    across: np.ndarray  #: (term, phase, tap): those along x
+    lines: np.ndarray  #: filtered along y
+    phases: np.ndarray  #: the same, sorted `_by_phase`
+    filtered: np.ndarray  #: by one term
+    sums: np.ndarray  #: (kernel, row, x)
+
+
+@helper
+def _filter_rows(
+    pixels: np.ndarray, first: int, terms: Terms, stride: int, shape: tuple[int, int], room: _Room
+) -> None:
+    """Fill ``room.sums`` for up to four rows of points, the ``first`` of which is at a flat index of the pixels."""
+    (rows, columns), span, lanes, share = shape, room.lines.shape[1] // stride, lanes_of(pixels), 1.0
+    clear(room.sums)
+    for term in range(len(terms.taps)):
+        ny, nx, reach = terms.lengths[term, 0], terms.lengths[term, 1], terms.reach[term]
+        if terms.fresh[term]:
+            start = first - ny // 2 * pixels.shape[1] - reach
+            size = _whole((columns - 1) * stride + 2 * reach + 1, lanes)
+            _pass_down(pixels, start, room.down[term], stride, ny + (rows - 1) * stride, size, room.lines)
+            for row in range(rows if stride > 1 else 0):
+                _by_phase(room.lines[row], stride, span, room.phases[row])
+        share = share * terms.multiple[term] or 1.0
+        for phase in range(0 if terms.multiple[term] else stride):
+            at, length = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
+            taps = room.across[term, phase, :length]
+            _pass_across(room.phases, at % stride * span + at // stride, taps, columns, phase > 0, room.filtered)
+        total = room.sums[terms.owner[term]]
+        for at in range(0, total.size, lanes):
+            store(total, at, load(total, at, lanes) + share * load(room.filtered, at, lanes))
+
+
+@helper
+def _whole(size: int, lanes: int) -> int:
+    """Round a size up to whole vectors."""
+    return -(-size // lanes) * lanes
+
+
 @kernel
 def _correlate(
     plane: np.ndarray, terms: Terms, corner: tuple[int, int], stride: int, out: np.ndarray, box: Bounds
 ) -> None:
-    top, bottom, left, right = box
-    width, count, longest = plane.shape[1], len(terms.taps), terms.taps.shape[2]
-    rows, columns = bottom - top, right - left
-    whole = -(-columns // _LANES) * _LANES
-    span = whole + (longest // stride // _LANES + 2) * _LANES
-    lines = np.zeros((_ROWS, span * stride), out.dtype)
-    phases = lines if stride == 1 else np.zeros_like(lines)
-    down, across = np.zeros((count, longest + 6 * stride), out.dtype), np.zeros((count * stride, longest), out.dtype)
+    (top, bottom, left, right), (count, _, longest), kind = box, terms.taps.shape, out.dtype
+    columns, half_y, half_x = right - left, 0, 0
+    down, across = np.zeros((count, longest + 6 * stride), kind), np.zeros((count, stride, longest), kind)
     for term in range(count):
+        half_y, half_x = max(half_y, terms.lengths[term, 0] // 2), max(half_x, terms.reach[term])
         for t in range(longest):
             down[term, 3 * stride + t] = terms.taps[term, 0, t]
-            across[term * stride + t % stride, t // stride] = terms.taps[term, 1, t]
-    sums, filtered = np.empty((len(out), _ROWS, whole), out.dtype), np.empty((_ROWS, whole), out.dtype)
-    for row in range(0, rows, _ROWS):
-        together, share = min(rows - row, _ROWS), 1.0
-        clear(sums)
-        for term in range(count):
-            ny, nx, reach = terms.lengths[term, 0], terms.lengths[term, 1], terms.reach[term]
-            if terms.fresh[term]:
-                start = (corner[0] + row * stride - ny // 2) * width + corner[1] - reach
-                size = (columns - 1) * stride + 2 * reach + 1
-                _pass_down(plane, start, down[term], stride, ny + (together - 1) * stride, size, lines)
-                for k in range(together if stride > 1 else 0):
-                    _by_phase(lines[k], stride, span, phases[k])
-            share = share * terms.multiple[term] or 1.0
-            for phase in range(0 if terms.multiple[term] else stride):
-                at, length = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
-                taps = across[term * stride + phase, :length]
-                _pass_across(phases, at % stride * span + at // stride, taps, columns, phase > 0, filtered)
-            total = sums[terms.owner[term]]
-            for at in range(0, total.size, _LANES):
-                store(total, at, load(total, at, _LANES) + share * load(filtered, at, _LANES))
+            across[term, t % stride, t // stride] = terms.taps[term, 1, t]
+    whole = _whole(columns, lanes_of(out))
+    lines = np.zeros((_ROWS, (whole + _whole(longest // stride, WIDE) + 2 * WIDE) * stride), kind)
+    phases, sums = lines if stride == 1 else np.zeros_like(lines), np.empty((len(out), _ROWS, whole), kind)
+    room = _Room(down, across, lines, phases, np.empty((_ROWS, whole), kind), sums)
+
+    # Each pixel is read many times, so a band of them is first copied, in the precision of the sums.
+    at_once, width = min(_whole(_BAND // stride + 1, _ROWS), bottom - top), (columns - 1) * stride + 2 * half_x + 1
+    pixels = np.zeros((at_once * stride + 2 * half_y, _whole(width, WIDE) + WIDE), kind)
+    for row in range(top, bottom, _ROWS):
+        passed, together = (row - top) % at_once, min(bottom - row, _ROWS)
+        if not passed:
+            start = (corner[0] + (row - top) * stride - half_y) * plane.shape[1] + corner[1] - half_x
+            height = (min(at_once, bottom - row) - 1) * stride + 2 * half_y + 1
+            _copy_rows(plane, start, height, width, pixels, 0)
+        first = (passed * stride + half_y) * pixels.shape[1] + half_x
+        _filter_rows(pixels, first, terms, stride, (together, columns), room)
         for owner in range(len(out)):
-            _copy_rows(sums[owner], together, columns, out[owner], (top + row) * out.shape[2] + left)
+            _copy_rows(sums[owner], 0, together, columns, out[owner], row * out.shape[2] + left)
 
 
 def correlate_into(
@@ -192,7 +228,7 @@ def correlate(
 @kernel
 def _blur(planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.ndarray) -> None:
     (_, ny, nx), hy, hx = planes.shape, len(along_y) // 2, len(along_x) // 2
-    whole, border = -(-nx // _LANES) * _LANES, -(-hx // _LANES) * _LANES
+    whole, border = _whole(nx, lanes_of(out)), _whole(hx, lanes_of(out))
     # Each line has zeros before it, and those of the next after it.
     room, filtered = np.zeros((_ROWS + 1) * (border + whole)), np.empty((_ROWS, whole))
     lines = room[: _ROWS * (border + whole)].reshape(_ROWS, -1)
@@ -205,7 +241,7 @@ def _blur(planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.
             low, high = max(y - hy, 0), min(y + _ROWS + hy, ny)
             _pass_down(planes[index], low * nx, down[low - y + hy :], 1, high - low, nx, inside)
             _pass_across(lines, border - hx, along_x, nx, False, filtered)
-            _copy_rows(filtered, min(ny - y, _ROWS), nx, out[index], y * nx)
+            _copy_rows(filtered, 0, min(ny - y, _ROWS), nx, out[index], y * nx)
 
 
 def blur(planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

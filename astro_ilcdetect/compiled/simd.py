@@ -79,6 +79,17 @@ def _is_flat(array: Any) -> bool:
     return array.dtype in (types.float32, types.float64) and array.layout == "C"
 
 
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """Return, as a constant, how many of an array's elements two registers hold."""
+    lanes = types.literal(WIDE * 32 // array.dtype.bitwidth)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_constant(types.int64, lanes.literal_value)
+
+    return lanes(array), generate
+
+
 @intrinsic(prefer_literal=True)
 def fill(_: Any, value: Any, lanes: Any) -> Any:
     """Return a vector with one float in every lane."""
