@@ -62,12 +62,12 @@ class SourceSearch:
             return
         if self.detection.on_trial:
             self._relearn()
-        self._keep_adding()
+        self._keep_adding(may_relearn=True)
         # The first weights and noise were spoilt by the sources; so are the next, by any bright ones that these hid.
-        for _ in range(_MOST_RELEARNINGS):
+        for relearning in range(1, _MOST_RELEARNINGS + 1):
             before, n_shaped = self.shaped["totals"].sum(axis=0), len(self.shaped)
             self._relearn()
-            added = self._keep_adding()
+            added = self._keep_adding(may_relearn=relearning < _MOST_RELEARNINGS)
             shapes_moved = not np.allclose(self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0)
             was_spoilt = self._spoilt_by(added, n_reshaped=max(len(self.shaped) - n_shaped, 0))
             if not was_spoilt and not (shapes_moved and self._fitter.noise_was_spoilt):
@@ -121,17 +121,20 @@ class SourceSearch:
             self._learnt = not was_on_trial
             self._choose_models(self.outlines.xy)
 
-    def _keep_adding(self) -> np.ndarray:
+    def _keep_adding(self, may_relearn: bool) -> np.ndarray:
         """Search again while there is more to find. Returns the strengths of what was added."""
-        added = []
+        added = np.empty(0)
         for _ in range(_MOST_PASSES):
             self._look_again()
-            added.append(self._add())
-            if not len(added[-1]):
+            latest = self._add()
+            added = np.concatenate([added, latest])
+            # If new weights are due, sources that are too few and faint to spoil them can wait for them.
+            is_due = may_relearn and (not self._learnt or self._spoilt_by(added))
+            if not len(latest) or (is_due and not self._spoilt_by(latest)):
                 break
-        return np.concatenate(added)
+        return added
 
-    def _spoilt_by(self, added: np.ndarray, n_reshaped: int) -> bool:
+    def _spoilt_by(self, added: np.ndarray, n_reshaped: int = 0) -> bool:
         """Say whether the last learning was biased: by sources of these strengths, and by the wings of so many."""
         count = len(self.points) + len(self.shaped)
         return int(np.sum(added >= _SPOILS)) > _FEW * count or len(added) + n_reshaped > max(_CROWD * count, _HANDFUL)
