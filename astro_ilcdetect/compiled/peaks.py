@@ -1,7 +1,4 @@
-"""Finding the peaks of a map, sampling around them, pairing them and joining them in groups."""
-
-from collections.abc import Callable
-from functools import partial
+"""Finding the peaks of a map, and sampling around them."""
 
 import numpy as np
 
@@ -34,14 +31,9 @@ def _maxima(plane: np.ndarray, least: float, out: np.ndarray) -> int:
 
 def maxima(plane: np.ndarray, least: float) -> np.ndarray:
     """Return (y, x, height), each interpolated, of the maxima that reach ``least``."""
-    return _collected(partial(_maxima, plane, float(least)), plane.size // 64)
-
-
-def _collected(find: Callable[[np.ndarray], int], expected: int) -> np.ndarray:
-    """Call a kernel that fills rows of three numbers, and counts them all, with as much room as it needs."""
-    out = np.empty((expected, 3))
-    if (count := find(out)) > expected:
-        find(out := np.empty((count, 3)))
+    out = np.empty((plane.size // 64, 3))
+    if (count := _maxima(plane, float(least), out)) > len(out):
+        _maxima(plane, float(least), out := np.empty((count, 3)))
     return out[:count]
 
 
@@ -54,40 +46,6 @@ def _is_highest(plane: np.ndarray, y: int, x: int) -> bool:
             if not (plane[j, i] < plane[y, x] if is_earlier else plane[j, i] <= plane[y, x]):
                 return False
     return True
-
-
-@kernel
-def _close_pairs(these: np.ndarray, those: np.ndarray, radius: float, squares: np.ndarray, out: np.ndarray) -> int:
-    """Sort those into chains, one for each square of the radius, with the plane wrapped round a small table."""
-    following, wrap, count = np.empty(len(those), np.int64), len(squares) - 1, 0
-    scale = 1 / radius
-    for at in range(squares.size):
-        squares.flat[at] = -1
-    for j in range(len(those)):
-        row, column = int(np.floor(those[j, 1] * scale)) & wrap, int(np.floor(those[j, 0] * scale)) & wrap
-        following[j], squares[row, column] = squares[row, column], j
-    for i in range(len(these)):
-        x, y = these[i, 0], these[i, 1]
-        row, column = int(np.floor(y * scale)), int(np.floor(x * scale))
-        for near in range(9):
-            j = squares[(row + near // 3 - 1) & wrap, (column + near % 3 - 1) & wrap]
-            while j >= 0:
-                squared = (those[j, 0] - x) ** 2 + (those[j, 1] - y) ** 2
-                if squared <= radius * radius:
-                    if count < len(out):
-                        out[count, 0], out[count, 1], out[count, 2] = i, j, np.sqrt(squared)
-                    count += 1
-                j = following[j]
-    return count
-
-
-def close_pairs(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return (index in these, index in those, distance) for every pair of (x, y) positions within a radius."""
-    side = 2 ** (len(those).bit_length() // 2 + 2)
-    these, those = np.ascontiguousarray(these, float), np.ascontiguousarray(those, float)
-    find = partial(_close_pairs, these, those, float(radius), np.empty((side, side), np.int64))
-    i, j, distance = _collected(find, 64 * len(these)).T
-    return i.astype(int), j.astype(int), distance.copy()
 
 
 @helper
@@ -109,23 +67,3 @@ def samples_around(plane: np.ndarray, points: np.ndarray, offsets: np.ndarray) -
             y, x = int(np.rint(points[0, i] + offsets[k, 1])), int(np.rint(points[1, i] + offsets[k, 0]))
             out[i, k] = plane[min(max(y, 0), plane.shape[0] - 1), min(max(x, 0), plane.shape[1] - 1)]
     return out
-
-
-@kernel
-def join_pairs(count: int, first: np.ndarray, second: np.ndarray, largest: int) -> np.ndarray:
-    """Label groups by joining pairs in order, unless that would make one larger than ``largest``."""
-    labels, following, sizes = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
-    for member in range(count):
-        labels[member], following[member], sizes[member] = member, member, 1
-    for pair in range(len(first)):
-        kept, joined = labels[first[pair]], labels[second[pair]]
-        if sizes[joined] > sizes[kept]:  # relabelling the smaller keeps the work near linear
-            kept, joined = joined, kept
-        if kept != joined and sizes[kept] + sizes[joined] <= largest:
-            # Each group is a ring of members, and swapping two links makes one ring of two.
-            member = joined
-            for _ in range(sizes[joined]):
-                labels[member], member = kept, following[member]
-            following[kept], following[joined] = following[joined], following[kept]
-            sizes[kept] += sizes[joined]
-    return labels

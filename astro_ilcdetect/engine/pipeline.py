@@ -7,7 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..compiled.peaks import join_pairs
+from ..compiled.pairs import join_pairs
 from ..data.arrays import is_lazy
 from ..data.cube import BandCube, describe, redescribed, select_bands
 from ..data.description import FlatGrid, HealpixGrid

@@ -206,9 +206,9 @@ class FilterSet:
         pixel = np.minimum(within.astype(int), len(table) - 2)
         return table[pixel] + (within - pixel) * np.diff(table)[pixel]
 
-    def sidelobe_reach(self, share: float) -> int:
-        """Return the distance beyond which the `sidelobe` is below a share, or the `footprint` if that is less."""
-        return int(np.clip(np.count_nonzero(self._sidelobes >= share), 1, self.footprint))
+    def sidelobe_reach(self, shares: np.ndarray) -> np.ndarray:
+        """Return the distances beyond which the `sidelobe` is below some shares."""
+        return np.searchsorted(-self._sidelobes, -shares, side="right")
 
 
 def default_window(psf: Shape) -> tuple[int, int]:

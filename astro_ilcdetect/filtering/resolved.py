@@ -21,7 +21,7 @@ def as_matrix(shape: np.ndarray) -> np.ndarray:
 
 def as_shape(matrix: np.ndarray) -> np.ndarray:
     """Invert `as_matrix`."""
-    return matrix[..., [0, 0, 1], [0, 1, 1]]
+    return np.stack([matrix[..., 0, 0], matrix[..., 0, 1], matrix[..., 1, 1]], axis=-1)
 
 
 def shape_transform(matrices: np.ndarray) -> np.ndarray:

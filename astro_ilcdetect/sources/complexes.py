@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled.peaks import join_pairs
+from ..compiled.pairs import join_pairs
 from ..filtering.resolved import as_matrix, as_shape, principal_variances
 from .flags import SourceFlags
 from .model import Outlines

@@ -78,7 +78,8 @@ def _leaves_structure(search: SourceSearch, outlines: Outlines, own: np.ndarray)
 def _could_be_artefact(filters: FilterSet, outlines: Outlines, found: Outlines, own: np.ndarray) -> np.ndarray:
     """Say which rows are comparable to what a wrong PSF would leave of a brighter source."""
     bright = np.flatnonzero(_WRONG_PSF * found.strength > 1)
-    i, j, _ = neighbours(outlines.xy, found.xy[bright], 3 * filters.reach)
+    in_sigmas = filters.sidelobe_reach(1 / (_WRONG_PSF * found.strength[bright])) / filters.sigma + _PSF_CORE
+    j, i, _ = neighbours(found.xy[bright], outlines.xy, np.minimum(in_sigmas * found.widths[bright], 3 * filters.reach))
     j = bright[j]
     sigmas_away = scaled_distance(outlines.xy[i] - found.xy[j], found.covariance[j])
     left = _WRONG_PSF * found.strength[j] * filters.sidelobe(np.maximum(sigmas_away - _PSF_CORE, 0) * filters.sigma)

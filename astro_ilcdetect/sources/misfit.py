@@ -10,7 +10,6 @@ from scipy import ndimage
 from ..compiled.rings import add_profiles, ring_power
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.residual import Residual
-from ..filtering.resolved import as_shape, principal_variances
 from ..pieces import spans
 from .model import Outlines, scaled_distance
 from .peaks import neighbours
@@ -76,8 +75,7 @@ class Misfit:
         outlines, sources = self._outlines, self._sources
         if not len(sources):
             return np.ones(len(xy))
-        widest = np.sqrt(principal_variances(as_shape(outlines.covariance[sources]))[1]).max()
-        i, j, _ = neighbours(xy, outlines.xy[sources], _STEP * _RINGS * widest)
+        j, i, _ = neighbours(outlines.xy[sources], xy, _STEP * _RINGS * outlines.widths[sources])
         if own is not None:
             i, j = i[own[i] != sources[j]], j[own[i] != sources[j]]
         rings = scaled_distance(xy[i] - outlines.xy[sources[j]], outlines.covariance[sources[j]]) / _STEP

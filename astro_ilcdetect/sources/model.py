@@ -1,12 +1,11 @@
 """The records of the two kinds of source: points, and those that have a shape."""
 
-import itertools
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled.peaks import join_pairs
+from ..compiled.pairs import join_pairs
 from ..filtering.residual import Residual
 from ..filtering.resolved import as_matrix, as_shape, principal_variances
 from .peaks import neighbours
@@ -121,22 +120,25 @@ class Outlines(NamedTuple):
         variances, axes = np.linalg.eigh(as_matrix(shapes))
         return cls(xy, psf + (axes * np.maximum(variances, 0)[:, None]) @ axes.swapaxes(1, 2), strength)
 
+    @property
+    def widths(self) -> np.ndarray:
+        """The sigma of each along its major axis."""
+        return np.sqrt(principal_variances(as_shape(self.covariance))[1])
+
     def near(self, other: "Outlines", reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return (own index, other's index, distance) of pairs within ``reach`` of their mean width along the line."""
-        if not (len(self.xy) and len(other.xy)):
-            return np.empty(0, int), np.empty(0, int), np.empty(0)
-        found = []
-        widths = [np.sqrt(principal_variances(as_shape(one.covariance))[1]) for one in (self, other)]
-        # Large sources are few, so they are searched apart, and do not widen the search for all.
-        sizes = [np.ceil(np.log(width) / np.log(4)) for width in widths]
-        for own, others in itertools.product(*([np.flatnonzero(s == one) for one in np.unique(s)] for s in sizes)):
-            i, j, _ = neighbours(
-                self.xy[own], other.xy[others], reach * max(widths[0][own].max(), widths[1][others].max())
-            )
-            found.append([own[i], others[j]])
-        i, j = np.concatenate(found, axis=1)
-        distance = scaled_distance(self.xy[i] - other.xy[j], (self.covariance[i] + other.covariance[j]) / 2)
-        return i[distance < reach], j[distance < reach], distance[distance < reach]
+        own, others = self.widths, other.widths
+        # The wider of each pair finds the other, so that a few large sources do not widen the search for all.
+        i, j, _ = neighbours(self.xy, other.xy, reach * own)
+        wide = np.flatnonzero(others > own.min(initial=np.inf))
+        k, m, _ = neighbours(other.xy[wide], self.xy, reach * others[wide])
+        by_own, by_other = own[i] >= others[j], others[wide[k]] > own[m]
+        i, j = np.r_[i[by_own], m[by_other]], np.r_[j[by_own], wide[k[by_other]]]
+
+        mean = (self.covariance.take(i, axis=0) + other.covariance.take(j, axis=0)) / 2
+        distance = scaled_distance(self.xy.take(i, axis=0) - other.xy.take(j, axis=0), mean)
+        is_near = distance < reach
+        return i[is_near], j[is_near], distance[is_near]
 
     def groups(self, link: float, largest: int) -> np.ndarray:
         """Label groups of neighbours, joining the closest pairs first, up to a size."""

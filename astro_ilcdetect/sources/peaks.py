@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..compiled.peaks import close_pairs, maxima, samples_around
+from ..compiled.pairs import close_pairs
+from ..compiled.peaks import maxima, samples_around
 from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice
 
@@ -21,11 +22,16 @@ def find_peaks(plane: np.ndarray, lattice: Lattice, least: float) -> tuple[np.nd
     return lattice.to_pixels(found[:, :2].T), found[:, 2]
 
 
-def neighbours(these: np.ndarray, those: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return (index in these, index in those, distance) for every pair within a radius."""
+def neighbours(
+    these: np.ndarray, those: np.ndarray, radius: float | np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (index in these, index in those, distance) for every pair within a radius.
+
+    On a plane, each of ``these`` may have a radius of its own.
+    """
     if not (len(these) and len(those)):
         return np.empty(0, int), np.empty(0, int), np.empty(0)
-    if these.shape[1] == 2 and 0 < radius < np.inf:  # the search asks this so often that building trees would slow it
+    if these.shape[1] == 2:  # the search asks this so often that building trees would slow it
         return close_pairs(these, those, radius)
     pairs = KDTree(these).sparse_distance_matrix(KDTree(those), radius, output_type="ndarray")
     return pairs["i"], pairs["j"], pairs["v"]
@@ -36,15 +42,19 @@ def marked(count: int, indices: np.ndarray) -> np.ndarray:
     return np.bincount(indices, minlength=count) > 0
 
 
-def outranked(xy: np.ndarray, height: np.ndarray, radius: float) -> np.ndarray:
-    """Say which positions have a higher one within a radius."""
-    i, j, _ = neighbours(xy, xy, radius)
-    return marked(len(xy), i[(height[j] > height[i]) | ((height[j] == height[i]) & (j < i))])
+def outranked(xy: np.ndarray, height: np.ndarray, radius: float, rows: np.ndarray | None = None) -> np.ndarray:
+    """Say which positions, or which of some ``rows`` of them, have a higher one within a radius."""
+    rows = np.arange(len(xy)) if rows is None else rows
+    which, j, _ = neighbours(xy[rows], xy, radius)
+    i = rows[which]
+    return marked(len(rows), which[(height[j] > height[i]) | ((height[j] == height[i]) & (j < i))])
 
 
 def overshadowed(xy: np.ndarray, height: np.ndarray, filters: FilterSet) -> np.ndarray:
     """Say which peaks must wait until a higher one has been taken off."""
-    i, j, distance = neighbours(xy, xy, 2 * filters.reach)
+    # Further than this from a peak, its sidelobes are too low to hold up even the lowest.
+    reach = filters.sidelobe_reach(height.min(initial=np.inf) / (_SIDELOBE_MARGIN * height)) + filters.sigma
+    j, i, distance = neighbours(xy, xy, np.minimum(reach, 2 * filters.reach))
     sidelobe = (
         np.minimum(_SIDELOBE_MARGIN * filters.sidelobe(np.maximum(distance - filters.sigma, 0)), _NEARLY_AS_HIGH)
         * height[j]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compiled.elimination import solve_systems
 from ..compiled.fit_solver import FREE, GroupArrays, fit_groups
-from ..compiled.peaks import join_pairs
+from ..compiled.pairs import join_pairs
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.design import as_arrays
 from ..filtering.residual import Residual
@@ -15,6 +15,7 @@ from .model import LINK, off_centre
 from .peaks import marked, neighbours
 
 _LARGEST_GROUP = 3  # the cost for each source grows with this, and the rest of a crowd is met by taking turns
+_FEW = 0.2  # of the points: the neighbours of any more are most of a crowd, and not worth picking out
 # A step of d PSF sigmas leaves an error of about d² of them, and noise one of 1 / strength. This is their ratio.
 _PRECISION = 1e-3
 # Within so many PSF sigmas, a pair's errors depend steeply on its separation, which is fitted more finely.
@@ -24,11 +25,17 @@ _COLUMN = 128  # pixels: the windows across so many stay in the processor's cach
 _GROUPS_AT_ONCE = 32, 512  # the least and the most in one thread's share
 
 
-def make_groups(xy: np.ndarray, sigma: float) -> np.ndarray:
-    """Label groups of neighbours, joining the closest pairs first, up to a size that is quick to solve."""
-    i, j, distance = neighbours(xy, xy, LINK * sigma)
+def make_groups(xy: np.ndarray, wanted: np.ndarray, sigma: float) -> np.ndarray:
+    """Group the ``wanted`` points with their neighbours, the closest pairs first, up to a size that is quick to solve.
+
+    Returns each point's label. Only those near enough to share a group with a wanted one are joined.
+    """
+    reach = (_LARGEST_GROUP - 1) * LINK * sigma
+    is_few = np.count_nonzero(wanted) < _FEW * len(xy)
+    near = np.unique(neighbours(xy[wanted], xy, reach)[1]) if is_few else np.arange(len(xy))
+    i, j, distance = neighbours(xy[near], xy[near], LINK * sigma)
     order = np.flatnonzero(i < j)[np.argsort(distance[i < j])]
-    return join_pairs(len(xy), i[order], j[order], _LARGEST_GROUP)
+    return join_pairs(len(xy), near[i[order]], near[j[order]], _LARGEST_GROUP)
 
 
 def fit_points(

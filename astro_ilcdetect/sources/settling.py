@@ -19,7 +19,6 @@ NEGLIGIBLE, URGENT = 0.2, 1.0
 _MOST_SWEEPS = 16
 _RECENTRINGS = 4  # sweeps in which a point that has left its window's centre is fitted again
 _KEEP = 3.5  # a subtracted source is put back below this significance; the gap to SUBTRACT stops it flickering
-_LARGE_CHANGE = 20.0  # sigmas of the noise: it is felt beyond the first sidelobe
 
 
 def settle(
@@ -37,7 +36,7 @@ def settle(
     for sweep in range(_MOST_SWEEPS):
         if not active.any():
             break
-        points["group"] = make_groups(points["xy"], residual.filters.sigma)
+        points["group"] = make_groups(points["xy"], active, residual.filters.sigma)
         rows = np.flatnonzero(marked(len(points), points["group"][active])[points["group"]])
         before = points.take(rows)
         after = points[rows] = fit_points(residual, detection, before)
@@ -74,7 +73,7 @@ def _doomed(
     """
     fitted, close = points.take(rows), UNRESOLVED * residual.filters.sigma
     strength = np.nan_to_num(fitted["strength"])
-    merged = outranked(points["xy"], np.nan_to_num(points["strength"]), close)[rows]
+    merged = outranked(points["xy"], np.nan_to_num(points["strength"]), close, rows)
     merged |= marked(len(rows), neighbours(fitted["xy"], shaped_xy, close)[0])
     weak = strength <= (0 if detection.on_trial else _KEEP)
     strayed = off_centre(fitted) & ~fitted["converged"] & (strength < 2 * SUBTRACT) & (not detection.on_trial)
@@ -109,11 +108,8 @@ def _replace(residual: Residual, points: np.ndarray, rows: np.ndarray, new: np.n
 
 def _felt(filters: FilterSet, points: np.ndarray, movers: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Return the most that each point feels of some points' changes, unless they were fitted with it."""
-    felt = np.zeros(len(points))
-    # Large changes are few, so they are searched apart, and do not widen the search for all.
-    for some in (np.flatnonzero(change <= _LARGE_CHANGE), np.flatnonzero(change > _LARGE_CHANGE)):
-        radius = filters.sidelobe_reach(NEGLIGIBLE / change[some].max(initial=NEGLIGIBLE))
-        j, i, distance = neighbours(movers["xy"][some], points["xy"], radius)
-        apart = points["group"][i] != movers["group"][some[j]]
-        np.maximum.at(felt, i, apart * change[some[j]] * filters.sidelobe(distance))
+    reach = np.minimum(filters.sidelobe_reach(NEGLIGIBLE / np.maximum(change, NEGLIGIBLE)), filters.footprint)
+    j, i, distance = neighbours(movers["xy"], points["xy"], reach)
+    felt, apart = np.zeros(len(points)), points["group"][i] != movers["group"][j]
+    np.maximum.at(felt, i, apart * change[j] * filters.sidelobe(distance))
     return felt

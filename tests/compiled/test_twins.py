@@ -8,7 +8,7 @@ from helpers import FWHM, SIGMA, SPECTRUM, exactly, grid_positions, make, noise,
 from scipy import ndimage
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import cells, interpolate, peaks, shape_fit, shape_model
+from astro_ilcdetect.compiled import cells, interpolate, pairs, peaks, shape_fit, shape_model
 from astro_ilcdetect.data.cube import describe
 from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
@@ -198,11 +198,14 @@ def test_sums_over_cells():
     np.testing.assert_allclose(cells.sum_cells(first**2, (7, 28, 14, 91), 7), sums[0, 1:, 2:])
 
 
-@pytest.mark.parametrize("radius", [0.5, 7.0, 400.0])
-def test_close_pairs(radius):
-    these, those = (np.random.default_rng(seed).uniform(-90, 300, (200, 2)) for seed in (0, 1))
+@pytest.mark.parametrize("radius", [0.0, 0.5, 7.0, 400.0, np.inf, np.geomspace(0.1, 200, 200)])
+@pytest.mark.parametrize("extent", [(1, 1), (1, 0), (0, 0), (1e-3, 1e3)])
+def test_close_pairs(radius, extent):
+    these, those = (np.random.default_rng(seed).uniform(-90, 300, (200, 2)) * extent for seed in (0, 1))
+    these[3, 0] = those[5, 1] = np.nan
     distances = np.linalg.norm(these[:, None] - those, axis=2)
-    i, j, distance = peaks.close_pairs(these, those, radius)
+    i, j, distance = pairs.close_pairs(these, those, radius)
+    radius = np.reshape(radius, (-1, 1))
     assert sorted(zip(i, j, strict=True)) == sorted(zip(*np.nonzero(distances <= radius), strict=True))
     np.testing.assert_allclose(distance, distances[i, j])
 
