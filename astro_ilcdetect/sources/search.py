@@ -22,6 +22,9 @@ _MOST_PASSES = 3  # with each set of weights
 _MOST_REFITS = 5  # of the shapes, until all is still
 _SPOILS = 10.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
 _FEW = 1e-3  # of the sources: a crowd is never rid of so many late arrivals, and they bias little of it
+# Once a pass adds under this share of the points, all faint, the next would add a tenth as many. Those are listed
+# without being subtracted.
+_STRAGGLERS = 0.01
 # Faint sources bias it too, once they are this share of all, and more than chance would give.
 _CROWD, _HANDFUL = 0.2, 20
 # A shape is tried if a point's fit is wider by the first number of errors, or narrower by the second. Each is well
@@ -130,7 +133,8 @@ class SourceSearch:
             added = np.concatenate([added, latest])
             # If new weights are due, sources that are too few and faint to spoil them can wait for them.
             is_due = may_relearn and (not self._learnt or self._spoilt_by(added))
-            if not len(latest) or (is_due and not self._spoilt_by(latest)):
+            are_stragglers = len(latest) <= _STRAGGLERS * len(self.points) and np.all(latest < _SPOILS)
+            if are_stragglers or (is_due and not self._spoilt_by(latest)):
                 break
         return added
 
