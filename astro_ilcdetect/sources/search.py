@@ -194,7 +194,8 @@ class SourceSearch:
         if self.residual.basis.free > 1:
             is_unexplained = ~(points["unexplained"] < _MAY_DIFFER)
             suspect |= (points["strength"] > VERY_BRIGHT) & is_unexplained
-        suspect |= outranked(points["xy"], points["strength"], _CLOSE_PAIR * self.sigma)
+        has_companion = outranked(points["xy"], points["strength"], _CLOSE_PAIR * self.sigma)
+        suspect |= has_companion & (self._learnt | (points["strength"] > SHOWS_SIZE))
         places = Outlines.of(new_points(self.residual, around), self.shaped[:0], self.residual.filters.covariance)
         nearby = marked(len(outlines.xy), outlines.near(places, SHAPE_LINK)[0])
         return nearby & np.r_[suspect, np.ones(len(self.shaped), bool)]
