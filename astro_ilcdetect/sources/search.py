@@ -233,7 +233,7 @@ class SourceSearch:
         self._settle(marked(len(self.points), neighbours(self.points["xy"], changed, _FELT * self.sigma)[0]))
         # A fit's weights are those of its start, which for a new pair was only the stamp's.
         pairs = points["xy"][np.bincount(points["group"])[points["group"]] > 1]
-        self._settle(marked(len(self.points), neighbours(self.points["xy"], pairs, self.sigma)[0]))
+        self.points["disturbed"][neighbours(self.points["xy"], pairs, self.sigma)[0]] = True
 
     def _settle(self, active: np.ndarray, at_once: float = URGENT) -> None:
         self.points = settle(self.residual, self.detection, self.points, self.shaped["xy"], active, at_once)
