@@ -82,7 +82,7 @@ def _is_flat(array: Any) -> bool:
 @intrinsic
 def lanes_of(_: Any, array: Any) -> Any:
     """Return, as a constant, how many of an array's elements two registers hold."""
-    lanes = types.literal(WIDE * 32 // array.dtype.bitwidth)
+    lanes = types.IntegerLiteral(WIDE * 32 // array.dtype.bitwidth)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.get_constant(types.int64, lanes.literal_value)

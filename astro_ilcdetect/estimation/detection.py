@@ -150,7 +150,8 @@ class DetectionMaps:
         residual, variances = self._residual, self._residual.variances
         if variances is None:
             return residual.gain[None]
-        least, patterns = variances.min(axis=(1, 2)), np.empty(self.amplitude.shape)
+        least = variances.min(axis=(1, 2))
+        patterns: np.ndarray = np.empty(self.amplitude.shape)
         for pattern, vectors in zip(patterns, self.weights.vectors, strict=True):
             shares = residual.white.shares(vectors)
             shares /= np.einsum("byx,b->yx", shares, least) if relative else 1.0

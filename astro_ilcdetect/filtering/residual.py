@@ -104,7 +104,7 @@ class Residual:
         spread(partial(load_planes, bands, valid, mix, self.planes, self.margin), strips)
         self.gain, self.usable = lattice.new_map(), np.empty(lattice.shape, bool)
         precision = channel_precision(bands, valid, self.gain.size)
-        self.channels = np.zeros((len(bands) * filters.n_scales, *lattice.shape), precision)
+        self.channels: np.ndarray = np.zeros((len(bands) * filters.n_scales, *lattice.shape), precision)
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
         self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
         # What the pixels have gained, and the channels not yet: points, as (x, y, and a peak in each plane), and

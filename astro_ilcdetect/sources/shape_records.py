@@ -82,9 +82,9 @@ def _wings(information: Information, fits: np.ndarray, slots: np.ndarray) -> tup
     variance = 1 / (unabsorbed / level + _KURTOSIS**-2)
     kurtosis = variance * (information.gradient[:, -1] / level + _USUAL_KURTOSIS / _KURTOSIS**2)
 
-    own_totals, totals = (np.arange(len(fits)), slots, TOTALS), np.zeros(fits["parameters"].shape)
-    totals[own_totals] = fits["parameters"][own_totals]
-    totals = totals.reshape(len(fits), -1)
+    own_totals, by_slot = (np.arange(len(fits)), slots, TOTALS), np.zeros(fits["parameters"].shape)
+    by_slot[own_totals] = fits["parameters"][own_totals]
+    totals = by_slot.reshape(len(fits), -1)
     of_model = np.einsum("nij,nj->ni", curvature[:, :-1, :-1], totals) * (totals != 0)
     lever = -np.sum(of_model * absorbed, axis=1) / (np.sum(of_model * totals, axis=1) + TINY)
     return lever * kurtosis, lever**2 * variance
