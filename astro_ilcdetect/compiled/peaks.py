@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from .jit import helper, kernel
+from ..pieces import Spread, in_turn, spans
+from .jit import helper, kernel, lean_kernel
 
 _STRETCH = 64  # points that are passed over together if none is high
+_POINTS_AT_ONCE = 300_000  # fewer would not outlast a handover between threads
 _RISE = 0.75  # of the least height: a peak between points may be this much higher than the nearest
 
 
-@kernel
-def _maxima(plane: np.ndarray, least: float, out: np.ndarray) -> int:
+@lean_kernel
+def _maxima(plane: np.ndarray, least: float, first: int, last: int, out: np.ndarray) -> int:
     (ny, nx), count = plane.shape, 0
-    for y in range(ny):
+    for y in range(first, last):
         for start in range(0, nx, _STRETCH):
             stretch, high = plane[y, start : start + _STRETCH], 0
             for i in range(len(stretch)):
@@ -29,12 +31,18 @@ def _maxima(plane: np.ndarray, least: float, out: np.ndarray) -> int:
     return count
 
 
-def maxima(plane: np.ndarray, least: float) -> np.ndarray:
+def maxima(plane: np.ndarray, least: float, spread: Spread = in_turn) -> np.ndarray:
     """Return (y, x, height), each interpolated, of the maxima that reach ``least``."""
-    out = np.empty((plane.size // 64, 3))
-    if (count := _maxima(plane, float(least), out)) > len(out):
-        _maxima(plane, float(least), out := np.empty((count, 3)))
-    return out[:count]
+
+    def find(rows: slice) -> np.ndarray:
+        out = np.empty((plane[rows].size // _STRETCH, 3))
+        count = _maxima(plane, float(least), rows.start, rows.stop, out)
+        if count > len(out):
+            out = np.empty((count, 3))
+            _maxima(plane, float(least), rows.start, rows.stop, out)
+        return out[:count]
+
+    return np.concatenate(spread(find, spans(len(plane), _POINTS_AT_ONCE // plane.shape[1] + 1)))
 
 
 @helper

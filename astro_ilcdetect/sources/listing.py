@@ -30,7 +30,7 @@ def _faint_points(search: SourceSearch, noise: Noise, threshold: float) -> np.nd
     """Fit, without subtracting them, the peaks that are left."""
     residual, detection, found, sigma = search.residual, search.detection, search.outlines, search.sigma
     best = detection.highest_significance(error_maps(search, noise))
-    xy, height = find_peaks(best, residual.lattice, _BEFORE_FIT * threshold)
+    xy, height = find_peaks(best, residual.lattice, _BEFORE_FIT * threshold, residual.spread)
     xy = xy[search.is_new(xy) & (height >= _BEFORE_FIT * threshold * search.misfit.factor_at(xy))]
 
     # Extended emission is listed once, at its highest.

@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..compiled.rings import add_profiles, ring_power
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.residual import Residual
-from ..pieces import spans
+from ..pieces import shares, spans
 from .model import Outlines, scaled_distance
 from .peaks import neighbours
 
@@ -21,6 +21,7 @@ _WORST, _CORE = 0.1, 3.0
 _CHANCE = 3.0  # errors by which noise alone may raise a ring's mean square
 _ARC = 2.5  # sigmas along a ring for each independent value
 _POINTS_AT_ONCE = 200_000  # of a map: they stay in the processor's cache
+_SOURCES_AT_ONCE = 40, 200  # the least and the most in one thread's share
 _LESSER = 2.7  # the mean square of a Gaussian value over that of the lesser of two
 
 
@@ -47,8 +48,12 @@ class Misfit:
         points = np.ascontiguousarray(self._lattice.to_points(outlines.xy[bright]).T)
         axes = np.ascontiguousarray(np.linalg.cholesky(outlines.covariance[bright])[:, ::-1]) / self._lattice.stride
         _, (level,), (pattern,) = detection.excess
-        power = ring_power(detection.free, level, pattern, points, axes, radii, most[bright] > 1)
+        wanted = most[bright] > 1
 
+        def measure(some: slice) -> np.ndarray:
+            return ring_power(detection.free, level, pattern, points[some], axes[some], radii, wanted[some])
+
+        power = np.concatenate(self._spread(measure, shares(len(bright), *_SOURCES_AT_ONCE)))
         added = _LESSER * np.maximum(power - _by_chance(residual.n_free, radii), 0)
         # A fit leaves nothing at the centre, and a ring may fall between two lobes.
         added = np.minimum(ndimage.maximum_filter1d(added, 3, axis=1), most[bright])

@@ -151,7 +151,7 @@ class SourceSearch:
     def _candidates(self) -> np.ndarray:
         """Return the peaks to try now: those that stand above noise and misfit, and need not wait for another."""
         residual, score = self.residual, self.detection.score
-        xy, height = find_peaks(score, residual.lattice, SUBTRACT)
+        xy, height = find_peaks(score, residual.lattice, SUBTRACT, residual.spread)
         wanted = self.is_new(xy) & (height >= SUBTRACT * self.misfit.factor_at(xy))
         xy, height = xy[wanted], height[wanted]
         if not len(xy):

@@ -210,8 +210,9 @@ def test_close_pairs(radius, extent):
     np.testing.assert_allclose(distance, distances[i, j])
 
 
-def test_maxima():
-    plane = noise(0, (70, 150))
+@pytest.mark.parametrize("shape", [(70, 150), (700, 900)])  # the second is searched in strips
+def test_maxima(shape):
+    plane = noise(0, shape)
     slow = np.argwhere((plane == ndimage.maximum_filter(plane, 3)) & (plane > 0))
     tuned = peaks.maxima(plane, 1e-9)
     np.testing.assert_allclose(tuned[:, :2], slow, atol=0.5 + 1e-9)
