@@ -30,9 +30,9 @@ def strips(matrices: np.ndarray) -> list[slice]:
     return spans(matrices.shape[1], _NUMBERS_AT_ONCE // matrices[:, 0].size + 1)
 
 
-def _groups(matrices: np.ndarray) -> list[slice]:
-    """Cut the pairs of some cells' (pair, y, x) matrices into pieces to smooth at once."""
-    return spans(len(matrices), _NUMBERS_AT_ONCE // matrices[0].size + 1)
+def _groups(maps: np.ndarray) -> list[slice]:
+    """Cut a stack of maps of cells into pieces to smooth at once."""
+    return spans(len(maps), _NUMBERS_AT_ONCE // maps[0].size + 1)
 
 
 def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier: float, spread: Spread) -> np.ndarray:
@@ -45,8 +45,7 @@ def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier
         usual = typical_variance(variances[planes], counts, floors[planes, None, None])
         return np.max(variances[planes] / usual, axis=0)
 
-    groups = spans(len(variances), max(_NUMBERS_AT_ONCE // counts.size, 1))
-    worst = np.max(spread(excess, groups), axis=0) / (counts + TINY)
+    worst = np.max(spread(excess, _groups(variances)), axis=0) / (counts + TINY)
     return 1 / np.maximum(worst / outlier, 1.0)
 
 
