@@ -109,8 +109,9 @@ def smooth_band(
             return
         pixels, known = fill_holes(pixels, known)
         y, x = np.ogrid[around]
-        level, share = slope[0] + slope[1] * y + slope[2] * x, _convolve_tile(1.0 * known, terms, half) / image.sum()
-        kept[box] &= np.abs(share - 1) < _NEARLY_ALL
+        level = slope[0] + slope[1] * y + slope[2] * x
+        share, is_enough = _coverage(known, image, terms)
+        kept[box] &= is_enough
         own_level = level[half[0] + 1 : -half[0] - 1, half[1] + 1 : -half[1] - 1]
         smoothed = _convolve_tile((pixels - level) * known, terms, half) / np.where(kept[box], share, 1.0)
         out[box] = smoothed + own_level * image.sum()
@@ -126,10 +127,16 @@ def kept_by_smoothing(valid: np.ndarray, image: np.ndarray, spread: Spread) -> n
     def check(box: Box) -> None:
         if not (known := cut(valid, _around(box, half))).all():
             known = fill_holes(1.0 * known, known)[1]
-            kept[box] &= np.abs(_convolve_tile(1.0 * known, terms, half) / image.sum() - 1) < _NEARLY_ALL
+            kept[box] &= _coverage(known, image, terms)[1]
 
     spread(check, _tiles(valid.shape, half))
     return kept
+
+
+def _coverage(known: np.ndarray, image: np.ndarray, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of a kernel that falls on the known pixels `_around` a tile, and where that is enough."""
+    share = _convolve_tile(1.0 * known, terms, np.array(image.shape) // 2) / image.sum()
+    return share, np.abs(share - 1) < _NEARLY_ALL
 
 
 def _around(box: Box, half: np.ndarray) -> Box:
