@@ -141,3 +141,15 @@ def resample(values, pixels, places, radius):
     """Return means of a spherical map around some places. Both are unit vectors."""
     weights = np.maximum(1 - (2 - 2 * places @ pixels.T) / radius**2, 0) ** 4
     return weights @ values / weights.sum(axis=1)
+
+
+def tapered_stamp(planes, corner, taper):
+    """The twin of ``cut_stamps``, for one stamp that may hang over the edge."""
+    side = len(taper)
+    left, top = np.add(corner, side)
+    *images, valid = np.pad(planes, [(0, 0), (side, side), (side, side)])[:, top : top + side, left : left + side]
+    terms = np.array([np.ones((side, side)), *np.indices((side, side))]).reshape(3, -1).T
+    roots = np.sqrt(valid * (1.001 - taper)).reshape(-1, 1)
+    pixels = np.reshape(images, (len(images), -1)).T
+    backgrounds = terms @ np.linalg.lstsq(roots * terms, roots * pixels)[0]
+    return (pixels - backgrounds).T.reshape(-1, side, side) * valid * taper, np.mean((valid * taper) ** 2)

@@ -2,8 +2,78 @@
 
 import numpy as np
 
-from .elimination import eliminate
-from .jit import kernel
+from ..pieces import Bounds
+from .elimination import clear, eliminate
+from .jit import helper, kernel, summing
+
+_OUTSKIRTS = 1.001  # less the taper, this weights the background. The 0.001 serves a map with no outskirts.
+_LIFT = 1e-12  # of a Gram matrix's diagonal, for a stamp with no pixels
+
+#: A stamp's (y, x) corner on the block, and its own rows and columns that lie on the block.
+Place = tuple[int, int, Bounds]
+
+
+@summing
+def _sum_mask(valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarray, gram: np.ndarray) -> float:
+    """Add up the ``gram`` matrix of 1, x and y under the background's weights. Returns the taper's summed square."""
+    y0, x0, (top, bottom, left, right) = place
+    squares = 0.0
+    for j in range(top, bottom):
+        known, window, x, y = valid[y0 + j, x0 + left :], taper[j, left:], ramp[left:], ramp[j]
+        plain = by_x = by_xx = 0.0
+        for i in range(right - left):
+            weight = known[i] * (_OUTSKIRTS - window[i])
+            plain += weight
+            by_x += weight * x[i]
+            by_xx += weight * x[i] * x[i]
+            squares += known[i] * window[i] * window[i]
+        _add_row(plain, by_x, y, gram[:, 0])
+        _add_row(by_x, by_xx, y, gram[:, 1])
+        _add_row(plain * y, by_x * y, y, gram[:, 2])
+    return squares
+
+
+@summing
+def _sum_pixels(
+    image: np.ndarray, valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarray, moments: np.ndarray
+) -> None:
+    """Add up the ``moments`` of an image by 1, x and y, under the background's weights."""
+    y0, x0, (top, bottom, left, right) = place
+    for j in range(top, bottom):
+        values, known, window, x = image[y0 + j, x0 + left :], valid[y0 + j, x0 + left :], taper[j, left:], ramp[left:]
+        plain = by_x = 0.0
+        for i in range(right - left):
+            weighted = values[i] * known[i] * (_OUTSKIRTS - window[i])
+            plain += weighted
+            by_x += weighted * x[i]
+        _add_row(plain, by_x, ramp[j], moments)
+
+
+@helper
+def _add_row(plain: float, by_x: float, y: float, moments: np.ndarray) -> None:
+    moments[0] += plain
+    moments[1] += by_x
+    moments[2] += plain * y
+
+
+@helper
+def _taper(
+    image: np.ndarray,
+    valid: np.ndarray,
+    place: Place,
+    taper: np.ndarray,
+    ramp: np.ndarray,
+    background: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill in one plane of a stamp, given the ``background``'s factors of 1, x and y."""
+    y0, x0, (top, bottom, left, right) = place
+    clear(out)
+    for j in range(top, bottom):
+        values, known, window, x = image[y0 + j, x0 + left :], valid[y0 + j, x0 + left :], taper[j, left:], ramp[left:]
+        level, slope, row = background[0] + background[2] * ramp[j], background[1], out[j, left:]
+        for i in range(right - left):
+            row[i] = (values[i] - level - slope * x[i]) * known[i] * window[i]
 
 
 @kernel
@@ -12,37 +82,19 @@ def cut_stamps(planes: np.ndarray, corners: np.ndarray, taper: np.ndarray, out: 
 
     The last of ``planes`` is the mask. ``shares`` gets the mean square of the taper times that.
     """
-    (count, height, width), side = planes.shape, len(taper)
-    ramp, weights = np.arange(side) - side / 2, np.empty((side, side))
-    out[:] = 0.0
+    (count, height, width), side, valid = planes.shape, len(taper), planes[-1]
+    ramp, gram, backgrounds = np.empty(side), np.empty((3, 3)), np.empty((3, count - 1))
+    for i in range(side):
+        ramp[i] = i - side / 2
     for stamp in range(len(corners)):
         x0, y0 = corners[stamp, 0], corners[stamp, 1]
-        top, bottom, left, right = max(-y0, 0), min(height - y0, side), max(-x0, 0), min(width - x0, side)
-        gram, moments, shares[stamp] = 1e-12 * np.eye(3), np.zeros((3, count - 1)), 0.0
-        for j in range(top, bottom):
-            valid, t = planes[count - 1, y0 + j, x0 + left : x0 + right], ramp[left:right]
-            flat = sloped = curved = kept = 0.0
-            for i in range(len(valid)):
-                window = valid[i] * taper[j, left + i]
-                weights[j, i] = weight = 1.001 * valid[i] - window  # the 0.001 serves a map with no outskirts
-                flat, sloped, curved = flat + weight, sloped + weight * t[i], curved + weight * t[i] * t[i]
-                kept += window * window
-            shares[stamp] += kept / side**2
-            sums = (flat, sloped, flat * ramp[j]), (sloped, curved, sloped * ramp[j])
-            for b in range(3):
-                gram[0, b], gram[1, b] = gram[0, b] + sums[0][b], gram[1, b] + sums[1][b]
-                gram[2, b] += sums[0][b] * ramp[j]
-            for p in range(count - 1):
-                values, flat, sloped = planes[p, y0 + j, x0 + left : x0 + right], 0.0, 0.0
-                for i in range(len(valid)):
-                    flat, sloped = flat + weights[j, i] * values[i], sloped + weights[j, i] * values[i] * t[i]
-                moments[0, p], moments[1, p] = moments[0, p] + flat, moments[1, p] + sloped
-                moments[2, p] += flat * ramp[j]
-        eliminate(gram, moments)
+        place = y0, x0, (max(-y0, 0), min(height - y0, side), max(-x0, 0), min(width - x0, side))
+        clear(gram)
+        clear(backgrounds)
+        gram[0, 0] = gram[1, 1] = gram[2, 2] = _LIFT
+        shares[stamp] = _sum_mask(valid, place, taper, ramp, gram) / side**2
         for p in range(count - 1):
-            for j in range(top, bottom):
-                valid, values = planes[count - 1, y0 + j, x0 + left :], planes[p, y0 + j, x0 + left :]
-                level, slope = moments[0, p] + moments[2, p] * ramp[j], moments[1, p]
-                line, window, t = out[stamp, p, j, left:right], taper[j, left:], ramp[left:]
-                for i in range(len(line)):
-                    line[i] = (values[i] - level - slope * t[i]) * valid[i] * window[i]
+            _sum_pixels(planes[p], valid, place, taper, ramp, backgrounds[:, p])
+        eliminate(gram, backgrounds)
+        for p in range(count - 1):
+            _taper(planes[p], valid, place, taper, ramp, backgrounds[:, p], out[stamp, p])

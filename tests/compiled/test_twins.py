@@ -8,7 +8,7 @@ from helpers import FWHM, SIGMA, SPECTRUM, exactly, grid_positions, make, noise,
 from scipy import ndimage
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import cells, interpolate, pairs, peaks, shape_fit, shape_model
+from astro_ilcdetect.compiled import cells, interpolate, pairs, peaks, shape_fit, shape_model, stamps
 from astro_ilcdetect.data.cube import describe
 from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
@@ -183,9 +183,9 @@ def test_drawing_resolved_sources():
 
 
 def test_the_low_modes_of_stamps():
-    stamps = noise(0, (3, 2, 20, 20)) + np.add.outer(np.arange(20), 3.0 * np.arange(20))
+    cutouts = noise(0, (3, 2, 20, 20)) + np.add.outer(np.arange(20), 3.0 * np.arange(20))
     used = np.hypot(np.fft.fftfreq(20)[:, None], np.fft.rfftfreq(20)) < 0.3
-    np.testing.assert_allclose(sky_power._low_modes(stamps, used), plain.stamp_modes(stamps)[..., used], atol=1e-9)
+    np.testing.assert_allclose(sky_power._low_modes(cutouts, used), plain.stamp_modes(cutouts)[..., used], atol=1e-9)
 
 
 def test_sums_over_cells():
@@ -196,6 +196,17 @@ def test_sums_over_cells():
     products = np.array([first[7:, 14:] ** 2, first[7:, 14:] * kept, kept**2])
     np.testing.assert_allclose(sums[:, 1:, 2:], products.reshape(3, 3, 7, 11, 7).sum(axis=(2, 4)))
     np.testing.assert_allclose(cells.sum_cells(first**2, (7, 28, 14, 91), 7), sums[0, 1:, 2:])
+
+
+@pytest.mark.parametrize("corner", [(5, 9), (-7, 3), (35, -4), (20, 31), (50, 10)])
+def test_cut_stamps(corner):
+    valid, taper = noise(1, (40, 50)) > -1, np.outer(np.hanning(18), np.hanning(18))
+    planes = np.array([*(noise(0, (2, 40, 50)) + np.indices((40, 50))) * valid, valid])
+    tuned, shares = np.empty((1, 2, 18, 18)), np.empty(1)
+    stamps.cut_stamps(planes, np.array([corner]), taper, tuned, shares)
+    slow, share = plain.tapered_stamp(planes, corner, taper)
+    np.testing.assert_allclose(tuned[0], slow, atol=1e-9)
+    assert shares[0] == pytest.approx(share)
 
 
 @pytest.mark.parametrize("radius", [0.0, 0.5, 7.0, 400.0, np.inf, np.geomspace(0.1, 200, 200)])
