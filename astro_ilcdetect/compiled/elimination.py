@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import helper, lean_kernel
 
 
 @helper
@@ -38,7 +38,7 @@ def eliminate(matrix: np.ndarray, sides: np.ndarray) -> None:
             sides[k, j] /= matrix[k, k]
 
 
-@kernel
+@lean_kernel
 def _solve_each(matrices: np.ndarray, sides: np.ndarray) -> None:
     """Solve many small systems in place."""
     for index in range(len(matrices)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..pieces import Bounds, Box, bounds_of, shape_of
-from .jit import helper, kernel, lean_kernel
+from .jit import helper, lean_kernel
 from .simd import WIDE, fill, flipped, larger, like, load, load_some, magnitude, prefetch, root, store, store_some
 
 _RUN = 8  # points that are interpolated at once along a row
@@ -157,14 +157,19 @@ def highest_ratio(
     _raise_to_ratios(maps, levels, patterns, least, unit, absolute, bounds_of(box), keep, lines, out)
 
 
-@kernel
-def sample(maps: np.ndarray, points: np.ndarray, signless: bool, out: np.ndarray) -> None:
-    """Fill ``out`` (position, map) by interpolating linearly to (position, y or x), or to the nearest edge.
+def sample(maps: np.ndarray, points: np.ndarray, signless: bool = False) -> np.ndarray:
+    """Return (position, map) values, interpolated linearly to (position, y or x), or to the nearest edge.
 
     If ``signless``, the maps are the parts of a direction, and are turned to agree as `weighted_sum` turns them.
     """
-    count, ny, nx = maps.shape
-    rows = np.empty((2, count))
+    out = np.empty((len(points), len(maps)))
+    _sample(np.ascontiguousarray(maps), np.ascontiguousarray(points), signless, np.empty((2, len(maps))), out)
+    return out
+
+
+@lean_kernel
+def _sample(maps: np.ndarray, points: np.ndarray, signless: bool, rows: np.ndarray, out: np.ndarray) -> None:
+    _, ny, nx = maps.shape
     for index in range(len(points)):
         y = min(points[index, 0], ny - 1.0) if points[index, 0] > 0 else 0.0
         x = min(points[index, 1], nx - 1.0) if points[index, 1] > 0 else 0.0

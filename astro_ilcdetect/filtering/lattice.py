@@ -119,8 +119,7 @@ class Lattice:
 
     def at(self, maps: np.ndarray, xy: np.ndarray) -> np.ndarray:
         """Interpolate a map on the lattice, or each of several, to pixel positions."""
-        values = np.empty((len(xy), 1 if maps.ndim == 2 else len(maps)))
-        sample(maps.reshape(-1, *self.shape), np.ascontiguousarray(self.to_points(xy).T), False, values)
+        values = sample(maps.reshape(-1, *self.shape), self.to_points(xy).T)
         return values[:, 0] if maps.ndim == 2 else values.T
 
     def nearest(self, planes: np.ndarray, xy: np.ndarray) -> np.ndarray:
@@ -131,8 +130,7 @@ class Lattice:
     def from_cells(self, by_cell: np.ndarray, xy: np.ndarray, signless: bool = False) -> np.ndarray:
         """Interpolate vectors (n, cells y, cells x) to pixel positions, as `combine` does. Returns (positions, n)."""
         where = (self.to_points(xy).T - self.per_cell // 2) / self.per_cell
-        vectors = np.empty((len(xy), len(by_cell)))
-        sample(np.ascontiguousarray(by_cell), np.ascontiguousarray(where), signless, vectors)
+        vectors = sample(by_cell, where, signless)
         return vectors / np.linalg.norm(vectors, axis=1, keepdims=True) if signless else vectors
 
     def combine(
