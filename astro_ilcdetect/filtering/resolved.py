@@ -74,9 +74,8 @@ def peak_share(psf: Shape, shapes: np.ndarray) -> np.ndarray:
     for index in np.ndindex(shares.shape):
         if shapes[index].any():
             hy, hx = extent(psf, shapes[index])
-            shares[index] = draw_resolved(psf, shapes[index], np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0))[
-                hy, hx
-            ]
+            image = draw_resolved(psf, shapes[index], np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0))
+            shares[index] = image[hy, hx]
     return shares
 
 
