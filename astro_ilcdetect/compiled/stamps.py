@@ -4,7 +4,7 @@ import numpy as np
 
 from ..pieces import Bounds
 from .elimination import clear, eliminate
-from .jit import helper, kernel, summing
+from .jit import helper, kernel
 
 _OUTSKIRTS = 1.001  # less the taper, this weights the background. The 0.001 serves a map with no outskirts.
 _LIFT = 1e-12  # of a Gram matrix's diagonal, for a stamp with no pixels
@@ -13,7 +13,7 @@ _LIFT = 1e-12  # of a Gram matrix's diagonal, for a stamp with no pixels
 Place = tuple[int, int, Bounds]
 
 
-@summing
+@helper
 def _sum_mask(valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarray, gram: np.ndarray) -> float:
     """Add up the ``gram`` matrix of 1, x and y under the background's weights. Returns the taper's summed square."""
     y0, x0, (top, bottom, left, right) = place
@@ -33,7 +33,7 @@ def _sum_mask(valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarr
     return squares
 
 
-@summing
+@helper
 def _sum_pixels(
     image: np.ndarray, valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarray, moments: np.ndarray
 ) -> None:
