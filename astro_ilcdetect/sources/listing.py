@@ -35,7 +35,7 @@ def _faint_points(search: SourceSearch, noise: Noise, threshold: float) -> np.nd
 
     # Extended emission is listed once, at its highest.
     score = residual.lattice.at(detection.score, xy)
-    lesser = outranked(np.r_[xy, found.xy], np.r_[score, found.strength], STRUCTURE * sigma)[: len(xy)]
+    lesser = outranked(np.r_[xy, found.xy], np.r_[score, found.strength], STRUCTURE * sigma, np.arange(len(xy)))
     faint = new_points(residual, xy[~(lesser & confused(detection.score, residual.lattice, xy, score, sigma))])
 
     faint["group"] = np.arange(len(faint))
