@@ -12,7 +12,7 @@ Grid = tuple[float, float, float, int, int]
 
 @helper
 def _grid_over(xy: np.ndarray) -> Grid:
-    """Cover the finite positions with about as many squares, and never more than three times as many and one."""
+    """Cover the finite ones of n positions with about n squares, and never more than 3n + 1."""
     left = bottom = np.inf
     right = top = -np.inf
     for j in range(len(xy)):

@@ -7,6 +7,7 @@ from .jit import helper, kernel, lean_kernel
 
 _STRETCH = 64  # points that are passed over together if none is high
 _POINTS_AT_ONCE = 300_000  # fewer would not outlast a handover between threads
+_POINTS_FOR_A_PEAK = 64  # room is made at first for one maximum among so many
 _RISE = 0.75  # of the least height: a peak between points may be this much higher than the nearest
 
 
@@ -35,7 +36,7 @@ def maxima(plane: np.ndarray, least: float, spread: Spread = in_turn) -> np.ndar
     """Return (y, x, height), each interpolated, of the maxima that reach ``least``."""
 
     def find(rows: slice) -> np.ndarray:
-        out = np.empty((plane[rows].size // _STRETCH, 3))
+        out = np.empty((plane[rows].size // _POINTS_FOR_A_PEAK, 3))
         count = _maxima(plane, float(least), rows.start, rows.stop, out)
         if count > len(out):
             out = np.empty((count, 3))
