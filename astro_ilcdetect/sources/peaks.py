@@ -7,7 +7,7 @@ from ..compiled.pairs import close_pairs
 from ..compiled.peaks import maxima, samples_around
 from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice
-from ..pieces import Spread, in_turn
+from ..pieces import Spread
 
 # A peak waits if it is under this many times a higher one's sidelobe, since weights can raise a sidelobe; but not if
 # it is nearly as high as the other. It also waits for any higher peak within so many sigmas.
@@ -17,9 +17,7 @@ _SIDELOBE_MARGIN, _NEARLY_AS_HIGH, _TOO_CLOSE = 3.0, 0.8, 3.0
 _RING, _RING_SHARE, _PEAK_SHARE, _SIGNIFICANT = (3.5, 6.0), 0.3, 0.35, 3.0
 
 
-def find_peaks(
-    plane: np.ndarray, lattice: Lattice, least: float, spread: Spread = in_turn
-) -> tuple[np.ndarray, np.ndarray]:
+def find_peaks(plane: np.ndarray, lattice: Lattice, least: float, spread: Spread) -> tuple[np.ndarray, np.ndarray]:
     """Return the pixel positions and heights, both interpolated, of the maxima that reach ``least``."""
     found = maxima(plane, least, spread)
     return lattice.to_pixels(found[:, :2].T), found[:, 2]

@@ -253,4 +253,4 @@ def _highest_peak(residual: Residual) -> np.ndarray:
     """Return the place where the planes together stand out most, without knowing their noise."""
     channels = residual.channels[: residual.n_free : residual.filters.n_scales] / residual.gain.astype(float) ** 2
     power = np.sum(channels**2 / (np.sum(channels**2, axis=(1, 2), keepdims=True) + TINY), axis=0)
-    return find_peaks(power, residual.lattice, power.max() + TINY)[0]
+    return find_peaks(power, residual.lattice, power.max() + TINY, residual.spread)[0]
