@@ -12,7 +12,12 @@ if TYPE_CHECKING:
 
 CLEAN, FLAGGED, LINE = "#009E73", "#E69F00", "#0072B2"  # distinct to colour-blind readers too
 SATURATED = 8.0  # the significance at which the colours end
-_AXES = {"RA": "Right ascension", "DEC": "Declination", "GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
+_AXES = {
+    "RA": "Right ascension",
+    "DEC": "Declination",
+    "GLON": "Galactic longitude",
+    "GLAT": "Galactic latitude",
+}
 _AXES |= {"ELON": "Ecliptic longitude", "ELAT": "Ecliptic latitude"}
 
 
@@ -21,7 +26,9 @@ def new_figure(width: float, height: float) -> "Figure":
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise ImportError("Plots need matplotlib. Install the 'plot' extra: astro-ilcdetect[plot].") from None
+        raise ImportError(
+            "Plots need matplotlib. Install the 'plot' extra: astro-ilcdetect[plot]."
+        ) from None
     return Figure(figsize=(width, height), dpi=150, layout="constrained")
 
 
@@ -41,14 +48,18 @@ def draw_map(ax: Any, view: View, image: np.ndarray, label: str, **colours: Any)
     drawn = ax.imshow(image, origin="lower", extent=(-0.5, nx - 0.5, -0.5, ny - 0.5), **colours)
     ax.autoscale(False)  # or a circle at the edge would widen the axes
     side = "bottom" if nx > 1.5 * ny else "right"
-    ax.figure.colorbar(drawn, ax=ax, shrink=0.85, label=label, extend="both", location=side, aspect=30)
+    ax.figure.colorbar(
+        drawn, ax=ax, shrink=0.85, label=label, extend="both", location=side, aspect=30
+    )
     if view.wcs is None:
         ax.set(xlabel="x (pixels)", ylabel="y (pixels)")
         return
     names = [_AXES.get(kind.split("-")[0], kind) for kind in view.wcs.wcs.ctype]
     if whole_sky:  # its corners are nowhere, so it has no ticks
         ax.set_axis_off()
-        ax.set_title(f"{names[0]} {view.wcs.wcs.crval[0]:g}° at the centre; north is up", fontsize=9)
+        ax.set_title(
+            f"{names[0]} {view.wcs.wcs.crval[0]:g}° at the centre; north is up", fontsize=9
+        )
         return
     for coordinate, name in zip(ax.coords, names, strict=True):
         coordinate.set_axislabel(name)

@@ -33,19 +33,25 @@ def shares(length: int, least: int, most: int) -> list[slice]:
 def widened(box: Box, by: int, limit: Box) -> Box:
     """Return a box with a border, within a limit."""
     y, x = (
-        slice(max(p.start - by, most.start), min(p.stop + by, most.stop)) for p, most in zip(box, limit, strict=True)
+        slice(max(p.start - by, most.start), min(p.stop + by, most.stop))
+        for p, most in zip(box, limit, strict=True)
     )
     return y, x
 
 
 def shifted(box: Box, by: tuple[int, int]) -> Box:
     """Return a box moved by some rows and columns."""
-    return slice(box[0].start + by[0], box[0].stop + by[0]), slice(box[1].start + by[1], box[1].stop + by[1])
+    return slice(box[0].start + by[0], box[0].stop + by[0]), slice(
+        box[1].start + by[1], box[1].stop + by[1]
+    )
 
 
 def cut(image: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
     """Return a box of an image, with zeros wherever it is beyond the edges."""
-    beyond = [(max(-part.start, 0), max(part.stop - length, 0)) for part, length in zip(box, image.shape, strict=True)]
+    beyond = [
+        (max(-part.start, 0), max(part.stop - length, 0))
+        for part, length in zip(box, image.shape, strict=True)
+    ]
     inside = image[*(slice(max(part.start, 0), part.stop) for part in box)]
     return np.pad(inside, beyond) if np.any(beyond) else inside
 
@@ -62,7 +68,9 @@ def bounds_of(box: Box) -> Bounds:
 
 def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
     """Cover the wanted points in a box with boxes that each hold at most ``waste`` others."""
-    counts = [np.add.reduce(wanted[box].view(np.uint8), axis, np.uint32) for axis in (1, 0)]  # in each row, and column
+    counts = [
+        np.add.reduce(wanted[box].view(np.uint8), axis, np.uint32) for axis in (1, 0)
+    ]  # in each row, and column
     rows, columns = (np.flatnonzero(count) for count in counts)
     if not len(rows):
         return []
@@ -79,10 +87,16 @@ def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
         axis, at = int(nx > ny), max(ny, nx) // 2
     cut = box[axis].start + at
     halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
-    return [one for half in halves for one in cover(wanted, (box[0], half) if axis else (half, box[1]), waste)]
+    return [
+        one
+        for half in halves
+        for one in cover(wanted, (box[0], half) if axis else (half, box[1]), waste)
+    ]
 
 
-def without_repeats(masks: np.ndarray, stride: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def without_repeats(
+    masks: np.ndarray, stride: int, reach: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Shrink (..., y, x) masks by dropping each row and column of points that sees, within reach, what the last does.
 
     Points are ``stride`` apart, from ``reach`` inside the edge. Returns the masks, and the row and the column of points

@@ -28,7 +28,9 @@ __all__ = ["completeness", "cutouts", "overview", "significance_map", "spectrum"
 _CROWDED = 300  # rows, from which circles are drawn thin
 _MOST_LABELS = 40
 _MOST_CUTOUTS = 7  # bands
-_LABEL_ROOM = np.array([0.045, 0.03])  # the width and height of a label, as shares of the map's longer side
+_LABEL_ROOM = np.array(
+    [0.045, 0.03]
+)  # the width and height of a label, as shares of the map's longer side
 
 
 def significance_map(
@@ -52,8 +54,14 @@ def significance_map(
     matplotlib.figure.Figure
     """
     if maps.significance.ndim != 2 and data is None:
-        raise ValueError("A HEALPix map can be drawn only with its frame and order. Give its cube as data.")
-    view = View(FlatGrid(maps.significance.shape, maps.wcs) if data is None else describe(as_cube(data)).grid)
+        raise ValueError(
+            "A HEALPix map can be drawn only with its frame and order. Give its cube as data."
+        )
+    view = View(
+        FlatGrid(maps.significance.shape, maps.wcs)
+        if data is None
+        else describe(as_cube(data)).grid
+    )
     ax = ax or sky_axes(new_figure(6.4, 5.4), view)
     image = view.image(maps.significance)
     draw_map(ax, view, image, "Significance (σ)", cmap="RdBu_r", vmin=-SATURATED, vmax=SATURATED)
@@ -101,16 +109,30 @@ def spectrum(source: Row, *, ax: Any = None) -> "Figure":
     ghz = np.atleast_1d(source.meta.get("frequencies_ghz", []))
     x = ghz if len(ghz) else np.arange(1, len(values) + 1)
     ax.axhline(0, color="0.7", linewidth=0.8)
-    ax.errorbar(x, values.value, errors.value, fmt="o", color="black", markersize=3.5, linewidth=1, capsize=2)
+    ax.errorbar(
+        x,
+        values.value,
+        errors.value,
+        fmt="o",
+        color="black",
+        markersize=3.5,
+        linewidth=1,
+        capsize=2,
+    )
     if np.isfinite(alpha := source.get("spectral_index", np.nan)):
         weights, fine = np.nan_to_num(x**alpha / errors.value**2), np.geomspace(x.min(), x.max())
         scale = weights @ np.nan_to_num(values.value) / (weights @ x**alpha)
         label = rf"$\alpha = {alpha:.2f} \pm {source['spectral_index_err']:.2f}$"
         ax.plot(fine, scale * fine**alpha, color=LINE, linewidth=1.2, label=label)
-        ax.legend(fontsize=8, handlelength=1.2, loc="upper center", edgecolor="none", borderaxespad=0.2)
+        ax.legend(
+            fontsize=8, handlelength=1.2, loc="upper center", edgecolor="none", borderaxespad=0.2
+        )
     # The noisiest bands may run off the axes; the useful ones set the scale.
     useful = errors.value <= 3 * np.nanmedian(errors.value)
-    low, high = min(0, (values - errors).value[useful].min()), max(0, (values + errors).value[useful].max())
+    low, high = (
+        min(0, (values - errors).value[useful].min()),
+        max(0, (values + errors).value[useful].max()),
+    )
     if len(ghz):
         ax.set_xscale("log")
         ax.minorticks_off()
@@ -118,7 +140,8 @@ def spectrum(source: Row, *, ax: Any = None) -> "Figure":
     ax.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
     unit_text = f" ({values.unit:unicode})" if values.unit != u.one else ""
     ax.set(
-        xlabel="Frequency (GHz)" if len(ghz) else "Band", ylim=(low - 0.15 * (high - low), high + 0.4 * (high - low))
+        xlabel="Frequency (GHz)" if len(ghz) else "Band",
+        ylim=(low - 0.15 * (high - low), high + 0.4 * (high - low)),
     )
     ax.set_ylabel(("Flux" if name.endswith("flux") else "Amplitude") + unit_text)
     return ax.get_figure(root=True)
@@ -142,7 +165,10 @@ def cutouts(data: MapsLike, sources: QTable, *, n_sources: int = 4, figure: Any 
     -------
     matplotlib.figure.Figure
     """
-    cube, shown = as_cube(data), sources[(np.asarray(sources["flags"]) & SourceFlags.NO_DATA) == 0][:n_sources]
+    cube, shown = (
+        as_cube(data),
+        sources[(np.asarray(sources["flags"]) & SourceFlags.NO_DATA) == 0][:n_sources],
+    )
     if not len(shown):
         raise ValueError("Cut-outs need at least one source on the maps.")
     bands = bands_of(sources, len(cube.data))
@@ -162,7 +188,9 @@ def cutouts(data: MapsLike, sources: QTable, *, n_sources: int = 4, figure: Any 
             spectrum(source, ax=row[-1])
             row[-1].tick_params(labelsize=8)
             row[-1].yaxis.label.set_size(8)
-            row[-1].set_xlabel(row[-1].get_xlabel() if source.index == len(shown) - 1 else "", fontsize=8)
+            row[-1].set_xlabel(
+                row[-1].get_xlabel() if source.index == len(shown) - 1 else "", fontsize=8
+            )
     return figure.get_figure(root=True)
 
 
@@ -188,7 +216,9 @@ def overview(data: MapsLike, maps: FilterMaps, sources: QTable | None) -> "Figur
     width = 1.1 * min(n_bands, _MOST_CUTOUTS) + (3.0 if n_bands > 1 else 0.6)
     figure = new_figure(6.6 + width, 5.4)
     left, right = np.ravel(np.array(figure.subfigures(1, 2, width_ratios=[6.6, width])))
-    significance_map(maps, sources, ax=sky_axes(left, View(describe(as_cube(data)).grid)), data=data)
+    significance_map(
+        maps, sources, ax=sky_axes(left, View(describe(as_cube(data)).grid)), data=data
+    )
     return cutouts(data, sources, figure=right)
 
 
@@ -210,13 +240,35 @@ def completeness(curve: QTable) -> "Figure":
     flux = u.Quantity(curve["flux"])
     unit = readable_unit(flux) if flux.unit == u.Jy else flux.unit
     x, scale = flux.to_value(unit), flux.unit.to(unit)
-    top.fill_between(x, curve["completeness_low"], curve["completeness_high"], color=LINE, alpha=0.25, linewidth=0)
+    top.fill_between(
+        x,
+        curve["completeness_low"],
+        curve["completeness_high"],
+        color=LINE,
+        alpha=0.25,
+        linewidth=0,
+    )
     top.plot(x, curve["completeness"], "o-", color=LINE, markersize=4)
     if (half := curve.meta.get("flux_at_50")) is not None:
-        top.axvline(half * scale, color="0.4", linestyle=":", label=f"50 % at {half * scale:.3g} {unit:unicode}")
+        top.axvline(
+            half * scale,
+            color="0.4",
+            linestyle=":",
+            label=f"50 % at {half * scale:.3g} {unit:unicode}",
+        )
         top.legend(frameon=False, loc="lower right")
     top.set(ylabel="Completeness", ylim=(-0.03, 1.03))
     bottom.axhline(0, color="0.7", linewidth=0.8)
-    bottom.errorbar(x, 100 * curve["flux_bias"], 100 * curve["flux_bias_err"], fmt="o", color="black", markersize=4)
-    bottom.set(ylabel="Flux bias (%)", xlabel="Injected flux" + (f" ({unit:unicode})" if unit != u.one else ""))
+    bottom.errorbar(
+        x,
+        100 * curve["flux_bias"],
+        100 * curve["flux_bias_err"],
+        fmt="o",
+        color="black",
+        markersize=4,
+    )
+    bottom.set(
+        ylabel="Flux bias (%)",
+        xlabel="Injected flux" + (f" ({unit:unicode})" if unit != u.one else ""),
+    )
     return figure

@@ -17,12 +17,16 @@ from .sources.table import bands_of
 
 _BRIGHT = 20.0  # the least significance of a source to use
 _MOST = 40  # sources; the brightest hold nearly all the weight
-_COMPACT = 1.12  # the most that a source may be wider than the narrowest, before it is taken as resolved
+_COMPACT = (
+    1.12  # the most that a source may be wider than the narrowest, before it is taken as resolved
+)
 _REACH = 4.0  # FWHMs out to which the PSF is measured: the third ring of an Airy pattern
 _FADE = 0.85  # of that radius, from which it is tapered to zero
 _MARGIN = 8  # pixels over which a spline forgets the edge of a cut-out
 _ROUNDS = 3  # of stacking, and fitting each source to the stack
-_DISQUALIFYING = SourceFlags.NEAR_EDGE | SourceFlags.MISSING_BAND | SourceFlags.NEGATIVE | SourceFlags.NO_DATA
+_DISQUALIFYING = (
+    SourceFlags.NEAR_EDGE | SourceFlags.MISSING_BAND | SourceFlags.NEGATIVE | SourceFlags.NO_DATA
+)
 
 
 def estimate_psf(data: MapsLike, sources: QTable | None) -> list[np.ndarray]:
@@ -45,16 +49,25 @@ def estimate_psf(data: MapsLike, sources: QTable | None) -> list[np.ndarray]:
     """
     cube = as_cube(data)
     if isinstance(cube, HealpixCube):
-        raise ValueError("estimate_psf needs flat maps. Project part of a HEALPix map first, with reproject.")
+        raise ValueError(
+            "estimate_psf needs flat maps. Project part of a HEALPix map first, with reproject."
+        )
     if sources is None or "fwhm_pixels" not in sources.meta:
-        raise ValueError("sources must be a finder's table for these maps, with at least one bright row.")
+        raise ValueError(
+            "sources must be a finder's table for these maps, with at least one bright row."
+        )
     fwhms, bands = np.atleast_1d(sources.meta["fwhm_pixels"]), bands_of(sources, len(cube.data))
     if len(fwhms) != len(bands):
-        raise ValueError(f"sources has {len(fwhms)} bands and the data have {len(bands)}. Give the same maps.")
+        raise ValueError(
+            f"sources has {len(fwhms)} bands and the data have {len(bands)}. Give the same maps."
+        )
     xy = resolve_positions(sources, cube)[0]
     stars = _choose(sources, xy, fwhms.max())
     strength = np.asarray(sources["significance"])
-    return [_stack(cube, band, xy, strength, stars, fwhm) for band, fwhm in zip(bands, fwhms, strict=True)]
+    return [
+        _stack(cube, band, xy, strength, stars, fwhm)
+        for band, fwhm in zip(bands, fwhms, strict=True)
+    ]
 
 
 def _choose(sources: QTable, xy: np.ndarray, fwhm: float) -> np.ndarray:
@@ -84,7 +97,10 @@ def _stack(
     dy, dx = np.mgrid[-half : half + 1, -half : half + 1]
     radius = np.hypot(dx, dy) / half
     outskirts = radius > _FADE
-    cutouts = [_Cutout(cube, band, xy[star], half, _others(xy, strength, star, fwhm), fwhm) for star in stars]
+    cutouts = [
+        _Cutout(cube, band, xy[star], half, _others(xy, strength, star, fwhm), fwhm)
+        for star in stars
+    ]
     psf = np.exp(-0.5 * (radius * half * FWHM_PER_SIGMA / fwhm) ** 2)
     for _ in range(_ROUNDS):
         total, weight = np.zeros(psf.shape), np.zeros(psf.shape)
@@ -94,7 +110,9 @@ def _stack(
             weight += valid * peak**2
         psf = total / np.maximum(weight, 1e-300)
         if not psf[half, half] > 0:
-            raise ValueError(f"The bright sources do not show in band {band}. Leave that band out with bands=.")
+            raise ValueError(
+                f"The bright sources do not show in band {band}. Leave that band out with bands=."
+            )
         psf /= psf[half, half]
     return psf * np.sin(np.pi / 2 * np.clip((1 - radius) / (1 - _FADE), 0, 1)) ** 2
 
@@ -109,12 +127,16 @@ def _others(xy: np.ndarray, strength: np.ndarray, star: int, fwhm: float) -> np.
 class _Cutout:
     """The pixels around one star, which can be resampled about its centre."""
 
-    def __init__(self, cube: BandCube, band: int, xy: np.ndarray, half: int, others: np.ndarray, fwhm: float) -> None:
+    def __init__(
+        self, cube: BandCube, band: int, xy: np.ndarray, half: int, others: np.ndarray, fwhm: float
+    ) -> None:
         self._half, corner = half, np.rint(xy).astype(int) - half - _MARGIN
         values = cut_out(cube, corner, 2 * (half + _MARGIN) + 1)[band]
         y, x = np.indices(values.shape)
         self._valid = np.isfinite(values)
-        nearest = ndimage.distance_transform_edt(~self._valid, return_distances=False, return_indices=True)
+        nearest = ndimage.distance_transform_edt(
+            ~self._valid, return_distances=False, return_indices=True
+        )
         self._spline = ndimage.spline_filter(np.nan_to_num(values[*nearest]), 5, mode="nearest")
         for other_x, other_y in others - corner:
             self._valid &= np.hypot(x - other_x, y - other_y) > 1.3 * fwhm

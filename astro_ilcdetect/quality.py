@@ -36,7 +36,9 @@ def _members(finder: Finder) -> list[SingleFinder]:
     if isinstance(finder, CombinedFinder):
         return list(finder.finders.values())
     if not isinstance(finder, SingleFinder):
-        raise TypeError(f"The first argument must be one of this package's finders, not {type(finder).__name__}.")
+        raise TypeError(
+            f"The first argument must be one of this package's finders, not {type(finder).__name__}."
+        )
     return [finder]
 
 
@@ -80,7 +82,11 @@ def completeness(
         less 1, for those recovered, and ``flux_bias_err``. ``meta["flux_at_50"]`` and ``meta["flux_at_90"]`` are
         where a smooth fit crosses 50 and 90 %, in the unit of ``flux``; each is absent if the fluxes do not span it.
     """
-    first, cube, rng = _members(finder)[0], as_cube(data, mask), np.random.default_rng(whole(seed, "seed", 0))
+    first, cube, rng = (
+        _members(finder)[0],
+        as_cube(data, mask),
+        np.random.default_rng(whole(seed, "seed", 0)),
+    )
     count, pipeline = whole(n_sources, "n_sources"), Pipeline(finder.settings, cube)
     if spectrum is None and first.spectrum is None and len(pipeline.cube.data) > 1:
         raise about(
@@ -93,13 +99,17 @@ def completeness(
     if own and pipeline.setup.spectra is not None:
         shape = pipeline.setup.spectra[0]
     else:
-        shape = np.ones(1) if spectrum is None else peak_values(check_spectrum(spectrum), pipeline.cube)
+        shape = (
+            np.ones(1) if spectrum is None else peak_values(check_spectrum(spectrum), pipeline.cube)
+        )
     # Sources go into the whole cube, with no flux in the bands that the finder leaves out.
     used, beams = (
         [band % len(cube.data) for band in first.bands or range(len(cube.data))],
         pipeline.description.known_beams(),
     )
-    cube = redescribed(cube, beams=tuple(beams[used.index(b) if b in used else 0] for b in range(len(cube.data))))
+    cube = redescribed(
+        cube, beams=tuple(beams[used.index(b) if b in used else 0] for b in range(len(cube.data)))
+    )
     everywhere = np.zeros(len(cube.data))
     everywhere[used] = shape
     existing = finder.catalog(cube)
@@ -114,34 +124,56 @@ def completeness(
             positions = places.draw(len(wanted) - done)
             true = levels[wanted[done : done + len(positions)]] * per_level
             found = finder.catalog(
-                paint(cube, Painted.points(positions, true[:, None] * everywhere), halo_width(pipeline.filters))
+                paint(
+                    cube,
+                    Painted.points(positions, true[:, None] * everywhere),
+                    halo_width(pipeline.filters),
+                )
             )
-            i, j, _ = neighbours(places.metric(positions), places.of(found), _MATCH * pipeline.filters.sigma)
+            i, j, _ = neighbours(
+                places.metric(positions), places.of(found), _MATCH * pipeline.filters.sigma
+            )
             ratios[done + i] = _amplitudes(found, shape, own and finder is first)[j] / true[i]
             done += len(positions)
             bar.update(len(positions))
-    return _summarise(levels, unit, [ratios[wanted == index] for index in range(len(levels))], existing.meta)
+    return _summarise(
+        levels, unit, [ratios[wanted == index] for index in range(len(levels))], existing.meta
+    )
 
 
 class _Places:
     """Draws positions where a source could be measured."""
 
     def __init__(self, pipeline: Pipeline, existing: QTable, rng: np.random.Generator) -> None:
-        self.pipeline, self.rng, self.spherical = pipeline, rng, isinstance(pipeline.cube, HealpixCube)
-        area = np.prod(pipeline.cube.data.shape[1:]) * getattr(pipeline.grid, "oversampling", 1) ** 2
+        self.pipeline, self.rng, self.spherical = (
+            pipeline,
+            rng,
+            isinstance(pipeline.cube, HealpixCube),
+        )
+        area = (
+            np.prod(pipeline.cube.data.shape[1:]) * getattr(pipeline.grid, "oversampling", 1) ** 2
+        )
         self.per_trial = int(np.clip(area / (_SPACING * pipeline.filters.sigma) ** 2, 1, 4000))
         if self.spherical:
-            pool = np.column_stack([rng.uniform(0, 360, 4000), np.degrees(np.arcsin(rng.uniform(-1, 1, 4000)))])
+            pool = np.column_stack(
+                [rng.uniform(0, 360, 4000), np.degrees(np.arcsin(rng.uniform(-1, 1, 4000)))]
+            )
         else:
             pool = rng.uniform(0, 1, (4000, 2)) * pipeline.cube.data.shape[:0:-1] - 0.5
         self.sample = pipeline.measure(pool, self._lonlat(pool))
         near = marked(
             len(pool),
-            neighbours(np.nan_to_num(self.metric(pool)), self.of(existing), 2 * _MATCH * pipeline.filters.sigma)[0],
+            neighbours(
+                np.nan_to_num(self.metric(pool)),
+                self.of(existing),
+                2 * _MATCH * pipeline.filters.sigma,
+            )[0],
         )
         self.pool = pool[(self.sample["n_bands"] > 0) & ~near]
         if not len(self.pool):
-            raise ValueError("The maps have no usable place to inject a source. Check the mask and the beam.")
+            raise ValueError(
+                "The maps have no usable place to inject a source. Check the mask and the beam."
+            )
 
     def _lonlat(self, positions: np.ndarray) -> np.ndarray:
         wcs = self.pipeline.cube.wcs
@@ -157,7 +189,9 @@ class _Places:
         """Return well-separated positions. Thinning by a random rank keeps them uniform."""
         picked = self.rng.permutation(self.pool)[: max(self.per_trial * len(self.pool) // 4000, 1)]
         rank = self.rng.random(len(picked))
-        return picked[~outranked(self.metric(picked), rank, _SPACING / 2 * self.pipeline.filters.sigma)][:most]
+        return picked[
+            ~outranked(self.metric(picked), rank, _SPACING / 2 * self.pipeline.filters.sigma)
+        ][:most]
 
 
 def _levels(
@@ -167,26 +201,39 @@ def _levels(
     jansky = pipeline.setup.jansky(pipeline.grid.jacobian)[0] * shape[0]
     if fluxes is None:
         good = sample[sample["n_bands"] > 0][:200]
-        if pipeline.setup.spectra is not None and np.array_equal(pipeline.setup.spectra, shape[None]):
+        if pipeline.setup.spectra is not None and np.array_equal(
+            pipeline.setup.spectra, shape[None]
+        ):
             error = np.median(good["a_error"])
         else:
             error = np.median(
                 1
                 / np.linalg.norm(
-                    whitened(np.broadcast_to(shape, good["amplitude"].shape), good["covariance"])[0], axis=1
+                    whitened(np.broadcast_to(shape, good["amplitude"].shape), good["covariance"])[
+                        0
+                    ],
+                    axis=1,
                 )
             )
         levels = threshold * error * np.geomspace(0.5, 2.5, 8)
-        return (levels * jansky, u.Jy, 1 / jansky) if jansky > 0 else (levels, pipeline.cube.unit, 1.0)
+        return (
+            (levels * jansky, u.Jy, 1 / jansky) if jansky > 0 else (levels, pipeline.cube.unit, 1.0)
+        )
     quantity = u.Quantity(fluxes, ndmin=1, dtype=float)
-    if quantity.ndim != 1 or not len(quantity) or not np.all((quantity.value > 0) & np.isfinite(quantity.value)):
+    if (
+        quantity.ndim != 1
+        or not len(quantity)
+        or not np.all((quantity.value > 0) & np.isfinite(quantity.value))
+    ):
         raise ValueError(f"fluxes must be a list of positive, finite values, not {fluxes!r}.")
     if quantity.unit == u.one:
         return quantity.value, pipeline.cube.unit, 1.0
     if pipeline.cube.unit is not None and quantity.unit.is_equivalent(pipeline.cube.unit):
         return quantity.value, quantity.unit, quantity.unit.to(pipeline.cube.unit)
     if not (quantity.unit.is_equivalent(u.Jy) and jansky > 0):
-        raise ValueError(f"fluxes in {quantity.unit} cannot be put in the data's unit. Give plain values of a.")
+        raise ValueError(
+            f"fluxes in {quantity.unit} cannot be put in the data's unit. Give plain values of a."
+        )
     return quantity.value, quantity.unit, quantity.unit.to(u.Jy) / jansky
 
 
@@ -195,19 +242,33 @@ def _amplitudes(table: QTable, shape: np.ndarray, own_spectrum: bool) -> np.ndar
     if own_spectrum:
         return np.asarray(table["a"])
     weights = np.nan_to_num(shape / np.asarray(table["band_amplitude_err"]) ** 2)
-    return np.sum(weights * np.nan_to_num(np.asarray(table["band_amplitude"])), axis=1) / (weights @ shape)
+    return np.sum(weights * np.nan_to_num(np.asarray(table["band_amplitude"])), axis=1) / (
+        weights @ shape
+    )
 
 
-def _summarise(levels: np.ndarray, unit: u.UnitBase | None, ratios: list[np.ndarray], meta: dict[str, Any]) -> QTable:
+def _summarise(
+    levels: np.ndarray, unit: u.UnitBase | None, ratios: list[np.ndarray], meta: dict[str, Any]
+) -> QTable:
     injected, kept = np.array([len(r) for r in ratios]), [r[np.isfinite(r)] for r in ratios]
     recovered = np.array([len(r) for r in kept])
     low, high = binom_conf_interval(recovered, injected, interval="wilson")
     table = QTable(
-        {"flux": levels if unit is None else levels * unit, "n_injected": injected, "n_recovered": recovered}
+        {
+            "flux": levels if unit is None else levels * unit,
+            "n_injected": injected,
+            "n_recovered": recovered,
+        }
     )
-    table["completeness"], table["completeness_low"], table["completeness_high"] = recovered / injected, low, high
+    table["completeness"], table["completeness_low"], table["completeness_high"] = (
+        recovered / injected,
+        low,
+        high,
+    )
     table["flux_bias"] = [r.mean() - 1 if len(r) else np.nan for r in kept]
-    table["flux_bias_err"] = [r.std(ddof=1) / np.sqrt(len(r)) if len(r) > 1 else np.nan for r in kept]
+    table["flux_bias_err"] = [
+        r.std(ddof=1) / np.sqrt(len(r)) if len(r) > 1 else np.nan for r in kept
+    ]
     table.meta = {key: value for key, value in meta.items() if key != "expected_false"}
     logs = np.log(levels)
 
@@ -218,7 +279,9 @@ def _summarise(levels: np.ndarray, unit: u.UnitBase | None, ratios: list[np.ndar
         return -float(np.sum(recovered * np.log(share) + (injected - recovered) * np.log1p(-share)))
 
     start = [logs[np.argmin(np.abs(recovered / injected - 0.5))], 1.5]
-    middle, steepness = optimize.minimize(cost, start, method="Nelder-Mead", bounds=[(None, None), (-2, 4)]).x
+    middle, steepness = optimize.minimize(
+        cost, start, method="Nelder-Mead", bounds=[(None, None), (-2, 4)]
+    ).x
     for percent in (50, 90):
         if table["completeness"].min() < percent / 100 < table["completeness"].max():
             offset = special.ndtri((percent / 100 - 0.002) / 0.978) / np.exp(steepness)
@@ -227,7 +290,11 @@ def _summarise(levels: np.ndarray, unit: u.UnitBase | None, ratios: list[np.ndar
 
 
 def purity(
-    finder: Finder, data: MapsLike, thresholds: ArrayLike | None = None, *, mask: ArrayLike | None = None
+    finder: Finder,
+    data: MapsLike,
+    thresholds: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
 ) -> QTable:
     """Estimate the share of rows that are real, from the rows that the inverted maps give.
 
@@ -253,16 +320,26 @@ def purity(
     """
     members, cube = _members(finder), as_cube(data, mask)
     if any(one.settings.is_signless for one in members):
-        raise ValueError("The NP finders report |a|, so inverted maps give the same rows. Use meta['expected_false'].")
+        raise ValueError(
+            "The NP finders report |a|, so inverted maps give the same rows. Use meta['expected_false']."
+        )
     least = min(one.threshold for one in members)
-    levels = least + 0.5 * np.arange(7) if thresholds is None else np.atleast_1d(np.asarray(thresholds, float))
+    levels = (
+        least + 0.5 * np.arange(7)
+        if thresholds is None
+        else np.atleast_1d(np.asarray(thresholds, float))
+    )
     if levels.ndim != 1 or not len(levels) or not np.all((levels > 0) & np.isfinite(levels)):
-        raise ValueError(f"thresholds must be a list of positive, finite numbers, not {thresholds!r}.")
+        raise ValueError(
+            f"thresholds must be a list of positive, finite numbers, not {thresholds!r}."
+        )
     finder = copy.deepcopy(finder)
     for one in _members(finder):
         one.threshold, one.n_brightest = float(levels.min()), None
     tables = finder.catalog(cube), finder.catalog(inverted(cube))
-    detected, false = (np.sum(np.asarray(table["significance"]) >= levels[:, None], axis=1) for table in tables)
+    detected, false = (
+        np.sum(np.asarray(table["significance"]) >= levels[:, None], axis=1) for table in tables
+    )
     # Given their sum, the inverted count is binomial.
     shares = binom_conf_interval(false, np.maximum(detected + false, 1), interval="wilson")
     with np.errstate(all="ignore"):

@@ -35,7 +35,9 @@ def flux_column(sources: Table | Row) -> str:
 def quoted_fluxes(sources: Table) -> tuple[np.ndarray, np.ndarray, str]:
     """Return (row, band) fluxes and errors in a readable unit, and its name."""
     name = flux_column(sources)
-    values, errors = (u.Quantity(sources[column]).reshape(len(sources), -1) for column in (name, f"{name}_err"))
+    values, errors = (
+        u.Quantity(sources[column]).reshape(len(sources), -1) for column in (name, f"{name}_err")
+    )
     if not name.endswith("flux"):
         return values.value, errors.value, str(sources.meta.get("data_unit", ""))
     unit = readable_unit(values)
@@ -45,14 +47,23 @@ def quoted_fluxes(sources: Table) -> tuple[np.ndarray, np.ndarray, str]:
 def as_text(sources: Table, plus_minus: str = "±") -> dict[str, list[str]]:
     """Return the columns that a reader wants first, by heading. The table has at least one row."""
     columns = {
-        "name": [" ".join(str(name).split()) for name in sources["name" if "name" in sources.colnames else "id"]]
+        "name": [
+            " ".join(str(name).split())
+            for name in sources["name" if "name" in sources.colnames else "id"]
+        ]
     }
     columns |= _positions(sources)
-    columns["S/N"] = [f"{value:.1f}" if np.isfinite(value) else "-" for value in sources["significance"].tolist()]
+    columns["S/N"] = [
+        f"{value:.1f}" if np.isfinite(value) else "-" for value in sources["significance"].tolist()
+    ]
     fluxes, errors, unit = quoted_fluxes(sources)
-    for band, flux, error in zip(band_names(sources, fluxes.shape[1]), fluxes.T, errors.T, strict=True):
+    for band, flux, error in zip(
+        band_names(sources, fluxes.shape[1]), fluxes.T, errors.T, strict=True
+    ):
         pairs = zip(flux.tolist(), error.tolist(), strict=True)
-        columns[f"{band} ({unit})" if unit else band] = [_with_error(*pair, plus_minus) for pair in pairs]
+        columns[f"{band} ({unit})" if unit else band] = [
+            _with_error(*pair, plus_minus) for pair in pairs
+        ]
     columns |= _sizes(sources)
     if "source_class" in sources.colnames:
         columns["class"] = sources["source_class"].tolist()
@@ -62,7 +73,9 @@ def as_text(sources: Table, plus_minus: str = "±") -> dict[str, list[str]]:
 
 def in_words(flags: int) -> str:
     """Spell out flags."""
-    words = ", ".join(str(flag.name) for flag in SourceFlags if flags & flag).lower().replace("_", " ")
+    words = (
+        ", ".join(str(flag.name) for flag in SourceFlags if flags & flag).lower().replace("_", " ")
+    )
     return words.replace("sz or cmb", "SZ or CMB")
 
 
@@ -103,7 +116,10 @@ def _sizes(sources: Table) -> dict[str, list[str]]:
     if unit != u.one and np.min(sources.meta.get("fwhm_arcsec", 0)) > 120:
         unit = u.arcmin
     pairs = zip(major.to_value(unit).tolist(), minor.to_value(unit).tolist(), strict=True)
-    texts = [f"{long:.3g} x {short:.3g}" if long > 0 else "point" if long == 0 else "-" for long, short in pairs]
+    texts = [
+        f"{long:.3g} x {short:.3g}" if long > 0 else "point" if long == 0 else "-"
+        for long, short in pairs
+    ]
     return {f"size ({str(unit) or 'pixels'})": texts}
 
 
@@ -118,5 +134,7 @@ def printed(sources: Table, most: int) -> str:
         laid_out.append([justify(cell, width) for cell in (heading, "-" * width, *cells)])
     lines = ["  ".join(cells).rstrip() for cells in zip(*laid_out, strict=True)]
     if len(sources) > most:
-        lines.append(f"These are the first {most} of {len(sources)} rows. Give -o FILE to keep them all.")
+        lines.append(
+            f"These are the first {most} of {len(sources)} rows. Give -o FILE to keep them all."
+        )
     return "\n".join(lines)

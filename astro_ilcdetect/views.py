@@ -17,7 +17,9 @@ from .physics.geometry import lonlat_in, to_lonlat, to_pixels
 
 _MOST_PIXELS = 1500  # along a side of the whole
 _SPHERE = 700, 1400  # the shape of a sphere's picture
-_SPHERE_PIXEL = np.degrees(4 * np.sqrt(2)) / (_SPHERE[1] - 4)  # degrees: the ellipse is 4 √2 radians wide
+_SPHERE_PIXEL = np.degrees(4 * np.sqrt(2)) / (
+    _SPHERE[1] - 4
+)  # degrees: the ellipse is 4 √2 radians wide
 _RINGS = 3.0  # FWHMs out to which a filter shows a source
 _STAMP_RADIUS = 2.2  # in FWHMs of the source as the widest beam sees it
 _MOST_STAMP_PIXELS = 16  # from the centre to the edge
@@ -54,7 +56,9 @@ class View:
         """Return the (x, y) at which rows are drawn."""
         if isinstance(self._grid, FlatGrid):
             return np.column_stack([sources["x_centroid"], sources["y_centroid"]])
-        return to_pixels(self.wcs, lonlat_in(self._grid.frame, sources["sky_centroid"]), np.zeros(2))
+        return to_pixels(
+            self.wcs, lonlat_in(self._grid.frame, sources["sky_centroid"]), np.zeros(2)
+        )
 
     def away_from(self, sources: Table, shape: tuple[int, ...]) -> np.ndarray:
         """Say which pixels of a picture of this ``shape`` lie beyond the sources and the filter's rings."""
@@ -88,11 +92,18 @@ def stamps_around(cubes: list[BandCube], sources: Table) -> list[np.ndarray]:
     grid = describe(cubes[0]).grid
     xy, lonlat = resolve_positions(sources, cubes[0])
     if isinstance(grid, HealpixGrid):
-        radii = _STAMP_RADIUS * _seen_widths(sources, np.max(sources.meta["fwhm_arcsec"]), 1.0) / 3600
+        radii = (
+            _STAMP_RADIUS * _seen_widths(sources, np.max(sources.meta["fwhm_arcsec"]), 1.0) / 3600
+        )
         pixels = np.array([_pixels_around(grid, *one) for one in zip(lonlat, radii, strict=True)])
-        values = np.array([[np.asarray(band, float)[pixels] for band in cube.data] for cube in cubes])
+        values = np.array(
+            [[np.asarray(band, float)[pixels] for band in cube.data] for cube in cubes]
+        )
         masks = np.array(
-            [np.broadcast_to(False if cube.mask is None else cube.mask, cube.data.shape) for cube in cubes]
+            [
+                np.broadcast_to(False if cube.mask is None else cube.mask, cube.data.shape)
+                for cube in cubes
+            ]
         )
         values[masks[..., pixels] | ~(np.abs(values) < SENTINEL)] = np.nan
         return list(np.moveaxis(values, 2, 0))
@@ -103,13 +114,21 @@ def stamps_around(cubes: list[BandCube], sources: Table) -> list[np.ndarray]:
     for centre, radius in zip(np.rint(xy).astype(int), radii, strict=True):
         step = int(np.ceil(radius / _MOST_STAMP_PIXELS))
         half = step * int(np.ceil(radius / step))
-        stamps.append(np.array([cut_out(cube, centre - half, 2 * half + 1)[:, ::step, ::step] for cube in cubes]))
+        stamps.append(
+            np.array(
+                [cut_out(cube, centre - half, 2 * half + 1)[:, ::step, ::step] for cube in cubes]
+            )
+        )
     return stamps
 
 
 def _seen_widths(sources: Table, beam: float, pixel: float) -> np.ndarray:
     """Return the FWHM of each source through a beam, in units of ``pixel`` arcseconds."""
-    own = np.asarray(sources["size_major"]) / pixel if "size_major" in sources.colnames else np.zeros(len(sources))
+    own = (
+        np.asarray(sources["size_major"]) / pixel
+        if "size_major" in sources.colnames
+        else np.zeros(len(sources))
+    )
     return np.hypot(beam, np.nan_to_num(own))
 
 

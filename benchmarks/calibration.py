@@ -45,23 +45,36 @@ def false_rows():
             ratio = sum(map(len, tables)) / sum(table.meta["expected_false"] for table in tables)
             most = max(np.sum(table["significance"] >= 5) for table in tables)
             rms = np.sqrt(np.nanmean(finder.filter(cubes[0]).significance ** 2))
-            print(f"{kind:13}{name:9} most at 5 sigma {most}, found/expected at 4 sigma {ratio:.2f}, map rms {rms:.3f}")
+            print(
+                f"{kind:13}{name:9} most at 5 sigma {most}, found/expected at 4 sigma {ratio:.2f}, map rms {rms:.3f}"
+            )
 
 
 def pulls():
     axis = np.linspace(40, SIZE - 40, 20)
-    places = np.reshape(np.meshgrid(axis, axis), (2, -1)).T + np.random.default_rng(FIRST_SEED).uniform(-8, 8, (400, 2))
+    places = np.reshape(np.meshgrid(axis, axis), (2, -1)).T + np.random.default_rng(
+        FIRST_SEED
+    ).uniform(-8, 8, (400, 2))
     across, down = np.exp(-0.5 * ((np.arange(SIZE) - places.T[..., None]) / SIGMA) ** 2)
     for kind, peak in (("white", 3.5), ("beam", 16.0)):
         cube = noise(kind, 1) + peak * SPECTRUM[:, None, None] * (down.T @ across)
         for name, finder in finders(5).items():
             table = finder(cube)
             table = table[KDTree(positions(table)).query(places)[1]]
-            pull = list(((positions(table) - places) / np.column_stack([table["x_err"], table["y_err"]])).T)
-            pull += list(((table["band_amplitude"] - peak * SPECTRUM) / table["band_amplitude_err"]).T)
+            pull = list(
+                ((positions(table) - places) / np.column_stack([table["x_err"], table["y_err"]])).T
+            )
+            pull += list(
+                ((table["band_amplitude"] - peak * SPECTRUM) / table["band_amplitude_err"]).T
+            )
             pull += [(table["a"] - peak) / table["a_err"]] if finder.spectrum is not None else []
-            mean, rms = np.abs(np.mean(pull, axis=1)).max(), np.sqrt(np.mean(np.square(pull), axis=1))
-            print(f"{kind:13}{name:9} pulls: largest mean {mean:.2f}, rms {rms.min():.2f} to {rms.max():.2f}")
+            mean, rms = (
+                np.abs(np.mean(pull, axis=1)).max(),
+                np.sqrt(np.mean(np.square(pull), axis=1)),
+            )
+            print(
+                f"{kind:13}{name:9} pulls: largest mean {mean:.2f}, rms {rms.min():.2f} to {rms.max():.2f}"
+            )
 
 
 def total_fluxes():
@@ -76,7 +89,9 @@ def total_fluxes():
         alone = KDTree(places).query(places, 2)[0][:, 1] > 5 * sources.meta["fwhm_pixels"][0]
         chosen = alone & (beams > 0) & (true[:, 0].value / (1 + beams**2) > 1e-4)
         ratios.append((rows["band_total_flux"] / true)[chosen].value)
-        within.append((abs(rows["band_total_flux"] - true) < 2 * rows["band_total_flux_err"])[chosen])
+        within.append(
+            (abs(rows["band_total_flux"] - true) < 2 * rows["band_total_flux_err"])[chosen]
+        )
         extended.append(rows["size_major"][(beams == 0) & (distance < 2)] > 0)
     report("resolved: median total flux over the truth", np.median(np.concatenate(ratios)))
     report("resolved: share within 2 sigma", np.concatenate(within).mean(), 0.9, most=False)
@@ -91,7 +106,9 @@ def deblended_fluxes():
         error = rows["band_flux"] - truth["band_total_flux"]
         rms = 1e3 * np.sqrt(np.nanmean(error.value**2, axis=0))
         within = np.mean(abs(error) < 2 * rows["band_flux_err"], axis=0)
-        print(f"deblend={deblend}: rms error at 500, 350, 250 um {rms.round(1)} mJy, within 2 sigma {within.round(2)}")
+        print(
+            f"deblend={deblend}: rms error at 500, 350, 250 um {rms.round(1)} mJy, within 2 sigma {within.round(2)}"
+        )
 
 
 if __name__ == "__main__":

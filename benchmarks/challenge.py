@@ -26,7 +26,9 @@ def pybdsf(path):
 
     beam = fits.getval(path, "BMAJ"), fits.getval(path, "BMIN"), 0.0
     sources = bdsf.process_image(path, beam=beam, thresh_pix=5.0, ncores=2, quiet=True).sources
-    return in_pixels(path, [one.posn_sky_centroid for one in sources]), np.array([one.total_flux for one in sources])
+    return in_pixels(path, [one.posn_sky_centroid for one in sources]), np.array(
+        [one.total_flux for one in sources]
+    )
 
 
 def aegean(path):
@@ -37,8 +39,12 @@ def aegean(path):
     plain = WCS(header).celestial.to_header()  # Aegean wants two axes, and the beam's angle
     plain.update(BMAJ=header["BMAJ"], BMIN=header["BMIN"], BPA=0.0, BUNIT="Jy/beam")
     fits.writeto(path, image.squeeze(), plain, overwrite=True)
-    sources = SourceFinder(log=logging.getLogger("Aegean")).find_sources_in_image(path, innerclip=5, cores=2)
-    return in_pixels(path, [(one.ra, one.dec) for one in sources]), np.array([one.int_flux for one in sources])
+    sources = SourceFinder(log=logging.getLogger("Aegean")).find_sources_in_image(
+        path, innerclip=5, cores=2
+    )
+    return in_pixels(path, [(one.ra, one.dec) for one in sources]), np.array(
+        [one.int_flux for one in sources]
+    )
 
 
 def in_pixels(path, lonlat):
@@ -57,13 +63,20 @@ def main():
             print(f"{name} is left out: pip install {package}")
             continue
         with tempfile.TemporaryDirectory() as scratch:  # the peers write beside the image
-            path, start = shutil.copyfile(folder / "image.fits", f"{scratch}/image.fits"), time.perf_counter()
+            path, start = (
+                shutil.copyfile(folder / "image.fits", f"{scratch}/image.fits"),
+                time.perf_counter(),
+            )
             xy, flux = find(path)
             times[name] = time.perf_counter() - start
         for score, value in yardstick("sdc1").score(folder, xy, flux).items():
             report(f"{name}: {score}", value)
     for name in list(times)[1:]:
-        report(f"our time over {name}'s", times["ours"] / times[name], 0.5 if name == "PyBDSF" else None)
+        report(
+            f"our time over {name}'s",
+            times["ours"] / times[name],
+            0.5 if name == "PyBDSF" else None,
+        )
 
 
 if __name__ == "__main__":

@@ -19,7 +19,9 @@ NULL = np.array([np.ones(7), np.linspace(-1, 2, 7) ** 3])
 def real_maps(name):
     """Return the folder of some real maps, or stop and say where they are looked for."""
     if not (SHARED / "data" / name).is_dir():
-        sys.exit(f"{SHARED / 'data' / name} is absent. Set ILCDETECT_SHARED to the folder that holds data/.")
+        sys.exit(
+            f"{SHARED / 'data' / name} is absent. Set ILCDETECT_SHARED to the folder that holds data/."
+        )
     return SHARED / "data" / name
 
 
@@ -61,5 +63,11 @@ def machine():
 
 def report(name, value, target=None, most=True):
     verdict = "" if target is None else f"  target {'<=' if most else '>='} {target:g}: "
-    verdict += "" if target is None else "met" if (value <= target if most else value >= target) else "MISSED"
+    verdict += (
+        ""
+        if target is None
+        else "met"
+        if (value <= target if most else value >= target)
+        else "MISSED"
+    )
     print(f"{name:58}{value:8.3f}{verdict}", flush=True)

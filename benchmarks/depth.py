@@ -20,17 +20,35 @@ def beside_the_multifilter(first):
     """Give the share of sources found at one false row for each sky."""
     cases = {
         "cirrus": ([ilc.simulate.cirrus_sky(first + seed) for seed in range(4)], (), 0.10),
-        "CMB and SZ": ([ilc.simulate.paper_sky(first + seed, scale=0.5) for seed in range(16)], (), -0.02),
-        "CMB and SZ, nulled": ([ilc.simulate.paper_sky(first + seed, scale=0.7) for seed in range(16)], NULL, -0.02),
+        "CMB and SZ": (
+            [ilc.simulate.paper_sky(first + seed, scale=0.5) for seed in range(16)],
+            (),
+            -0.02,
+        ),
+        "CMB and SZ, nulled": (
+            [ilc.simulate.paper_sky(first + seed, scale=0.7) for seed in range(16)],
+            NULL,
+            -0.02,
+        ),
     }
     for label, (skies, null, margin) in cases.items():
         column = "band_total_amplitude" if label == "cirrus" else "band_amplitude"
         spectra = [np.asarray(truth[column][0]) for _, truth in skies]
-        diffuse = [ilc.spectra.parse(name).evaluate(skies[0][0].frequencies, "dI/I") for name in null]
-        report(f"{label}: multifilter", peer := best_multifilter(skies, spectra, diffuse, sigma=3.0))
+        diffuse = [
+            ilc.spectra.parse(name).evaluate(skies[0][0].frequencies, "dI/I") for name in null
+        ]
+        report(
+            f"{label}: multifilter", peer := best_multifilter(skies, spectra, diffuse, sigma=3.0)
+        )
         for kind in (ilc.AdaptiveILCFinder, ilc.MMILCFinder if null else ilc.MILCFinder):
-            finders = (kind(2.5, spectrum=spectrum, **({"null": null} if null else {})) for spectrum in spectra)
-            lists = [ranked(finder.catalog(cube)) for finder, (cube, _) in zip(finders, skies, strict=True)]
+            finders = (
+                kind(2.5, spectrum=spectrum, **({"null": null} if null else {}))
+                for spectrum in spectra
+            )
+            lists = [
+                ranked(finder.catalog(cube))
+                for finder, (cube, _) in zip(finders, skies, strict=True)
+            ]
             target = peer + margin if kind is ilc.AdaptiveILCFinder else None
             report(f"{label}: {kind.__name__}", share_found(lists, skies), target, most=False)
 
@@ -39,21 +57,34 @@ def beside_the_limit(seed):
     """Give the median significance over that of the best linear filter, which is told the true covariance."""
     cube, truth = ilc.simulate.millimetre_sky(seed)
     best = np.asarray(truth["band_total_amplitude"][:, 0]) / truth.meta["least_error"]
-    for label, spectrum, target in (("spectrum known", "powerlaw:-0.6", 0.95), ("default", None, 0.93)):
+    for label, spectrum, target in (
+        ("spectrum known", "powerlaw:-0.6", 0.95),
+        ("default", None, 0.93),
+    ):
         sources = ilc.AdaptiveILCFinder(spectrum=spectrum)(cube)
         nearest = KDTree(positions(sources)).query(positions(truth))[1]
         ratios = (sources["significance"][nearest] / best)[best > 8]
         report(f"millimetre, {label}: over the limit", np.median(ratios), target, most=False)
-        report(f"millimetre, {label}: false rows", np.sum(KDTree(positions(truth)).query(positions(sources))[0] > 3), 3)
+        report(
+            f"millimetre, {label}: false rows",
+            np.sum(KDTree(positions(truth)).query(positions(sources))[0] > 3),
+            3,
+        )
 
 
 def wmap():
     folder = real_maps("wmap")
     files = [folder / f"allsky_{band}.fits" for band in ("K", "Ka", "Q", "V", "W")]
-    cube = ilc.read_bands(files, frequencies=[22.8, 33, 40.7, 60.8, 93.5] * u.GHz, fwhm=1.05 * u.deg, frame="galactic")
+    cube = ilc.read_bands(
+        files, frequencies=[22.8, 33, 40.7, 60.8, 93.5] * u.GHz, fwhm=1.05 * u.deg, frame="galactic"
+    )
     found = ilc.AdaptiveILCFinder(3.5, spectrum="powerlaw:0")(cube)["sky_centroid"]
-    known = vstack([Table.read(folder / name) for name in ("wmap9_north.ecsv", "pccs2_30ghz_north.ecsv")])
-    distance = found[found.b.deg > 30].match_to_catalog_sky(SkyCoord(known["glon"], known["glat"], frame="galactic"))[1]
+    known = vstack(
+        [Table.read(folder / name) for name in ("wmap9_north.ecsv", "pccs2_30ghz_north.ecsv")]
+    )
+    distance = found[found.b.deg > 30].match_to_catalog_sky(
+        SkyCoord(known["glon"], known["glat"], frame="galactic")
+    )[1]
     confirmed = np.flatnonzero(distance.deg >= 0.5)[5] - 5
     report("WMAP: confirmed rows before the sixth unconfirmed", confirmed, 144, most=False)
 
@@ -64,10 +95,19 @@ def herschel(seed, trials=15):
     field, default = yardstick("herschel"), ilc.AdaptiveILCFinder()
     for redshift in (0.5, 1.5, 3):
         runs = {band: (default, (band,)) for band in field.SPIRE}
-        runs["default, 3 bands"], runs["default, 5 bands"] = (default, field.SPIRE), (default, tuple(field.STEMS))
-        runs["true spectrum, 3 bands"] = ilc.AdaptiveILCFinder(spectrum=f"greybody:32,1.6,{redshift}"), field.SPIRE
+        runs["default, 3 bands"], runs["default, 5 bands"] = (
+            (default, field.SPIRE),
+            (default, tuple(field.STEMS)),
+        )
+        runs["true spectrum, 3 bands"] = (
+            ilc.AdaptiveILCFinder(spectrum=f"greybody:32,1.6,{redshift}"),
+            field.SPIRE,
+        )
         shares = field.share_found(runs, redshift, seed, trials)
-        report(f"z = {redshift}: best single band", single := max(shares.pop(band) for band in field.SPIRE))
+        report(
+            f"z = {redshift}: best single band",
+            single := max(shares.pop(band) for band in field.SPIRE),
+        )
         for name, share in shares.items():
             report(f"z = {redshift}: {name}", share, single - 0.05, most=False)
 
@@ -76,7 +116,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="the first sky's seed")
     parser.add_argument("--wmap", action="store_true", help="measure the real WMAP sky instead")
-    parser.add_argument("--herschel", action="store_true", help="measure the real Herschel field instead")
+    parser.add_argument(
+        "--herschel", action="store_true", help="measure the real Herschel field instead"
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     if arguments.wmap:

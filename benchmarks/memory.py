@@ -26,7 +26,9 @@ def write_sphere(folder, nside):
     rng = np.random.default_rng(0)
     for ghz, arcmin in ((100, 9.7), (143, 7.3), (217, 5.0)):
         values = 1e-4 * rng.standard_normal((12 * nside**2 // 1024, 1024), np.float32)
-        table = fits.BinTableHDU.from_columns([fits.Column("I_STOKES", "1024E", "K_CMB", array=values)])
+        table = fits.BinTableHDU.from_columns(
+            [fits.Column("I_STOKES", "1024E", "K_CMB", array=values)]
+        )
         table.header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", COORDSYS="G", NSIDE=nside)
         table.header.update(FREQ=ghz * 1e9, BMAJ=arcmin / 60 * 2048 / nside)
         table.writeto(f"{folder}/{ghz}.fits")
@@ -48,17 +50,28 @@ def main():
     arguments, extra = parser.parse_known_args()
     if folder := arguments.write:
         return (
-            write_sphere(folder, arguments.nside) if arguments.nside else write_cube(f"{folder}/c.fits", arguments.size)
+            write_sphere(folder, arguments.nside)
+            if arguments.nside
+            else write_cube(f"{folder}/c.fits", arguments.size)
         )
     with tempfile.TemporaryDirectory() as folder:
         # A child starts from its parent's peak, so the maps are made in a process of their own.
         peak_gigabytes(*sys.argv, "--write", folder)
         files = sorted(Path(folder).iterdir())
         report("the maps, in GB", sum(path.stat().st_size for path in files) / 1e9)
-        report("importing photutils and numba, peak GB", peak_gigabytes("-c", "import photutils.detection, numba"))
-        options = [] if arguments.nside else ["--fwhm", str(FWHM), "--spectrum", ",".join(map(str, SPECTRUM))]
+        report(
+            "importing photutils and numba, peak GB",
+            peak_gigabytes("-c", "import photutils.detection, numba"),
+        )
+        options = (
+            []
+            if arguments.nside
+            else ["--fwhm", str(FWHM), "--spectrum", ",".join(map(str, SPECTRUM))]
+        )
         start = time.perf_counter()
-        peak = peak_gigabytes("-m", "astro_ilcdetect", "detect", *files, "-o", f"{folder}/rows.fits", *options, *extra)
+        peak = peak_gigabytes(
+            "-m", "astro_ilcdetect", "detect", *files, "-o", f"{folder}/rows.fits", *options, *extra
+        )
         report("ilcdetect detect, peak GB", peak, 3 if arguments.nside else 1.5)
         return report("ilcdetect detect, in seconds", time.perf_counter() - start)
 

@@ -15,7 +15,9 @@ PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 def amplitude(image, sigma=3.0, window=None):
-    return ilc.MILCFinder(fwhm=sigma * PER_SIGMA, spectrum=[1], window=window).filter(image).amplitude
+    return (
+        ilc.MILCFinder(fwhm=sigma * PER_SIGMA, spectrum=[1], window=window).filter(image).amplitude
+    )
 
 
 def spot(size, x, y, sigma):
@@ -30,17 +32,31 @@ def window_size(folder):
     figure = Figure(figsize=(12, 3.4), layout="constrained")
     first, *others = figure.subplots(1, 4)
     first.plot(np.array(windows) // 2, [values.std() for values in maps.values()], "o-")
-    first.set(xlabel="Half-width of the window (pixels)", ylabel=r"$\sigma_a / \sigma_n$", yscale="log")
-    print("sigma_a by window:", ", ".join(f"{window}: {values.std():.3f}" for window, values in maps.items()))
+    first.set(
+        xlabel="Half-width of the window (pixels)", ylabel=r"$\sigma_a / \sigma_n$", yscale="log"
+    )
+    print(
+        "sigma_a by window:",
+        ", ".join(f"{window}: {values.std():.3f}" for window, values in maps.items()),
+    )
     rates = np.geomspace(1e-3, 0.9, 40)
     for ax, peak in zip(others, (0.25, 0.5, 1.0), strict=True):
         for window in (13, 19, 31):
             values = maps[window][::3, ::3].ravel()
-            found = np.array([np.mean(values + peak > cut) for cut in np.quantile(values, 1 - rates)])
+            found = np.array(
+                [np.mean(values + peak > cut) for cut in np.quantile(values, 1 - rates)]
+            )
             (line,) = ax.semilogx(rates, found, label=f"{window} pixels")
-            ax.plot(rates, stats.norm.sf(stats.norm.isf(rates) - peak / values.std()), ":", color=line.get_color())
+            ax.plot(
+                rates,
+                stats.norm.sf(stats.norm.isf(rates) - peak / values.std()),
+                ":",
+                color=line.get_color(),
+            )
             print(f"a = {peak} sigma_n, window {window}: P_D = {found[0]:.3f} at P_FA = 0.001")
-        ax.set(xlabel=r"$P_{FA}$", ylabel=r"$P_D$", title=rf"$a = {peak}\,\sigma_n$ (dotted: theory)")
+        ax.set(
+            xlabel=r"$P_{FA}$", ylabel=r"$P_D$", title=rf"$a = {peak}\,\sigma_n$ (dotted: theory)"
+        )
     others[0].legend()
     figure.savefig(folder / "window.png", dpi=130)
 
@@ -49,17 +65,25 @@ def section_4(folder):
     figure = Figure(figsize=(21, 9), layout="constrained")
     for row, case in enumerate(("falling", "background")):
         skies = [ilc.simulate.paper_sky(seed, case) for seed in range(6)]
-        for column, kind in enumerate((ilc.MILCFinder, ilc.MMILCFinder, ilc.NPMILCFinder, ilc.NPMMILCFinder)):
+        for column, kind in enumerate(
+            (ilc.MILCFinder, ilc.MMILCFinder, ilc.NPMILCFinder, ilc.NPMMILCFinder)
+        ):
             found = others = 0
             for cube, truth in skies:
                 known = {"spectrum": truth["band_amplitude"][0]} if column < 2 else {}
                 finder = kind(3.5 if kind is ilc.NPMMILCFinder else 4, noise="white", **known)
                 if (table := finder(cube)) is not None:
-                    rows, true = (np.column_stack([t["x_centroid"], t["y_centroid"]]) for t in (table, truth))
+                    rows, true = (
+                        np.column_stack([t["x_centroid"], t["y_centroid"]]) for t in (table, truth)
+                    )
                     real = np.sum(KDTree(rows).query(true)[0] < 4)
                     found, others = found + real, others + len(table) - real
-            print(f"{case:11}{kind.__name__:14} found {found / 6:4.1f} of 20, other rows {others / 6:.1f}")
-            ax = figure.add_subplot(2, 4, 4 * row + column + 1, projection=cube.wcs, title=f"{kind.__name__}, {case}")
+            print(
+                f"{case:11}{kind.__name__:14} found {found / 6:4.1f} of 20, other rows {others / 6:.1f}"
+            )
+            ax = figure.add_subplot(
+                2, 4, 4 * row + column + 1, projection=cube.wcs, title=f"{kind.__name__}, {case}"
+            )
             ilc.plot.significance_map(finder.filter(cube), table, ax=ax)
             ax.plot(truth["x_centroid"], truth["y_centroid"], "k+", markersize=4)
     figure.savefig(folder / "section_4.png", dpi=80)
@@ -77,7 +101,9 @@ def appendix(folder):
     }
     rng, figure = np.random.default_rng(0), Figure(figsize=(13, 8), layout="constrained")
     noise, wide = 0.5 * rng.normal(size=(121, 121)), 0.5 * rng.normal(size=(1000, 1000))
-    for axes, (name, (model, assumed, right)) in zip(figure.subplots(3, 5).T, cases.items(), strict=True):
+    for axes, (name, (model, assumed, right)) in zip(
+        figure.subplots(3, 5).T, cases.items(), strict=True
+    ):
         images = model + noise, amplitude(model + noise, assumed), amplitude(model + noise, right)
         for ax, image, label in zip(axes, images, (name, "PSF assumed", "right PSF"), strict=True):
             ax.imshow(image[15:-15, 15:-15], origin="lower")
@@ -90,7 +116,10 @@ def appendix(folder):
         rows = (
             []
             if table is None
-            else [(round(float(row["a"]), 2), ilc.SourceFlags(int(row["flags"])).name) for row in table]
+            else [
+                (round(float(row["a"]), 2), ilc.SourceFlags(int(row["flags"])).name)
+                for row in table
+            ]
         )
         print(f"{name:24} S/N {used:.1f}, with the right PSF {best:.1f}; rows (a, flags): {rows}")
     figure.savefig(folder / "appendix.png", dpi=100)

@@ -60,7 +60,9 @@ def share_found(lists, skies):
     """Return the share of the sources above the threshold that lets through one false row for each sky."""
     heights = {True: [], False: []}
     for rows, (cube, truth) in zip(lists, skies, strict=True):
-        rows = rows[np.all((rows[:, :2] >= EDGE) & (rows[:, :2] < cube.data.shape[1] - EDGE), axis=1)]
+        rows = rows[
+            np.all((rows[:, :2] >= EDGE) & (rows[:, :2] < cube.data.shape[1] - EDGE), axis=1)
+        ]
         for real, height in zip(is_real(rows, positions(truth)), rows[:, 2], strict=True):
             heights[real].append(height)
     threshold = next(iter(sorted(heights[False], reverse=True)[len(skies) :]), -np.inf)
@@ -71,7 +73,10 @@ def best_multifilter(skies, spectra, nulls, sigma):
     """Return `share_found` for the best of six settings."""
     shares = []
     for n_rings in (10, 20, 40):
-        images = [multifilter(sky[0].data, one, nulls, sigma, n_rings) for sky, one in zip(skies, spectra, strict=True)]
+        images = [
+            multifilter(sky[0].data, one, nulls, sigma, n_rings)
+            for sky, one in zip(skies, spectra, strict=True)
+        ]
         for chosen in (images, map(over_local_noise, images)):
             shares.append(share_found([summits(image) for image in chosen], skies))
     return max(shares)

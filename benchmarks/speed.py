@@ -34,9 +34,15 @@ def tilted(x, y):
 
 
 def pixell_filter(cube):
-    shape, wcs = enmap.geometry(pos=(0, 0), shape=cube.shape[1:], res=0.1 * utils.arcmin, proj="tan")
-    beam = np.tile(np.exp(-0.5 * (enmap.modlmap(shape, wcs) * SIGMA * 0.1 * utils.arcmin) ** 2), (7, 1, 1))
-    model = analysis.NmatConstcov(enmap.enmap(np.eye(7)[:, :, None, None] * np.ones(shape), wcs), 1.0)
+    shape, wcs = enmap.geometry(
+        pos=(0, 0), shape=cube.shape[1:], res=0.1 * utils.arcmin, proj="tan"
+    )
+    beam = np.tile(
+        np.exp(-0.5 * (enmap.modlmap(shape, wcs) * SIGMA * 0.1 * utils.arcmin) ** 2), (7, 1, 1)
+    )
+    model = analysis.NmatConstcov(
+        enmap.enmap(np.eye(7)[:, :, None, None] * np.ones(shape), wcs), 1.0
+    )
     return lambda: model.matched_filter(enmap.enmap(cube, wcs), enmap.enmap(beam, wcs))
 
 
@@ -51,17 +57,27 @@ def beside_dao(cube):
     report("one FFT of every band", time_ratio(lambda: fft.rfft2(cube, workers=-1), dao))
     report("pixell's multifilter, maps only", time_ratio(pixell_filter(cube), dao, 1))
     report("MILC, maps only", time_ratio(partial(finders()["MILC"].filter, cube), dao), 1)
-    stretched, image = field(2048, 500, psf=tilted)[0].astype(float), tilted(*np.mgrid[-20:21, -20:21])
+    stretched, image = (
+        field(2048, 500, psf=tilted)[0].astype(float),
+        tilted(*np.mgrid[-20:21, -20:21]),
+    )
     cases = {
         "": (cube, {}, 1),
-        ", a third NaN": (np.where(np.hypot(*np.indices(cube.shape[1:]) - 1024) > 943, np.nan, cube), {}, 2),
+        ", a third NaN": (
+            np.where(np.hypot(*np.indices(cube.shape[1:]) - 1024) > 943, np.nan, cube),
+            {},
+            2,
+        ),
         ", tilted image PSF": (stretched, {"psf": image}, 2),
     }
     for case, (data, options, allowance) in cases.items():
         for name, finder in finders(**options).items():
             report(name + case, time_ratio(partial(finder, data), dao), allowance * TARGETS[name])
     narrow = ilc.AdaptiveILCFinder(fwhm=3, spectrum=SPECTRUM)
-    report("Adaptive, FWHM 3 px", time_ratio(partial(narrow, cube), partial(DAOStarFinder(1.5, 3), cube[0]), 1))
+    report(
+        "Adaptive, FWHM 3 px",
+        time_ratio(partial(narrow, cube), partial(DAOStarFinder(1.5, 3), cube[0]), 1),
+    )
 
 
 def scaling(cube):
@@ -73,7 +89,12 @@ def scaling(cube):
         base, used = partial(two, cube), time.process_time()
         wall = seconds(partial(one, cube))
         report(f"{name}, cores used by workers=1", (time.process_time() - used) / wall, 1.05)
-        report(f"{name}, speed-up on two threads", time_ratio(partial(one, cube), base, 9), 1.7, most=False)
+        report(
+            f"{name}, speed-up on two threads",
+            time_ratio(partial(one, cube), base, 9),
+            1.7,
+            most=False,
+        )
         for label, size, count in (("pixels", 6476, 500), ("sources", 2048, 5000)):
             larger = partial(two, field(size, count)[0].astype(float))
             report(f"{name}, cost of ten times the {label}", time_ratio(larger, base, 3), 11)

@@ -19,14 +19,22 @@ import astro_ilcdetect as ilc
 def millimetre_cube(size):
     """Return the sky with its beams in pixels. With its WCS, a wide field would be cut into zones, each with a halo."""
     cube = ilc.simulate.millimetre_sky(size=size)[0]
-    return ilc.BandCube(cube.data.astype(np.float32), unit="uK_CMB", frequencies=cube.frequencies, fwhm=[4.1, 2.8, 2.0])
+    return ilc.BandCube(
+        cube.data.astype(np.float32),
+        unit="uK_CMB",
+        frequencies=cube.frequencies,
+        fwhm=[4.1, 2.8, 2.0],
+    )
 
 
 def millimetre():
     cube = millimetre_cube(2048)
     dao = partial(DAOStarFinder(120.0, 4.1), cube.data[0])  # 5 times the white noise
     known = partial(ilc.AdaptiveILCFinder, spectrum="powerlaw:-0.6")
-    finders = {"adaptive, spectrum known": (known(), 2), "adaptive, default": (ilc.AdaptiveILCFinder(), 3)}
+    finders = {
+        "adaptive, spectrum known": (known(), 2),
+        "adaptive, default": (ilc.AdaptiveILCFinder(), 3),
+    }
     finders["MILC"] = ilc.MILCFinder(spectrum="powerlaw:-0.6"), 3
     for name, (finder, target) in finders.items():
         report(f"millimetre, {name}", time_ratio(partial(finder, cube), dao), target)
@@ -53,7 +61,11 @@ def deblending():
 
     small, large = measuring(256), measuring(810)
     small()
-    report("deblending, cost of ten times the pixels and positions", seconds(large) / seconds(small), 11)
+    report(
+        "deblending, cost of ten times the pixels and positions",
+        seconds(large) / seconds(small),
+        11,
+    )
 
 
 def sphere(nside=512):
@@ -64,7 +76,11 @@ def sphere(nside=512):
     spherical = ilc.HealpixCube(values, frame="galactic", order="ring", fwhm=fwhm * pixel, **bands)
     flat = ilc.BandCube(values[:, : side**2].reshape(3, side, side), fwhm=fwhm, **bands)
     search = ilc.AdaptiveILCFinder().catalog
-    report("HEALPix, over a flat map", time_ratio(partial(search, spherical), partial(search, flat), 2), 3)
+    report(
+        "HEALPix, over a flat map",
+        time_ratio(partial(search, spherical), partial(search, flat), 2),
+        3,
+    )
 
 
 def first_run():
@@ -72,7 +88,9 @@ def first_run():
         command = [sys.executable, "-m", "astro_ilcdetect", "demo", f"{folder}/demo", "--overwrite"]
         environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/kernels"}
         demo = partial(subprocess.run, command, check=True, capture_output=True, env=environment)
-        report("the demo with nothing compiled, over the demo again", seconds(demo) / seconds(demo), 6)
+        report(
+            "the demo with nothing compiled, over the demo again", seconds(demo) / seconds(demo), 6
+        )
 
 
 if __name__ == "__main__":

@@ -74,7 +74,11 @@ def on_maps():
         lambda: correlate.correlate(MAPS[0], terms, (12, 12), inner),
         lambda: filter_in_loops(MAPS[0], taps),
     )
-    yield "smoothing", lambda: correlate.blur(MAPS[0], taps, taps), lambda: filter_in_loops(MAPS[0], taps)
+    yield (
+        "smoothing",
+        lambda: correlate.blur(MAPS[0], taps, taps),
+        lambda: filter_in_loops(MAPS[0], taps),
+    )
 
     down, across, out = stretch(0), stretch(1).T, np.empty(SHAPE)
     yield (
@@ -91,7 +95,10 @@ def on_maps():
     yield (
         "sums over cells",
         lambda: cells.sum_cells(MAPS[0], bounds_of(WHOLE), PER_CELL),
-        lambda: MAPS[0].reshape(CELLS[0], PER_CELL, -1).sum(axis=1).reshape(*CELLS, -1) @ np.ones(PER_CELL),
+        lambda: (
+            MAPS[0].reshape(CELLS[0], PER_CELL, -1).sum(axis=1).reshape(*CELLS, -1)
+            @ np.ones(PER_CELL)
+        ),
     )
     every, packed = np.ones(CELLS, bool), np.empty((symmetric.pair(CHANNELS, 0), *CELLS))
     ones = np.ones(SHAPE)
@@ -101,7 +108,11 @@ def on_maps():
         lambda: (lambda each: each @ each.swapaxes(2, 3))(points()),
     )
     matrices, factored = symmetric.unpack(np.moveaxis(packed, 0, -1)), symmetric.cholesky(packed)
-    yield "Cholesky factors", lambda: symmetric.cholesky(packed), lambda: np.linalg.cholesky(matrices)
+    yield (
+        "Cholesky factors",
+        lambda: symmetric.cholesky(packed),
+        lambda: np.linalg.cholesky(matrices),
+    )
     whiteners = np.linalg.inv(np.linalg.cholesky(matrices))
     yield (
         "the free statistic",
@@ -110,7 +121,9 @@ def on_maps():
     )
     yield (
         "power near peaks",
-        lambda: noise_sums.CellPower(MAPS[0], ones, None, ones, WEIGHTS[0], 2, in_turn).faded(WEIGHTS[0], (3.0, 3.8)),
+        lambda: noise_sums.CellPower(MAPS[0], ones, None, ones, WEIGHTS[0], 2, in_turn).faded(
+            WEIGHTS[0], (3.0, 3.8)
+        ),
         lambda: ndimage.maximum_filter((MAPS[0] / ones) ** 2, 5),
     )
 
@@ -129,7 +142,12 @@ def sum_windows_in_loops(image, profiles, sums):
     for left in range(400):
         sums[:] = 0.0
         for y in range(side):
-            row, first, second, third = image[y, left:], profiles[y, 0], profiles[y, 1], profiles[y, 2]
+            row, first, second, third = (
+                image[y, left:],
+                profiles[y, 0],
+                profiles[y, 1],
+                profiles[y, 2],
+            )
             for x in range(side):
                 sums[0, x] += first * row[x]
                 sums[1, x] += second * row[x]
@@ -139,29 +157,58 @@ def sum_windows_in_loops(image, profiles, sums):
 def on_sources():
     """Yield the same for the work on each source."""
     arguments = MAPS[0], RNG.normal(size=(29, 4)), np.empty((3, 48))
-    yield "the fit of points", lambda: sum_windows(*arguments), lambda: sum_windows_in_loops(*arguments)
+    yield (
+        "the fit of points",
+        lambda: sum_windows(*arguments),
+        lambda: sum_windows_in_loops(*arguments),
+    )
 
-    filters, out = design.adaptive_filters((GaussianBeam(2.0, 2.0),), USUAL_SCALES), np.zeros((2, *SHAPE))
+    filters, out = (
+        design.adaptive_filters((GaussianBeam(2.0, 2.0),), USUAL_SCALES),
+        np.zeros((2, *SHAPE)),
+    )
     yx, reach = RNG.uniform(40, 160, (100, 2)), filters.footprint
-    source = filters.psf_tables[0], filters.terms[0], np.arange(1), yx, np.ones((len(yx), 1)), 1, bounds_of(WHOLE)
+    source = (
+        filters.psf_tables[0],
+        filters.terms[0],
+        np.arange(1),
+        yx,
+        np.ones((len(yx), 1)),
+        1,
+        bounds_of(WHOLE),
+    )
 
     def add_on_whole_pixels():  # which is less than the kernel does
         for y, x in yx.astype(int).tolist():
-            out[:, y - reach : y + reach + 1, x - reach : x + reach + 1] += 2.0 * filters.point_responses[0]
+            out[:, y - reach : y + reach + 1, x - reach : x + reach + 1] += (
+                2.0 * filters.point_responses[0]
+            )
 
-    yield "adding sources to channels", lambda: channels.add_filtered(out, *source), add_on_whole_pixels
+    yield (
+        "adding sources to channels",
+        lambda: channels.add_filtered(out, *source),
+        add_on_whole_pixels,
+    )
 
     cycles = np.reshape(np.meshgrid(np.arange(-12, 12), np.arange(12)), (2, -1))
     noise = np.multiply.outer(np.eye(3), np.ones(cycles.shape[1]))
-    modes, data = shape_model.Modes.of(40, cycles, noise + 0j, noise), RNG.normal(size=(2, 3, cycles.shape[1]))
+    modes, data = (
+        shape_model.Modes.of(40, cycles, noise + 0j, noise),
+        RNG.normal(size=(2, 3, cycles.shape[1])),
+    )
     parameters = np.array([[0, 0, 1, 0, 1, 5, 4, 3], [3, 2, 1, 0, 1, 2, 2, 2]], float)
 
     def with_a_jacobian():
         exponents = (parameters[:, :5] * [-1j, -1j, 1, 1, 1]) @ modes.levers
         by_flux = np.exp(exponents)[:, None, None] * noise
         whole = np.einsum("cp,cpwm->cwm", parameters[:, 5:], by_flux)
-        jacobian = np.concatenate([whole[:, None] * modes.levers[:, None], by_flux], axis=1).reshape(16, 3, -1)
-        rows, noisy = jacobian.reshape(16, -1).view(float), np.einsum("wvm,avm->awm", noise, jacobian, order="C")
+        jacobian = np.concatenate(
+            [whole[:, None] * modes.levers[:, None], by_flux], axis=1
+        ).reshape(16, 3, -1)
+        rows, noisy = (
+            jacobian.reshape(16, -1).view(float),
+            np.einsum("wvm,avm->awm", noise, jacobian, order="C"),
+        )
         return rows @ rows.T, noisy.reshape(16, -1).view(float) @ rows.T
 
     model = np.array([[0, 0, 2]]), parameters, np.arange(16).reshape(2, 8), modes.levers[None]
@@ -177,7 +224,12 @@ def on_pixels():
     """Yield the same for the paper's maps, and for HEALPix."""
     scale = design.paper_filters(GaussianBeam(4.0, 4.0), 3, (13, 13), 2).scales[0][0]
     planes, box = np.concatenate([MAPS[:3], np.ones((1, *SHAPE))]), (slice(0, 192), slice(0, 176))
-    outputs = np.empty((192, 176)), np.empty((192, 176)), np.empty((3, 192, 176)), np.empty((3, 192, 176))
+    outputs = (
+        np.empty((192, 176)),
+        np.empty((192, 176)),
+        np.empty((3, 192, 176)),
+        np.empty((3, 192, 176)),
+    )
     basis, window, tile = (
         make_basis(np.ones((1, 3)), np.empty((0, 3))),
         paper_window.make_window(scale),
@@ -186,7 +238,9 @@ def on_pixels():
 
     def with_scipy():
         rows = [ndimage.correlate1d(tile, taps, axis=1) for taps in window.along_y]
-        sums = np.array([ndimage.correlate1d(rows[j], window.along_x[i], axis=2) for j, i in window.powers])
+        sums = np.array(
+            [ndimage.correlate1d(rows[j], window.along_x[i], axis=2) for j, i in window.powers]
+        )
         products = 169 * ndimage.uniform_filter(tile[:, None] * tile, 13, axes=(2, 3))
         return np.linalg.solve((products - np.einsum("tpyx,tqyx->pqyx", sums, sums)).T, np.ones(3))
 
@@ -196,10 +250,15 @@ def on_pixels():
         with_scipy,
     )
 
-    cube = ilc.HealpixCube(RNG.normal(size=(3, 12 * 64**2)), frame="icrs", order="ring", fwhm=3 * u.deg)
+    cube = ilc.HealpixCube(
+        RNG.normal(size=(3, 12 * 64**2)), frame="icrs", order="ring", fwhm=3 * u.deg
+    )
     grid = describe(cube).grid
     square = make_tiles(grid, halo=30, skirt=0)[4]
-    pixels, places = square.cut((cube.data, None, None)), square.wcs.pixel_to_world(*np.indices(square.image)[::-1])
+    pixels, places = (
+        square.cut((cube.data, None, None)),
+        square.wcs.pixel_to_world(*np.indices(square.image)[::-1]),
+    )
     yield (
         "resampling HEALPix",
         lambda: square.flatten(pixels),

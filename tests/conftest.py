@@ -9,7 +9,12 @@ from helpers import KINDS
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
-    "seeded", derandomize=True, max_examples=4, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    max_examples=4,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
@@ -23,7 +28,10 @@ def shared():
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(root / "yardstick")
         patch.setattr(sys, "dont_write_bytecode", True)
-        modules = {name: importlib.import_module(name) for name in ("sky", "oracle", "baseline", "surveys", "sdc1")}
+        modules = {
+            name: importlib.import_module(name)
+            for name in ("sky", "oracle", "baseline", "surveys", "sdc1")
+        }
     return SimpleNamespace(data=root / "data", **modules)
 
 

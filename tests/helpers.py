@@ -21,7 +21,9 @@ KINDS = (*PAPER, "adaptive", "adaptive-nulled", "adaptive-bank")
 
 def make(kind, threshold=5.0, fwhm=FWHM, spectrum=SPECTRUM, null=NULL, **options):
     if kind == "combined":
-        return ilc.CombinedFinder({k: make(k, threshold, fwhm, spectrum, null, **options) for k in ("milc", "mmilc")})
+        return ilc.CombinedFinder(
+            {k: make(k, threshold, fwhm, spectrum, null, **options) for k in ("milc", "mmilc")}
+        )
     finder, own = {
         "milc": (ilc.MILCFinder, {"spectrum": spectrum}),
         "mmilc": (ilc.MMILCFinder, {"spectrum": spectrum, "null": null}),
@@ -53,13 +55,24 @@ def spots(shape, positions, sigma=SIGMA):
     """Return Gaussians of peak 1."""
     x, y = np.reshape(positions, (-1, 2)).T
     down, across = (
-        np.exp(-0.5 * ((np.arange(n) - c[:, None]) / sigma) ** 2) for n, c in zip(shape[-2:], (y, x), strict=True)
+        np.exp(-0.5 * ((np.arange(n) - c[:, None]) / sigma) ** 2)
+        for n, c in zip(shape[-2:], (y, x), strict=True)
     )
     return down.T @ across
 
 
-def scene(positions, peak=20.0, seed=0, shape=(4, 160, 160), spectrum=SPECTRUM, sigma=SIGMA, correlated=False):
-    return noise(seed, shape, correlated) + peak * np.reshape(spectrum, (-1, 1, 1)) * spots(shape, positions, sigma)
+def scene(
+    positions,
+    peak=20.0,
+    seed=0,
+    shape=(4, 160, 160),
+    spectrum=SPECTRUM,
+    sigma=SIGMA,
+    correlated=False,
+):
+    return noise(seed, shape, correlated) + peak * np.reshape(spectrum, (-1, 1, 1)) * spots(
+        shape, positions, sigma
+    )
 
 
 def grid_positions(seed, size, gap):
@@ -69,7 +82,11 @@ def grid_positions(seed, size, gap):
 
 
 def xy(table):
-    return np.column_stack([table["x_centroid"], table["y_centroid"]]) if len(table) else np.empty((0, 2))
+    return (
+        np.column_stack([table["x_centroid"], table["y_centroid"]])
+        if len(table)
+        else np.empty((0, 2))
+    )
 
 
 def matched(table, positions, within):
@@ -86,9 +103,20 @@ def exactly(table, positions, within=0.5):
     return matched(table, positions, within)
 
 
-def sky_wcs(shape, pixel=1 / 3600, centre=(150.0, 2.0), rotation=0.0, axes=("RA---TAN", "DEC--TAN"), stretch=(-1, 1)):
+def sky_wcs(
+    shape,
+    pixel=1 / 3600,
+    centre=(150.0, 2.0),
+    rotation=0.0,
+    axes=("RA---TAN", "DEC--TAN"),
+    stretch=(-1, 1),
+):
     wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.crpix = list(axes), centre, (np.array(shape[::-1]) + 1) / 2
+    wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.crpix = (
+        list(axes),
+        centre,
+        (np.array(shape[::-1]) + 1) / 2,
+    )
     cos, sin = np.cos(np.radians(rotation)), np.sin(np.radians(rotation))
     wcs.wcs.cd = pixel * np.array([[cos, -sin], [sin, cos]]) @ np.diag(stretch)
     return wcs
@@ -97,8 +125,13 @@ def sky_wcs(shape, pixel=1 / 3600, centre=(150.0, 2.0), rotation=0.0, axes=("RA-
 def beam_on_sky(wcs, shape, source, major, minor, angle):
     """Return an elliptical Gaussian of peak 1, its FWHMs and position angle in degrees, from exact sky offsets."""
     pixels = wcs.pixel_to_world(*np.indices(shape)[::-1]).transform_to(source.frame)
-    distance, turn = source.separation(pixels).deg, source.position_angle(pixels).rad - np.radians(angle)
-    return 0.5 ** (4 * ((distance * np.cos(turn) / major) ** 2 + (distance * np.sin(turn) / minor) ** 2))
+    distance, turn = (
+        source.separation(pixels).deg,
+        source.position_angle(pixels).rad - np.radians(angle),
+    )
+    return 0.5 ** (
+        4 * ((distance * np.cos(turn) / major) ** 2 + (distance * np.sin(turn) / minor) ** 2)
+    )
 
 
 def write_image(path, data, wcs=None, **cards):

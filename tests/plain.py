@@ -10,7 +10,9 @@ def channel(image, valid, x, y, inner, taper, psf, degree):
     window = np.s_[y - half_y : y + half_y + 1, x - half_x : x + half_x + 1]
     seen = valid[window]
     dy, dx = np.mgrid[-half_y : half_y + 1, -half_x : half_x + 1]
-    monomials = np.array([(dy**j * dx**i)[seen] for j in range(degree + 1) for i in range(degree + 1 - j)])
+    monomials = np.array(
+        [(dy**j * dx**i)[seen] for j in range(degree + 1) for i in range(degree + 1 - j)]
+    )
     tapered = monomials * taper[seen]
     share = np.linalg.solve(monomials @ tapered.T, monomials @ inner[seen])
     kernel = inner[seen] - share @ tapered
@@ -52,7 +54,9 @@ def adaptive_weights(channels, per_cell, response, samples_per_point):
         covariances.append(sums / total[..., None, None])
 
     short_share = 1 / (1 + np.exp(smooth(losses[0] - losses[1], 6.4)))[..., None, None]
-    return least_variance(short_share * covariances[0] + (1 - short_share) * covariances[1], response)
+    return least_variance(
+        short_share * covariances[0] + (1 - short_share) * covariances[1], response
+    )
 
 
 class CellPower:
@@ -63,11 +67,15 @@ class CellPower:
         self.sums = self.by_cell(self.power)
 
     def by_cell(self, plane):
-        return plane.reshape(len(plane) // self.per_cell, self.per_cell, -1, self.per_cell).sum(axis=(1, 3))
+        return plane.reshape(len(plane) // self.per_cell, self.per_cell, -1, self.per_cell).sum(
+            axis=(1, 3)
+        )
 
     def faded(self, level, fade):
         """Sum the power and the points of each cell, fading out those near a peak."""
-        squared_significance = self.highest / np.kron(level, np.ones((self.per_cell, self.per_cell)))
+        squared_significance = self.highest / np.kron(
+            level, np.ones((self.per_cell, self.per_cell))
+        )
         kept = np.clip((fade[1] ** 2 - squared_significance) / (fade[1] ** 2 - fade[0] ** 2), 0, 1)
         return self.by_cell(kept * self.power), self.by_cell(kept * self.share)
 
@@ -84,13 +92,17 @@ def fit_points(image, valid, start, centres, sigma, half, degree):
 
     def equations(flat):
         sources = flat.reshape(-1, 3)
-        shapes = [np.exp(-0.5 * ((x - x0) ** 2 + (y - y0) ** 2) / sigma**2) for _, x0, y0 in sources]
+        shapes = [
+            np.exp(-0.5 * ((x - x0) ** 2 + (y - y0) ** 2) / sigma**2) for _, x0, y0 in sources
+        ]
         left = image - np.tensordot(sources[:, 0], shapes, 1)
         sums = []
         for shape, (_, x0, y0), (cx, cy) in zip(shapes, sources, centres, strict=True):
             seen = valid & (np.abs(x - cx) <= half) & (np.abs(y - cy) <= half)
             dx, dy = (x - cx)[seen], (y - cy)[seen]
-            terms = np.column_stack([dy**j * dx**i for j in range(degree + 1) for i in range(degree + 1 - j)])
+            terms = np.column_stack(
+                [dy**j * dx**i for j in range(degree + 1) for i in range(degree + 1 - j)]
+            )
             level = terms @ np.linalg.lstsq(terms, left[seen])[0]
             sums += [(shape * lever)[seen] @ (left[seen] - level) for lever in (1, x - x0, y - y0)]
         return sums
@@ -111,7 +123,11 @@ def fit_stamp(data, start, waves, response):
     """Return the components that fit a stamp's modes best."""
 
     def left(parameters):
-        return (data - stamp_model(parameters.reshape(start.shape), waves, response)).ravel().view(float)
+        return (
+            (data - stamp_model(parameters.reshape(start.shape), waves, response))
+            .ravel()
+            .view(float)
+        )
 
     return optimize.least_squares(left, start.ravel(), x_scale="jac").x.reshape(start.shape)
 
@@ -119,7 +135,10 @@ def fit_stamp(data, start, waves, response):
 def normal_equations(data, components, free, waves, response, noise):
     """Return JᵀJ, JᵀNJ and Jᵀr, with the Jacobian J from finite differences."""
     steps = 1e-5 * np.eye(components.size)[free.ravel()].reshape(-1, *components.shape)
-    ahead, behind = (np.array([stamp_model(components + s * one, waves, response) for one in steps]) for s in (1, -1))
+    ahead, behind = (
+        np.array([stamp_model(components + s * one, waves, response) for one in steps])
+        for s in (1, -1)
+    )
     jacobian, left = (ahead - behind) / 2e-5, data - stamp_model(components, waves, response)
     return (
         np.einsum("awm,bwm->ab", jacobian.conj(), jacobian).real,
@@ -147,9 +166,13 @@ def tapered_stamp(planes, corner, taper):
     """The twin of ``cut_stamps``, for one stamp that may hang over the edge."""
     side = len(taper)
     left, top = np.add(corner, side)
-    *images, valid = np.pad(planes, [(0, 0), (side, side), (side, side)])[:, top : top + side, left : left + side]
+    *images, valid = np.pad(planes, [(0, 0), (side, side), (side, side)])[
+        :, top : top + side, left : left + side
+    ]
     terms = np.array([np.ones((side, side)), *np.indices((side, side))]).reshape(3, -1).T
     roots = np.sqrt(valid * (1.001 - taper)).reshape(-1, 1)
     pixels = np.reshape(images, (len(images), -1)).T
     backgrounds = terms @ np.linalg.lstsq(roots * terms, roots * pixels)[0]
-    return (pixels - backgrounds).T.reshape(-1, side, side) * valid * taper, np.mean((valid * taper) ** 2)
+    return (pixels - backgrounds).T.reshape(-1, side, side) * valid * taper, np.mean(
+        (valid * taper) ** 2
+    )

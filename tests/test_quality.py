@@ -27,11 +27,18 @@ from astro_ilcdetect import SourceFlags
 
 def test_deeper_than_the_multifilter_on_cirrus(shared):
     skies = [shared.sky.cirrus(seed, scale=0.7) for seed in range(4)]
-    lists = [shared.baseline.rows(make("adaptive", 3, spectrum=sky["spectrum"])(sky["cube"])) for sky in skies]
-    assert shared.baseline.completeness(lists, skies) >= shared.baseline.best_multifilter(skies) + 0.10
+    lists = [
+        shared.baseline.rows(make("adaptive", 3, spectrum=sky["spectrum"])(sky["cube"]))
+        for sky in skies
+    ]
+    assert (
+        shared.baseline.completeness(lists, skies) >= shared.baseline.best_multifilter(skies) + 0.10
+    )
 
 
-@pytest.mark.parametrize("model", ["powerlaw:-0.8", "powerlaw:0", "greybody:35,1.8,3", "greybody:25,1.8,0"])
+@pytest.mark.parametrize(
+    "model", ["powerlaw:-0.8", "powerlaw:0", "greybody:35,1.8,3", "greybody:25,1.8,0"]
+)
 def test_the_bank_names_the_spectrum(model):
     cube, truth = ilc.simulate.sky(2, spectrum=model, peak=6)
     table = matched(ilc.AdaptiveILCFinder()(cube), xy(truth), 1.5)
@@ -46,7 +53,9 @@ def test_the_bank_pays_for_its_trials():
 
 
 def classify(cube, spectrum, null, **options):
-    finders = {name: make(name, 4, spectrum=spectrum, null=null, **options) for name in ("milc", "mmilc")}
+    finders = {
+        name: make(name, 4, spectrum=spectrum, null=null, **options) for name in ("milc", "mmilc")
+    }
     return ilc.CombinedFinder(finders)(cube)
 
 
@@ -83,10 +92,16 @@ def test_forced_photometry_keeps_order_and_names(kind):
     cube = scene(places[2:4], 20)
     cube[:, 130:150, 10:30] = np.nan
     data, finder = ilc.BandCube(cube, wcs=wcs), make(kind)
-    table = finder.measure(data, Table({"Name": list("fedcba"), "where": wcs.pixel_to_world(*places.T).galactic}))
+    table = finder.measure(
+        data, Table({"Name": list("fedcba"), "where": wcs.pixel_to_world(*places.T).galactic})
+    )
     assert list(table["name"]) == list("fedcba")
     np.testing.assert_allclose(xy(table), places, atol=1e-6)
-    assert list(table["flags"] == SourceFlags.NO_DATA) == list(np.isnan(table["a"])) == [0, 1, 0, 0, 1, 0]
+    assert (
+        list(table["flags"] == SourceFlags.NO_DATA)
+        == list(np.isnan(table["a"]))
+        == [0, 1, 0, 0, 1, 0]
+    )
     good = table[[0, 2, 3, 5]]
     truth = np.outer([0, 20, 20, 20], SPECTRUM)
     assert np.all(np.abs(good["band_amplitude"] - truth) < 4 * good["band_amplitude_err"])
@@ -110,14 +125,18 @@ def test_completeness_agrees_with_independent_skies():
     half, places = curve.meta["flux_at_50"], grid_positions(0, 500, 60)
     shares = []
     for factor in (0.9, 1.1):
-        found = [xy(find(finder, scene(places, factor * half, seed, shape))) for seed in range(1, 6)]
+        found = [
+            xy(find(finder, scene(places, factor * half, seed, shape))) for seed in range(1, 6)
+        ]
         shares.append(np.mean([KDTree(rows).query(places)[0] < 4 for rows in found]))
     assert shares[0] < 0.5 < shares[1]
     assert np.all(
         (curve["completeness_low"] <= curve["completeness"] + 1e-9)
         & (curve["completeness"] <= curve["completeness_high"] + 1e-9)
     )
-    assert curve["flux_bias"][2] > 0.1 > 0.03 > abs(curve["flux_bias"][-1])  # only lucky faint sources are seen
+    assert (
+        curve["flux_bias"][2] > 0.1 > 0.03 > abs(curve["flux_bias"][-1])
+    )  # only lucky faint sources are seen
 
 
 def test_completeness_in_jansky_with_some_of_the_bands():
@@ -135,7 +154,13 @@ def test_purity_agrees_with_the_truth():
     cube = scene(places, 3, shape=(4, 1000, 1000))
     curve, table = ilc.purity(finder, cube, [3, 6]), finder(cube)
     assert curve["purity"][0] == pytest.approx(len(places) / len(table), abs=0.15)
-    assert curve["purity_low"][0] < curve["purity"][0] < curve["purity_high"][0] < curve["purity"][1] == 1
+    assert (
+        curve["purity_low"][0]
+        < curve["purity"][0]
+        < curve["purity_high"][0]
+        < curve["purity"][1]
+        == 1
+    )
     with pytest.raises(ValueError, match="expected_false"):
         ilc.purity(make("np-milc"), cube)
 
@@ -145,7 +170,9 @@ def test_the_simulation_is_seeded_and_holds_its_truth():
     np.testing.assert_array_equal(cube.data, again.data)
     empty = ilc.simulate.sky(4, n_sources=0)[0].data[0]
     model = truth["a"][0].value * spots(empty.shape, xy(truth))
-    assert np.std(cube.data[0] - empty - model) == pytest.approx(np.sqrt(2) * cube.uncertainty.array[0, 0, 0], rel=0.02)
+    assert np.std(cube.data[0] - empty - model) == pytest.approx(
+        np.sqrt(2) * cube.uncertainty.array[0, 0, 0], rel=0.02
+    )
     assert u.allclose(cube.beams.major, 3 * FWHM * u.arcsec)
 
 
@@ -154,7 +181,9 @@ def test_plots_show_the_sources_and_the_curve():
     finder = ilc.AdaptiveILCFinder(spectrum="powerlaw:-0.7")
     sources, maps = finder(cube), finder.filter(cube)
     circles = ilc.plot.significance_map(maps, sources).axes[0].patches
-    np.testing.assert_allclose(sorted(circle.center for circle in circles), sorted(xy(truth).tolist()), atol=1.5)
+    np.testing.assert_allclose(
+        sorted(circle.center for circle in circles), sorted(xy(truth).tolist()), atol=1.5
+    )
     assert sum(len(ax.images) for ax in ilc.plot.cutouts(cube, sources).axes) == 3 * 7
     curve = ilc.completeness(finder, cube, n_sources=5)
     top, bottom = ilc.plot.completeness(curve).axes

@@ -17,7 +17,9 @@ def test_wmap_bright_sources(shared, tmp_path):
     options = f"--method mmilc --spectrum powerlaw:0 --null cmb -o {tmp_path}/c.ecsv --regions {tmp_path}/c.reg"
     main(["detect", *files, *options.split()])
     table = QTable.read(tmp_path / "c.ecsv")
-    known = SkyCoord([289.95, 283.80, 305.11, 320.03], [64.36, 74.49, 57.06, 48.37], unit="deg", frame="galactic")
+    known = SkyCoord(
+        [289.95, 283.80, 305.11, 320.03], [64.36, 74.49, 57.06, 48.37], unit="deg", frame="galactic"
+    )
     nearest, distance, _ = known.match_to_catalog_sky(table["sky_centroid"])
     assert distance.deg.max() < 0.15
     # The published fluxes are fits of a point. WMAP's beam is not round, so these sources are a little resolved, and
@@ -41,14 +43,18 @@ def test_wmap_bright_sources(shared, tmp_path):
 )
 def test_single_images(shared, name, given, ghz, arcsec):
     table = ilc.AdaptiveILCFinder(4)(ilc.read_bands(shared.data / "single" / name, **given))
-    assert table.meta["frequencies_ghz"] + table.meta["fwhm_arcsec"] == pytest.approx([ghz, arcsec], rel=1e-3)
+    assert table.meta["frequencies_ghz"] + table.meta["fwhm_arcsec"] == pytest.approx(
+        [ghz, arcsec], rel=1e-3
+    )
     assert np.all(table["band_flux"] > 0)
 
 
 @pytest.mark.parametrize("with_beam", [False, True])
 @pytest.mark.parametrize("finder", [ilc.AdaptiveILCFinder(), ilc.NPMILCFinder()])
 def test_no_ring_at_the_rim_of_an_alma_image(shared, finder, with_beam):
-    image, response = (shared.data / "single" / f"alma_almagal_124103_{name}.fits" for name in ("pbcor", "pb"))
+    image, response = (
+        shared.data / "single" / f"alma_almagal_124103_{name}.fits" for name in ("pbcor", "pb")
+    )
     table = finder(ilc.read_bands(image, primary_beam=response if with_beam else None))
     radius = np.hypot(*(xy(table[table["flags"] & ilc.SourceFlags.NEGATIVE == 0]) - 198).T)
     assert np.sum(radius < 100) >= 3
@@ -59,15 +65,24 @@ def test_parkes_against_aegean(shared):
     table = ilc.AdaptiveILCFinder()(ilc.read_bands(shared.data / "single/parkes_1904-66_SIN.fits"))
     aegean = Table.read(shared.data / "single/parkes_1904_comp.fits")
     aegean = aegean[aegean["peak_flux"] > 10 * aegean["local_rms"]]
-    nearest, distance, _ = SkyCoord(aegean["ra"], aegean["dec"], unit="deg").match_to_catalog_sky(table["sky_centroid"])
+    nearest, distance, _ = SkyCoord(aegean["ra"], aegean["dec"], unit="deg").match_to_catalog_sky(
+        table["sky_centroid"]
+    )
     found = distance.deg < 0.12
     assert found.mean() >= 0.9
-    assert np.median((table["band_flux"][nearest, 0].value / aegean["peak_flux"])[found]) == pytest.approx(1, abs=0.1)
+    assert np.median(
+        (table["band_flux"][nearest, 0].value / aegean["peak_flux"])[found]
+    ) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("finder", [ilc.AdaptiveILCFinder(), ilc.MILCFinder(spectrum="greybody:25,1.8")])
+@pytest.mark.parametrize(
+    "finder", [ilc.AdaptiveILCFinder(), ilc.MILCFinder(spectrum="greybody:25,1.8")]
+)
 def test_herschel_bands_with_their_psfs(shared, finder):
-    images, psfs = ([shared.data / f"herschel/s{um}_{name}.fits" for um in (250, 350, 500)] for name in ("im", "psf"))
+    images, psfs = (
+        [shared.data / f"herschel/s{um}_{name}.fits" for um in (250, 350, 500)]
+        for name in ("im", "psf")
+    )
     cube = ilc.read_bands(images, psf=psfs, unit="Jy/beam", frequencies=[250, 350, 500] * u.um)
     brightest = finder(cube)[0]
     y, x = np.unravel_index(np.argmax(cube.data[2, 10:-10, 10:-10]), (100, 100))
@@ -83,9 +98,14 @@ def test_planck_maps_in_two_units_and_orders(shared):
 
 
 def test_beam_files(shared):
-    image, profile = shared.data / "single/nvss_aips_header.fits", next((shared.data / "beams").glob("act*"))
+    image, profile = (
+        shared.data / "single/nvss_aips_header.fits",
+        next((shared.data / "beams").glob("act*")),
+    )
     radius, response = np.loadtxt(profile).T
     table = ilc.AdaptiveILCFinder(3)(ilc.read_bands(image, psf=profile, psf_unit="deg"))
-    assert table.meta["fwhm_arcsec"][0] == pytest.approx(7200 * radius[np.argmax(response < 0.5)], rel=0.05)
+    assert table.meta["fwhm_arcsec"][0] == pytest.approx(
+        7200 * radius[np.argmax(response < 0.5)], rel=0.05
+    )
     with pytest.raises(ValueError, match="1178 entries"):
         ilc.read_bands(image, psf=shared.data / "beams/m33_beams_bintable.fits.gz")

@@ -29,7 +29,11 @@ def _check_outputs(given: Options) -> None:
     from ..io.maps import check_maps_name
     from ..io.regions import check_regions_name
 
-    checks = {"output": check_catalog_name, "regions": check_regions_name, "plot": _check_picture_name}
+    checks = {
+        "output": check_catalog_name,
+        "regions": check_regions_name,
+        "plot": _check_picture_name,
+    }
     checks |= {
         "report": _check_report_name,
         "maps": check_maps_name,
@@ -39,14 +43,20 @@ def _check_outputs(given: Options) -> None:
     inputs = [
         given.get("positions"),
         given.get("sources"),
-        *(path for name in ("files", "psf", "errors", "primary_beam", "mask") for path in given.get(name, ())),
+        *(
+            path
+            for name in ("files", "psf", "errors", "primary_beam", "mask")
+            for path in given.get(name, ())
+        ),
     ]
     taken = {Path(path).resolve() for path in inputs if path}
     for name, check in checks.items():
         if (path := given.get(name)) is not None:
             check(path)
             if path.resolve() in taken:
-                raise ValueError(f"{path} is named twice, as an input or another output. Give it a name of its own.")
+                raise ValueError(
+                    f"{path} is named twice, as an input or another output. Give it a name of its own."
+                )
             taken.add(check_writable(path, given["overwrite"]).resolve())
 
 
@@ -96,7 +106,11 @@ def _write_sources(table: "QTable", given: Options) -> None:
     if given["regions"] is not None:
         color_by = "finder" if "finder" in table.colnames else "flags"
         ilc.write_regions(
-            table, given["regions"], overwrite=given["overwrite"], frame=given["regions_frame"], color_by=color_by
+            table,
+            given["regions"],
+            overwrite=given["overwrite"],
+            frame=given["regions_frame"],
+            color_by=color_by,
         )
 
 
@@ -132,9 +146,13 @@ def _maps_file(cube: Any, given: Options) -> Iterator[Path | None]:
 @options.reading
 @options.finding
 @options.catalog_output
-@click.option("--maps", type=Path, help="A FITS file for the amplitude, error, significance and weight maps.")
+@click.option(
+    "--maps", type=Path, help="A FITS file for the amplitude, error, significance and weight maps."
+)
 @click.option("--residual", type=Path, help="A FITS file for the bands with the sources removed.")
-@click.option("--plot", type=Path, help="A picture of the significance map and the strongest sources.")
+@click.option(
+    "--plot", type=Path, help="A picture of the significance map and the strongest sources."
+)
 @click.option("--report", type=Path, help="An HTML page of the sources, and of checks on them.")
 def detect(**given: Any) -> None:
     """Find the sources in FITS images or HEALPix maps."""
@@ -153,16 +171,24 @@ def detect(**given: Any) -> None:
                 table = finder.catalog(cube)
             _write_sources(table, given)
             if given["residual"]:
-                ilc.write_bands(finder.residual(cube, table), given["residual"], overwrite=overwrite)
+                ilc.write_bands(
+                    finder.residual(cube, table), given["residual"], overwrite=overwrite
+                )
             if given["plot"]:
                 _save(ilc.plot.overview(cube, maps, table), given["plot"])
             if given["report"]:
-                run: Options = {"finder": finder, "maps": maps, "command": _command(), "warnings": heard}
+                run: Options = {
+                    "finder": finder,
+                    "maps": maps,
+                    "command": _command(),
+                    "warnings": heard,
+                }
                 ilc.write_report(cube, table, given["report"], overwrite=overwrite, **run)
     flagged, spectrum = int((table["flags"] != 0).sum()), table.meta.get("source_spectrum")
     click.echo(
         f"{len(table)} sources above {given['threshold']:g} sigma, {flagged} of them flagged; "
-        f"noise alone would give {table.meta['expected_false']:.2g}." + (f" Spectrum: {spectrum}." if spectrum else ""),
+        f"noise alone would give {table.meta['expected_false']:.2g}."
+        + (f" Spectrum: {spectrum}." if spectrum else ""),
         err=given["output"] is None,
     )
     if "band_flux" not in table.colnames:
@@ -171,7 +197,12 @@ def detect(**given: Any) -> None:
 
 @click.command()
 @options.reading
-@click.option("--positions", type=Path, required=True, help="A table with ra and dec, glon and glat, or x and y.")
+@click.option(
+    "--positions",
+    type=Path,
+    required=True,
+    help="A table with ra and dec, glon and glat, or x and y.",
+)
 @click.option("--deblend", is_flag=True, help="Fit all the positions together.")
 @options.finding
 @options.catalog_output
@@ -182,7 +213,10 @@ def measure(**given: Any) -> None:
     finder = options.make_finder(given)
     for name in ("min_separation", "exclude_border", "n_brightest"):
         if given[name]:
-            click.echo(f"Warning: measure lists every position, and does not use --{name.replace('_', '-')}.", err=True)
+            click.echo(
+                f"Warning: measure lists every position, and does not use --{name.replace('_', '-')}.",
+                err=True,
+            )
     positions = ilc.read_positions(given["positions"])
     cube = options.read_cube(given)
     _check_frame(cube, given)
@@ -210,7 +244,9 @@ def inspect(**given: Any) -> None:
             click.echo(f"  {what:10} {options.naming_options(text, remedies)}")
     try:
         cube = assemble(bands, grid, load=False)
-        click.echo(f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{describe(cube).brightness}'.")
+        click.echo(
+            f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{describe(cube).brightness}'."
+        )
     except ValueError as error:
         click.echo(f"Not yet usable together: {options.naming_options(error, arguments_of(error))}")
 
@@ -219,12 +255,23 @@ def inspect(**given: Any) -> None:
 @options.reading
 @options.finding
 @click.option(
-    "--fluxes", help="In the first band, such as 1,2,4mJy; or plain values of a. By default, around the threshold."
+    "--fluxes",
+    help="In the first band, such as 1,2,4mJy; or plain values of a. By default, around the threshold.",
 )
-@click.option("--inject-spectrum", help="That of the injected sources. By default --spectrum, or else powerlaw:0.")
-@click.option("--n-sources", default=200, show_default=True, help="How many to inject at each flux.")
+@click.option(
+    "--inject-spectrum",
+    help="That of the injected sources. By default --spectrum, or else powerlaw:0.",
+)
+@click.option(
+    "--n-sources", default=200, show_default=True, help="How many to inject at each flux."
+)
 @options.seed
-@click.option("-o", "--output", type=Path, help="The table: .ecsv, .fits, .vot or .csv. By default it is printed.")
+@click.option(
+    "-o",
+    "--output",
+    type=Path,
+    help="The table: .ecsv, .fits, .vot or .csv. By default it is printed.",
+)
 @click.option("--plot", type=Path, help="A picture of the curve.")
 @options.overwrite
 def completeness(**given: Any) -> None:
@@ -238,21 +285,34 @@ def completeness(**given: Any) -> None:
     fluxes = options.quantities(given["fluxes"], "--fluxes")
     with options.cluster(given["scheduler"]):
         curve = ilc.completeness(
-            finder, cube, fluxes, spectrum=spectrum, n_sources=given["n_sources"], seed=given["seed"]
+            finder,
+            cube,
+            fluxes,
+            spectrum=spectrum,
+            n_sources=given["n_sources"],
+            seed=given["seed"],
         )
     _write_curve(curve, given)
     if given["plot"]:
         _save(ilc.plot.completeness(curve), given["plot"])
     for percent in (50, 90):
         if (flux := curve.meta.get(f"flux_at_{percent}")) is not None:
-            click.echo(f"{percent} % complete at {flux:.3g} {getattr(curve['flux'], 'unit', None) or ''}".strip())
+            click.echo(
+                f"{percent} % complete at {flux:.3g} {getattr(curve['flux'], 'unit', None) or ''}".strip()
+            )
 
 
 @click.command("estimate-psf")
 @options.reading
 @options.finding
-@click.option("--sources", type=Path, help="A catalogue of these maps, .ecsv or .fits. By default they are searched.")
-@click.option("-o", "--output", "psf_file", type=Path, required=True, help="A FITS file, to give to --psf.")
+@click.option(
+    "--sources",
+    type=Path,
+    help="A catalogue of these maps, .ecsv or .fits. By default they are searched.",
+)
+@click.option(
+    "-o", "--output", "psf_file", type=Path, required=True, help="A FITS file, to give to --psf."
+)
 @options.overwrite
 def estimate_psf(**given: Any) -> None:
     """Measure each band's PSF from the bright, unresolved sources."""
@@ -261,10 +321,14 @@ def estimate_psf(**given: Any) -> None:
     _check_outputs(given)
     finder, cube = options.make_finder(given), options.read_cube(given)
     with options.cluster(given["scheduler"]):
-        sources = finder.catalog(cube) if given["sources"] is None else ilc.read_catalog(given["sources"])
+        sources = (
+            finder.catalog(cube) if given["sources"] is None else ilc.read_catalog(given["sources"])
+        )
         images = ilc.estimate_psf(cube, sources)
     write_psfs(images, sources.meta.get("pixel_matrix"), given["psf_file"], given["overwrite"])
-    click.echo(f"Wrote {len(images)} PSF image(s) to {given['psf_file']}, by rising frequency. Give it to --psf.")
+    click.echo(
+        f"Wrote {len(images)} PSF image(s) to {given['psf_file']}, by rising frequency. Give it to --psf."
+    )
 
 
 def _prepare(folder: Path, names: list[str], overwrite: bool) -> list[Path]:
@@ -285,12 +349,19 @@ def _write_sky(cube: Any, truth: Any, sky_path: Path, truth_path: Path) -> None:
 @click.option("--size", default=300, show_default=True, help="Pixels along a side.")
 @click.option("--n-sources", default=20, show_default=True, help="The number of point sources.")
 @click.option("--spectrum", default="powerlaw:-0.7", show_default=True, help="Their spectrum.")
-@click.option("--peak", default=3.0, show_default=True, help="Their peak over one pixel's noise, in the best band.")
+@click.option(
+    "--peak",
+    default=3.0,
+    show_default=True,
+    help="Their peak over one pixel's noise, in the best band.",
+)
 @options.overwrite
 def simulate(folder: Path, overwrite: bool, spectrum: str, **given: Any) -> None:
     """Write a simulated seven-band sky, sky.fits, and its sources, truth.ecsv, into DIR."""
     sky_path, truth_path = _prepare(folder, ["sky.fits", "truth.ecsv"], overwrite)
-    _write_sky(*ilc.simulate.sky(spectrum=options.read_spectrum(spectrum), **given), sky_path, truth_path)
+    _write_sky(
+        *ilc.simulate.sky(spectrum=options.read_spectrum(spectrum), **given), sky_path, truth_path
+    )
     click.echo(f"Wrote {sky_path} and {truth_path}.")
 
 
@@ -318,16 +389,25 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     if can_plot:
         _save(ilc.plot.overview(cube, maps, sources), paths[5])
     if can_report:
-        run: Options = {"finder": finder, "maps": maps, "title": "The demo's sky", "command": _command()}
+        run: Options = {
+            "finder": finder,
+            "maps": maps,
+            "title": "The demo's sky",
+            "command": _command(),
+        }
         ilc.write_report(cube, sources, paths[6], overwrite=True, **run)
 
     nearest, distance, _ = truth["sky_centroid"].match_to_catalog_sky(sources["sky_centroid"])
     found = distance.arcsec < sources.meta["fwhm_arcsec"][0] / 2
     ratio = np.asarray(sources["a"][nearest] / truth["a"])[found]
-    click.echo(f"Recovered {found.sum()} of {len(truth)} sources, with {len(sources) - found.sum()} other rows.")
+    click.echo(
+        f"Recovered {found.sum()} of {len(truth)} sources, with {len(sources) - found.sum()} other rows."
+    )
     click.echo(f"Measured over true amplitude: {ratio.mean():.2f} +- {ratio.std():.2f}.")
     offset, beam = np.median(distance.arcsec[found]), sources.meta["fwhm_arcsec"][0]
     click.echo(f"Median position error: {offset:.1f} arcsec, in a beam of {beam:.0f}.")
     click.echo(f"Wrote {', '.join(names)} in {folder}.")
     if not can_report:
-        click.echo("For a picture and a report too, install the 'report' extra: astro-ilcdetect[report].")
+        click.echo(
+            "For a picture and a report too, install the 'report' extra: astro-ilcdetect[report]."
+        )

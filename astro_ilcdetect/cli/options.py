@@ -32,24 +32,56 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
-seed = click.option("--seed", default=0, show_default=True, help="The same seed gives the same result.")
+seed = click.option(
+    "--seed", default=0, show_default=True, help="The same seed gives the same result."
+)
 
 reading = _together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
-    click.option("--frequencies", help="One for each band, in the files' order: 22.8,33,40.7GHz or 250,350um."),
-    click.option("--fwhm", help="Beam widths, one for all bands or one each: 1.05deg, 18,25arcsec or 3pix."),
-    click.option("--psf", multiple=True, help="A PSF image, BEAMS table, radial profile or B_ell; one for each band."),
-    click.option("--psf-unit", help="The unit of a profile's radii, if its file names none; or 'ell'."),
-    click.option("--unit", multiple=True, help="Such as Jy/beam or uK_CMB. Repeat for each band if they differ."),
-    click.option("--errors", multiple=True, help="A noise map, a number, or 'none'. Repeat for each band."),
     click.option(
-        "--error-type", type=click.Choice(["std", "var", "ivar", "weight"]), default="std", help="What --errors holds."
+        "--frequencies",
+        help="One for each band, in the files' order: 22.8,33,40.7GHz or 250,350um.",
     ),
-    click.option("--primary-beam", multiple=True, help="The response that a map was divided by. Repeat for each band."),
-    click.option("--mask", multiple=True, help="A map that is zero or blank where pixels are to be ignored."),
+    click.option(
+        "--fwhm", help="Beam widths, one for all bands or one each: 1.05deg, 18,25arcsec or 3pix."
+    ),
+    click.option(
+        "--psf",
+        multiple=True,
+        help="A PSF image, BEAMS table, radial profile or B_ell; one for each band.",
+    ),
+    click.option(
+        "--psf-unit", help="The unit of a profile's radii, if its file names none; or 'ell'."
+    ),
+    click.option(
+        "--unit",
+        multiple=True,
+        help="Such as Jy/beam or uK_CMB. Repeat for each band if they differ.",
+    ),
+    click.option(
+        "--errors", multiple=True, help="A noise map, a number, or 'none'. Repeat for each band."
+    ),
+    click.option(
+        "--error-type",
+        type=click.Choice(["std", "var", "ivar", "weight"]),
+        default="std",
+        help="What --errors holds.",
+    ),
+    click.option(
+        "--primary-beam",
+        multiple=True,
+        help="The response that a map was divided by. Repeat for each band.",
+    ),
+    click.option(
+        "--mask", multiple=True, help="A map that is zero or blank where pixels are to be ignored."
+    ),
     click.option("--hdu", help="The extension to read, by number or name; or one for each file."),
     click.option("--stokes", help="The polarisation to read.  [default: I]"),
-    click.option("--third-axis", type=click.Choice(["bands", "stokes"]), help="What three unlabelled planes are."),
+    click.option(
+        "--third-axis",
+        type=click.Choice(["bands", "stokes"]),
+        help="What three unlabelled planes are.",
+    ),
     click.option(
         "--beam-fixed-in",
         type=click.Choice(["sky", "pixels"]),
@@ -57,7 +89,9 @@ reading = _together(
     ),
     click.option("--grid", type=int, help="Use this band's pixels and field, counting from 0."),
     click.option("--frame", help="HEALPix: the maps' sky frame, such as galactic."),
-    click.option("--order", type=click.Choice(["ring", "nested"]), help="HEALPix: the pixels' order."),
+    click.option(
+        "--order", type=click.Choice(["ring", "nested"]), help="HEALPix: the pixels' order."
+    ),
     click.option("--field", default="0", help="HEALPix: the column to read."),
     click.option(
         "--pixel-window/--no-pixel-window",
@@ -68,7 +102,11 @@ reading = _together(
 
 finding = _together(
     click.option(
-        "--method", type=click.Choice([*METHODS, "all"]), default="adaptive", show_default=True, help="The finder."
+        "--method",
+        type=click.Choice([*METHODS, "all"]),
+        default="adaptive",
+        show_default=True,
+        help="The finder.",
     ),
     click.option(
         "--spectrum",
@@ -80,7 +118,9 @@ finding = _together(
         multiple=True,
         help="Components to null: cmb,tsz (the default for mmilc, np-mmilc and all), or any spectrum.",
     ),
-    click.option("--threshold", default=5.0, show_default=True, help="The least significance, in sigma."),
+    click.option(
+        "--threshold", default=5.0, show_default=True, help="The least significance, in sigma."
+    ),
     click.option(
         "--noise",
         type=click.Choice(["local", "white", "map"]),
@@ -89,20 +129,42 @@ finding = _together(
         help="The noise model.",
     ),
     click.option("--window", help="The paper's finders: an odd size, or NY,NX."),
-    click.option("--degree", type=int, help="The paper's finders: the background's degree, 0 to 3.  [default: 1]"),
-    click.option("--bands", help="Use only these bands, counting from 0 by rising frequency: 0,1,2."),
-    click.option("--min-separation", help="Of closer rows keep the more significant: 5pix or 20arcsec."),
-    click.option("--exclude-border", is_flag=True, help="Leave out sources whose window crosses the image's edge."),
+    click.option(
+        "--degree",
+        type=int,
+        help="The paper's finders: the background's degree, 0 to 3.  [default: 1]",
+    ),
+    click.option(
+        "--bands", help="Use only these bands, counting from 0 by rising frequency: 0,1,2."
+    ),
+    click.option(
+        "--min-separation", help="Of closer rows keep the more significant: 5pix or 20arcsec."
+    ),
+    click.option(
+        "--exclude-border",
+        is_flag=True,
+        help="Leave out sources whose window crosses the image's edge.",
+    ),
     click.option("--n-brightest", type=int, help="Keep only so many of the most significant."),
-    click.option("--name-prefix", default="ILC", show_default=True, help="What the sources' names begin with."),
+    click.option(
+        "--name-prefix",
+        default="ILC",
+        show_default=True,
+        help="What the sources' names begin with.",
+    ),
     click.option("--workers", type=int, help="Threads.  [default: all cores]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
-    click.option("--progress/--no-progress", default=True, help="Show progress bars on a terminal."),
+    click.option(
+        "--progress/--no-progress", default=True, help="Show progress bars on a terminal."
+    ),
 )
 
 catalog_output = _together(
     click.option(
-        "-o", "--output", type=Path, help="The catalogue: .ecsv, .fits, .vot or .csv. By default it is printed."
+        "-o",
+        "--output",
+        type=Path,
+        help="The catalogue: .ecsv, .fits, .vot or .csv. By default it is printed.",
     ),
     click.option("--regions", type=Path, help="Regions: .reg for DS9, .crtf for CASA and CARTA."),
     click.option(
@@ -142,12 +204,16 @@ def _integers(text: str | None, name: str) -> list[int] | None:
     try:
         return None if text is None else [int(part) for part in text.split(",")]
     except ValueError:
-        raise click.BadParameter(f"{text!r} is not a list of whole numbers.", param_hint=name) from None
+        raise click.BadParameter(
+            f"{text!r} is not a list of whole numbers.", param_hint=name
+        ) from None
 
 
 def _paths(values: tuple[str, ...]) -> list[Any] | None:
     """Accept a repeated option, or one list with commas. Numbers stay numbers."""
-    parts = [part for value in values for part in ([value] if Path(value).exists() else value.split(","))]
+    parts = [
+        part for value in values for part in ([value] if Path(value).exists() else value.split(","))
+    ]
     return [float(part) if re.fullmatch(_NUMBER, part) else part for part in parts] or None
 
 
@@ -162,11 +228,19 @@ def read_cube(options: Options) -> Any:
 
 def reading_arguments(options: Options) -> dict[str, Any]:
     """Turn options into the keywords of `read_bands`."""
-    errors, hdus = _paths(options["errors"]), [_key(part) for part in (options["hdu"] or "").split(",") if part]
+    errors, hdus = (
+        _paths(options["errors"]),
+        [_key(part) for part in (options["hdu"] or "").split(",") if part],
+    )
     return dict(
         frequencies=quantities(options["frequencies"], "--frequencies"),
         fwhm=quantities(options["fwhm"], "--fwhm"),
-        unit=[part for value in options["unit"] for part in (value.split(",") if "/" in value else [value])] or None,
+        unit=[
+            part
+            for value in options["unit"]
+            for part in (value.split(",") if "/" in value else [value])
+        ]
+        or None,
         errors=False if errors == ["none"] else errors,
         hdu=hdus or None,
         field=_key(options["field"]),
@@ -207,7 +281,10 @@ def make_finder(options: Options) -> Any:
     ]
     null = nulls if options["null"] else ["cmb", "tsz"]
     window = _integers(options["window"], "--window")
-    paper = {"window": window[0] if window and len(window) == 1 else window, "degree": options["degree"]}
+    paper = {
+        "window": window[0] if window and len(window) == 1 else window,
+        "degree": options["degree"],
+    }
     paper = {name: value for name, value in paper.items() if value is not None}
     unused = {
         "adaptive": ["window", "degree"],
@@ -219,12 +296,22 @@ def make_finder(options: Options) -> Any:
         if options[name] not in (None, ()):
             click.echo(f"Warning: --method {method} does not use --{name}.", err=True)
 
-    plain = "threshold", "noise", "exclude_border", "n_brightest", "name_prefix", "workers", "progress"
+    plain = (
+        "threshold",
+        "noise",
+        "exclude_border",
+        "n_brightest",
+        "name_prefix",
+        "workers",
+        "progress",
+    )
     common = {name: options[name] for name in plain}
     common["bands"] = _integers(options["bands"], "--bands")
     if options["min_separation"] is not None:
         separation = quantities(options["min_separation"], "--min-separation")[0]
-        common["min_separation"] = separation if separation.unit.physical_type == "angle" else float(separation.value)
+        common["min_separation"] = (
+            separation if separation.unit.physical_type == "angle" else float(separation.value)
+        )
     known: Options = {"spectrum": "powerlaw:0" if spectrum is None else spectrum}
     makers = {
         "adaptive": lambda: ilc.AdaptiveILCFinder(
@@ -236,7 +323,11 @@ def make_finder(options: Options) -> Any:
         "np-milc": lambda: ilc.NPMILCFinder(**paper, **common),
         "np-mmilc": lambda: ilc.NPMMILCFinder(null=null, **paper, **common),
     }
-    return ilc.CombinedFinder({name: make() for name, make in makers.items()}) if method == "all" else makers[method]()
+    return (
+        ilc.CombinedFinder({name: make() for name, make in makers.items()})
+        if method == "all"
+        else makers[method]()
+    )
 
 
 @contextmanager
@@ -254,6 +345,8 @@ def cluster(address: str | None) -> Iterator[None]:
     try:
         client = Client(address, timeout=10)
     except OSError:
-        raise OSError(f"No dask scheduler answers at {address}. Start one, or leave out --scheduler.") from None
+        raise OSError(
+            f"No dask scheduler answers at {address}. Start one, or leave out --scheduler."
+        ) from None
     with client:
         yield

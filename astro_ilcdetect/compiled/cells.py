@@ -5,7 +5,19 @@ import numpy as np
 from ..pieces import Bounds
 from .elimination import clear
 from .jit import helper, kernel
-from .simd import WIDE, fill, larger, like, load, load_some, magnitude, prefetch, root, store, store_some
+from .simd import (
+    WIDE,
+    fill,
+    larger,
+    like,
+    load,
+    load_some,
+    magnitude,
+    prefetch,
+    root,
+    store,
+    store_some,
+)
 from .sums import sum_runs
 from .symmetric import pair
 
@@ -15,7 +27,12 @@ _NO_GAIN = 1e-3  # stands in beyond the last column; a real gain is above a half
 
 @helper
 def _weigh_points(
-    channels: np.ndarray, gain: np.ndarray, start: int, width: int, points: np.ndarray, largest: np.ndarray
+    channels: np.ndarray,
+    gain: np.ndarray,
+    start: int,
+    width: int,
+    points: np.ndarray,
+    largest: np.ndarray,
 ) -> None:
     """Fill ``points`` (channel, row, column) with so many columns of the channels over the gain squared."""
     count, rows, pitch = points.shape
@@ -44,7 +61,9 @@ def _column_products(first: np.ndarray, second: np.ndarray, width: int, out: np.
 
 
 @helper
-def _sum_products(points: np.ndarray, columns: np.ndarray, out: np.ndarray, y: int, x: int, cells: int) -> None:
+def _sum_products(
+    points: np.ndarray, columns: np.ndarray, out: np.ndarray, y: int, x: int, cells: int
+) -> None:
     """Sum the products of (channel, row, column) points, for so many cells from (y, x) on."""
     count, size, _ = points.shape
     for c in range(count):
@@ -73,7 +92,9 @@ def cell_products(
             cells = min(run, right - x)
             if not _any(wanted[y, x : x + cells]):
                 continue
-            _weigh_points(channels, gain, (y * gain.shape[1] + x) * size, cells * size, points, largest)
+            _weigh_points(
+                channels, gain, (y * gain.shape[1] + x) * size, cells * size, points, largest
+            )
             _sum_products(points, columns, out, y, x, cells)
     return largest
 
@@ -90,7 +111,10 @@ def _any(flags: np.ndarray) -> bool:
 def sum_cells(plane: np.ndarray, box: Bounds, size: int) -> np.ndarray:
     """Sum a box of a contiguous map within each of its cells."""
     top, bottom, left, right = box
-    out, columns = np.empty(((bottom - top) // size, (right - left) // size)), np.empty(right - left + WIDE)
+    out, columns = (
+        np.empty(((bottom - top) // size, (right - left) // size)),
+        np.empty(right - left + WIDE),
+    )
     for row in range(len(out)):
         for x in range(0, right - left, WIDE):
             sums = fill(0.0, WIDE)
@@ -124,12 +148,17 @@ def remove_leverage(free: np.ndarray, points: np.ndarray, sigma: float, taken: n
 
 
 @kernel
-def free_statistic(channels: np.ndarray, factored: np.ndarray, box: Bounds, out: np.ndarray) -> None:
+def free_statistic(
+    channels: np.ndarray, factored: np.ndarray, box: Bounds, out: np.ndarray
+) -> None:
     """Compute sqrt(cᵀC⁻¹c) in a box (top, bottom, left, right) of whole cells, with each cell's covariance."""
     (top, bottom, left, right), (count, ny, nx) = box, channels.shape
     size = ny // factored.shape[1]
     pitch = -(-(right - left + size) // WIDE) * WIDE + WIDE
-    matrices, whitened = np.zeros((len(factored), pitch), channels.dtype), np.empty((count, WIDE), channels.dtype)
+    matrices, whitened = (
+        np.zeros((len(factored), pitch), channels.dtype),
+        np.empty((count, WIDE), channels.dtype),
+    )
     for y in range(top, bottom):
         for at in range(0 if y % size else len(factored)):
             for cell, value in enumerate(factored[at, y // size, left // size : right // size]):
@@ -151,7 +180,12 @@ def free_statistic(channels: np.ndarray, factored: np.ndarray, box: Bounds, out:
 
 @kernel
 def regression_sums(
-    first: np.ndarray, second: np.ndarray, usable: np.ndarray, box: Bounds, out: np.ndarray, sums: np.ndarray
+    first: np.ndarray,
+    second: np.ndarray,
+    usable: np.ndarray,
+    box: Bounds,
+    out: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
     """Fill a box of ``out`` with a second map, which covers only that box, where it is ``usable``.
 
@@ -162,7 +196,12 @@ def regression_sums(
     for cell_y in range(top // size, bottom // size):
         clear(columns)
         for y in range(cell_y * size, (cell_y + 1) * size):
-            own, given, kept, target = first[y, left:], second[y - top], usable[y, left:], out[y, left:]
+            own, given, kept, target = (
+                first[y, left:],
+                second[y - top],
+                usable[y, left:],
+                out[y, left:],
+            )
             for x in range(right - left):
                 target[x] = given[x] if kept[x] else 0
             for x in range(right - left):

@@ -31,7 +31,12 @@ def clear_invalid(band: np.ndarray, valid: np.ndarray) -> tuple[int, int]:
 
 @kernel
 def load_planes(
-    bands: np.ndarray, valid: np.ndarray, mix: np.ndarray, out: np.ndarray, edge: int, rows: tuple[int, int]
+    bands: np.ndarray,
+    valid: np.ndarray,
+    mix: np.ndarray,
+    out: np.ndarray,
+    edge: int,
+    rows: tuple[int, int],
 ) -> None:
     """Write some rows of ``mix @ bands``, zero where not valid, and of the mask itself, inside a border.
 
@@ -53,7 +58,9 @@ def load_planes(
 
 
 @kernel
-def count_valid(valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stride: int, out: np.ndarray) -> None:
+def count_valid(
+    valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stride: int, out: np.ndarray
+) -> None:
     """Count the valid pixels in the window around each point. Sums of ones are exact, so these may run."""
     ny, nx = out.shape
     width, left = (nx - 1) * stride + 2 * half[1] + 1, np.uint64(x0 - half[1])
@@ -84,7 +91,12 @@ def count_valid(valid: np.ndarray, half: tuple[int, int], y0: int, x0: int, stri
 
 @helper
 def _filtered_profile(
-    table: np.ndarray, taps: np.ndarray, offset: float, stride: int, room: np.ndarray, out: np.ndarray
+    table: np.ndarray,
+    taps: np.ndarray,
+    offset: float,
+    stride: int,
+    room: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Filter one axis of one term of a PSF, at points ``stride`` apart from an offset from its centre."""
     size = (len(out) - 1) * stride + 1
@@ -95,7 +107,9 @@ def _filtered_profile(
 
 
 @helper
-def _add_products(down: np.ndarray, across: np.ndarray, amplitude: float, box: Bounds, out: np.ndarray) -> None:
+def _add_products(
+    down: np.ndarray, across: np.ndarray, amplitude: float, box: Bounds, out: np.ndarray
+) -> None:
     """Add separable terms, given as (term, y) and (term, x), to a box of a map."""
     (top, bottom, left, right), width = box, out.shape[1]
     for j in range(bottom - top):
@@ -123,7 +137,11 @@ def add_filtered(
 
     ``tables`` are those of the planes' PSF, and ``yx`` are pixels counted from the lattice's first point.
     """
-    n_scales, rank, longest = len(channels) // amplitudes.shape[1], tables.shape[1], terms.taps.shape[2]
+    n_scales, rank, longest = (
+        len(channels) // amplitudes.shape[1],
+        tables.shape[1],
+        terms.taps.shape[2],
+    )
     room = np.zeros((2, tables.shape[-1] + 2 * longest + stride + _LANES))
     lines = np.zeros((2, len(terms.owner) * rank, room.shape[1]), channels.dtype)
     for scale in range(n_scales):
@@ -134,8 +152,14 @@ def add_filtered(
         half += tables.shape[-1] // 2
         for source in range(len(yx)):
             y, x = yx[source, 0], yx[source, 1]
-            top, bottom = max(int(np.ceil((y - half) / stride)), box[0]), min(int((y + half) // stride) + 1, box[1])
-            left, right = max(int(np.ceil((x - half) / stride)), box[2]), min(int((x + half) // stride) + 1, box[3])
+            top, bottom = (
+                max(int(np.ceil((y - half) / stride)), box[0]),
+                min(int((y + half) // stride) + 1, box[1]),
+            )
+            left, right = (
+                max(int(np.ceil((x - half) / stride)), box[2]),
+                min(int((x + half) // stride) + 1, box[3]),
+            )
             if top >= bottom or left >= right:
                 continue
             count = 0
@@ -143,10 +167,17 @@ def add_filtered(
                 for own in range(rank if terms.owner[term] == scale else 0):
                     for axis in range(2):
                         first, last = (left, right) if axis else (top, bottom)
-                        taps, line = terms.taps[term, axis, : terms.lengths[term, axis]], lines[axis, count]
+                        taps, line = (
+                            terms.taps[term, axis, : terms.lengths[term, axis]],
+                            lines[axis, count],
+                        )
                         offset = first * stride - yx[source, axis]
-                        _filtered_profile(tables[axis, own], taps, offset, stride, room, line[: last - first])
+                        _filtered_profile(
+                            tables[axis, own], taps, offset, stride, room, line[: last - first]
+                        )
                     count += 1
             for plane in chosen:
                 channel, place = channels[plane * n_scales + scale], (top, bottom, left, right)
-                _add_products(lines[0, :count], lines[1, :count], amplitudes[source, plane], place, channel)
+                _add_products(
+                    lines[0, :count], lines[1, :count], amplitudes[source, plane], place, channel
+                )

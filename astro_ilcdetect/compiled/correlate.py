@@ -26,9 +26,13 @@ class Terms(NamedTuple):
     taps: np.ndarray  #: (term, axis, tap), y first
     lengths: np.ndarray  #: (term, axis)
     owner: np.ndarray  #: the kernel that each term belongs to
-    fresh: np.ndarray  #: False where a term has the y taps of the one before, whose pass it then shares
+    fresh: (
+        np.ndarray
+    )  #: False where a term has the y taps of the one before, whose pass it then shares
     reach: np.ndarray  #: the greatest half-length along x among those that share its pass
-    multiple: np.ndarray  #: if not zero, the term is so many times the one before, and shares its pass along x too
+    multiple: (
+        np.ndarray
+    )  #: if not zero, the term is so many times the one before, and shares its pass along x too
 
 
 def separable(*kernels: Iterable[Pair]) -> Terms:
@@ -37,16 +41,30 @@ def separable(*kernels: Iterable[Pair]) -> Terms:
     for owner, pairs in enumerate(kernels):
         for y, x in pairs:
             peak = y[np.argmax(np.abs(y).round(12))] or 1.0
-            groups.setdefault((np.round(y / peak, 12) + 0.0).tobytes(), []).append((y / peak, x * peak, owner))
+            groups.setdefault((np.round(y / peak, 12) + 0.0).tobytes(), []).append(
+                (y / peak, x * peak, owner)
+            )
     terms = [term for group in groups.values() for term in group]
     lengths = np.array([[len(y), len(x)] for y, x, _ in terms])
     taps = np.zeros((len(terms), 2, lengths.max()))
     for row, (y, x, _) in zip(taps, terms, strict=True):
         row[0, : len(y)], row[1, : len(x)] = y, x
     fresh = np.array([index == 0 for group in groups.values() for index in range(len(group))])
-    reach = np.array([max(len(x) for _, x, _ in group) // 2 for group in groups.values() for _ in group])
-    multiples = [0.0, *(_multiple(before[1], term[1]) for before, term in itertools.pairwise(terms))]
-    return Terms(taps, lengths, np.array([owner for *_, owner in terms]), fresh, reach, np.where(fresh, 0.0, multiples))
+    reach = np.array(
+        [max(len(x) for _, x, _ in group) // 2 for group in groups.values() for _ in group]
+    )
+    multiples = [
+        0.0,
+        *(_multiple(before[1], term[1]) for before, term in itertools.pairwise(terms)),
+    ]
+    return Terms(
+        taps,
+        lengths,
+        np.array([owner for *_, owner in terms]),
+        fresh,
+        reach,
+        np.where(fresh, 0.0, multiples),
+    )
 
 
 def _multiple(first: np.ndarray, second: np.ndarray) -> float:
@@ -60,12 +78,22 @@ def _multiple(first: np.ndarray, second: np.ndarray) -> float:
 def low_rank(image: np.ndarray, tolerance: float) -> list[Pair]:
     """Split an image into the separable terms that exceed ``tolerance`` times the largest."""
     left, values, right = np.linalg.svd(image, full_matrices=False)
-    return [(left[:, i] * value, right[i]) for i, value in enumerate(values) if value >= tolerance * values[0]]
+    return [
+        (left[:, i] * value, right[i])
+        for i, value in enumerate(values)
+        if value >= tolerance * values[0]
+    ]
 
 
 @helper
 def _pass_down(
-    plane: np.ndarray, start: int, taps: np.ndarray, stride: int, count: int, size: int, out: np.ndarray
+    plane: np.ndarray,
+    start: int,
+    taps: np.ndarray,
+    stride: int,
+    count: int,
+    size: int,
+    out: np.ndarray,
 ) -> None:
     """Filter along y for four rows of points, which read nearly the same pixels. The taps begin with zeros."""
     width, pitch, lanes = plane.shape[1], out.shape[1], lanes_of(out)
@@ -84,7 +112,9 @@ def _pass_down(
 
 
 @helper
-def _pass_across(lines: np.ndarray, start: int, taps: np.ndarray, size: int, add: bool, out: np.ndarray) -> None:
+def _pass_across(
+    lines: np.ndarray, start: int, taps: np.ndarray, size: int, add: bool, out: np.ndarray
+) -> None:
     """Filter four lines along x, from ``start`` on. Set ``out`` to the result, to a whole vector, or ``add`` to it."""
     step, pitch, lanes = lines.shape[1], out.shape[1], lanes_of(out)
     for x in range(0, size, lanes):
@@ -105,7 +135,9 @@ def _pass_across(lines: np.ndarray, start: int, taps: np.ndarray, size: int, add
 
 
 @helper
-def _copy_rows(source: np.ndarray, start: int, count: int, size: int, out: np.ndarray, to: int) -> None:
+def _copy_rows(
+    source: np.ndarray, start: int, count: int, size: int, out: np.ndarray, to: int
+) -> None:
     """Copy ``size`` elements of so many rows, from one flat index of a plane to one of another, in its precision."""
     for row in range(count):
         for x in range(0, size, WIDE):
@@ -143,21 +175,35 @@ def _filter_rows(
     pixels: np.ndarray, first: int, terms: Terms, stride: int, shape: tuple[int, int], room: _Room
 ) -> None:
     """Fill ``room.sums`` for up to four rows of points, the ``first`` of which is at a flat index of the pixels."""
-    (rows, columns), span, lanes, share = shape, room.lines.shape[1] // stride, lanes_of(pixels), 1.0
+    (rows, columns), span, lanes, share = (
+        shape,
+        room.lines.shape[1] // stride,
+        lanes_of(pixels),
+        1.0,
+    )
     clear(room.sums)
     for term in range(len(terms.taps)):
         ny, nx, reach = terms.lengths[term, 0], terms.lengths[term, 1], terms.reach[term]
         if terms.fresh[term]:
             start = first - ny // 2 * pixels.shape[1] - reach
             size = _whole((columns - 1) * stride + 2 * reach + 1, lanes)
-            _pass_down(pixels, start, room.down[term], stride, ny + (rows - 1) * stride, size, room.lines)
+            _pass_down(
+                pixels, start, room.down[term], stride, ny + (rows - 1) * stride, size, room.lines
+            )
             for row in range(rows if stride > 1 else 0):
                 _by_phase(room.lines[row], stride, span, room.phases[row])
         share = share * terms.multiple[term] or 1.0
         for phase in range(0 if terms.multiple[term] else stride):
             at, length = reach - nx // 2 + phase, (nx - phase + stride - 1) // stride
             taps = room.across[term, phase, :length]
-            _pass_across(room.phases, at % stride * span + at // stride, taps, columns, phase > 0, room.filtered)
+            _pass_across(
+                room.phases,
+                at % stride * span + at // stride,
+                taps,
+                columns,
+                phase > 0,
+                room.filtered,
+            )
         total = room.sums[terms.owner[term]]
         for at in range(0, total.size, lanes):
             store(total, at, load(total, at, lanes) + share * load(room.filtered, at, lanes))
@@ -171,11 +217,19 @@ def _whole(size: int, lanes: int) -> int:
 
 @kernel
 def _correlate(
-    plane: np.ndarray, terms: Terms, corner: tuple[int, int], stride: int, out: np.ndarray, box: Bounds
+    plane: np.ndarray,
+    terms: Terms,
+    corner: tuple[int, int],
+    stride: int,
+    out: np.ndarray,
+    box: Bounds,
 ) -> None:
     (top, bottom, left, right), (count, _, longest), kind = box, terms.taps.shape, out.dtype
     columns, half_y, half_x = right - left, 0, 0
-    down, across = np.zeros((count, longest + 6 * stride), kind), np.zeros((count, stride, longest), kind)
+    down, across = (
+        np.zeros((count, longest + 6 * stride), kind),
+        np.zeros((count, stride, longest), kind),
+    )
     for term in range(count):
         half_y, half_x = max(half_y, terms.lengths[term, 0] // 2), max(half_x, terms.reach[term])
         for t in range(longest):
@@ -183,16 +237,24 @@ def _correlate(
             across[term, t % stride, t // stride] = terms.taps[term, 1, t]
     whole = _whole(columns, lanes_of(out))
     lines = np.zeros((_ROWS, (whole + _whole(longest // stride, WIDE) + 2 * WIDE) * stride), kind)
-    phases, sums = lines if stride == 1 else np.zeros_like(lines), np.empty((len(out), _ROWS, whole), kind)
+    phases, sums = (
+        lines if stride == 1 else np.zeros_like(lines),
+        np.empty((len(out), _ROWS, whole), kind),
+    )
     room = _Room(down, across, lines, phases, np.empty((_ROWS, whole), kind), sums)
 
     # Each pixel is read many times, so a band of them is first copied, in the precision of the sums.
-    at_once, width = min(_whole(_BAND // stride + 1, _ROWS), bottom - top), (columns - 1) * stride + 2 * half_x + 1
+    at_once, width = (
+        min(_whole(_BAND // stride + 1, _ROWS), bottom - top),
+        (columns - 1) * stride + 2 * half_x + 1,
+    )
     pixels = np.zeros((at_once * stride + 2 * half_y, _whole(width, WIDE) + WIDE), kind)
     for row in range(top, bottom, _ROWS):
         passed, together = (row - top) % at_once, min(bottom - row, _ROWS)
         if not passed:
-            start = (corner[0] + (row - top) * stride - half_y) * plane.shape[1] + corner[1] - half_x
+            start = (
+                (corner[0] + (row - top) * stride - half_y) * plane.shape[1] + corner[1] - half_x
+            )
             height = (min(at_once, bottom - row) - 1) * stride + 2 * half_y + 1
             _copy_rows(plane, start, height, width, pixels, 0)
         first = (passed * stride + half_y) * pixels.shape[1] + half_x
@@ -244,7 +306,9 @@ def _blur(planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.
             _copy_rows(filtered, 0, min(ny - y, _ROWS), nx, out[index], y * nx)
 
 
-def blur(planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+def blur(
+    planes: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
     """Correlate a whole contiguous plane, or each of several, with one separable kernel, taking zero outside it."""
     out, stacked = np.empty(planes.shape) if out is None else out, (-1, *planes.shape[-2:])
     _blur(planes.reshape(stacked), along_y, along_x, out.reshape(stacked))

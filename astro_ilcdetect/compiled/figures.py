@@ -23,7 +23,13 @@ ROW_LANES = 16
 
 @helper
 def draw_shape(
-    profiles: Profiles, shape: int, x: float, y: float, window: Bounds, figures: np.ndarray, column: int
+    profiles: Profiles,
+    shape: int,
+    x: float,
+    y: float,
+    window: Bounds,
+    figures: np.ndarray,
+    column: int,
 ) -> None:
     """Draw a tabulated shape in a window, from one column on. Derivatives are by the position of its centre."""
     pixels, pitch = profiles.tables.shape[-1], figures.shape[2]
@@ -31,11 +37,16 @@ def draw_shape(
         first, last, out = window[2 * axis], window[2 * axis + 1], figures[axis]
         fraction, shift, rest = locate(-x if axis else -y, pixels)
         reach = profiles.extents[shape, axis] + 1
-        low, high = max(pixels // 2 - reach - shift, first), min(pixels // 2 + reach + 1 - shift, last)
+        low, high = (
+            max(pixels // 2 - reach - shift, first),
+            min(pixels // 2 + reach + 1 - shift, last),
+        )
         for term in range(profiles.ranks[shape]):
             table, start = profiles.tables[shape, axis, term, fraction], column + 3 * term
             for i in range(first, last):
-                store(out, i * pitch + start, fill(0.0, 4))  # and the next column, which is drawn later
+                store(
+                    out, i * pitch + start, fill(0.0, 4)
+                )  # and the next column, which is drawn later
             for i in range(low, high):
                 row, at = out[np.uint64(i), start:], np.uint64(i + shift)
                 row[0] = table[0, at] + rest * (table[1, at] + 0.5 * rest * table[2, at])
@@ -60,7 +71,10 @@ def draw_powers(
     for axis in range(2):
         first = window[2 * axis]
         for i in range(window[2 * axis + 1] - first):
-            offset, row = (first + i - middle[axis]) * (1 / unit), out[axis, np.uint64(first + i), column:]
+            offset, row = (
+                (first + i - middle[axis]) * (1 / unit),
+                out[axis, np.uint64(first + i), column:],
+            )
             row[0] = tapers[axis, i] * (offset if family == 2 - axis else 1.0)
             row[1] = row[0] * offset
             row[2] = row[1] * offset

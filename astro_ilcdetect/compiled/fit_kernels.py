@@ -25,8 +25,12 @@ class FilterArrays(NamedTuple):
     taper_half: np.ndarray
     inner_half: np.ndarray
     fitted: np.ndarray  #: the background's, of `MONOMIALS`
-    bend: np.ndarray  #: a Gaussian taper's share of its kernel, and its inverse variances along x and y
-    response: np.ndarray  #: (PSF, scale): that of each kernel to its PSF, in a whole window, before it is scaled
+    bend: (
+        np.ndarray
+    )  #: a Gaussian taper's share of its kernel, and its inverse variances along x and y
+    response: (
+        np.ndarray
+    )  #: (PSF, scale): that of each kernel to its PSF, in a whole window, before it is scaled
     sigma: float
 
 
@@ -44,7 +48,9 @@ class Group(NamedTuple):
 class Scratch(NamedTuple):
     """Room to work in. A last axis of `LANES` runs over a kernel and its five derivatives."""
 
-    figures: np.ndarray  #: each family of monomials, each fitted source, and each source as it is now subtracted
+    figures: (
+        np.ndarray
+    )  #: each family of monomials, each fitted source, and each source as it is now subtracted
     columns: np.ndarray  #: where each of those begins
     probe: np.ndarray  #: one figure: an inner shape, or a taper
     runs: np.ndarray
@@ -53,9 +59,13 @@ class Scratch(NamedTuple):
     products: np.ndarray  #: (inner shape or family of tapers, figure, its image, `LANES`)
     gram: np.ndarray
     solved: np.ndarray
-    shares: np.ndarray  #: (family, monomial, `LANES`): how much of the taper times each is taken off the inner shape
+    shares: (
+        np.ndarray
+    )  #: (family, monomial, `LANES`): how much of the taper times each is taken off the inner shape
     in_pixels: np.ndarray
-    background: np.ndarray  #: (source, scale, plane, family, `LANES`): the tapered monomials times the pixels
+    background: (
+        np.ndarray
+    )  #: (source, scale, plane, family, `LANES`): the tapered monomials times the pixels
 
 
 def make_scratch(kernels: FilterArrays, largest: int, span: int) -> Scratch:
@@ -90,13 +100,22 @@ def _shift_taper(bend: np.ndarray, unit: float, dx: float, dy: float, out: np.nd
     size, p, q = bend[0] * unit * unit, bend[1], bend[2]
     u, v = dx * p, dy * q
     out[0, 0], out[0, 1], out[0, 3] = size * u * u / 2, size * u * p, size * p * p
-    out[1, 0], out[1, 1], out[1, 2], out[1, 4] = size * u * v, size * v * p, size * u * q, size * p * q
+    out[1, 0], out[1, 1], out[1, 2], out[1, 4] = (
+        size * u * v,
+        size * v * p,
+        size * u * q,
+        size * p * q,
+    )
     out[2, 0], out[2, 2], out[2, 5] = size * v * v / 2, size * v * q, size * q * q
 
 
 @helper
 def _fit_background(
-    products: np.ndarray, fitted: np.ndarray, gram: np.ndarray, solved: np.ndarray, shares: np.ndarray
+    products: np.ndarray,
+    fitted: np.ndarray,
+    gram: np.ndarray,
+    solved: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
     """Find the fitted monomials' shares, so that the kernels ignore them."""
     for k in range(len(fitted)):
@@ -112,7 +131,11 @@ def _fit_background(
         for row in range(len(fitted)):
             if row != k:
                 share = gram[row, k] / gram[k, k]
-                store(solved, row * LANES, load(solved, row * LANES, LANES) - share * load(solved, k * LANES, LANES))
+                store(
+                    solved,
+                    row * LANES,
+                    load(solved, row * LANES, LANES) - share * load(solved, k * LANES, LANES),
+                )
                 for t in range(k + 1, len(fitted)):
                     gram[row, t] -= share * gram[k, t]
     for k in range(len(fitted)):
@@ -152,12 +175,29 @@ def look(
     response to their own source; ``visible`` gets each source's least response before that scaling, over a whole
     window's. Looking ``again`` at a group reuses what does not depend on the positions.
     """
-    figures, columns, probe, runs, ones, sums, products, gram, solved, shares, in_pixels, background = scratch
+    (
+        figures,
+        columns,
+        probe,
+        runs,
+        ones,
+        sums,
+        products,
+        gram,
+        solved,
+        shares,
+        in_pixels,
+        background,
+    ) = scratch
     profiles, ranks = kernels.profiles, kernels.profiles.ranks
     n_psfs, n_scales, _ = kernels.taper_half.shape
     count, (top, bottom, left, right) = group.n_fitted, group.patch
     whole, middle = (0, bottom - top, 0, right - left), ((bottom - top) / 2, (right - left) / 2)
-    mask, start, unit = (planes[-1], top, left, runs), top * planes.shape[2] + left, _UNIT * kernels.sigma
+    mask, start, unit = (
+        (planes[-1], top, left, runs),
+        top * planes.shape[2] + left,
+        _UNIT * kernels.sigma,
+    )
     families = len(shares)
     n_figures = families + count + len(group.xy)
     inner, used = products[0, :n_figures], columns[: n_figures + 1]
@@ -180,7 +220,17 @@ def look(
                 window = _around(centre_x, centre_y, kernels.taper_half[psf, scale])
                 for family in range(families):
                     draw_powers(kernels.tapers[psf, scale], middle, unit, family, window, probe, 0)
-                    on_figures(probe, 1, window, figures, used, mask, ones[0], sums, products[1 + family, :n_figures])
+                    on_figures(
+                        probe,
+                        1,
+                        window,
+                        figures,
+                        used,
+                        mask,
+                        ones[0],
+                        sums,
+                        products[1 + family, :n_figures],
+                    )
                     for plane in range(0 if again else len(kernels.psf_of)):
                         if kernels.psf_of[plane] == psf:
                             out = background[source, scale, plane, family]
@@ -192,7 +242,9 @@ def look(
                 on_figures(probe, ranks[shape], core, figures, used, mask, ones[0], sums, inner)
 
                 clear(shares)
-                _shift_taper(kernels.bend[psf, scale], unit, x - centre_x, y - centre_y, shares[0, 3:])
+                _shift_taper(
+                    kernels.bend[psf, scale], unit, x - centre_x, y - centre_y, shares[0, 3:]
+                )
                 _fit_background(products, kernels.fitted, gram, solved, shares)
                 for family in range(families):
                     _take_off(in_sources, products[1 + family, families:], shares[family])
@@ -203,9 +255,13 @@ def look(
                 for plane in range(len(kernels.psf_of)):
                     if kernels.psf_of[plane] != psf:
                         continue
-                    on_image(probe, ranks[shape], core, planes[plane], start, ones[0], sums[0], in_pixels)
+                    on_image(
+                        probe, ranks[shape], core, planes[plane], start, ones[0], sums[0], in_pixels
+                    )
                     for family in range(families):
-                        _take_off(in_pixels, background[source, scale, plane, family], shares[family])
+                        _take_off(
+                            in_pixels, background[source, scale, plane, family], shares[family]
+                        )
                     found, channel = load(in_pixels, 0, LANES), plane * n_scales + scale
                     for old in range(len(group.xy)):
                         found += group.old_amplitudes[old, plane] * load(in_old[old], 0, LANES)

@@ -19,7 +19,10 @@ _MOST_STEPS = 20
 _LONGEST_STEP, _LEASH = 0.5, 1.5  # PSF sigmas: for one step, and from the window's centre
 # A step that undoes this share of the last has overshot. Later ones are then shortened by a factor, down to a least.
 _OVERSHOT, _DAMPING, _LEAST_DAMPING = 0.7, 0.6, 0.2
-_BY_X, _BY_Y = (1, 3, 4), (2, 4, 5)  # where the derivatives of a kernel, and of its first two, are among its six
+_BY_X, _BY_Y = (
+    (1, 3, 4),
+    (2, 4, 5),
+)  # where the derivatives of a kernel, and of its first two, are among its six
 _MOST_BEND = 0.6  # the share by which what is left may change the curvature of a fit
 
 
@@ -36,10 +39,16 @@ class GroupArrays(NamedTuple):
     xy: np.ndarray
     amplitudes: np.ndarray
     left: np.ndarray  #: (derivative, channel): what the kernels find in the residual
-    response: np.ndarray  #: (derivative, derivative): what they would find of its own derivatives, under ``pull``
-    joint: np.ndarray  #: the diagonal of the inverse of the group's response, for amplitude, x and y
+    response: (
+        np.ndarray
+    )  #: (derivative, derivative): what they would find of its own derivatives, under ``pull``
+    joint: (
+        np.ndarray
+    )  #: the diagonal of the inverse of the group's response, for amplitude, x and y
     step: np.ndarray  #: the last step, in pixels; zero if it was within the tolerance
-    visible: np.ndarray  #: the least of its kernels' responses to it, over what they would be in whole windows
+    visible: (
+        np.ndarray
+    )  #: the least of its kernels' responses to it, over what they would be in whole windows
 
 
 @helper
@@ -62,7 +71,9 @@ def _solve_amplitudes(
                 found += weight * seen[source, c, 0]
                 for other in range(count):
                     if other != source:
-                        matrix[row, other * n_planes + plane_of[c]] += weight * cross[source, c, other, 0, 0]
+                        matrix[row, other * n_planes + plane_of[c]] += (
+                            weight * cross[source, c, other, 0, 0]
+                        )
             matrix[row, row], amplitudes[row, 0] = 1.0, found
     if count > 1:
         eliminate(matrix, amplitudes)
@@ -87,14 +98,19 @@ def _solve_shifts(
     for source in range(count):
         length = 0.0
         for c in range(channels):
-            length += abs(pull[source, c])  # it is in the data's unit, which must not sway the choice of pivots
+            length += abs(
+                pull[source, c]
+            )  # it is in the data's unit, which must not sway the choice of pivots
         for equation in range(size):
             row, q = source * size + equation, max(equation - n_planes + 1, 0)
             stays = q > 0 and role[source] != FREE
             matrix[row, row], solution[row, 0] = 1.0 if q == 0 or stays else 0.0, 0.0
             by_x = by_y = 0.0
             for c in range(0 if stays else channels):
-                weight, plane = pull[source, c] / length if q else to_planes[source, equation, c], plane_of[c]
+                weight, plane = (
+                    pull[source, c] / length if q else to_planes[source, equation, c],
+                    plane_of[c],
+                )
                 solution[row, 0] += weight * seen[source, c, q]
                 for other in range(count):
                     response, columns = cross[source, c, other], matrix[row, other * size :]
@@ -109,7 +125,9 @@ def _solve_shifts(
                 by_y += weight * seen[source, c, _BY_Y[q]]
             # The kernels move too, and find something else in what is left. Far from the best fit that would mislead.
             own = matrix[row, source * size + n_planes :]
-            if role[source] == FREE and (q == 0 or abs(by_x) + abs(by_y) < _MOST_BEND * abs(own[q - 1])):
+            if role[source] == FREE and (
+                q == 0 or abs(by_x) + abs(by_y) < _MOST_BEND * abs(own[q - 1])
+            ):
                 own[0] -= by_x
                 own[1] -= by_y
     eliminate(matrix, solution)
@@ -139,7 +157,9 @@ def _report(
                     left[q, c] -= cross[source, c, other, 0, q] * amplitudes[other, plane_of[c]]
                     for r in range(3 if q < 3 else 0):
                         if (q == 0 or role[source] == FREE) and (r == 0 or role[other] == FREE):
-                            joint[3 * source + q, 3 * other + r] += signal * cross[source, c, other, r, q]
+                            joint[3 * source + q, 3 * other + r] += (
+                                signal * cross[source, c, other, r, q]
+                            )
                 for r in range(6):
                     response[q, r] += signal * cross[source, c, source, r, q]
     clear(inverse)
@@ -154,7 +174,12 @@ def _report(
 
 @helper
 def _move(
-    shifts: np.ndarray, damping: float, sigma: float, group: Group, previous: np.ndarray, step: np.ndarray
+    shifts: np.ndarray,
+    damping: float,
+    sigma: float,
+    group: Group,
+    previous: np.ndarray,
+    step: np.ndarray,
 ) -> bool:
     """Take a step, whose x and y end each source's row of ``shifts``. Says whether it overshot."""
     overshot, leash = False, _LEASH * sigma + 0.5
@@ -167,7 +192,9 @@ def _move(
         overshot |= dx * last_x + dy * last_y < -_OVERSHOT * (last_x * last_x + last_y * last_y)
         previous[source, 0], previous[source, 1] = dx, dy
         for axis in range(2):
-            moved = group.xy[source, axis] + damping * previous[source, axis] * min(1.0, _LONGEST_STEP * sigma / length)
+            moved = group.xy[source, axis] + damping * previous[source, axis] * min(
+                1.0, _LONGEST_STEP * sigma / length
+            )
             centre = group.centre[source, axis]
             group.xy[source, axis] = min(max(moved, centre - leash), centre + leash)
     return overshot
@@ -204,7 +231,9 @@ def _take_last_step(
             for other in range(group.n_fitted):
                 response = cross[source, c, other]
                 for q in range(6):
-                    response[0, q] += shifts[other, -2] * response[1, q] + shifts[other, -1] * response[2, q]
+                    response[0, q] += (
+                        shifts[other, -2] * response[1, q] + shifts[other, -1] * response[2, q]
+                    )
                 response[0, 0] += dx * response[0, 1] + dy * response[0, 2]
 
 
@@ -222,7 +251,12 @@ def _fit_groups(
     n_planes, channels = len(planes) - 1, len(plane_of)
     for index in range(len(counts)):
         first, last, count = starts[index], starts[index + 1], counts[index]
-        top, bottom, left, right = patches[index, 0], patches[index, 1], patches[index, 2], patches[index, 3]
+        top, bottom, left, right = (
+            patches[index, 0],
+            patches[index, 1],
+            patches[index, 2],
+            patches[index, 3],
+        )
         patch: Bounds = top, bottom, left, right
         group = Group(
             count,
@@ -232,12 +266,23 @@ def _fit_groups(
             members.old_amplitudes[first:],
             patch,
         )
-        role, step, amplitudes = members.role[first:], members.step[first:], members.amplitudes[first:]
+        role, step, amplitudes = (
+            members.role[first:],
+            members.step[first:],
+            members.amplitudes[first:],
+        )
         to_planes, pull = members.to_planes[first : first + count], members.pull[first:]
-        seen, cross = np.empty((count, channels, LANES)), np.empty((count, channels, count, 6, LANES))
+        seen, cross = (
+            np.empty((count, channels, LANES)),
+            np.empty((count, channels, count, 6, LANES)),
+        )
         fixed, moving = count * n_planes, count * (n_planes + 2)
         fixed_matrix, fixed_solution = np.empty((fixed, fixed)), np.empty((fixed, 1))
-        matrix, solution, previous = np.empty((moving, moving)), np.empty((moving, 1)), np.empty((count, 2))
+        matrix, solution, previous = (
+            np.empty((moving, moving)),
+            np.empty((moving, 1)),
+            np.empty((count, 2)),
+        )
         clear(previous)
         find_runs(planes[-1], top, left, bottom - top, right - left, scratch.runs)
 
@@ -249,7 +294,9 @@ def _fit_groups(
                 amplitudes.flat[i] = fixed_solution[i, 0]
             if role[0] != FREE or attempt == _MOST_STEPS:
                 break
-            _solve_shifts(seen, cross, to_planes, pull, amplitudes, role, plane_of, matrix, solution)
+            _solve_shifts(
+                seen, cross, to_planes, pull, amplitudes, role, plane_of, matrix, solution
+            )
             shifts = solution.reshape(count, n_planes + 2)
             if _is_last(shifts, members.tolerance[first:]):
                 _take_last_step(shifts, plane_of, group, seen, cross, amplitudes, step)
@@ -257,14 +304,24 @@ def _fit_groups(
             if _move(shifts, damping, kernels.sigma, group, previous, step):
                 damping = max(damping * _DAMPING, _LEAST_DAMPING)
         _report(
-            seen, cross, members, first, plane_of, np.empty((3 * count, 3 * count)), np.empty((3 * count, 3 * count))
+            seen,
+            cross,
+            members,
+            first,
+            plane_of,
+            np.empty((3 * count, 3 * count)),
+            np.empty((3 * count, 3 * count)),
         )
 
 
-def fit_groups(planes: np.ndarray, kernels: FilterArrays, members: GroupArrays, starts: np.ndarray) -> None:
+def fit_groups(
+    planes: np.ndarray, kernels: FilterArrays, members: GroupArrays, starts: np.ndarray
+) -> None:
     """Fit each group of rows ``starts[i]:starts[i + 1]``, in which the roles come in the order of their numbers."""
     counts = np.add.reduceat(members.role != REMOVED, starts[:-1])
-    low, high = (extreme.reduceat(members.centre, starts[:-1]) for extreme in (np.minimum, np.maximum))
+    low, high = (
+        extreme.reduceat(members.centre, starts[:-1]) for extreme in (np.minimum, np.maximum)
+    )
     half_y, half_x = kernels.taper_half.max(axis=(0, 1))
     patches = np.column_stack(
         [low[:, 1] - half_y, high[:, 1] + half_y + 1, low[:, 0] - half_x, high[:, 0] + half_x + 1]

@@ -4,7 +4,20 @@ import numpy as np
 
 from ..pieces import Bounds, Box, bounds_of, shape_of
 from .jit import helper, lean_kernel
-from .simd import WIDE, fill, flipped, larger, like, load, load_some, magnitude, prefetch, root, store, store_some
+from .simd import (
+    WIDE,
+    fill,
+    flipped,
+    larger,
+    like,
+    load,
+    load_some,
+    magnitude,
+    prefetch,
+    root,
+    store,
+    store_some,
+)
 
 _RUN = 8  # points that are interpolated at once along a row
 
@@ -13,12 +26,22 @@ _RUN = 8  # points that are interpolated at once along a row
 def _bracket(point: int, factor: int, size: int) -> tuple[int, int, float]:
     """Return the cells on either side of a point, and how far it is towards the second."""
     low = (point - factor // 2) // factor
-    return min(max(low, 0), size - 1), min(max(low + 1, 0), size - 1), (point - factor // 2 - low * factor) / factor
+    return (
+        min(max(low, 0), size - 1),
+        min(max(low + 1, 0), size - 1),
+        (point - factor // 2 - low * factor) / factor,
+    )
 
 
 @helper
 def _stretch(
-    cells: np.ndarray, row: int, factor: int, x0: int, signless: bool, ramp: np.ndarray, out: np.ndarray
+    cells: np.ndarray,
+    row: int,
+    factor: int,
+    x0: int,
+    signless: bool,
+    ramp: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Interpolate one row of cells' vectors to the points from ``x0`` on. A row of ``out`` has a vector to spare."""
     (size, pitch), last = out.shape, cells.shape[2] - 1
@@ -33,13 +56,23 @@ def _stretch(
             line = cells[c, row]
             slope = ((-line[right] if agree < 0 else line[right]) - line[left]) * step
             for i in range(0, run, _RUN):
-                store(out, c * pitch + x + i, line[left] + slope * (float(passed + i) + load(ramp, 0, _RUN)))
+                store(
+                    out,
+                    c * pitch + x + i,
+                    line[left] + slope * (float(passed + i) + load(ramp, 0, _RUN)),
+                )
         x, cell, passed = x + run, cell + 1, 0
 
 
 @helper
 def _rows_around(
-    cells: np.ndarray, y: int, x0: int, factor: int, signless: bool, is_first: bool, lines: np.ndarray
+    cells: np.ndarray,
+    y: int,
+    x0: int,
+    factor: int,
+    signless: bool,
+    is_first: bool,
+    lines: np.ndarray,
 ) -> tuple[int, int, float]:
     """Stretch the rows of cells on either side of a row of points. Those must come in order.
 
@@ -82,26 +115,39 @@ def _combine(
                 agree += load(above, at, WIDE) * load(below, at, WIDE)
             turned = flipped(like(lines, fill(t, WIDE)), agree)
             for c in range(size):
-                weight = (1 - t) * load(above, c * pitch + x, WIDE) + turned * load(below, c * pitch + x, WIDE)
+                weight = (1 - t) * load(above, c * pitch + x, WIDE) + turned * load(
+                    below, c * pitch + x, WIDE
+                )
                 length += weight * weight
                 if len(maps):
-                    weight *= like(lines, load_some(maps, c * out.size + start + x, WIDE, right - left - x))
+                    weight *= like(
+                        lines, load_some(maps, c * out.size + start + x, WIDE, right - left - x)
+                    )
                     prefetch(maps, c * out.size + start + out.shape[1] + x, WIDE)
                 sums += weight
             store_some(out, start + x, sums / root(length) if signless else sums, right - left - x)
 
 
 def weighted_sum(
-    weights: np.ndarray, maps: np.ndarray, factor: int, box: Box, signless: bool, out: np.ndarray | None = None
+    weights: np.ndarray,
+    maps: np.ndarray,
+    factor: int,
+    box: Box,
+    signless: bool,
+    out: np.ndarray | None = None,
 ) -> np.ndarray:
     """Sum the first n maps in a box, with weights (n, cells y, cells x) interpolated to ``factor`` points a cell.
 
     The maps cover only the box; or all the cells, as ``out`` does if it is given. ``signless`` weights are directions:
     they are turned to agree, and keep unit length.
     """
-    out, origin = (np.empty(shape_of(box)), (box[0].start, box[1].start)) if out is None else (out, (0, 0))
+    out, origin = (
+        (np.empty(shape_of(box)), (box[0].start, box[1].start)) if out is None else (out, (0, 0))
+    )
     lines = _make_lines(len(weights), box, out.dtype)
-    _combine(np.ascontiguousarray(weights), maps, factor, bounds_of(box), signless, lines, out, origin)
+    _combine(
+        np.ascontiguousarray(weights), maps, factor, bounds_of(box), signless, lines, out, origin
+    )
     return out
 
 
@@ -131,9 +177,14 @@ def _raise_to_ratios(
             most = load_some(out, at, WIDE, count) if keep else like(out, fill(-np.inf, WIDE))
             for k in range(len(maps)):
                 level = (1 - t) * load(lines[low, k], x, WIDE) + t * load(lines[high, k], x, WIDE)
-                error = larger(least, level * load_some(patterns[k if len(patterns) > 1 else 0], at, WIDE, count))
+                error = larger(
+                    least,
+                    level * load_some(patterns[k if len(patterns) > 1 else 0], at, WIDE, count),
+                )
                 value = load_some(maps[k], at, WIDE, count)
-                most = larger(like(out, (magnitude(value) if absolute else value) / (unit * error)), most)
+                most = larger(
+                    like(out, (magnitude(value) if absolute else value) / (unit * error)), most
+                )
             store_some(out, at, most, count)
 
 
@@ -154,7 +205,9 @@ def highest_ratio(
     Each error is one of the cells' ``levels`` times its pattern, or the only one; at ``least`` so much; times ``unit``.
     """
     lines = _make_lines(len(levels), box, maps.dtype)
-    _raise_to_ratios(maps, levels, patterns, least, unit, absolute, bounds_of(box), keep, lines, out)
+    _raise_to_ratios(
+        maps, levels, patterns, least, unit, absolute, bounds_of(box), keep, lines, out
+    )
 
 
 def sample(maps: np.ndarray, points: np.ndarray, signless: bool = False) -> np.ndarray:
@@ -163,12 +216,20 @@ def sample(maps: np.ndarray, points: np.ndarray, signless: bool = False) -> np.n
     If ``signless``, the maps are the parts of a direction, and are turned to agree as `weighted_sum` turns them.
     """
     out = np.empty((len(points), len(maps)))
-    _sample(np.ascontiguousarray(maps), np.ascontiguousarray(points), signless, np.empty((2, len(maps))), out)
+    _sample(
+        np.ascontiguousarray(maps),
+        np.ascontiguousarray(points),
+        signless,
+        np.empty((2, len(maps))),
+        out,
+    )
     return out
 
 
 @lean_kernel
-def _sample(maps: np.ndarray, points: np.ndarray, signless: bool, rows: np.ndarray, out: np.ndarray) -> None:
+def _sample(
+    maps: np.ndarray, points: np.ndarray, signless: bool, rows: np.ndarray, out: np.ndarray
+) -> None:
     _, ny, nx = maps.shape
     for index in range(len(points)):
         y = min(points[index, 0], ny - 1.0) if points[index, 0] > 0 else 0.0
@@ -176,12 +237,20 @@ def _sample(maps: np.ndarray, points: np.ndarray, signless: bool, rows: np.ndarr
         top, left = int(y), int(x)
         for side in range(2):
             row = min(top + side, ny - 1)
-            _between(maps[:, row, left], maps[:, row, min(left + 1, nx - 1)], x - left, signless, rows[side])
+            _between(
+                maps[:, row, left],
+                maps[:, row, min(left + 1, nx - 1)],
+                x - left,
+                signless,
+                rows[side],
+            )
         _between(rows[0], rows[1], y - top, signless, out[index])
 
 
 @helper
-def _between(first: np.ndarray, second: np.ndarray, t: float, signless: bool, out: np.ndarray) -> None:
+def _between(
+    first: np.ndarray, second: np.ndarray, t: float, signless: bool, out: np.ndarray
+) -> None:
     agree = 0.0
     for c in range(len(out) if signless else 0):
         agree += first[c] * second[c]

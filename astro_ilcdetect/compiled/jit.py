@@ -16,7 +16,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 # Reordering sums lets reductions vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 @cache
@@ -31,7 +36,11 @@ def cache_folder() -> Path | None:
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     try:
-        root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        root = (
+            os.environ.get("NUMBA_CACHE_DIR")
+            or os.environ.get("XDG_CACHE_HOME")
+            or Path.home() / ".cache"
+        )
         folder = Path(root) / "astro-ilcdetect" / digest.hexdigest()[:16]
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # the second if there is no home folder
@@ -93,9 +102,14 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("astro_ilcdetect."):
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(
+            "astro_ilcdetect."
+        ):
             self.given = True
-            print("astro-ilcdetect: compiling its kernels for this machine; later runs reuse them.", file=sys.stderr)
+            print(
+                "astro-ilcdetect: compiling its kernels for this machine; later runs reuse them.",
+                file=sys.stderr,
+            )
 
     def on_end(self, ended: Any) -> None:
         pass

@@ -18,7 +18,9 @@ from .sums import sum_runs
 _LANES = 8
 _AHEAD = 3  # cells, or vectors: memory is asked for them this early, since the processor cannot foresee so many rows
 _CELLS_AT_ONCE = 16_000  # one thread's share; a quarter as many where each is searched for peaks
-_LARGEST_QUAD = 64.0  # the sum of four neighbours' squared significances, beyond which they are a source's
+_LARGEST_QUAD = (
+    64.0  # the sum of four neighbours' squared significances, beyond which they are a source's
+)
 
 #: A map, its noise's pattern, and the misfit.
 _Maps = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -54,7 +56,9 @@ def _highest(values: np.ndarray, step: int, count: int, size: int, out: np.ndarr
 
 
 @helper
-def _down_columns(maps: _Maps, top: int, bottom: int, reach: int, sums: np.ndarray, highest: np.ndarray) -> None:
+def _down_columns(
+    maps: _Maps, top: int, bottom: int, reach: int, sums: np.ndarray, highest: np.ndarray
+) -> None:
     """Sum the power down each column of some rows, and find the root of the highest within ``reach`` rows of them."""
     ny, nx = maps[0].shape
     for x in range(0, nx, WIDE):
@@ -70,14 +74,21 @@ def _down_columns(maps: _Maps, top: int, bottom: int, reach: int, sums: np.ndarr
 
 
 @kernel
-def _cell_power(maps: _Maps, reach: int, sums: np.ndarray, highest: np.ndarray, rows: tuple[int, int]) -> None:
+def _cell_power(
+    maps: _Maps, reach: int, sums: np.ndarray, highest: np.ndarray, rows: tuple[int, int]
+) -> None:
     """Sum the power in each of some rows of cells, and find the highest in it or within ``reach`` of it."""
     plane = maps[0]
     nx, size = plane.shape[1], len(plane) // len(sums)
     column_sums = np.empty(nx + WIDE)
-    column_highest, nearby = np.zeros(nx + size + 2 * reach + WIDE, plane.dtype), np.empty(nx + WIDE, plane.dtype)
+    column_highest, nearby = (
+        np.zeros(nx + size + 2 * reach + WIDE, plane.dtype),
+        np.empty(nx + WIDE, plane.dtype),
+    )
     for cell_y in range(rows[0], rows[1]):
-        _down_columns(maps, cell_y * size, (cell_y + 1) * size, reach, column_sums, column_highest[reach:])
+        _down_columns(
+            maps, cell_y * size, (cell_y + 1) * size, reach, column_sums, column_highest[reach:]
+        )
         sum_runs(column_sums, size, sums[cell_y])
         _highest(column_highest, 1, size + 2 * reach, nx, nearby)
         for cell_x in range(sums.shape[1]):
@@ -86,7 +97,14 @@ def _cell_power(maps: _Maps, reach: int, sums: np.ndarray, highest: np.ndarray, 
 
 @helper
 def _gather_cell(
-    maps: _Maps, share: np.ndarray, reach: int, y0: int, x0: int, unit: float, room: np.ndarray, out: np.ndarray
+    maps: _Maps,
+    share: np.ndarray,
+    reach: int,
+    y0: int,
+    x0: int,
+    unit: float,
+    room: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Do as `_gather_cells` for the one whose first point is (y0, x0)."""
     (ny, nx), (_, size, width), (_, _, pitch) = share.shape, out.shape, room.shape
@@ -104,7 +122,11 @@ def _gather_cell(
     for j in range(size):
         for i in range(0, size, _LANES):
             store(out[0], j * width + i, load(highest, j * pitch + i, _LANES))
-            store(out[1], j * width + i, load_some(power, (j + reach) * pitch + reach + i, _LANES, size - i))
+            store(
+                out[1],
+                j * width + i,
+                load_some(power, (j + reach) * pitch + reach + i, _LANES, size - i),
+            )
             store(out[2], j * width + i, load_some(share, (y0 + j) * nx + x0 + i, _LANES, size - i))
 
 
@@ -118,7 +140,12 @@ def _prefetch_square(maps: _Maps, share: np.ndarray, top: int, left: int, side: 
 
 @kernel
 def _gather_cells(
-    maps: _Maps, share: np.ndarray, reach: int, cells: np.ndarray, units: np.ndarray, out: np.ndarray
+    maps: _Maps,
+    share: np.ndarray,
+    reach: int,
+    cells: np.ndarray,
+    units: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Fill ``out`` (cell, 3, y, x) for some (y, x) cells: the highest power within ``reach``, the power, the share.
 
@@ -129,8 +156,19 @@ def _gather_cells(
     room = np.zeros((3, side + 2 + WIDE // _LANES, -(-side // _LANES) * _LANES), out.dtype)
     for cell in range(len(cells)):
         ahead = min(cell + _AHEAD, len(cells) - 1)
-        _prefetch_square(maps, share, cells[ahead, 0] * size - reach, cells[ahead, 1] * size - reach, side)
-        _gather_cell(maps, share, reach, cells[cell, 0] * size, cells[cell, 1] * size, units[cell], room, out[cell])
+        _prefetch_square(
+            maps, share, cells[ahead, 0] * size - reach, cells[ahead, 1] * size - reach, side
+        )
+        _gather_cell(
+            maps,
+            share,
+            reach,
+            cells[cell, 0] * size,
+            cells[cell, 1] * size,
+            units[cell],
+            room,
+            out[cell],
+        )
 
 
 @lean_kernel
@@ -177,7 +215,10 @@ class CellPower:
         self._maps = plane, pattern, np.empty((0, 0), np.float32) if misfit is None else misfit
         self._share, self._counts, self._reach, self._spread = share, counts, reach, spread
         self.sums, self._highest = np.empty_like(counts), np.empty_like(counts)
-        strips = [(rows.start, rows.stop) for rows in spans(len(counts), _CELLS_AT_ONCE // counts.shape[1] + 1)]
+        strips = [
+            (rows.start, rows.stop)
+            for rows in spans(len(counts), _CELLS_AT_ONCE // counts.shape[1] + 1)
+        ]
         spread(partial(_cell_power, self._maps, reach, self.sums, self._highest), strips)
         self._gathered: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
@@ -191,7 +232,8 @@ class CellPower:
         points = np.empty((len(cells), 3, size, -(-size // _LANES) * _LANES), self._maps[0].dtype)
         gather = partial(_gather_cells, self._maps, self._share, self._reach)
         self._spread(
-            lambda some: gather(cells[some], units[some], points[some]), spans(len(cells), _CELLS_AT_ONCE // 4)
+            lambda some: gather(cells[some], units[some], points[some]),
+            spans(len(cells), _CELLS_AT_ONCE // 4),
         )
         self._gathered.append((points, cells, units))
         sums, counts = self.sums.copy(), self._counts.copy()
@@ -209,7 +251,14 @@ def lag_sums(plane: np.ndarray, pattern: np.ndarray, level: np.ndarray, sums: np
     """
     (ny, nx), size = plane.shape, len(plane) // len(level)
     lines, z, scale = np.empty((6, nx)), np.empty((2, nx)), np.empty(nx)
-    across, down, rising, falling, main, anti = lines[0], lines[1], lines[2], lines[3], lines[4], lines[5]
+    across, down, rising, falling, main, anti = (
+        lines[0],
+        lines[1],
+        lines[2],
+        lines[3],
+        lines[4],
+        lines[5],
+    )
     for cell_y in range(len(level)):
         clear(lines)
         for x in range(nx):
@@ -220,7 +269,9 @@ def lag_sums(plane: np.ndarray, pattern: np.ndarray, level: np.ndarray, sums: np
                 row[x] = plane[y, x] / (pattern[y, x] * scale[x])
             for x in range(nx - 1 if y > cell_y * size + size // 2 else 0):
                 a, b, c, d = above[x], above[x + 1], row[x], row[x + 1]
-                kept = np.float64((a * b * c * d != 0) & (a * a + b * b + c * c + d * d < _LARGEST_QUAD))
+                kept = np.float64(
+                    (a * b * c * d != 0) & (a * a + b * b + c * c + d * d < _LARGEST_QUAD)
+                )
                 across[x] += kept * ((a - b) ** 2 + (c - d) ** 2)
                 down[x] += kept * ((a - c) ** 2 + (b - d) ** 2)
                 rising[x] += kept * (a - d) ** 2
@@ -230,6 +281,8 @@ def lag_sums(plane: np.ndarray, pattern: np.ndarray, level: np.ndarray, sums: np
         for k in range(6):
             for cell_x in range(level.shape[1]):
                 total = 0.0
-                for value in lines[k, cell_x * size + size // 2 : (cell_x + 1) * size + size // 2 - 1]:
+                for value in lines[
+                    k, cell_x * size + size // 2 : (cell_x + 1) * size + size // 2 - 1
+                ]:
                     total += value
                 sums[k, cell_y, cell_x] = total

@@ -29,7 +29,9 @@ def _square(x: float, y: float, grid: Grid) -> tuple[int, int]:
     """Return the row and column of the square nearest to a position."""
     left, bottom, scale, columns, rows = grid
     row, column = (y - bottom) * scale, (x - left) * scale
-    return int(min(row, rows - 1)) if row > 0 else 0, int(min(column, columns - 1)) if column > 0 else 0
+    return int(min(row, rows - 1)) if row > 0 else 0, int(
+        min(column, columns - 1)
+    ) if column > 0 else 0
 
 
 @helper
@@ -65,7 +67,9 @@ def _close_pairs(
         first_row, first_column = _square(x - radius, y - radius, grid)
         last_row, last_column = _square(x + radius, y + radius, grid)
         for row in range(first_row, last_row + 1):
-            for at in range(starts[row * grid[3] + first_column], starts[row * grid[3] + last_column + 1]):
+            for at in range(
+                starts[row * grid[3] + first_column], starts[row * grid[3] + last_column + 1]
+            ):
                 # Each is written, and then kept or not: a branch here could not be predicted.
                 j, place = order[at], min(count, len(squared) - 1)
                 indices[0, place], indices[1, place] = i, j
@@ -94,7 +98,11 @@ def close_pairs(
 @kernel
 def join_pairs(count: int, first: np.ndarray, second: np.ndarray, largest: int) -> np.ndarray:
     """Label groups by joining pairs in order, unless that would make one larger than ``largest``."""
-    labels, following, sizes = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    labels, following, sizes = (
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+    )
     for member in range(count):
         labels[member], following[member], sizes[member] = member, member, 1
     for pair in range(len(first)):

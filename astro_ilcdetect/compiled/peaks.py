@@ -27,7 +27,11 @@ def _maxima(plane: np.ndarray, least: float, first: int, last: int, out: np.ndar
                 dx, rise_x = _vertex(plane[y, max(x - 1, 0)], top, plane[y, min(x + 1, nx - 1)])
                 if top + rise_y + rise_x >= least:
                     if count < len(out):
-                        out[count, 0], out[count, 1], out[count, 2] = y + dy, x + dx, top + rise_y + rise_x
+                        out[count, 0], out[count, 1], out[count, 2] = (
+                            y + dy,
+                            x + dx,
+                            top + rise_y + rise_x,
+                        )
                     count += 1
     return count
 
@@ -73,6 +77,11 @@ def samples_around(plane: np.ndarray, points: np.ndarray, offsets: np.ndarray) -
     out = np.empty((points.shape[1], len(offsets)))
     for i in range(len(out)):
         for k in range(len(offsets)):
-            y, x = int(np.rint(points[0, i] + offsets[k, 1])), int(np.rint(points[1, i] + offsets[k, 0]))
-            out[i, k] = plane[min(max(y, 0), plane.shape[0] - 1), min(max(x, 0), plane.shape[1] - 1)]
+            y, x = (
+                int(np.rint(points[0, i] + offsets[k, 1])),
+                int(np.rint(points[1, i] + offsets[k, 0])),
+            )
+            out[i, k] = plane[
+                min(max(y, 0), plane.shape[0] - 1), min(max(x, 0), plane.shape[1] - 1)
+            ]
     return out

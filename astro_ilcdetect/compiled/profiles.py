@@ -32,12 +32,21 @@ def draw_line(table: np.ndarray, offset: float, out: np.ndarray) -> None:
     value, slope, curve = table[fraction, 0], table[fraction, 1], table[fraction, 2]
     for i in range(len(out)):
         at = np.uint64(start + i)  # below zero, it wraps to beyond the end
-        out[i] = value[at] + rest * (slope[at] + 0.5 * rest * curve[at]) if at < np.uint64(len(value)) else 0.0
+        out[i] = (
+            value[at] + rest * (slope[at] + 0.5 * rest * curve[at])
+            if at < np.uint64(len(value))
+            else 0.0
+        )
 
 
 @helper
 def add_terms(
-    lines: np.ndarray, count: int, amplitude: float, kept: np.ndarray, box: tuple[int, int, int, int], out: np.ndarray
+    lines: np.ndarray,
+    count: int,
+    amplitude: float,
+    kept: np.ndarray,
+    box: tuple[int, int, int, int],
+    out: np.ndarray,
 ) -> None:
     """Add separable terms, (term, y or x, pixel), to the ``kept`` pixels of a box (top, bottom, left, right)."""
     top, bottom, left, right = box
@@ -67,11 +76,19 @@ def add_sources(
         for plane in range(len(profile_of)):
             shape = profile_of[plane]
             half_y, half_x = extents[shape, 0] + 0.5, extents[shape, 1] + 0.5
-            top, bottom = max(int(np.ceil(y - half_y)), rows[0]), min(int(np.floor(y + half_y)) + 1, rows[1])
-            left, right = max(int(np.ceil(x - half_x)), 0), min(int(np.floor(x + half_x)) + 1, planes.shape[2])
+            top, bottom = (
+                max(int(np.ceil(y - half_y)), rows[0]),
+                min(int(np.floor(y + half_y)) + 1, rows[1]),
+            )
+            left, right = (
+                max(int(np.ceil(x - half_x)), 0),
+                min(int(np.floor(x + half_x)) + 1, planes.shape[2]),
+            )
             if top >= bottom or left >= right:
                 continue
-            for term in range(0 if plane and shape == profile_of[plane - 1] else ranks[shape]):  # or they are drawn
+            for term in range(
+                0 if plane and shape == profile_of[plane - 1] else ranks[shape]
+            ):  # or they are drawn
                 draw_line(tables[shape, 0, term], top - y, lines[term, 0, : bottom - top])
                 draw_line(tables[shape, 1, term], left - x, lines[term, 1, : right - left])
             box = top, bottom, left, right
@@ -79,7 +96,9 @@ def add_sources(
 
 
 @kernel
-def add_gaussians(plane: np.ndarray, valid: np.ndarray, gaussians: np.ndarray, boxes: np.ndarray) -> None:
+def add_gaussians(
+    plane: np.ndarray, valid: np.ndarray, gaussians: np.ndarray, boxes: np.ndarray
+) -> None:
     """Add Gaussians (x, y, xx, xy, yy, peak), times ``valid``, each in its box (left, top, right, bottom)."""
     for index in range(len(gaussians)):
         x0, y0, xx, xy, yy, peak = gaussians[index]
@@ -88,4 +107,8 @@ def add_gaussians(plane: np.ndarray, valid: np.ndarray, gaussians: np.ndarray, b
         for y in range(max(top, 0), min(bottom + 1, plane.shape[0])):
             for x in range(max(left, 0), min(right + 1, plane.shape[1])):
                 dx, dy = x - x0, y - y0
-                plane[y, x] += peak * valid[y, x] * np.exp(scale * (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy))
+                plane[y, x] += (
+                    peak
+                    * valid[y, x]
+                    * np.exp(scale * (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy))
+                )

@@ -36,9 +36,15 @@ def ring_power(
                 )
                 lesser = np.inf
                 for sign in (-1.0, 1.0):
-                    y, x = int(np.rint(points[source, 0] + sign * dy)), int(np.rint(points[source, 1] + sign * dx))
+                    y, x = (
+                        int(np.rint(points[source, 0] + sign * dy)),
+                        int(np.rint(points[source, 1] + sign * dx)),
+                    )
                     if 0 <= y < ny and 0 <= x < nx and statistic[y, x] > 0:
-                        lesser = min(lesser, statistic[y, x] / max(level[y // size, x // size] * pattern[y, x], 1.0))
+                        lesser = min(
+                            lesser,
+                            statistic[y, x] / max(level[y // size, x // size] * pattern[y, x], 1.0),
+                        )
                 out[source, ring] += lesser**2 / count if lesser < np.inf else 0.0
                 u, v = u * cos - v * sin, v * cos + u * sin
     return out
@@ -46,7 +52,12 @@ def ring_power(
 
 @kernel
 def add_profiles(
-    plane: np.ndarray, rows: tuple[int, int], points: np.ndarray, axes: np.ndarray, step: float, profiles: np.ndarray
+    plane: np.ndarray,
+    rows: tuple[int, int],
+    points: np.ndarray,
+    axes: np.ndarray,
+    step: float,
+    profiles: np.ndarray,
 ) -> None:
     """Add, to a range of rows, each source's profile, tabulated every ``step`` from its centre and ending in zero."""
     for source in range(len(points)):
@@ -66,4 +77,6 @@ def add_profiles(
                 at = np.sqrt(u * u + v * v) / (abs(a * d - b * c) * step)
                 if at < last:
                     ring = int(at)
-                    plane[y, x] += (ring + 1 - at) * profiles[source, ring] + (at - ring) * profiles[source, ring + 1]
+                    plane[y, x] += (ring + 1 - at) * profiles[source, ring] + (
+                        at - ring
+                    ) * profiles[source, ring + 1]

@@ -7,7 +7,10 @@ from .jit import helper, inlined, kernel
 from .shape_model import Modes, fill_gradient, fill_products, make_room, subtract_model
 
 _MOST_STEPS = 15  # a fit that needs more is wandering along a valley, and will be taken up again if it matters
-_SETTLED = 0.1, 1e-4  # a step that lowers χ² by less than the first, plus the second times χ², is the last
+_SETTLED = (
+    0.1,
+    1e-4,
+)  # a step that lowers χ² by less than the first, plus the second times χ², is the last
 _OPTIMISM = 2.0  # times the fall in χ² that one step promises: the most that the rest of a fit is likely to give
 _UNDAMPED = 1e-3  # with more damping than this, a step promises too little to judge by
 _TINY = 1e-300
@@ -31,17 +34,29 @@ def _confine(component: np.ndarray, reach: float, least: float, most: float) -> 
     """Keep a component on the stamp, and its two variances within their limits."""
     for axis in range(2):
         component[axis] = min(max(component[axis], -reach), reach)
-    mean, along, across = (component[2] + component[4]) / 2, (component[2] - component[4]) / 2, component[3]
+    mean, along, across = (
+        (component[2] + component[4]) / 2,
+        (component[2] - component[4]) / 2,
+        component[3],
+    )
     spread = np.sqrt(along * along + across * across)
     if mean - spread < least or mean + spread > most:
         minor, major = min(max(mean - spread, least), most), min(max(mean + spread, least), most)
         mean, scale = (major + minor) / 2, (major - minor) / (2 * spread + _TINY)
-        component[2], component[3], component[4] = mean + scale * along, scale * across, mean - scale * along
+        component[2], component[3], component[4] = (
+            mean + scale * along,
+            scale * across,
+            mean - scale * along,
+        )
 
 
 @helper
 def _damped_step(
-    products: np.ndarray, gradient: np.ndarray, damping: float, matrix: np.ndarray, change: np.ndarray
+    products: np.ndarray,
+    gradient: np.ndarray,
+    damping: float,
+    matrix: np.ndarray,
+    change: np.ndarray,
 ) -> float:
     """Solve the normal equations, in units of each parameter's own curvature. Returns the fall in χ² to expect."""
     count, fall = len(matrix), 0.0
@@ -49,7 +64,9 @@ def _damped_step(
         change[i, 0] = 1 / np.sqrt(products[i, i] + _TINY)
     for i in range(count):
         for j in range(count):
-            matrix[i, j] = change[i, 0] * products[i, j] * change[j, 0] + (damping + 1e-12) * (i == j)
+            matrix[i, j] = change[i, 0] * products[i, j] * change[j, 0] + (damping + 1e-12) * (
+                i == j
+            )
     for i in range(count):
         change[i, 0] *= gradient[i]
     eliminate(matrix, change)
@@ -60,7 +77,9 @@ def _damped_step(
 
 
 @inlined
-def _filtered_powers(modes: Modes, data: np.ndarray, left: np.ndarray, sums: np.ndarray) -> tuple[float, float]:
+def _filtered_powers(
+    modes: Modes, data: np.ndarray, left: np.ndarray, sums: np.ndarray
+) -> tuple[float, float]:
     """Filter what a model leaves, and the noise, for that model.
 
     Returns the power of the first over the second's; and the noise's power over that which the weights assume,
@@ -78,7 +97,10 @@ def _filtered_powers(modes: Modes, data: np.ndarray, left: np.ndarray, sums: np.
         for q in range(planes):
             for part in range(2):
                 for m in range(count):
-                    first, second = data[part, p, m] - left[part, p, m], data[part, q, m] - left[part, q, m]
+                    first, second = (
+                        data[part, p, m] - left[part, p, m],
+                        data[part, q, m] - left[part, q, m],
+                    )
                     variance[m] += first * modes.noise[p, q, m] * second
     seen = expected = high = assumed = _TINY
     for m in range(count):
@@ -90,7 +112,13 @@ def _filtered_powers(modes: Modes, data: np.ndarray, left: np.ndarray, sums: np.
 
 @inlined
 def _minimise(
-    modes: Modes, data: np.ndarray, limits: Limits, best: np.ndarray, free: np.ndarray, ceiling: float, left: np.ndarray
+    modes: Modes,
+    data: np.ndarray,
+    limits: Limits,
+    best: np.ndarray,
+    free: np.ndarray,
+    ceiling: float,
+    left: np.ndarray,
 ) -> float:
     """Fit the ``best`` parameters in place, by Levenberg and Marquardt's method, and return their χ²."""
     room, rows = make_room(modes, len(best)), np.empty(free.shape, np.int64)
@@ -102,7 +130,9 @@ def _minimise(
     for step in range(_MOST_STEPS + 1):
         for c in range(len(best)):
             for j in range(best.shape[1]):
-                trial[c, j] = best[c, j] + (change[rows[c, j], 0] if free[c, j] and not is_over else 0.0)
+                trial[c, j] = best[c, j] + (
+                    change[rows[c, j], 0] if free[c, j] and not is_over else 0.0
+                )
             if step and not is_over:
                 _confine(trial[c], limits[0], limits[1], limits[2])
         chi2 = subtract_model(modes, data, trial, room, left)
@@ -140,10 +170,16 @@ def minimise(
 
     One that will clearly stay above its ceiling in χ² is given up. Returns each one's χ² and `_filtered_powers`.
     """
-    scores, sums, left = np.empty((len(models), 3)), np.empty((4, data.shape[3])), np.empty(data.shape[1:])
+    scores, sums, left = (
+        np.empty((len(models), 3)),
+        np.empty((4, data.shape[3])),
+        np.empty(data.shape[1:]),
+    )
     for index in range(len(models)):
         stamp, start, stop = models[index, 0], models[index, 1], models[index, 2]
         best, is_free = parameters[start:stop], free[start:stop]
-        scores[index, 0] = _minimise(modes, data[stamp], limits, best, is_free, ceilings[index], left)
+        scores[index, 0] = _minimise(
+            modes, data[stamp], limits, best, is_free, ceilings[index], left
+        )
         scores[index, 1], scores[index, 2] = _filtered_powers(modes, data[stamp], left, sums)
     return scores

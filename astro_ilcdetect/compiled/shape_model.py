@@ -28,10 +28,16 @@ class Modes(NamedTuple):
 
     side: int
     cycles: np.ndarray  #: (2, mode): whole waves across the stamp, along x and y
-    levers: np.ndarray  #: (lever, mode): kx, ky, -kx² / 2, -kx ky and -ky² / 2, which multiply x, y, xx, xy and yy
-    response: np.ndarray  #: (plane, part, whitened plane, mode): what a unit point source at the origin gives
+    levers: (
+        np.ndarray
+    )  #: (lever, mode): kx, ky, -kx² / 2, -kx ky and -ky² / 2, which multiply x, y, xx, xy and yy
+    response: (
+        np.ndarray
+    )  #: (plane, part, whitened plane, mode): what a unit point source at the origin gives
     noise: np.ndarray  #: (whitened plane, whitened plane, mode): the true covariance, which may be below the identity
-    products: np.ndarray  #: (2, plane, part, plane, mode): of the responses, plainly and with the noise between them
+    products: (
+        np.ndarray
+    )  #: (2, plane, part, plane, mode): of the responses, plainly and with the noise between them
 
     @classmethod
     def of(cls, side: int, cycles: np.ndarray, response: np.ndarray, noise: np.ndarray) -> "Modes":
@@ -41,7 +47,9 @@ class Modes(NamedTuple):
         levers = np.array([kx, ky, -(kx**2) / 2, -kx * ky, -(ky**2) / 2])
         response = _padded(response)
         noisy = np.einsum("wvm,qvm->qwm", noise, response)
-        products = np.array([np.einsum("pwm,qwm->pqm", response.conj(), other) for other in (response, noisy)])
+        products = np.array(
+            [np.einsum("pwm,qwm->pqm", response.conj(), other) for other in (response, noisy)]
+        )
         return cls(side, cycles, levers, as_parts(response), noise, as_parts(products))
 
 
@@ -62,7 +70,9 @@ class Room(NamedTuple):
 
     phases: np.ndarray
     profiles: np.ndarray  #: (component, part, mode)
-    mixtures: np.ndarray  #: (component, plane, part, mode): each plane's response times that of the component's fluxes
+    mixtures: (
+        np.ndarray
+    )  #: (component, plane, part, mode): each plane's response times that of the component's fluxes
     lines: np.ndarray  #: (2, part, mode)
     by_plane: np.ndarray  #: (2, plane, part, mode)
 
@@ -91,7 +101,9 @@ def _exp(x: float) -> float:
 
 
 @helper
-def _profile(modes: Modes, component: np.ndarray, phases: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
+def _profile(
+    modes: Modes, component: np.ndarray, phases: np.ndarray, real: np.ndarray, imag: np.ndarray
+) -> None:
     """Fill in the transform of a Gaussian of unit flux, given its (x, y, xx, xy, yy)."""
     half, cycles, levers = modes.side // 2, modes.cycles, modes.levers
     for axis in range(2):
@@ -102,8 +114,14 @@ def _profile(modes: Modes, component: np.ndarray, phases: np.ndarray, real: np.n
             phases[axis, half + i, 1], phases[axis, half - i, 1] = sin, -sin
             cos, sin = cos * step_cos - sin * step_sin, sin * step_cos + cos * step_sin
     for m in range(len(real)):
-        by_x, by_y = phases[0, np.uint64(half + cycles[0, m])], phases[1, np.uint64(half + cycles[1, m])]
-        real[m], imag[m] = by_x[0] * by_y[0] - by_x[1] * by_y[1], by_x[0] * by_y[1] + by_x[1] * by_y[0]
+        by_x, by_y = (
+            phases[0, np.uint64(half + cycles[0, m])],
+            phases[1, np.uint64(half + cycles[1, m])],
+        )
+        real[m], imag[m] = (
+            by_x[0] * by_y[0] - by_x[1] * by_y[1],
+            by_x[0] * by_y[1] + by_x[1] * by_y[0],
+        )
     xx, xy, yy = component[2], component[3], component[4]
     for m in range(len(real) if xx or yy else 0):
         size = _exp(xx * levers[2, m] + xy * levers[3, m] + yy * levers[4, m])
@@ -144,7 +162,9 @@ def _conjugate_times(first: _Complex, second: _Complex) -> _Complex:
 
 
 @helper
-def subtract_model(modes: Modes, data: np.ndarray, parameters: np.ndarray, room: Room, left: np.ndarray) -> float:
+def subtract_model(
+    modes: Modes, data: np.ndarray, parameters: np.ndarray, room: Room, left: np.ndarray
+) -> float:
     """Fill in the components' profiles, and the data less the model. Returns its χ²."""
     (_, planes, size), signals, chi2 = data.shape, room.by_plane[0], fill(0.0, LANES)
     for c in range(len(parameters)):
@@ -153,7 +173,9 @@ def subtract_model(modes: Modes, data: np.ndarray, parameters: np.ndarray, room:
         for p in range(planes):
             signal = _zero()
             for c in range(len(parameters)):
-                signal = _plus(signal, parameters[c, len(modes.levers) + p], _get(room.profiles[c], m))
+                signal = _plus(
+                    signal, parameters[c, len(modes.levers) + p], _get(room.profiles[c], m)
+                )
             _set(signals[p], m, signal)
         for at in range(m, planes * size, size):
             rest = _get(data, at)
@@ -169,14 +191,20 @@ def _on_lever(levers: np.ndarray, lever: int, line: np.ndarray, sign: float) -> 
     """Sum the real part of a line times a derivative's factor; or, with a ``sign`` of -1, times its conjugate."""
     size, sums = line.shape[1], fill(0.0, LANES)
     for m in range(0, size, LANES):
-        sums += load(levers, lever * size + m, LANES) * load(line, (lever < _SHIFTS) * size + m, LANES)
+        sums += load(levers, lever * size + m, LANES) * load(
+            line, (lever < _SHIFTS) * size + m, LANES
+        )
     return total(sums) * (sign if lever < _SHIFTS else 1.0)
 
 
 @inlined
 def _on_levers(levers: np.ndarray, first: int, second: int, line: np.ndarray) -> float:
     """Sum the real part of a line times the conjugate of one derivative's factor, and another's factor."""
-    size, sums, turns = line.shape[1], fill(0.0, LANES), int(second < _SHIFTS) - int(first < _SHIFTS)
+    size, sums, turns = (
+        line.shape[1],
+        fill(0.0, LANES),
+        int(second < _SHIFTS) - int(first < _SHIFTS),
+    )
     for m in range(0, size, LANES):
         factors = load(levers, first * size + m, LANES) * load(levers, second * size + m, LANES)
         sums += factors * load(line, abs(turns) * size + m, LANES)
@@ -185,15 +213,27 @@ def _on_levers(levers: np.ndarray, first: int, second: int, line: np.ndarray) ->
 
 @helper
 def fill_gradient(
-    modes: Modes, left: np.ndarray, parameters: np.ndarray, rows: np.ndarray, room: Room, out: np.ndarray
+    modes: Modes,
+    left: np.ndarray,
+    parameters: np.ndarray,
+    rows: np.ndarray,
+    room: Room,
+    out: np.ndarray,
 ) -> None:
     """Multiply what `subtract_model` left by each derivative. ``rows`` number the free parameters; others are -1."""
-    (_, planes, size), fluxes, seen, whole = left.shape, len(modes.levers), room.by_plane[0], room.lines[0]
+    (_, planes, size), fluxes, seen, whole = (
+        left.shape,
+        len(modes.levers),
+        room.by_plane[0],
+        room.lines[0],
+    )
     for p in range(planes):
         for m in range(0, size, LANES):
             filtered = _zero()
             for at in range(m, planes * size, size):
-                filtered = _plus(filtered, 1.0, _conjugate_times(_get(modes.response[p], at), _get(left, at)))
+                filtered = _plus(
+                    filtered, 1.0, _conjugate_times(_get(modes.response[p], at), _get(left, at))
+                )
             _set(seen[p], m, filtered)
     for c in range(len(parameters)):
         clear(whole)
@@ -227,11 +267,19 @@ def _fill_block(
     out: np.ndarray,
 ) -> None:
     """Multiply each derivative of component ``c`` by each of component ``d``."""
-    planes, (fluxes, size), overlap, both = len(products), levers.shape, room.lines[0], room.lines[1]
+    planes, (fluxes, size), overlap, both = (
+        len(products),
+        levers.shape,
+        room.lines[0],
+        room.lines[1],
+    )
     # A unit flux of one component, in each plane, times the whole of the other; and ``both`` wholes.
     of_c, of_d = room.by_plane[0], room.by_plane[1]
     for m in range(0, size, LANES):
-        shared, wholes = _conjugate_times(_get(room.profiles[c], m), _get(room.profiles[d], m)), _zero()
+        shared, wholes = (
+            _conjugate_times(_get(room.profiles[c], m), _get(room.profiles[d], m)),
+            _zero(),
+        )
         _set(overlap, m, shared)
         for p in range(planes):
             with_d = _times(shared, _get(room.mixtures[d, p], m))
@@ -249,9 +297,16 @@ def _fill_block(
     for lever in range(fluxes):
         for p in range(planes):
             if rows[d, lever] >= 0 and rows[c, fluxes + p] >= 0:
-                _put(out, rows[c, fluxes + p], rows[d, lever], _on_lever(levers, lever, of_c[p], 1.0))
+                _put(
+                    out, rows[c, fluxes + p], rows[d, lever], _on_lever(levers, lever, of_c[p], 1.0)
+                )
             if rows[c, lever] >= 0 and rows[d, fluxes + p] >= 0 and c != d:
-                _put(out, rows[c, lever], rows[d, fluxes + p], _on_lever(levers, lever, of_d[p], -1.0))
+                _put(
+                    out,
+                    rows[c, lever],
+                    rows[d, fluxes + p],
+                    _on_lever(levers, lever, of_d[p], -1.0),
+                )
         for other in range(lever + 1 if c == d else fluxes):
             if rows[c, lever] >= 0 and rows[d, other] >= 0:
                 _put(out, rows[c, lever], rows[d, other], _on_levers(levers, lever, other, both))
@@ -259,7 +314,12 @@ def _fill_block(
 
 @helper
 def fill_products(
-    products: np.ndarray, levers: np.ndarray, parameters: np.ndarray, rows: np.ndarray, room: Room, out: np.ndarray
+    products: np.ndarray,
+    levers: np.ndarray,
+    parameters: np.ndarray,
+    rows: np.ndarray,
+    room: Room,
+    out: np.ndarray,
 ) -> None:
     """Multiply the derivatives by one another, given one set of the responses' ``products``, and the profiles."""
     planes, (fluxes, size) = len(products), levers.shape
@@ -268,14 +328,18 @@ def fill_products(
             for m in range(0, size, LANES):
                 mixture = _zero()
                 for q in range(planes):
-                    mixture = _plus(mixture, parameters[c, fluxes + q], _get(products[p], q * size + m))
+                    mixture = _plus(
+                        mixture, parameters[c, fluxes + q], _get(products[p], q * size + m)
+                    )
                 _set(room.mixtures[c, p], m, mixture)
         for d in range(c + 1):
             _fill_block(products, levers, parameters, rows, c, d, room, out)
 
 
 @kernel
-def subtract_models(modes: Modes, data: np.ndarray, models: np.ndarray, parameters: np.ndarray) -> None:
+def subtract_models(
+    modes: Modes, data: np.ndarray, models: np.ndarray, parameters: np.ndarray
+) -> None:
     """Subtract models in place. Each is (its stamp of ``data``, the start and the stop of its ``parameters``)."""
     for index in range(len(models)):
         stamp, own = data[models[index, 0]], parameters[models[index, 1] : models[index, 2]]
@@ -300,9 +364,17 @@ def normal_equations(
     left = np.empty(data.shape[1:])
     for index in range(len(models)):
         stamp, start, stop = models[index, 0], models[index, 1], models[index, 2]
-        own = Modes(modes.side, modes.cycles, levers[index], modes.response, modes.noise, modes.products)
-        model, model_rows, room = parameters[start:stop], rows[start:stop], make_room(modes, stop - start)
+        own = Modes(
+            modes.side, modes.cycles, levers[index], modes.response, modes.noise, modes.products
+        )
+        model, model_rows, room = (
+            parameters[start:stop],
+            rows[start:stop],
+            make_room(modes, stop - start),
+        )
         subtract_model(own, data[stamp], model, room, left)
         fill_gradient(own, left, model, model_rows, room, gradients[index])
         for which in range(2):
-            fill_products(own.products[which], own.levers, model, model_rows, room, matrices[index, which])
+            fill_products(
+                own.products[which], own.levers, model, model_rows, room, matrices[index, which]
+            )

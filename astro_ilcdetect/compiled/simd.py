@@ -35,7 +35,9 @@ class _Vector(types.Type):
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.lanes))
+        super().__init__(
+            manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.lanes)
+        )
 
 
 def _repeat(builder: Any, value: Any, lanes: int) -> Any:
@@ -50,10 +52,14 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 def _below(builder: Any, count: Any, lanes: int) -> Any:
     count = builder.trunc(count, _INDEX)
-    return builder.icmp_signed("<", ir.VectorType(_INDEX, lanes)(list(range(lanes))), _repeat(builder, count, lanes))
+    return builder.icmp_signed(
+        "<", ir.VectorType(_INDEX, lanes)(list(range(lanes))), _repeat(builder, count, lanes)
+    )
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> tuple[Any, Any]:
+def _address(
+    context: Any, builder: Any, signature: Any, values: Any, lanes: int
+) -> tuple[Any, Any]:
     """Return a pointer to some elements of an array, and the type of vector that they make."""
     array = signature.args[0]
     stored = ir.VectorType(context.get_data_type(array.dtype), lanes)
@@ -131,7 +137,10 @@ def load_some(_: Any, array: Any, at: Any, lanes: Any, count: Any) -> Any:
         n, count = lanes.literal_value, values[3]
         address, stored = _address(context, builder, signature, values, n)
         result = cgutils.alloca_once(builder, stored)
-        with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (whole, part):
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (
+            whole,
+            part,
+        ):
             with whole:
                 builder.store(builder.load(address, align=_ALIGN), result)
             with part:
@@ -164,15 +173,28 @@ def store_some(_: Any, array: Any, at: Any, vector: Any, count: Any) -> Any:
         n, (value, count) = vector.lanes, values[2:]
         address, stored = _address(context, builder, signature, values, n)
         value = _converted(context, builder, value, vector, _Vector(n, array.dtype))
-        with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (whole, part):
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(n)), likely=True) as (
+            whole,
+            part,
+        ):
             with whole:
                 builder.store(value, address, align=_ALIGN)
             with part:
                 wanted = _below(builder, count, n)
-                _call(builder, _masked("store", stored), ir.VoidType(), value, address, _INDEX(_ALIGN), wanted)
+                _call(
+                    builder,
+                    _masked("store", stored),
+                    ir.VoidType(),
+                    value,
+                    address,
+                    _INDEX(_ALIGN),
+                    wanted,
+                )
         return context.get_dummy_value()
 
-    return (types.void(array, types.int64, vector, types.int64), generate) if _is_flat(array) else None
+    return (
+        (types.void(array, types.int64, vector, types.int64), generate) if _is_flat(array) else None
+    )
 
 
 @intrinsic(prefer_literal=True)
@@ -180,10 +202,14 @@ def prefetch(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     """Start to bring ``lanes`` elements into the cache. They need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.bitcast(_address(context, builder, signature, values, 1)[0], cgutils.voidptr_t)
+        first = builder.bitcast(
+            _address(context, builder, signature, values, 1)[0], cgutils.voidptr_t
+        )
         for offset in range(0, lanes.literal_value * array.dtype.bitwidth // 8, _CACHE_LINE):
             address = builder.gep(first, [_INDEX(offset)])
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
+            _call(
+                builder, "llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1)
+            )
         return context.get_dummy_value()
 
     return types.void(array, types.int64, lanes), generate
@@ -194,7 +220,9 @@ def skipping(_: Any, vector: Any, count: Any) -> Any:
     """Return a vector with its first ``count`` lanes zero."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.select(_below(builder, values[1], vector.lanes), values[0].type(None), values[0])
+        return builder.select(
+            _below(builder, values[1], vector.lanes), values[0].type(None), values[0]
+        )
 
     return vector(vector, types.int64), generate
 
@@ -214,7 +242,12 @@ def _each_lane(name: str) -> Any:
     @intrinsic
     def apply(_: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _call(builder, f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}", values[0].type, values[0])
+            return _call(
+                builder,
+                f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}",
+                values[0].type,
+                values[0],
+            )
 
         return vector(vector), generate
 
@@ -244,7 +277,9 @@ def _define(function: Any, operation: Any) -> None:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = zip(values, signature.args, strict=True)
-        return operation(builder, *(_converted(context, builder, *one, signature.return_type) for one in given))
+        return operation(
+            builder, *(_converted(context, builder, *one, signature.return_type) for one in given)
+        )
 
     type_callable(function)(lambda context: result)
     for kinds in ((_Vector, _Vector), (_Vector, types.Float), (types.Float, _Vector)):
@@ -256,7 +291,12 @@ def larger(first: Any, second: Any) -> Any:
     return first if first > second else second
 
 
-_define(larger, lambda builder, first, second: builder.select(builder.fcmp_ordered(">", first, second), first, second))
+_define(
+    larger,
+    lambda builder, first, second: builder.select(
+        builder.fcmp_ordered(">", first, second), first, second
+    ),
+)
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
     for _prefix in ("", "i"):
         _define(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _instruction))

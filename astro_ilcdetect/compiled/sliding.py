@@ -21,13 +21,27 @@ def _project(tile: np.ndarray, window: Window, y: int, lines: np.ndarray, sums: 
     for p in range(n_planes):
         for j in range(0, orders, 2):
             sum_taps_twice(
-                lines[j], lines[j + 1], tile[p], y * width, width, along_y[j], along_y[min(j + 1, orders - 1)]
+                lines[j],
+                lines[j + 1],
+                tile[p],
+                y * width,
+                width,
+                along_y[j],
+                along_y[min(j + 1, orders - 1)],
             )
         term = 0
         for j in range(orders):
             for i in range(0, orders - j, 2):
                 if i + 1 < orders - j:
-                    sum_taps_twice(sums[term, p], sums[term + 1, p], lines, j * width, 1, along_x[i], along_x[i + 1])
+                    sum_taps_twice(
+                        sums[term, p],
+                        sums[term + 1, p],
+                        lines,
+                        j * width,
+                        1,
+                        along_x[i],
+                        along_x[i + 1],
+                    )
                 else:
                     sum_taps(sums[term, p], lines, j * width, 1, along_x[i], False)
                 term += min(orders - j - i, 2)
@@ -38,19 +52,27 @@ def _project(tile: np.ndarray, window: Window, y: int, lines: np.ndarray, sums: 
 
 
 @helper
-def _column_sums(tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray, highest: np.ndarray) -> None:
+def _column_sums(
+    tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray, highest: np.ndarray
+) -> None:
     """Update the sums of each pair of planes' products over rows ``y`` to ``y + ny``.
 
     They run from row to row, but start again when a bright pixel has left, whose rounding error they would keep.
     """
     width, plane = tile.shape[2], tile.shape[1] * tile.shape[2]
     for x in range(0, width, WIDE):
-        old, new, spoilt = (y - 1) * width + x, (y + ny - 1) * width + x, fill(0.0 if y else 1.0, WIDE)
+        old, new, spoilt = (
+            (y - 1) * width + x,
+            (y + ny - 1) * width + x,
+            fill(0.0 if y else 1.0, WIDE),
+        )
         for p in range(free if y else 0):
             gained, lost = load(tile, p * plane + new, WIDE), load(tile, p * plane + old, WIDE)
             for q in range(p + 1):
                 at = pair(p, q) * width + x
-                value = gained * load(tile, q * plane + new, WIDE) - lost * load(tile, q * plane + old, WIDE)
+                value = gained * load(tile, q * plane + new, WIDE) - lost * load(
+                    tile, q * plane + old, WIDE
+                )
                 store(sums, at, load(sums, at, WIDE) + value)
             power = load(sums, pair(p, p) * width + x, WIDE)
             most = larger(load(highest, p * width + x, WIDE), power)
@@ -66,7 +88,9 @@ def _column_sums(tile: np.ndarray, free: int, y: int, ny: int, sums: np.ndarray,
 
 
 @helper
-def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: np.ndarray, out: np.ndarray) -> None:
+def _scatter(
+    columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: np.ndarray, out: np.ndarray
+) -> None:
     """Compute R = XᵀX - BᵀB for one row of windows."""
     width, (terms, n_planes, count) = columns.shape[1], sums.shape
     for p in range(free):
@@ -75,7 +99,12 @@ def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: n
             # Sums of four columns, and then sums of those, take fewer additions than the window has columns.
             for x in range(0, width, WIDE):
                 first = load(columns, start + x, WIDE) + load(columns, start + x + 1, WIDE)
-                store(fours, x, first + (load(columns, start + x + 2, WIDE) + load(columns, start + x + 3, WIDE)))
+                store(
+                    fours,
+                    x,
+                    first
+                    + (load(columns, start + x + 2, WIDE) + load(columns, start + x + 3, WIDE)),
+                )
             for x in range(0, count, WIDE):
                 value = fitted = fill(0.0, WIDE)
                 for i in range(nx >> 2):
@@ -85,11 +114,17 @@ def _scatter(columns: np.ndarray, sums: np.ndarray, free: int, nx: int, fours: n
                 for term in range(terms):
                     at = term * n_planes * count + x
                     fitted += load(sums, at + p * count, WIDE) * load(sums, at + q * count, WIDE)
-                store(out, pair(p, q) * count + x, (1 + 4 * symmetric.ROUNDING * (p == q)) * value - fitted)
+                store(
+                    out,
+                    pair(p, q) * count + x,
+                    (1 + 4 * symmetric.ROUNDING * (p == q)) * value - fitted,
+                )
 
 
 @helper
-def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int, x0: int, columns: int) -> None:
+def _transform(
+    matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int, x0: int, columns: int
+) -> None:
     """Write ``matrix @ vectors`` into one row of each plane of ``out``."""
     (bands, size), pitch = matrix.shape, vectors.shape[1]
     for band in range(bands):
@@ -98,7 +133,14 @@ def _transform(matrix: np.ndarray, vectors: np.ndarray, out: np.ndarray, y: int,
             first += 1
         while matrix[band, last - 1] == 0 and last > first:
             last -= 1
-        sum_taps(out[band, y, x0 : x0 + columns], vectors, first * pitch, pitch, matrix[band, first:last], False)
+        sum_taps(
+            out[band, y, x0 : x0 + columns],
+            vectors,
+            first * pitch,
+            pitch,
+            matrix[band, first:last],
+            False,
+        )
         for x in range(0, columns, 8):
             prefetch(out, to + out.shape[2] + x, 1)
 
@@ -170,7 +212,13 @@ def _solve_windows(
 
 @kernel
 def _cut_tile(
-    planes: np.ndarray, top: int, left: int, levels: np.ndarray, by_y: np.ndarray, by_x: np.ndarray, spare: int
+    planes: np.ndarray,
+    top: int,
+    left: int,
+    levels: np.ndarray,
+    by_y: np.ndarray,
+    by_x: np.ndarray,
+    spare: int,
 ) -> np.ndarray:
     """Cut out a tile, less each plane's polynomial on its valid pixels, and add at least ``spare`` columns of zeros."""
     ny, nx = by_y.shape[1], by_x.shape[1]
@@ -182,7 +230,10 @@ def _cut_tile(
                 shares[i] = 0.0
                 for j in range(len(by_y) if p < len(levels) else 0):
                     shares[i] += levels[p, j, i] * by_y[j, y]
-            start, mask = (p * height + top + y) * width + left, ((count - 1) * height + top + y) * width + left
+            start, mask = (
+                (p * height + top + y) * width + left,
+                ((count - 1) * height + top + y) * width + left,
+            )
             for x in range(0, nx + 8, 8):
                 prefetch(planes, start + width + x, 1)
             for x in range(0, pitch, WIDE):
@@ -190,7 +241,11 @@ def _cut_tile(
                 for i in range(len(by_x)):
                     level += shares[i] * load_some(by_x, i * nx + x, WIDE, nx - x)
                 level *= load_some(planes, mask + x, WIDE, nx - x)
-                store(tile, (p * ny + y) * pitch + x, load_some(planes, start + x, WIDE, nx - x) - level)
+                store(
+                    tile,
+                    (p * ny + y) * pitch + x,
+                    load_some(planes, start + x, WIDE, nx - x) - level,
+                )
     return tile
 
 

@@ -56,15 +56,27 @@ def _follow_row(axes: np.ndarray, x: float, y: float, out: np.ndarray) -> None:
 
 @kernel
 def resample(
-    values: np.ndarray, rings: Rings, radius: float, axes: np.ndarray, corner: tuple[float, float], out: np.ndarray
+    values: np.ndarray,
+    rings: Rings,
+    radius: float,
+    axes: np.ndarray,
+    corner: tuple[float, float],
+    out: np.ndarray,
 ) -> None:
     """Fill every pixel of ``out`` (map, y, x) with a mean of the packed maps, weighted by (1 - r² / radius²)⁴.
 
     ``axes`` are the vectors of the tile's centre, and of one pixel's step there along x and y. ``corner`` is the
     first pixel's (x, y) from the centre.
     """
-    places, offsets, steps = np.empty((out.shape[2], 3)), np.empty(ALONG), np.empty(len(rings.pixels))
-    weights, starts = np.empty((len(steps), ALONG)), np.empty(len(steps), np.int64)  # on the rings near one pixel
+    places, offsets, steps = (
+        np.empty((out.shape[2], 3)),
+        np.empty(ALONG),
+        np.empty(len(rings.pixels)),
+    )
+    weights, starts = (
+        np.empty((len(steps), ALONG)),
+        np.empty(len(steps), np.int64),
+    )  # on the rings near one pixel
     for ring in range(len(steps)):
         steps[ring] = 2 * np.pi / rings.pixels[ring]
     for k in range(ALONG):
@@ -74,9 +86,14 @@ def resample(
         _follow_row(axes, corner[0], corner[1] + j, places)
         for i in range(out.shape[2]):
             colatitude, sine, longitude = places[i, 0], places[i, 1], places[i, 2]
-            while first_ring > 0 and rings.colatitude[np.uint64(first_ring - 1)] > colatitude - radius:
+            while (
+                first_ring > 0 and rings.colatitude[np.uint64(first_ring - 1)] > colatitude - radius
+            ):
                 first_ring -= 1
-            while first_ring < last_ring and rings.colatitude[np.uint64(first_ring)] <= colatitude - radius:
+            while (
+                first_ring < last_ring
+                and rings.colatitude[np.uint64(first_ring)] <= colatitude - radius
+            ):
                 first_ring += 1
             summed, count = fill(0.0, ALONG), 0
             for ring in range(np.uint64(first_ring), np.uint64(last_ring + 1)):
@@ -88,7 +105,9 @@ def resample(
                 before = min(int(at), rings.pixels[ring] - 1)
                 angle = (load(offsets, 0, ALONG) + (before - at)) * steps[ring]
                 angle *= angle
-                chord = angle * (1.0 - angle * (1 / 12 - angle * (1 / 360)))  # its square, by the cosine's series
+                chord = angle * (
+                    1.0 - angle * (1 / 12 - angle * (1 / 360))
+                )  # its square, by the cosine's series
                 weight = larger(left - sine * rings.sine[ring] * scale * chord, 0.0)
                 weight *= weight
                 weight *= weight
@@ -100,5 +119,7 @@ def resample(
             for band in range(len(out)):
                 summed = fill(0.0, ALONG)
                 for k in range(count):
-                    summed += load(weights, k * ALONG, ALONG) * load(values, band * values.shape[1] + starts[k], ALONG)
+                    summed += load(weights, k * ALONG, ALONG) * load(
+                        values, band * values.shape[1] + starts[k], ALONG
+                    )
                 out[band, j, i] = to_mean * total(summed)

@@ -6,7 +6,9 @@ from ..pieces import Bounds
 from .elimination import clear, eliminate
 from .jit import helper, kernel
 
-_OUTSKIRTS = 1.001  # less the taper, this weights the background. The 0.001 serves a map with no outskirts.
+_OUTSKIRTS = (
+    1.001  # less the taper, this weights the background. The 0.001 serves a map with no outskirts.
+)
 _LIFT = 1e-12  # of a Gram matrix's diagonal, for a stamp with no pixels
 
 #: A stamp's (y, x) corner on the block, and its own rows and columns that lie on the block.
@@ -14,7 +16,9 @@ Place = tuple[int, int, Bounds]
 
 
 @helper
-def _sum_mask(valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarray, gram: np.ndarray) -> float:
+def _sum_mask(
+    valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarray, gram: np.ndarray
+) -> float:
     """Add up the ``gram`` matrix of 1, x and y under the background's weights. Returns the taper's summed square."""
     y0, x0, (top, bottom, left, right) = place
     squares = 0.0
@@ -35,12 +39,22 @@ def _sum_mask(valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarr
 
 @helper
 def _sum_pixels(
-    image: np.ndarray, valid: np.ndarray, place: Place, taper: np.ndarray, ramp: np.ndarray, moments: np.ndarray
+    image: np.ndarray,
+    valid: np.ndarray,
+    place: Place,
+    taper: np.ndarray,
+    ramp: np.ndarray,
+    moments: np.ndarray,
 ) -> None:
     """Add up the ``moments`` of an image by 1, x and y, under the background's weights."""
     y0, x0, (top, bottom, left, right) = place
     for j in range(top, bottom):
-        values, known, window, x = image[y0 + j, x0 + left :], valid[y0 + j, x0 + left :], taper[j, left:], ramp[left:]
+        values, known, window, x = (
+            image[y0 + j, x0 + left :],
+            valid[y0 + j, x0 + left :],
+            taper[j, left:],
+            ramp[left:],
+        )
         plain = by_x = 0.0
         for i in range(right - left):
             weighted = values[i] * known[i] * (_OUTSKIRTS - window[i])
@@ -70,14 +84,21 @@ def _taper(
     y0, x0, (top, bottom, left, right) = place
     clear(out)
     for j in range(top, bottom):
-        values, known, window, x = image[y0 + j, x0 + left :], valid[y0 + j, x0 + left :], taper[j, left:], ramp[left:]
+        values, known, window, x = (
+            image[y0 + j, x0 + left :],
+            valid[y0 + j, x0 + left :],
+            taper[j, left:],
+            ramp[left:],
+        )
         level, slope, row = background[0] + background[2] * ramp[j], background[1], out[j, left:]
         for i in range(right - left):
             row[i] = (values[i] - level - slope * x[i]) * known[i] * window[i]
 
 
 @kernel
-def cut_stamps(planes: np.ndarray, corners: np.ndarray, taper: np.ndarray, out: np.ndarray, shares: np.ndarray) -> None:
+def cut_stamps(
+    planes: np.ndarray, corners: np.ndarray, taper: np.ndarray, out: np.ndarray, shares: np.ndarray
+) -> None:
     """Fill ``out`` with tapered stamps from (x, y) corners on, each less a plane fitted where the taper falls.
 
     The last of ``planes`` is the mask. ``shares`` gets the mean square of the taper times that.

@@ -19,7 +19,9 @@ def _weighted(source: np.ndarray, start: int, step: int, taps: np.ndarray, lanes
 
 
 @helper
-def sum_taps(out: np.ndarray, source: np.ndarray, start: int, step: int, taps: np.ndarray, add: bool) -> None:
+def sum_taps(
+    out: np.ndarray, source: np.ndarray, start: int, step: int, taps: np.ndarray, add: bool
+) -> None:
     """Set a line to, or ``add`` to it, the sum of ``taps[t] * source.flat[start + t * step:]``."""
     size = len(out)
     whole = size - size % _WIDEST
@@ -39,7 +41,13 @@ def sum_taps(out: np.ndarray, source: np.ndarray, start: int, step: int, taps: n
 
 @helper
 def sum_taps_twice(
-    one: np.ndarray, other: np.ndarray, source: np.ndarray, start: int, step: int, first: np.ndarray, second: np.ndarray
+    one: np.ndarray,
+    other: np.ndarray,
+    source: np.ndarray,
+    start: int,
+    step: int,
+    first: np.ndarray,
+    second: np.ndarray,
 ) -> None:
     """Set two lines, of whole vectors, as `sum_taps` would with two sets of taps, reading the source once."""
     for x in range(0, len(one), WIDE):
@@ -69,7 +77,9 @@ def room(size: int) -> int:
 
 
 @inlined
-def gather(source: Any, start: int, step: int, ny: int, nx: int, out: Any, to: int, pitch: int) -> None:
+def gather(
+    source: Any, start: int, step: int, ny: int, nx: int, out: Any, to: int, pitch: int
+) -> None:
     """Copy a box whose rows are ``step`` apart to rows ``pitch`` apart. Zeros follow each, to a `NARROW` boundary.
 
     The next box along is asked for early, since its rows are too many for the processor to foresee.
@@ -90,6 +100,12 @@ def row_products(vectors: np.ndarray, one: int, out: np.ndarray) -> None:
         p = q = r = s = fill(0.0, 8)
         for i in range(0, step, 8):
             value = load(vectors, one * step + i, 8)
-            p, q = p + value * load(vectors, a * step + i, 8), q + value * load(vectors, b * step + i, 8)
-            r, s = r + value * load(vectors, c * step + i, 8), s + value * load(vectors, d * step + i, 8)
+            p, q = (
+                p + value * load(vectors, a * step + i, 8),
+                q + value * load(vectors, b * step + i, 8),
+            )
+            r, s = (
+                r + value * load(vectors, c * step + i, 8),
+                s + value * load(vectors, d * step + i, 8),
+            )
         out[a], out[b], out[c], out[d] = total(p), total(q), total(r), total(s)

@@ -50,7 +50,9 @@ def factor(matrix: np.ndarray, size: int) -> None:
                 if j < i:
                     value *= load_some(matrix, other + j * lanes, WIDE, left)
                 else:
-                    value = 1.0 / root(larger(ROUNDING * magnitude(given) + _TINY, magnitude(value)))
+                    value = 1.0 / root(
+                        larger(ROUNDING * magnitude(given) + _TINY, magnitude(value))
+                    )
                 store_some(matrix, row + j * lanes, value, left)
 
 
@@ -63,15 +65,27 @@ def solve(factored: np.ndarray, vector: np.ndarray) -> None:
         for i in range(size):
             value, row = load_some(vector, i * lanes + x, WIDE, left), pair(i, 0) * lanes + x
             for k in range(i):
-                value -= load_some(factored, row + k * lanes, WIDE, left) * load_some(vector, k * lanes + x, WIDE, left)
-            store_some(vector, i * lanes + x, value * load_some(factored, row + i * lanes, WIDE, left), left)
+                value -= load_some(factored, row + k * lanes, WIDE, left) * load_some(
+                    vector, k * lanes + x, WIDE, left
+                )
+            store_some(
+                vector,
+                i * lanes + x,
+                value * load_some(factored, row + i * lanes, WIDE, left),
+                left,
+            )
         for i in range(size - 1, -1, -1):
             value = load_some(vector, i * lanes + x, WIDE, left)
             for k in range(i + 1, size):
                 value -= load_some(factored, pair(k, i) * lanes + x, WIDE, left) * load_some(
                     vector, k * lanes + x, WIDE, left
                 )
-            store_some(vector, i * lanes + x, value * load_some(factored, pair(i, i) * lanes + x, WIDE, left), left)
+            store_some(
+                vector,
+                i * lanes + x,
+                value * load_some(factored, pair(i, i) * lanes + x, WIDE, left),
+                left,
+            )
 
 
 @kernel
@@ -179,7 +193,9 @@ def cholesky(matrices: np.ndarray, overwrite: bool = False) -> np.ndarray:
 def unit_response_weights(factored: np.ndarray, response: np.ndarray) -> np.ndarray:
     """Return R⁻¹s / sᵀR⁻¹s, (n, ...), given the `cholesky` factors of R and one response s."""
     weights = np.empty((len(response), *factored.shape[1:]))
-    least_variance(factored.reshape(len(factored), -1), response, weights.reshape(len(response), -1))
+    least_variance(
+        factored.reshape(len(factored), -1), response, weights.reshape(len(response), -1)
+    )
     return weights
 
 

@@ -26,7 +26,9 @@ class Window(NamedTuple):
 
 
 @kernel
-def orthonormalise(window: Window, mask: np.ndarray, sums: np.ndarray, lane: int, gram: np.ndarray) -> float:
+def orthonormalise(
+    window: Window, mask: np.ndarray, sums: np.ndarray, lane: int, gram: np.ndarray
+) -> float:
     """Turn one lane's sums QᵀX into those of a basis that is orthonormal on the valid pixels.
 
     Returns the length that the PSF's term keeps there, or zero if the fit is degenerate.
@@ -68,7 +70,11 @@ def cell_scatter(
     for term in range(terms):
         for i in range(ny * nx):
             vectors[term, i] = window.basis[term, i]
-    sums, gram, products = np.empty((terms, free, 1)), np.empty((terms, terms)), np.empty((free, terms + free))
+    sums, gram, products = (
+        np.empty((terms, free, 1)),
+        np.empty((terms, terms)),
+        np.empty((free, terms + free)),
+    )
     for cell in range(len(cells)):
         y, x = cells[cell, 0], cells[cell, 1]
         top, left = corner[0] + y * step - ny // 2, corner[1] + x * step - nx // 2

@@ -33,9 +33,13 @@ def to_dask(array: Any) -> Any:
     if is_dask(array):
         return array
     chunks = (1,) * (array.ndim - 2) + (1024, 1024)[: array.ndim]
-    if array.ndim == 2 and array.shape[1] > 100 * array.shape[0] > 0:  # no image is so thin: these are HEALPix maps
+    if (
+        array.ndim == 2 and array.shape[1] > 100 * array.shape[0] > 0
+    ):  # no image is so thin: these are HEALPix maps
         chunks = (*array.shape[:-1], _CHUNK)
-    return da.from_array(_Unread(array), chunks=chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype))
+    return da.from_array(
+        _Unread(array), chunks=chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype)
+    )
 
 
 class _Unread:
@@ -84,7 +88,10 @@ def read(arrays: tuple[Any, ...], workers: int | None = None) -> tuple[Any, ...]
         return arrays
     import dask.threaded
 
-    own_threads = {"scheduler": dask.threaded.get, "num_workers": workers}  # named, it makes an older dask warn
+    own_threads = {
+        "scheduler": dask.threaded.get,
+        "num_workers": workers,
+    }  # named, it makes an older dask warn
     return dask.compute(*arrays, **({} if active_client() else own_threads))
 
 
@@ -103,13 +110,19 @@ def take_pixels(array: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     edges = np.cumsum([0, *lazy.chunks[-1]])
     order = np.argsort(pixels, kind="stable")
     parts = np.split(pixels[order], np.searchsorted(pixels[order], edges[1:-1]))
-    chunks = lazy.rechunk(dict.fromkeys(range(lazy.ndim - 1), -1)).to_delayed(optimize_graph=False).ravel()
+    chunks = (
+        lazy.rechunk(dict.fromkeys(range(lazy.ndim - 1), -1))
+        .to_delayed(optimize_graph=False)
+        .ravel()
+    )
     pieces = [
         dask.delayed(np.take)(chunk, part - edge, -1)
         for chunk, part, edge in zip(chunks, parts, edges, strict=False)
         if len(part)
     ]
-    return dask.array.from_delayed(dask.delayed(_in_order)(pieces, order), (*lazy.shape[:-1], len(pixels)), lazy.dtype)
+    return dask.array.from_delayed(
+        dask.delayed(_in_order)(pieces, order), (*lazy.shape[:-1], len(pixels)), lazy.dtype
+    )
 
 
 def _in_order(pieces: list[np.ndarray], order: np.ndarray) -> np.ndarray:

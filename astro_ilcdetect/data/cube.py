@@ -29,7 +29,9 @@ _TO_SIGMA = {"std": 1.0, "var": 0.5, "ivar": -0.5}
 def to_sigma(values: Any, kind: str) -> Any:
     """Turn standard deviations, variances or inverse variances into the first. What is not positive becomes NaN."""
     if kind not in _TO_SIGMA:
-        raise ValueError(f"An uncertainty of type {kind!r} is not understood. Use 'std', 'var' or 'ivar'.")
+        raise ValueError(
+            f"An uncertainty of type {kind!r} is not understood. Use 'std', 'var' or 'ivar'."
+        )
     return values if kind == "std" else np.where(values > 0, values, np.nan) ** _TO_SIGMA[kind]
 
 
@@ -75,17 +77,25 @@ class BandCube(NDData):
         data, own_mask, own_unit = split_array(data)
         brightness = Brightness.parse(own_unit if unit is None else unit)
         if own_unit is not None and own_unit != brightness.unit:
-            raise ValueError(f"The data are in {own_unit} but unit is {unit}. Convert them, or pass data.value.")
+            raise ValueError(
+                f"The data are in {own_unit} but unit is {unit}. Convert them, or pass data.value."
+            )
         if data.dtype.kind not in "fiu":
-            raise TypeError(f"data must hold real numbers, not {data.dtype}. To read files, use read_bands.")
+            raise TypeError(
+                f"data must hold real numbers, not {data.dtype}. To read files, use read_bands."
+            )
         if data.ndim not in (self._map_axes, self._map_axes + 1) or 0 in data.shape:
-            raise ValueError(f"data must be one map or a stack of them, bands first, not of shape {data.shape}.")
+            raise ValueError(
+                f"data must be one map or a stack of them, bands first, not of shape {data.shape}."
+            )
         data = data[None] if data.ndim == self._map_axes else data
 
         hertz = None if frequencies is None else to_hertz(frequencies)
         if hertz is not None and len(hertz) != len(data):
             raise about(
-                ValueError(f"frequencies has {len(hertz)} entries for {len(data)} bands. Give one for each."),
+                ValueError(
+                    f"frequencies has {len(hertz)} entries for {len(data)} bands. Give one for each."
+                ),
                 "frequencies",
             )
         if psf is not None and beams is not None:
@@ -94,13 +104,19 @@ class BandCube(NDData):
         each_beam = None if parsed is None else per_band(parsed, len(data))
 
         wcs = _celestial(wcs)
-        self._description = BandDescription(FlatGrid(data.shape[1:], wcs), brightness, hertz, each_beam)
+        self._description = BandDescription(
+            FlatGrid(data.shape[1:], wcs), brightness, hertz, each_beam
+        )
         super().__init__(data, unit=brightness.unit, wcs=wcs, meta=meta)
         self.mask = _either(_checked_mask(own_mask, data.shape), _checked_mask(mask, data.shape))
         self.uncertainty = uncertainty
 
     def __repr__(self) -> str:
-        bands = "" if self.frequencies is None else f", {np.round(self.frequencies.value, 3).tolist()} GHz"
+        bands = (
+            ""
+            if self.frequencies is None
+            else f", {np.round(self.frequencies.value, 3).tolist()} GHz"
+        )
         return f"<{type(self).__name__} {self.data.shape}, unit '{self._description.brightness}'{bands}>"
 
     __str__ = __repr__
@@ -126,7 +142,9 @@ class BandCube(NDData):
         if self._description.sigma is None:
             return None
         return StdDevUncertainty(
-            np.broadcast_to(np.asarray(self._description.sigma), self.data.shape), unit=self.unit, copy=False
+            np.broadcast_to(np.asarray(self._description.sigma), self.data.shape),
+            unit=self.unit,
+            copy=False,
         )
 
     @uncertainty.setter
@@ -148,11 +166,15 @@ class BandCube(NDData):
         unit = own_unit if unit is None else unit ** _TO_SIGMA[kind]
         if unit is not None and self.unit is not None and unit != self.unit:
             if not unit.is_equivalent(self.unit):
-                raise ValueError(f"The uncertainty is in {unit} but the data are in {self.unit}. Convert it.")
+                raise ValueError(
+                    f"The uncertainty is in {unit} but the data are in {self.unit}. Convert it."
+                )
             value = value * unit.to(self.unit)
         count, shape = len(self.data), self.data.shape
         if value.shape in ((), (count,), (count,) + (1,) * self._map_axes):
-            return np.broadcast_to(np.reshape(value, (-1,) + (1,) * self._map_axes), (count,) + (1,) * self._map_axes)
+            return np.broadcast_to(
+                np.reshape(value, (-1,) + (1,) * self._map_axes), (count,) + (1,) * self._map_axes
+            )
         if value.shape not in (shape, shape[1:]):
             raise ValueError(
                 f"uncertainty has shape {value.shape}. Give one number, {(count,)}, {shape[1:]} or {shape}."
@@ -182,7 +204,9 @@ class HealpixCube(BandCube):
         super().__init__(data, **kwargs)
         self.nside = round((self.data.shape[1] / 12) ** 0.5)
         if 12 * self.nside**2 != self.data.shape[1] or self.nside & (self.nside - 1):
-            raise ValueError(f"{self.data.shape[1]} pixels is not a HEALPix map: 12 Nside², Nside a power of two.")
+            raise ValueError(
+                f"{self.data.shape[1]} pixels is not a HEALPix map: 12 Nside², Nside a power of two."
+            )
         self.order = order.lower()
         if self.order not in ("ring", "nested"):
             raise about(ValueError(f"order must be 'ring' or 'nested', not {order!r}."), "order")
@@ -191,7 +215,9 @@ class HealpixCube(BandCube):
     def _grid(self) -> HealpixGrid:
         grid = HealpixGrid(self.nside, self.order, self.frame)
         narrowest = min((beam.axes[1] for beam in self._description.beams or ()), default=np.inf)
-        return grid if narrowest >= _WELL_SAMPLED * grid.pixel_size else replace(grid, oversampling=2)
+        return (
+            grid if narrowest >= _WELL_SAMPLED * grid.pixel_size else replace(grid, oversampling=2)
+        )
 
 
 def describe(cube: BandCube) -> BandDescription:
@@ -229,8 +255,12 @@ def with_mask(cube: Cube, mask: ArrayLike | None) -> Cube:
 def select_bands(cube: Cube, bands: Sequence[int]) -> Cube:
     """Return a cube of some of the bands, without reading them."""
     count, index = len(cube.data), list(bands)
-    if not all(-count <= band < count for band in index) or len({band % count for band in index}) < len(index):
-        raise about(ValueError(f"bands={index} must be distinct indices from 0 to {count - 1}."), "bands")
+    if not all(-count <= band < count for band in index) or len(
+        {band % count for band in index}
+    ) < len(index):
+        raise about(
+            ValueError(f"bands={index} must be distinct indices from 0 to {count - 1}."), "bands"
+        )
     data = to_dask(cube.data) if is_lazy(cube.data) else cube.data
     new = with_data(cube, data[index])
     new._description = cube._description.select(index)
@@ -242,10 +272,15 @@ def select_bands(cube: Cube, bands: Sequence[int]) -> Cube:
 def cut_out(cube: BandCube, corner: np.ndarray, side: int) -> np.ndarray:
     """Return a square of every band from an (x, y) pixel on, with NaN where it is masked or off the map."""
     (x, y), out = corner, np.full((len(cube.data), side, side), np.nan)
-    rows, columns = widened((slice(y, y + side), slice(x, x + side)), 0, FlatGrid(cube.data.shape[1:], None).box)
+    rows, columns = widened(
+        (slice(y, y + side), slice(x, x + side)), 0, FlatGrid(cube.data.shape[1:], None).box
+    )
     if rows.start < rows.stop and columns.start < columns.stop:
         values, mask = read(
-            (cube.data[:, rows, columns], False if cube.mask is None else cube.mask[..., rows, columns])
+            (
+                cube.data[:, rows, columns],
+                False if cube.mask is None else cube.mask[..., rows, columns],
+            )
         )
         inside = out[:, rows.start - y : rows.stop - y, columns.start - x : columns.stop - x]
         inside[:] = values
@@ -278,5 +313,7 @@ def _celestial(wcs: Any) -> WCS | None:
     if not wcs.has_celestial:
         return None
     if {wcs.wcs.lng, wcs.wcs.lat} != {0, 1}:
-        raise ValueError("The sky must be the data's last two axes. Transpose it, or read the file with read_bands.")
+        raise ValueError(
+            "The sky must be the data's last two axes. Transpose it, or read the file with read_bands."
+        )
     return wcs if wcs.naxis == 2 else wcs.sub([1, 2])

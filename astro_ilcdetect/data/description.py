@@ -11,14 +11,24 @@ from astropy.wcs import WCS
 
 from ..exceptions import about
 from ..physics.beams import Beam
-from ..physics.geometry import central_jacobian, frame_of, full_turn, projection, reference_jacobian, to_lonlat
+from ..physics.geometry import (
+    central_jacobian,
+    frame_of,
+    full_turn,
+    projection,
+    reference_jacobian,
+    to_lonlat,
+)
 from ..physics.units import Brightness
 from ..pieces import Box
 
 if TYPE_CHECKING:
     from astropy_healpix import HEALPix
 
-_SHEARED, _WIDE = ("AIT", "MOL", "PAR", "SFL", "GLS"), 90.0  # degrees; a smaller field is followed block by block
+_SHEARED, _WIDE = (
+    ("AIT", "MOL", "PAR", "SFL", "GLS"),
+    90.0,
+)  # degrees; a smaller field is followed block by block
 _SEAM = 0.1  # pixels by which the two ends may miss each other, since CDELT is rounded
 #: The arguments that supply each thing that a file may lack.
 REMEDIES = {"unit": ("unit",), "frequency": ("frequencies",), "beam": ("fwhm", "psf")}
@@ -51,7 +61,9 @@ class FlatGrid:
     @cached_property
     def lonlat(self) -> np.ndarray:
         """(y, x, 2): the place of each pixel, in degrees."""
-        return to_lonlat(self.wcs, np.indices(self.shape)[::-1].reshape(2, -1).T).reshape(*self.shape, 2)
+        return to_lonlat(self.wcs, np.indices(self.shape)[::-1].reshape(2, -1).T).reshape(
+            *self.shape, 2
+        )
 
     @cached_property
     def period(self) -> int | None:
@@ -60,7 +72,9 @@ class FlatGrid:
         if turn is None:
             return None
         columns = round(abs(turn[0]))
-        closes = np.allclose(np.abs(turn), [columns, 0], rtol=0, atol=_SEAM) and columns <= self.shape[1]
+        closes = (
+            np.allclose(np.abs(turn), [columns, 0], rtol=0, atol=_SEAM) and columns <= self.shape[1]
+        )
         return columns if closes else None
 
     @property
@@ -104,10 +118,16 @@ class BandDescription:
     brightness: Brightness
     hertz: np.ndarray | None = None
     beams: tuple[Beam, ...] | None = None
-    sigma: np.ndarray | None = None  #: the standard deviation: one for each band, or for each pixel, perhaps lazy
-    relative: bool = False  #: whether ``sigma`` gives only the noise's shape, as a primary beam does
+    sigma: np.ndarray | None = (
+        None  #: the standard deviation: one for each band, or for each pixel, perhaps lazy
+    )
+    relative: bool = (
+        False  #: whether ``sigma`` gives only the noise's shape, as a primary beam does
+    )
     restored: bool = False  #: whether the beams are an imager's: fixed in pixels, and stated at the reference point
-    lacks: dict[str, str] = dataclasses.field(default_factory=dict)  #: for keys of `REMEDIES`, why a file did not say
+    lacks: dict[str, str] = dataclasses.field(
+        default_factory=dict
+    )  #: for keys of `REMEDIES`, why a file did not say
 
     @property
     def sky_beams(self) -> tuple[Beam, ...] | None:
@@ -122,7 +142,9 @@ class BandDescription:
     def known_beams(self) -> tuple[Beam, ...]:
         """Return the beams, or say how to supply them."""
         if self.beams is None:
-            reason = self.lacks.get("beam", "The data have no beam. Give fwhm (pixels or an angle) or psf.")
+            reason = self.lacks.get(
+                "beam", "The data have no beam. Give fwhm (pixels or an angle) or psf."
+            )
             raise about(ValueError(reason), *REMEDIES["beam"])
         return self.beams
 

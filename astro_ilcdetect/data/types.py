@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from ..physics.spectra import Spectrum
 
 #: Maps. A ``SpectralCube`` and a dask array are taken too, without their packages being imported.
-MapsLike: TypeAlias = ArrayLike | NDData | fits.HDUList | fits.ImageHDU | fits.PrimaryHDU | Sequence[NDData]
+MapsLike: TypeAlias = (
+    ArrayLike | NDData | fits.HDUList | fits.ImageHDU | fits.PrimaryHDU | Sequence[NDData]
+)
 #: A width in pixels or as an angle, or one for each band.
 WidthsLike: TypeAlias = float | u.Quantity | Sequence[float | u.Quantity] | np.ndarray
 #: A model, its text form, or one peak for each band.

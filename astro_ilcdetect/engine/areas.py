@@ -37,11 +37,19 @@ def halo_width(filters: FilterSet) -> int:
 def bytes_per_pixel(setup: FilterSetup, filters: FilterSet, maps: bool) -> float:
     """Estimate the memory that a block needs."""
     stride, per_cell = spacing(filters.least_sigma, filters.sigma)
-    bands, channels, spectra = len(setup.beams), len(setup.beams) * filters.n_scales, max(len(setup.names), 1)
+    bands, channels, spectra = (
+        len(setup.beams),
+        len(setup.beams) * filters.n_scales,
+        max(len(setup.names), 1),
+    )
     pixels = 8 + 14 * bands + (8 * bands + 24 if len(set(setup.beams)) > 1 else 0)
     if maps:
         pixels += 36 + 24 * bands  # its own, and half as much again for the copy of its core
-    return pixels + (8 * (channels + 3 * spectra) + 60) / stride**2 + 24 * channels**2 / (stride * per_cell) ** 2
+    return (
+        pixels
+        + (8 * (channels + 3 * spectra) + 60) / stride**2
+        + 24 * channels**2 / (stride * per_cell) ** 2
+    )
 
 
 class BandSet(NamedTuple):
@@ -72,7 +80,9 @@ class CoveredArea:
         if served is None:
             return np.ones(len(xy), bool)
         at = np.floor(xy[:, ::-1] + 0.5) - [side.start for side in self.block.box]
-        at = np.clip(at, 0, np.subtract(self.images.shape[1:], 1)).astype(int) - [side.start for side in box]
+        at = np.clip(at, 0, np.subtract(self.images.shape[1:], 1)).astype(int) - [
+            side.start for side in box
+        ]
         is_inside = np.all((at >= 0) & (at < served.shape), axis=1)
         return is_inside & served[*(at * is_inside[:, None]).T]
 
@@ -105,7 +115,10 @@ class PreparedBlock:
         if errors is not None and self._is_smoothed and setup.degree is not None:
             # The paper's finders have one kernel, so a factor for each band says what smoothing does to its noise.
             filters, unmixed = setup.filters(psfs), make_basis(None, setup.nulls[:0])
-            gains = np.sqrt(smoothed_noise(filters, unmixed, list(self._native), setup.blur).gram / filters.white_gram)
+            gains = np.sqrt(
+                smoothed_noise(filters, unmixed, list(self._native), setup.blur).gram
+                / filters.white_gram
+            )
             errors = errors * gains.astype(np.float32)
         self._bands, self._valid, self._errors, self._psfs = bands, valid, errors, psfs
         covered = coverage_of_tiers(valid, psfs, spread) if setup.is_tiered else valid
@@ -113,7 +126,12 @@ class PreparedBlock:
 
     def area(self, piece: BandSet, scatter: bool = True) -> CoveredArea | None:
         """Give a piece its residual, with no source taken off yet. None if no part of it is usable."""
-        setup, block, errors, (used, box) = self._setup, self._block, self._errors, (piece.bands, piece.box)
+        setup, block, errors, (used, box) = (
+            self._setup,
+            self._block,
+            self._errors,
+            (piece.bands, piece.box),
+        )
         pixels, valid = self._bands, self._valid
         if shape_of(box) != valid.shape[1:] or len(used) < len(valid):
             pixels, valid = pixels[used, *box], valid[used, *box]
@@ -125,13 +143,21 @@ class PreparedBlock:
             common = np.logical_and.reduce(valid)
 
         filters = setup.filters(plane_psfs)
-        y, x = (slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True))
+        y, x = (
+            slice(p.start + b.start, p.stop + b.start) for p, b in zip(box, block.box, strict=True)
+        )
         lattice = _lattice(filters, (y, x), block.image, block.skirt if piece.served is None else 0)
-        sigma = None if errors is None else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
+        sigma = (
+            None
+            if errors is None
+            else [errors[b] if errors[b].size == 1 else errors[b][box] for b in used]
+        )
         pixels, common = np.ascontiguousarray(pixels), np.ascontiguousarray(common)
         residual = Residual(pixels, common, sigma, filters, basis, lattice, self._spread, scatter)
         if sigma is not None and self._is_smoothed and setup.degree is None:
-            residual.white = smoothed_noise(filters, basis, [self._native[band] for band in used], setup.blur)
+            residual.white = smoothed_noise(
+                filters, basis, [self._native[band] for band in used], setup.blur
+            )
         if not residual.usable.any():
             return None
         offset = np.array([x.start, y.start]) - residual.margin
@@ -154,7 +180,11 @@ def _lattice(filters: FilterSet, box: Box, image: tuple[int, int], skirt: int) -
 
 
 def _pieces(
-    setup: FilterSetup, block: SkyBlock, bands: np.ndarray, valid: np.ndarray, psfs: tuple[Beam, ...]
+    setup: FilterSetup,
+    block: SkyBlock,
+    bands: np.ndarray,
+    valid: np.ndarray,
+    psfs: tuple[Beam, ...],
 ) -> Iterator[BandSet]:
     whole = slice(0, bands.shape[1]), slice(0, bands.shape[2])
     for used, served in band_sets(bands, valid, setup.filters(psfs).sigma, setup.feasible):
@@ -173,14 +203,25 @@ def _pieces(
 
 
 def _match(
-    bands: np.ndarray, valid: np.ndarray, kernels: list[np.ndarray | None], one_beam: bool, spread: Spread
+    bands: np.ndarray,
+    valid: np.ndarray,
+    kernels: list[np.ndarray | None],
+    one_beam: bool,
+    spread: Spread,
 ) -> np.ndarray:
     """Smooth bands to wider beams, keeping point sources' peaks. ``valid`` shrinks in place."""
-    matched, smoothed = np.array(bands), [band for band, image in enumerate(kernels) if image is not None]
-    are_alike = one_beam and all(np.array_equal(valid[band], valid[smoothed[0]]) for band in smoothed[1:])
+    matched, smoothed = (
+        np.array(bands),
+        [band for band, image in enumerate(kernels) if image is not None],
+    )
+    are_alike = one_beam and all(
+        np.array_equal(valid[band], valid[smoothed[0]]) for band in smoothed[1:]
+    )
     for band, image in enumerate(kernels):
         if image is not None:
             matched[band], valid[band] = smooth_band(bands[band], valid[band], image, spread)
-    if are_alike:  # each would lose a rim of its own width, and each rim would be a search of its own
+    if (
+        are_alike
+    ):  # each would lose a rim of its own width, and each rim would be a search of its own
         valid[smoothed] = valid[smoothed].all(axis=0)
     return matched

@@ -20,13 +20,22 @@ BANK = (PowerLaw(-0.8), PowerLaw(0.0), Greybody(35.0, 1.8, 3.0), Greybody(25.0, 
 #: What else a source may be. Each is added to the bank only if the bands would miss it with those already there.
 FAMILY = (
     *(PowerLaw(alpha) for alpha in (-0.4, 0.5)),
-    *(Greybody(35.0, 1.8, z) for z in (0.0, 0.2, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.5, 4.0, 5.0)),
+    *(
+        Greybody(35.0, 1.8, z)
+        for z in (0.0, 0.2, 0.6, 0.8, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.5, 4.0, 5.0)
+    ),
 )
 _COVERED = 0.95  # the share of its significance that every spectrum keeps with the best of the bank
 _SAME = 0.99  # two spectra whose maps are correlated so well are one
 _LARGEST_BANK = 10
 #: Without frequencies: how the log of the signal-to-noise ratio changes from the first band to the last.
-NOISE_BANK = {"steeply falling": -5.0, "falling": -2.0, "even": 0.0, "rising": 2.0, "steeply rising": 5.0}
+NOISE_BANK = {
+    "steeply falling": -5.0,
+    "falling": -2.0,
+    "even": 0.0,
+    "rising": 2.0,
+    "steeply rising": 5.0,
+}
 
 
 def peak_values(spectrum: SpectrumLike, cube: BandCube, name: str = "spectrum") -> np.ndarray:
@@ -36,8 +45,13 @@ def peak_values(spectrum: SpectrumLike, cube: BandCube, name: str = "spectrum") 
         if count == 1:
             return np.full(1, _signed(spectrum, cube))
         if cube.frequencies is None:
-            why = description.lacks.get("frequency", "Give frequencies to BandCube, or give one value for each band.")
-            raise about(ValueError(f"The {name} '{spectrum}' needs the bands' frequencies. {why}"), "frequencies")
+            why = description.lacks.get(
+                "frequency", "Give frequencies to BandCube, or give one value for each band."
+            )
+            raise about(
+                ValueError(f"The {name} '{spectrum}' needs the bands' frequencies. {why}"),
+                "frequencies",
+            )
         if "unit" in description.lacks and cube.unit is None:
             message = f"The {name} '{spectrum}' needs the data's unit. {description.lacks['unit']}"
             raise about(ValueError(message), "unit")
@@ -45,17 +59,23 @@ def peak_values(spectrum: SpectrumLike, cube: BandCube, name: str = "spectrum") 
             cube.frequencies, description.brightness, beam_areas(description)
         )
     if len(spectrum) != count:
-        raise ValueError(f"The {name} has {len(spectrum)} values for {count} bands. Give one for each band.")
+        raise ValueError(
+            f"The {name} has {len(spectrum)} values for {count} bands. Give one for each band."
+        )
     if isinstance(spectrum, u.Quantity) and cube.unit is not None and spectrum.unit != u.one:
         if not spectrum.unit.is_equivalent(cube.unit):
-            raise ValueError(f"The {name} is in {spectrum.unit} but the data are in {cube.unit}. Convert it.")
+            raise ValueError(
+                f"The {name} is in {spectrum.unit} but the data are in {cube.unit}. Convert it."
+            )
         return spectrum.to_value(cube.unit)
     return np.asarray(spectrum)
 
 
 def beam_areas(description: BandDescription) -> np.ndarray:
     """Return the area of each band's beam, in pixels."""
-    return np.array([beam.in_pixels(description.grid.jacobian).area for beam in description.known_beams()])
+    return np.array(
+        [beam.in_pixels(description.grid.jacobian).area for beam in description.known_beams()]
+    )
 
 
 def candidate_spectra(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[str, np.ndarray]:
@@ -65,10 +85,20 @@ def candidate_spectra(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[s
         return {ANY: np.ones(1)}
     named = model_peaks((*BANK, *FAMILY), cube) if has_spectra(description) else {}
     if not named:
-        rank = np.arange(count) if description.hertz is None else np.argsort(np.argsort(description.hertz))
+        rank = (
+            np.arange(count)
+            if description.hertz is None
+            else np.argsort(np.argsort(description.hertz))
+        )
         noise = band_noise(cube, sigma)
-        named = {name: noise * np.exp(slope * rank / (count - 1)) for name, slope in NOISE_BANK.items()}
-    kept = {name: peaks / peaks[0] for name, peaks in named.items() if constraints.feasible(peaks[None], nulls)}
+        named = {
+            name: noise * np.exp(slope * rank / (count - 1)) for name, slope in NOISE_BANK.items()
+        }
+    kept = {
+        name: peaks / peaks[0]
+        for name, peaks in named.items()
+        if constraints.feasible(peaks[None], nulls)
+    }
     return kept or named
 
 
@@ -83,13 +113,19 @@ def model_peaks(models: Iterable[Spectrum], cube: BandCube) -> dict[str, np.ndar
     areas = beam_areas(description)
     for model in models:
         if np.all((flux := model.flux(cube.frequencies)) != 0):
-            named[str(model)] = np.sign(flux[0]) * model.evaluate(cube.frequencies, description.brightness, areas)
+            named[str(model)] = np.sign(flux[0]) * model.evaluate(
+                cube.frequencies, description.brightness, areas
+            )
     return named
 
 
 def _signed(model: Spectrum, cube: BandCube) -> float:
     """Return -1 if a model is negative in the first band, as a cluster is, so that the real thing has a positive a."""
-    return -1.0 if cube.frequencies is not None and np.ravel(model.flux(cube.frequencies[:1]))[0] < 0 else 1.0
+    return (
+        -1.0
+        if cube.frequencies is not None and np.ravel(model.flux(cube.frequencies[:1]))[0] < 0
+        else 1.0
+    )
 
 
 def first_choices(names: Iterable[str]) -> np.ndarray:

@@ -34,7 +34,9 @@ class SkyBlock:
     image: tuple[int, int]
     wcs: WCS | None  #: of the image
     jacobian: np.ndarray | None
-    period: int | None = dataclasses.field(default=None, kw_only=True)  #: with one, the box may cross the seam
+    period: int | None = dataclasses.field(
+        default=None, kw_only=True
+    )  #: with one, the box may cross the seam
     #: Pixels all round the box that are filtered over but not searched, so that no window there lacks any.
     skirt: int = dataclasses.field(default=0, kw_only=True)
 
@@ -43,18 +45,28 @@ class SkyBlock:
         x, y = np.floor(xy + 0.5).T
         x = x if self.period else np.clip(x, 0, self.image[1] - 1)
         y = np.clip(y, 0, self.image[0] - 1)
-        return (self.core[0].start <= y) & (y < self.core[0].stop) & (self.core[1].start <= x) & (x < self.core[1].stop)
+        return (
+            (self.core[0].start <= y)
+            & (y < self.core[0].stop)
+            & (self.core[1].start <= x)
+            & (x < self.core[1].stop)
+        )
 
     @property
     def inner(self) -> Box:
         """The core, counted from the corner of the box."""
-        y, x = (slice(c.start - b.start, c.stop - b.start) for c, b in zip(self.core, self.box, strict=True))
+        y, x = (
+            slice(c.start - b.start, c.stop - b.start)
+            for c, b in zip(self.core, self.box, strict=True)
+        )
         return y, x
 
     def local_jacobians(self, xy: np.ndarray) -> np.ndarray:
         """Return the matrices from pixel offsets to degrees east and north, at some positions."""
         found = jacobians(self.wcs, xy)
-        return np.where(np.isfinite(found).all(axis=(1, 2), keepdims=True), found, np.asarray(self.jacobian))
+        return np.where(
+            np.isfinite(found).all(axis=(1, 2), keepdims=True), found, np.asarray(self.jacobian)
+        )
 
     def pixels_of(self, positions: np.ndarray) -> np.ndarray:
         """Return the pixels of any positions; on a map that goes round the sky, on each turn."""
@@ -63,7 +75,9 @@ class SkyBlock:
 
     def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of the positions that it owns, and their pixels."""
-        index = np.flatnonzero(np.all((positions >= -0.5) & (positions < np.subtract(self.image[::-1], 0.5)), axis=1))
+        index = np.flatnonzero(
+            np.all((positions >= -0.5) & (positions < np.subtract(self.image[::-1], 0.5)), axis=1)
+        )
         index = index[self.owns(positions[index])]
         return index, positions[index]
 
@@ -73,7 +87,9 @@ class SkyBlock:
 
     def cut(self, arrays: Arrays) -> Arrays:
         """Select, without reading, what the block needs of a cube's arrays."""
-        data, mask, sigma = (a if a is None or a.shape[-2:] != self.image else self._cut(a) for a in arrays)
+        data, mask, sigma = (
+            a if a is None or a.shape[-2:] != self.image else self._cut(a) for a in arrays
+        )
         return data, mask, sigma
 
     def _cut(self, array: np.ndarray) -> np.ndarray:
@@ -92,29 +108,46 @@ def memory_budget(lazy: bool) -> float:
     return LAZY_BUDGET if lazy or active_client() else EAGER_BUDGET
 
 
-def make_blocks(grid: FlatGrid, halo: int, pixels: float, beams: tuple[Beam, ...]) -> list[SkyBlock]:
+def make_blocks(
+    grid: FlatGrid, halo: int, pixels: float, beams: tuple[Beam, ...]
+) -> list[SkyBlock]:
     """Cut an image into blocks of at most so many pixels. They depend on neither its chunks nor the workers."""
     side = max(int(np.sqrt(pixels)) - 2 * halo, halo)
     on_sky = [beam.covariance for beam in beams if beam.on_sky]
-    zones = _zones(grid.wcs, grid.box, np.array(on_sky), halo // 2) if grid.wcs is not None and on_sky else [grid.box]
+    zones = (
+        _zones(grid.wcs, grid.box, np.array(on_sky), halo // 2)
+        if grid.wcs is not None and on_sky
+        else [grid.box]
+    )
     limit = (grid.box[0], slice(-halo, grid.shape[1] + halo)) if grid.period else grid.box
     blocks = []
     for zone in zones:
         jacobian = central_jacobian(grid.wcs, zone)
-        if on_sky and (jacobian is None or not all(is_sampled(beam.in_pixels(jacobian)) for beam in beams)):
+        if on_sky and (
+            jacobian is None or not all(is_sampled(beam.in_pixels(jacobian)) for beam in beams)
+        ):
             continue  # off the edge of an all-sky projection, or at a pole that it stretches out of use
         # Zones are fixed by the WCS, so their results need not match those of one whole block.
         surroundings = widened(zone, halo // 3, limit)
         cores = [zone] if np.prod(shape_of(surroundings)) <= pixels else _split(zone, side)
-        for core in cores:  # each with a WCS of its own, since wcslib's are not safe to share between threads
+        for core in (
+            cores
+        ):  # each with a WCS of its own, since wcslib's are not safe to share between threads
             box = widened(core, halo, surroundings)
-            blocks.append(SkyBlock(box, core, grid.shape, copy.deepcopy(grid.wcs), jacobian, period=grid.period))
+            blocks.append(
+                SkyBlock(
+                    box, core, grid.shape, copy.deepcopy(grid.wcs), jacobian, period=grid.period
+                )
+            )
     return blocks
 
 
 def _split(box: Box, side: int) -> list[Box]:
     ys, xs = (
-        [slice(part.start + span.start, part.start + span.stop) for span in spans(part.stop - part.start, side)]
+        [
+            slice(part.start + span.start, part.start + span.stop)
+            for span in spans(part.stop - part.start, side)
+        ]
         for part in box
     )
     return [(y, x) for y in ys for x in xs]
@@ -137,7 +170,10 @@ def _zones(wcs: WCS, box: Box, covariances: np.ndarray, least: int) -> list[Box]
     if distortion <= _DISTORTION:
         return [box]
     smallest = least // 4 if distortion > _GROSS_DISTORTION else least
-    change = [np.ptp(metric, axis=1 + axis).max() * (length >= smallest) for axis, length in enumerate(shape_of(box))]
+    change = [
+        np.ptp(metric, axis=1 + axis).max() * (length >= smallest)
+        for axis, length in enumerate(shape_of(box))
+    ]
     if max(change) < _DISTORTION:
         return [box]
     axis = int(np.argmax(change))

@@ -28,7 +28,10 @@ def check_stated_noise(found: list[Found]) -> None:
 
 def check_beams(rows: np.ndarray, psfs: tuple[Beam, ...]) -> None:
     """Warn if the bright, compact sources agree that a beam is wider or narrower than stated."""
-    rows = rows[(rows["significance"] > _BRIGHT) & (rows["flags"] & (SourceFlags.NEAR_EDGE | SourceFlags.BLENDED) == 0)]
+    rows = rows[
+        (rows["significance"] > _BRIGHT)
+        & (rows["flags"] & (SourceFlags.NEAR_EDGE | SourceFlags.BLENDED) == 0)
+    ]
     wrong = {}
     for band, psf in enumerate(psfs):
         factors = np.sqrt(np.maximum(1 + rows["widening"][:, band] / mean_variance(psf), 0))

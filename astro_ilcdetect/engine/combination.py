@@ -44,7 +44,11 @@ def combined_measurements(pipelines: dict[str, Pipeline], forced: list[np.ndarra
 
 
 def _table(
-    pipelines: dict[str, Pipeline], rows: np.ndarray, forced: list[np.ndarray], seen: np.ndarray, extra: Meta
+    pipelines: dict[str, Pipeline],
+    rows: np.ndarray,
+    forced: list[np.ndarray],
+    seen: np.ndarray,
+    extra: Meta,
 ) -> QTable:
     names, runs = np.array(list(pipelines)), list(pipelines.values())
     meta = {"finder_class": "CombinedFinder", "finder_names": ",".join(names)}
@@ -64,7 +68,9 @@ def _first_spectra(run: Pipeline) -> np.ndarray:
     return np.array(list(named.values()))[first_choices(named)]
 
 
-def _classify(runs: list[Pipeline], rows: np.ndarray, forced: list[np.ndarray], seen: np.ndarray) -> np.ndarray:
+def _classify(
+    runs: list[Pipeline], rows: np.ndarray, forced: list[np.ndarray], seen: np.ndarray
+) -> np.ndarray:
     classes = np.full(len(rows), "ambiguous")
     nulling = [index for index, run in enumerate(runs) if len(run.setup.nulls)]
     if not nulling or not len(rows):

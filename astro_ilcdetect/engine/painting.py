@@ -12,7 +12,13 @@ from ..data.arrays import is_lazy, to_dask
 from ..data.cube import BandCube, HealpixCube, describe, with_data
 from ..data.description import FlatGrid, HealpixGrid
 from ..filtering.profiles import tabulate
-from ..filtering.resolved import add_resolved, as_shape, peak_share, principal_variances, shape_transform
+from ..filtering.resolved import (
+    add_resolved,
+    as_shape,
+    peak_share,
+    principal_variances,
+    shape_transform,
+)
 from ..io.positions import resolve_positions
 from ..physics.beams import FWHM_PER_SIGMA, Beam, GaussianBeam
 from ..physics.geometry import to_lonlat, to_vectors
@@ -29,7 +35,9 @@ class Painted(NamedTuple):
     positions: np.ndarray  #: pixels; for HEALPix, longitudes and latitudes
     totals: np.ndarray  #: (source, band)
     shapes: np.ndarray  #: (source, 3), zero for a point
-    peaks: np.ndarray  #: (source, band). Where one differs from what the shape gives, the band's shape is widened.
+    peaks: (
+        np.ndarray
+    )  #: (source, band). Where one differs from what the shape gives, the band's shape is widened.
 
     @classmethod
     def points(cls, positions: np.ndarray, peaks: np.ndarray) -> "Painted":
@@ -53,7 +61,9 @@ def paint(cube: BandCube, sources: Painted, halo: int, shapes_on_sky: bool = Fal
     description = describe(cube)
     grid, beams = description.grid, description.known_beams()
     sources = sources.select(np.isfinite(sources.positions).all(axis=1))
-    sources = sources._replace(totals=np.nan_to_num(sources.totals), peaks=np.nan_to_num(sources.peaks))
+    sources = sources._replace(
+        totals=np.nan_to_num(sources.totals), peaks=np.nan_to_num(sources.peaks)
+    )
     if isinstance(grid, HealpixGrid):
         return with_data(cube, _paint_sphere(cube.data, grid, beams, sources))
     if is_tiled(description):
@@ -70,7 +80,9 @@ def paint(cube: BandCube, sources: Painted, halo: int, shapes_on_sky: bool = Fal
     if not is_lazy(cube.data):
         return with_data(cube, _paint_flat(cube.data, batches))
     whole_spectra = to_dask(cube.data).rechunk({0: -1})
-    return with_data(cube, whole_spectra.map_blocks(_Painter(batches), dtype=float, meta=np.empty((0, 0, 0))))
+    return with_data(
+        cube, whole_spectra.map_blocks(_Painter(batches), dtype=float, meta=np.empty((0, 0, 0)))
+    )
 
 
 class _Painter:
@@ -79,7 +91,9 @@ class _Painter:
 
     def __call__(self, chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
         _, (y, _), (x, _) = block_info[0]["array-location"]
-        moved = [(psfs, own._replace(positions=own.positions - (x, y))) for psfs, own in self.batches]
+        moved = [
+            (psfs, own._replace(positions=own.positions - (x, y))) for psfs, own in self.batches
+        ]
         return _paint_flat(chunk, moved)
 
 
@@ -89,11 +103,19 @@ def _paint_flat(data: np.ndarray, batches: list[Batch]) -> np.ndarray:
         resolved = np.count_nonzero(sources.shapes, axis=1) > 0
         distinct = tuple(dict.fromkeys(psfs))
         profile_of = np.array([distinct.index(psf) for psf in psfs])
-        xy, peaks = (np.ascontiguousarray(column[~resolved]) for column in (sources.positions, sources.totals))
+        xy, peaks = (
+            np.ascontiguousarray(column[~resolved])
+            for column in (sources.positions, sources.totals)
+        )
         add_sources(out, everywhere, tabulate(distinct), profile_of, xy, peaks, (0, out.shape[1]))
         for position, totals, shape, own_peaks in zip(*sources.select(resolved), strict=True):
             for plane, psf, total, peak in zip(out, psfs, totals, own_peaks, strict=True):
-                add_resolved(plane, None, psf, np.r_[position, _shape_in_band(psf, shape, total, peak), total])
+                add_resolved(
+                    plane,
+                    None,
+                    psf,
+                    np.r_[position, _shape_in_band(psf, shape, total, peak), total],
+                )
     return out
 
 
@@ -105,24 +127,36 @@ def _shape_in_band(psf: Beam, shape: np.ndarray, total: float, peak: float) -> n
     return shape + (widening - 1) * (shape + as_shape(psf.covariance))
 
 
-def _paint_sphere(data: np.ndarray, sphere: HealpixGrid, beams: tuple[Beam, ...], sources: Painted) -> np.ndarray:
+def _paint_sphere(
+    data: np.ndarray, sphere: HealpixGrid, beams: tuple[Beam, ...], sources: Painted
+) -> np.ndarray:
     out, grid = np.array(data, float), sphere.healpix
     for lonlat, totals, shape, _ in zip(*sources, strict=True):
         pixels = grid.cone_search_lonlat(*(lonlat * u.deg), _radius(beams, shape) * u.deg)
-        vectors = to_vectors(np.column_stack([angle.to_value(u.deg) for angle in grid.healpix_to_lonlat(pixels)]))
-        out[:, pixels] += totals[:, None] * [_on_sky(beam, shape, lonlat, vectors) for beam in beams]
+        vectors = to_vectors(
+            np.column_stack([angle.to_value(u.deg) for angle in grid.healpix_to_lonlat(pixels)])
+        )
+        out[:, pixels] += totals[:, None] * [
+            _on_sky(beam, shape, lonlat, vectors) for beam in beams
+        ]
     return out
 
 
-def _paint_all_sky(data: np.ndarray, grid: FlatGrid, beams: tuple[Beam, ...], sources: Painted) -> np.ndarray:
+def _paint_all_sky(
+    data: np.ndarray, grid: FlatGrid, beams: tuple[Beam, ...], sources: Painted
+) -> np.ndarray:
     out, vectors = np.array(data, float, order="C"), to_vectors(grid.lonlat.reshape(-1, 2))
     shown = np.flatnonzero(np.isfinite(vectors[:, 0]))
     tree, flat = KDTree(vectors[shown]), out.reshape(len(out), -1)
     for lonlat, totals, shape in zip(
         to_lonlat(grid.wcs, sources.positions), sources.totals, sources.shapes, strict=True
     ):
-        pixels = shown[tree.query_ball_point(to_vectors(lonlat[None])[0], np.radians(_radius(beams, shape)))]
-        flat[:, pixels] += totals[:, None] * [_on_sky(beam, shape, lonlat, vectors[pixels]) for beam in beams]
+        pixels = shown[
+            tree.query_ball_point(to_vectors(lonlat[None])[0], np.radians(_radius(beams, shape)))
+        ]
+        flat[:, pixels] += totals[:, None] * [
+            _on_sky(beam, shape, lonlat, vectors[pixels]) for beam in beams
+        ]
     return out
 
 
@@ -147,11 +181,15 @@ def painted_from(table: Table, cube: BandCube) -> tuple[Painted, bool]:
     """Read a catalogue's rows as sources in a cube's bands and unit. Also says whether their shapes are on the sky."""
     count = len(cube.data)
     if "band_amplitude" not in table.colnames or table["band_amplitude"][0].size != count:
-        raise ValueError(f"sources needs a band_amplitude column with {count} bands, as this finder returns.")
+        raise ValueError(
+            f"sources needs a band_amplitude column with {count} bands, as this finder returns."
+        )
 
     def in_unit(name: str) -> np.ndarray:
         column = table[name]
-        values: np.ndarray = np.ma.filled(np.ma.asarray(column.value, dtype=float), np.nan).reshape(-1, count)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(column.value, dtype=float), np.nan).reshape(
+            -1, count
+        )
         unit = getattr(column, "unit", None)
         return values if cube.unit is None or unit is None else values * unit.to(cube.unit)
 

@@ -55,7 +55,11 @@ class Pipeline:
         if settings.bands is not None:
             cube = select_bands(cube, settings.bands)
         if settings.beams is not None:
-            cube = redescribed(cube, beams=per_band(self._used(settings.beams, total), len(cube.data)), restored=False)
+            cube = redescribed(
+                cube,
+                beams=per_band(self._used(settings.beams, total), len(cube.data)),
+                restored=False,
+            )
         self.cube, self.description = cube, describe(cube)
         self.grid = self.description.grid
         self.tiled = is_tiled(self.description)
@@ -64,7 +68,9 @@ class Pipeline:
             spectrum = self._used(settings.spectrum, total)
             self.setup = resolve_settings(cube, spectrum, null, settings.degree, settings.window)
             self.filters = self.setup.filters(self.setup.psfs(self.grid.jacobian))
-        if settings.noise == "white" and (self.description.sigma is None or self.description.relative):
+        if settings.noise == "white" and (
+            self.description.sigma is None or self.description.relative
+        ):
             raise about(
                 ValueError(
                     "noise='white' needs the data's uncertainty, in the data's unit. Give errors to read_bands, "
@@ -80,21 +86,33 @@ class Pipeline:
         bands = self.settings.bands
         if bands is None or values is None or isinstance(values, Spectrum) or len(values) != total:
             return values
-        return values[list(bands)] if isinstance(values, np.ndarray) else tuple(values[band] for band in bands)
+        return (
+            values[list(bands)]
+            if isinstance(values, np.ndarray)
+            else tuple(values[band] for band in bands)
+        )
 
     def blocks(self, maps: bool = False) -> list[SkyBlock]:
         """Cut the cube into blocks whose work, with or without maps, fits in memory."""
         halo = halo_width(self.filters)
         if self.tiled or isinstance(self.grid, HealpixGrid):
-            return make_tiles(self.grid, halo, skirt=0 if maps else self.filters.reach + cell_side(self.filters))
+            return make_tiles(
+                self.grid, halo, skirt=0 if maps else self.filters.reach + cell_side(self.filters)
+            )
         return make_blocks(self.grid, halo, self._room(maps), self.setup.beams)
 
     def _room(self, maps: bool) -> float:
         """Return how many pixels may be at work at once."""
-        return memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(self.setup, self.filters, maps)
+        return memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(
+            self.setup, self.filters, maps
+        )
 
-    def _each(self, task: Task, blocks: list[SkyBlock], maps: bool = False) -> Iterator[tuple[SkyBlock, Any]]:
-        return run_blocks(task, self.cube, blocks, self.settings.workers, self.settings.progress, self._room(maps))
+    def _each(
+        self, task: Task, blocks: list[SkyBlock], maps: bool = False
+    ) -> Iterator[tuple[SkyBlock, Any]]:
+        return run_blocks(
+            task, self.cube, blocks, self.settings.workers, self.settings.progress, self._room(maps)
+        )
 
     def _gather(self, task: Task, blocks: list[SkyBlock]) -> list[Found]:
         found = [one for _, some in self._each(task, blocks) for one in some]
@@ -106,7 +124,9 @@ class Pipeline:
         """The noise model, with the scatter of the whole amplitude map if it needs that."""
         if self.settings.noise != "map":
             return Noise(self.settings.noise)
-        results = self._each(partial(tasks.amplitude_sums, self.setup), self.blocks(maps=True), maps=True)
+        results = self._each(
+            partial(tasks.amplitude_sums, self.setup), self.blocks(maps=True), maps=True
+        )
         count, total, squares = np.sum([sums for _, sums in results], axis=0).T
         count = np.maximum(count, 1)
         # Where the sign of a is arbitrary, its mean is zero.
@@ -126,7 +146,9 @@ class Pipeline:
     def search(self) -> list[Found]:
         """Search every block."""
         self._separation()  # refused before the work, if it must be
-        return self._gather(partial(tasks.detect, self.setup, self.noise, self.settings.threshold), self.blocks())
+        return self._gather(
+            partial(tasks.detect, self.setup, self.noise, self.settings.threshold), self.blocks()
+        )
 
     def maps(self, found: list[Found] | None = None) -> Iterator[Piece]:
         """Yield the maps piece by piece. If ``found`` is given, what `search` would return is added to it."""
@@ -145,7 +167,9 @@ class Pipeline:
             positions = _wrapped(xy, self.grid.period)
         blocks = [block for block in self.blocks() if len(block.locate(positions)[0])]
         rows = blank_rows(len(positions), len(self.setup.beams))
-        for found in self._gather(partial(tasks.measure, self.setup, self.noise, positions, deblend), blocks):
+        for found in self._gather(
+            partial(tasks.measure, self.setup, self.noise, positions, deblend), blocks
+        ):
             rows[found.rows["index"]] = found.rows
         rows["xy"], rows["lonlat"] = xy, lonlat
 
@@ -198,7 +222,9 @@ class Pipeline:
             return separation or 0.0
         if jacobian is None:
             raise about(
-                ValueError("min_separation is an angle, but the data have no sky WCS. Give it in pixels."),
+                ValueError(
+                    "min_separation is an angle, but the data have no sky WCS. Give it in pixels."
+                ),
                 "min_separation",
             )
         return separation.to_value(u.deg) / np.sqrt(abs(np.linalg.det(jacobian)))

@@ -49,9 +49,13 @@ class FilterSetup:
     scales: Scales  #: of the adaptive finder's kernels
     brightness: Brightness
     hertz: np.ndarray | None
-    dilution: np.ndarray  #: the factor by which resampling from HEALPix lowers a source's peak in each band
+    dilution: (
+        np.ndarray
+    )  #: the factor by which resampling from HEALPix lowers a source's peak in each band
     healpix_pixel: float | None  #: in steradians
-    noise: np.ndarray | None  #: if the adaptive finder nulls: each band's, roughly, as it would be at one beam
+    noise: (
+        np.ndarray | None
+    )  #: if the adaptive finder nulls: each band's, roughly, as it would be at one beam
     blur: float  #: the variance by which resampling from HEALPix smooths, in a tile's pixels
 
     @property
@@ -61,7 +65,9 @@ class FilterSetup:
 
     def feasible(self, bands: np.ndarray) -> bool:
         """Say whether some of the bands can meet the constraints."""
-        return constraints.feasible(None if self.spectra is None else self.spectra[:, bands], self.nulls[:, bands])
+        return constraints.feasible(
+            None if self.spectra is None else self.spectra[:, bands], self.nulls[:, bands]
+        )
 
     def native_psfs(self, jacobian: np.ndarray | None) -> tuple[Beam, ...]:
         """Return the bands' own beams, in pixels."""
@@ -76,7 +82,10 @@ class FilterSetup:
 
     def basis(self, bands: np.ndarray, psfs: tuple[Beam, ...]) -> tuple[Basis, tuple[Beam, ...]]:
         """Return the planes into which some bands, filtered at these beams, are mixed; and the planes' beams."""
-        spectra, nulls = None if self.spectra is None else self.spectra[:, bands], self.nulls[:, bands]
+        spectra, nulls = (
+            None if self.spectra is None else self.spectra[:, bands],
+            self.nulls[:, bands],
+        )
         if spectra is None or self.noise is None:
             return make_basis(spectra, nulls), psfs
         return tiered_basis(spectra, nulls, tier_beams(psfs, nulls), self.noise[bands])
@@ -85,14 +94,22 @@ class FilterSetup:
         """Return the kernels for bands with these beams."""
         if self.degree is None:
             return adaptive_filters(psfs, self.scales)
-        return paper_filters(psfs[0], len(psfs), self.window or default_window(psfs[0]), self.degree)
+        return paper_filters(
+            psfs[0], len(psfs), self.window or default_window(psfs[0]), self.degree
+        )
 
     def jansky(self, jacobian: np.ndarray | None) -> np.ndarray:
         """Return the flux of a source of peak 1 in each band, or NaN."""
         pixels = np.array([psf.area for psf in self.native_psfs(jacobian)]) / self.dilution
-        pixel = np.nan if jacobian is None else abs(np.linalg.det(jacobian)) * STERADIANS_PER_SQUARE_DEGREE
+        pixel = (
+            np.nan
+            if jacobian is None
+            else abs(np.linalg.det(jacobian)) * STERADIANS_PER_SQUARE_DEGREE
+        )
         try:
-            own_pixels = pixels if self.healpix_pixel is None else pixels * pixel / self.healpix_pixel
+            own_pixels = (
+                pixels if self.healpix_pixel is None else pixels * pixel / self.healpix_pixel
+            )
             return self.brightness.jansky(self.hertz, pixels * pixel, own_pixels)
         except UnknownUnitError:
             return np.full(len(pixels), np.nan)
@@ -112,7 +129,10 @@ def _filtered_beams(description: BandDescription) -> tuple[Beam, ...]:
     if not isinstance(grid, HealpixGrid):
         return beams
     if not all(beam.on_sky for beam in beams):
-        raise about(ValueError("HEALPix maps need their beams as angles. Give fwhm such as 1 * u.deg."), "fwhm")
+        raise about(
+            ValueError("HEALPix maps need their beams as angles. Give fwhm such as 1 * u.deg."),
+            "fwhm",
+        )
     return tuple(beam.blurred(BLUR * grid.pixel_size**2) for beam in beams)
 
 
@@ -128,16 +148,24 @@ def check_constraints(spectra: np.ndarray | None, nulls: np.ndarray) -> None:
             "null",
         )
     if not constraints.independent(nulls):
-        raise ValueError("The nulled spectra are dependent: one is a combination of the others. Remove it from null.")
+        raise ValueError(
+            "The nulled spectra are dependent: one is a combination of the others. Remove it from null."
+        )
     if not constraints.feasible(spectra, nulls):
         raise ValueError(SPANNED_MESSAGE)
 
 
-def check_psf(psf: Beam, window: tuple[int, int] | None, degree: int | None, n_free: int = 1) -> None:
+def check_psf(
+    psf: Beam, window: tuple[int, int] | None, degree: int | None, n_free: int = 1
+) -> None:
     """Refuse a PSF, in pixels, that the grid or the window cannot hold."""
     minor, major = FWHM_PER_SIGMA * sigmas(psf)
     if not is_sampled(psf):
-        remedy = "resample the maps to smaller pixels" if minor < FWHM_RANGE[0] else "bin the maps to larger pixels"
+        remedy = (
+            "resample the maps to smaller pixels"
+            if minor < FWHM_RANGE[0]
+            else "bin the maps to larger pixels"
+        )
         raise about(
             ValueError(
                 f"The beam's FWHM is {major:.3g} by {minor:.3g} pixels, and must be {FWHM_RANGE[0]:g} to "
@@ -184,7 +212,10 @@ def resolve_settings(
     # A diffuse component grows with the smoothing that keeps a point source's peak; a model already allows for that.
     areas = beam_areas(description)
     nulls = np.array(
-        [peak_values(one, cube, "null") * (1 if isinstance(one, Spectrum) else areas[0] / areas) for one in null]
+        [
+            peak_values(one, cube, "null") * (1 if isinstance(one, Spectrum) else areas[0] / areas)
+            for one in null
+        ]
     ).reshape(-1, count)
     check_constraints(None, nulls)
 
@@ -200,14 +231,32 @@ def resolve_settings(
 
     # Each channel needs many beams' worth of sky to learn its weight from.
     samples = min(np.prod(cube.data.shape[1:]) / noise_area(sigma), _MOST_SAMPLES)
-    two_scales = samples > _SAMPLES_PER_BAND * (count - len(null)) and count <= _MOST_BANDS_TWO_SCALES
+    two_scales = (
+        samples > _SAMPLES_PER_BAND * (count - len(null)) and count <= _MOST_BANDS_TWO_SCALES
+    )
     scales: Scales = USUAL_SCALES if two_scales else USUAL_SCALES[:1]
     dilution = np.array([psf.area for psf in psfs]) / areas
     pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
-    blur = BLUR * description.grid.oversampling**2 if isinstance(description.grid, HealpixGrid) else 0.0
+    blur = (
+        BLUR * description.grid.oversampling**2
+        if isinstance(description.grid, HealpixGrid)
+        else 0.0
+    )
     brightness, hertz = description.brightness, description.hertz
     setup = FilterSetup(
-        beams, spectra, tuple(named), nulls, degree, window, scales, brightness, hertz, dilution, pixel, noise, blur
+        beams,
+        spectra,
+        tuple(named),
+        nulls,
+        degree,
+        window,
+        scales,
+        brightness,
+        hertz,
+        dilution,
+        pixel,
+        noise,
+        blur,
     )
     if degree is None:
         return _with_chosen_filters(setup, cube, tuple(psfs))
@@ -222,13 +271,22 @@ def _variances(psfs: Sequence[Beam]) -> np.ndarray:
 def _with_chosen_filters(setup: FilterSetup, cube: BandCube, psfs: tuple[Beam, ...]) -> FilterSetup:
     """Choose the adaptive finder's scales, and which of its spectra it is to try, from samples of the map."""
     basis, beams = setup.basis(np.arange(len(psfs)), psfs)
-    responses, free, variances = np.asarray(basis.responses), basis.mix[: basis.free], _variances(psfs)
+    responses, free, variances = (
+        np.asarray(basis.responses),
+        basis.mix[: basis.free],
+        _variances(psfs),
+    )
     sigma, first = float(np.exp(np.log(variances).mean() / 2)), first_choices(setup.names)
     sky, scales, kept = None, setup.scales, [0]
     is_resampled = isinstance(cube, HealpixCube)
     if len(scales) > 1 and (is_resampled or not is_tiled(describe(cube))):
-        stamps, smoothed = sample_stamps(cube, stamp_side(sigma)), is_resampled or set(beams) != set(psfs)
-        sky = SkyPower.measure(stamps, variances, free * setup.dilution, _variances(beams[: basis.free]), smoothed)
+        stamps, smoothed = (
+            sample_stamps(cube, stamp_side(sigma)),
+            is_resampled or set(beams) != set(psfs),
+        )
+        sky = SkyPower.measure(
+            stamps, variances, free * setup.dilution, _variances(beams[: basis.free]), smoothed
+        )
     if sky is not None:
         scales = sky.best_scales(responses[first])
         kept = choose_bank(sky.information(scales, responses), first)
@@ -249,7 +307,9 @@ def _warn_if_nulling_is_costly(spectra: np.ndarray, nulls: np.ndarray, noise: np
         )
 
 
-def _warn_if_common_beam_is_costly(cube: BandCube, psfs: list[Beam], spectra: np.ndarray | None, sigma: float) -> None:
+def _warn_if_common_beam_is_costly(
+    cube: BandCube, psfs: list[Beam], spectra: np.ndarray | None, sigma: float
+) -> None:
     """Compare the significance of a point, under white noise, with and without smoothing to the widest beam."""
     variances = _variances(psfs)
     if variances.max() < _COSTLY_BEAM * variances.min():
@@ -257,7 +317,11 @@ def _warn_if_common_beam_is_costly(cube: BandCube, psfs: list[Beam], spectra: np
     # A smoothed band is filtered by the common beam twice over: a Gaussian of this variance, in all.
     kernel = 2 * variances.max() - variances
     kept = 2 * np.sqrt(variances * kernel) / (variances + kernel)
-    own = np.ones(len(psfs)) if spectra is None else spectra[0] / band_noise(cube, sigma) * np.sqrt(variances)
+    own = (
+        np.ones(len(psfs))
+        if spectra is None
+        else spectra[0] / band_noise(cube, sigma) * np.sqrt(variances)
+    )
     cost = np.linalg.norm(own) / np.linalg.norm(own * kept)
     if cost > _COSTLY_BEAM:
         warn(

@@ -29,7 +29,11 @@ _LARGEST_MAPS = 4e9  # bytes of maps that are made in memory from data that are 
 def settings_meta(pipeline: Pipeline) -> Meta:
     """Describe a finder's settings."""
     settings, half = pipeline.settings, pipeline.filters.scales[0][0].half
-    meta = {"finder_class": settings.name, "threshold": settings.threshold, "noise_model": settings.noise}
+    meta = {
+        "finder_class": settings.name,
+        "threshold": settings.threshold,
+        "noise_model": settings.noise,
+    }
     optional = {
         "source_spectrum": "; ".join(pipeline.setup.names),
         "nulled_spectra": "; ".join(map(spectrum_name, settings.null)),
@@ -40,7 +44,9 @@ def settings_meta(pipeline: Pipeline) -> Meta:
         "exclude_border": settings.exclude_border,
         "n_brightest": settings.n_brightest,
     }
-    return meta | {key: value for key, value in optional.items() if value is not None and value != ""}
+    return meta | {
+        key: value for key, value in optional.items() if value is not None and value != ""
+    }
 
 
 def _data_meta(pipeline: Pipeline) -> Meta:
@@ -77,7 +83,9 @@ def table_of(
     rows["flags"] |= SourceFlags.SZ_OR_CMB * verdicts.looks_like_sz_or_cmb()
     has_flux = "why_no_flux" not in meta
     unit, frame, hertz = pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz
-    return make_table(rows, unit, frame, hertz, has_flux, meta, own_columns, pipeline.settings.name_prefix)
+    return make_table(
+        rows, unit, frame, hertz, has_flux, meta, own_columns, pipeline.settings.name_prefix
+    )
 
 
 def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
@@ -97,7 +105,9 @@ def false_meta(*searches: list[Found]) -> Meta:
     return {"expected_false": sum(one.expected_false for found in searches for one in found)}
 
 
-def whole_maps(pieces: Iterator[Piece], cube: BandCube, output: PathLike | None, overwrite: bool) -> Maps:
+def whole_maps(
+    pieces: Iterator[Piece], cube: BandCube, output: PathLike | None, overwrite: bool
+) -> Maps:
     """Join a cube's maps, in memory or in a file."""
     if output is not None:
         return stream_maps(pieces, cube, output, overwrite)

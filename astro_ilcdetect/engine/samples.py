@@ -22,32 +22,51 @@ def band_noise(cube: BandCube, sigma: float) -> np.ndarray:
     steps = []
     for corner in itertools.product(*starts):
         box = tuple(slice(at, at + size) for at in corner)
-        data, mask = read((cube.data[:, *box], False if cube.mask is None else cube.mask[..., *box]))
-        data = np.where((np.abs(data.astype(float)) < SENTINEL) & np.logical_not(mask), data.astype(float), np.nan)
+        data, mask = read(
+            (cube.data[:, *box], False if cube.mask is None else cube.mask[..., *box])
+        )
+        data = np.where(
+            (np.abs(data.astype(float)) < SENTINEL) & np.logical_not(mask),
+            data.astype(float),
+            np.nan,
+        )
         steps.append(np.abs(np.diff(data[..., ::lag], 2)).reshape(count, -1))
-    noise = np.array([np.median(band[band > 0]) if np.any(band > 0) else 0.0 for band in np.hstack(steps)])
+    noise = np.array(
+        [np.median(band[band > 0]) if np.any(band > 0) else 0.0 for band in np.hstack(steps)]
+    )
     return np.where(noise > 0, noise, noise.max() or 1.0)
 
 
 def sample_stamps(cube: BandCube, side: int) -> np.ndarray:
     """Return (stamp, band, y, x) squares with no missing pixel, from boxes spread over a flat or a HEALPix map."""
     grid, stamps = describe(cube).grid, []
-    for pixels in _on_sphere(cube, grid, side) if isinstance(grid, HealpixGrid) else _on_flat_map(cube, side):
+    for pixels in (
+        _on_sphere(cube, grid, side) if isinstance(grid, HealpixGrid) else _on_flat_map(cube, side)
+    ):
         box = min(pixels.shape[1:])
         # Stamps overlap by up to half, where the box is too small for so many.
         count = _ACROSS if box < min(cube.data.shape[1:]) else max(2 * box // side - 1, 0)
         offsets = np.linspace(0, box - side, count).astype(int)
         squares = (pixels[:, j : j + side, i : i + side] for j in offsets for i in offsets)
         is_sound = np.isfinite(pixels).all() and pixels.all()
-        stamps += [one for one in squares if is_sound or (np.isfinite(one).all() and np.mean(one != 0) > 0.5)]
+        stamps += [
+            one
+            for one in squares
+            if is_sound or (np.isfinite(one).all() and np.mean(one != 0) > 0.5)
+        ]
     return np.reshape(stamps, (-1, len(cube.data), side, side))
 
 
 def _on_flat_map(cube: BandCube, side: int) -> Iterator[np.ndarray]:
     shape = cube.data.shape[1:]
     box = min(_ACROSS * side, *shape)
-    counts = [min(2 * length // box - 1, _BOXES) for length in shape]  # these too may overlap by half
-    starts = [np.linspace(0, length - box, n + 2)[1:-1].astype(int) for length, n in zip(shape, counts, strict=True)]
+    counts = [
+        min(2 * length // box - 1, _BOXES) for length in shape
+    ]  # these too may overlap by half
+    starts = [
+        np.linspace(0, length - box, n + 2)[1:-1].astype(int)
+        for length, n in zip(shape, counts, strict=True)
+    ]
     for y, x in itertools.product(*starts):
         yield cut_out(cube, np.array([x, y]), box)
 

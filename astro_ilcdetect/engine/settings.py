@@ -20,10 +20,14 @@ LARGEST_WINDOW = 301
 
 def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     """Check a plain, finite number."""
-    if isinstance(value, bool | u.Quantity) or not isinstance(value, int | float | np.integer | np.floating):
+    if isinstance(value, bool | u.Quantity) or not isinstance(
+        value, int | float | np.integer | np.floating
+    ):
         raise TypeError(f"{name} must be a plain number, not {value!r}.")
     if not (0 <= value < np.inf and (or_zero or value > 0)):
-        raise ValueError(f"{name} must be finite and {'not negative' if or_zero else 'above 0'}, not {value}.")
+        raise ValueError(
+            f"{name} must be finite and {'not negative' if or_zero else 'above 0'}, not {value}."
+        )
     return float(value)
 
 
@@ -59,10 +63,17 @@ def check_null(value: Any) -> tuple[SpectrumLike, ...]:
     if value is None:
         return ()
     if not isinstance(value, str | Spectrum) and not np.iterable(value):
-        raise about(TypeError(f"null must be a sequence of spectra, such as ('cmb', 'tsz'), not {value!r}."), "null")
+        raise about(
+            TypeError(
+                f"null must be a sequence of spectra, such as ('cmb', 'tsz'), not {value!r}."
+            ),
+            "null",
+        )
     entries: list[Any] = [value] if isinstance(value, str | Spectrum) else list(value)
     alone = entries and not np.iterable(entries[0]) and not isinstance(entries[0], Spectrum)
-    nulls = tuple(check_spectrum(one, "Each entry of null") for one in ([value] if alone else entries))
+    nulls = tuple(
+        check_spectrum(one, "Each entry of null") for one in ([value] if alone else entries)
+    )
     models = [one for one in nulls if isinstance(one, Spectrum)]
     if any(models.count(model) > 1 for model in models):
         raise ValueError("The nulled spectra are dependent: one is listed twice. Remove it.")
@@ -75,13 +86,21 @@ def check_window(value: Any, degree: int) -> tuple[int, int] | None:
         return None
     sizes = tuple(value) if np.iterable(value) else (value, value)
     if len(sizes) != 2:
-        raise about(ValueError(f"window must be one odd size or (ny, nx), not {value!r}."), "window")
+        raise about(
+            ValueError(f"window must be one odd size or (ny, nx), not {value!r}."), "window"
+        )
     ny, nx = (whole(size, "window", 3, LARGEST_WINDOW) for size in sizes)
     if ny % 2 == 0 or nx % 2 == 0:
-        raise about(ValueError(f"window must be odd, so that it has a central pixel, not {value!r}."), "window")
+        raise about(
+            ValueError(f"window must be odd, so that it has a central pixel, not {value!r}."),
+            "window",
+        )
     if min(ny, nx) < degree + 2:
         raise about(
-            ValueError(f"window={value!r} is too small for a polynomial of degree {degree}. Enlarge it."), "window"
+            ValueError(
+                f"window={value!r} is too small for a polynomial of degree {degree}. Enlarge it."
+            ),
+            "window",
         )
     return ny, nx
 
@@ -97,15 +116,24 @@ def check_bands(value: Any) -> tuple[int, ...] | None:
     """Check band indices."""
     if value is None:
         return None
-    bands = tuple(whole(band, "Each entry of bands", -np.inf) for band in (value if np.iterable(value) else [value]))
+    bands = tuple(
+        whole(band, "Each entry of bands", -np.inf)
+        for band in (value if np.iterable(value) else [value])
+    )
     if not bands or len(set(bands)) < len(bands):
-        raise about(ValueError(f"bands must list one or more distinct indices, not {value!r}."), "bands")
+        raise about(
+            ValueError(f"bands must list one or more distinct indices, not {value!r}."), "bands"
+        )
     return bands
 
 
 def spectrum_name(spectrum: SpectrumLike) -> str:
     """Return a spectrum as text."""
-    return str(spectrum) if isinstance(spectrum, Spectrum) else ",".join(f"{v:.6g}" for v in np.asarray(spectrum))
+    return (
+        str(spectrum)
+        if isinstance(spectrum, Spectrum)
+        else ",".join(f"{v:.6g}" for v in np.asarray(spectrum))
+    )
 
 
 @dataclass(frozen=True)

@@ -22,15 +22,22 @@ from ..io.regrid import Regridded
 from ..physics.geometry import middle, reference_jacobian, to_lonlat, to_pixels, to_vectors
 from .blocks import Arrays, SkyBlock
 
-_LEAST_SQUARES = 3  # along a cube's edge: the scale then changes by under 2 % either way across a tile
+_LEAST_SQUARES = (
+    3  # along a cube's edge: the scale then changes by under 2 % either way across a tile
+)
 _LARGEST_SIDE = 1200  # pixels, which bounds a tile's memory
-_HALO_SHARE, _WIDEST_HALO = 0.12, 20.0  # a tile takes this share of a flat block's halo, and at most so many degrees
+_HALO_SHARE, _WIDEST_HALO = (
+    0.12,
+    20.0,
+)  # a tile takes this share of a flat block's halo, and at most so many degrees
 # In HEALPix pixels. Those lie twice as far apart along a ring as across, so linear interpolation would stretch every
 # source. A round kernel does not, and one of this radius is wide enough to hide where the pixels are.
 _RADIUS = 1.8
 #: The variance by which that kernel smooths a map, in HEALPix pixels squared.
 BLUR = _RADIUS**2 / 12
-_SAMPLE_MARGIN = 0.5  # of its side, all round a sample: it then holds nine stamps that overlap by half
+_SAMPLE_MARGIN = (
+    0.5  # of its side, all round a sample: it then holds nine stamps that overlap by half
+)
 _NEARLY_ALL = 0.95  # of its weight: what a tile's pixel needs to have on valid values
 _TYPICAL_RADIUS = 0.4  # of a square's side: the scale there is the mean over it
 
@@ -54,7 +61,9 @@ class SphereTile(SkyBlock):
 
     def pixels_of(self, positions: np.ndarray) -> np.ndarray:
         """Return the pixels of any longitudes and latitudes."""
-        return to_pixels(self.wcs, positions[np.isfinite(positions).all(axis=1)], middle(self.image))
+        return to_pixels(
+            self.wcs, positions[np.isfinite(positions).all(axis=1)], middle(self.image)
+        )
 
     def _sample(self, maps: Maps, lonlat: np.ndarray) -> tuple[np.ndarray, Maps]:
         """Return which of some places it owns, and its maps there."""
@@ -89,15 +98,33 @@ class HealpixTile(SphereTile):
         colatitude, count, origin, offset = _all_rings(self.grid.nside)
         own = np.arccos(np.clip(centre[2], -1, 1))
         near = np.abs(colatitude - own) < radius
-        colatitude, count, origin, offset = colatitude[near], count[near], origin[near], offset[near]
+        colatitude, count, origin, offset = (
+            colatitude[near],
+            count[near],
+            origin[near],
+            offset[near],
+        )
 
         across = np.sin(colatitude) * np.sin(own) + 1e-300
-        half_arc = np.arccos(np.clip((np.cos(radius) - np.cos(colatitude) * np.cos(own)) / across, -1, 1))
+        half_arc = np.arccos(
+            np.clip((np.cos(radius) - np.cos(colatitude) * np.cos(own)) / across, -1, 1)
+        )
         per_radian = count / (2 * np.pi)
-        first = np.floor((np.arctan2(centre[1], centre[0]) - half_arc - origin) * per_radian).astype(int) - 3
-        length = np.minimum(np.ceil(2 * half_arc * per_radian).astype(int) + 2 * ALONG, count + ALONG)
+        first = (
+            np.floor((np.arctan2(centre[1], centre[0]) - half_arc - origin) * per_radian).astype(
+                int
+            )
+            - 3
+        )
+        length = np.minimum(
+            np.ceil(2 * half_arc * per_radian).astype(int) + 2 * ALONG, count + ALONG
+        )
         rings = Rings(
-            colatitude, np.sin(colatitude), count, origin + (first + 1) / per_radian, np.cumsum(length) - length
+            colatitude,
+            np.sin(colatitude),
+            count,
+            origin + (first + 1) / per_radian,
+            np.cumsum(length) - length,
         )
         return rings, offset, first, length
 
@@ -111,7 +138,9 @@ class HealpixTile(SphereTile):
     def cut(self, arrays: Arrays) -> Arrays:
         """Select, without reading, the pixels around it."""
         pixels = self._pixels()
-        data, mask, sigma = (a if a is None or a.shape[-1] == 1 else take_pixels(a, pixels) for a in arrays)
+        data, mask, sigma = (
+            a if a is None or a.shape[-1] == 1 else take_pixels(a, pixels) for a in arrays
+        )
         return data, mask, sigma
 
     def flatten(self, arrays: Arrays) -> Arrays:
@@ -119,9 +148,18 @@ class HealpixTile(SphereTile):
         (data, mask, sigma), rings, (axes, corner) = arrays, self._arcs()[0], self._geometry()
 
         def interpolate(maps: np.ndarray, valid: np.ndarray) -> np.ndarray:
-            values = np.ascontiguousarray(maps if valid.all() else np.vstack([np.where(valid, maps, 0), valid]), float)
+            values = np.ascontiguousarray(
+                maps if valid.all() else np.vstack([np.where(valid, maps, 0), valid]), float
+            )
             out = np.empty((len(values), *self.image), np.result_type(maps.dtype, np.float32))
-            resample(values, rings, _RADIUS * np.radians(self.grid.pixel_size), axes, (corner[0], corner[1]), out)
+            resample(
+                values,
+                rings,
+                _RADIUS * np.radians(self.grid.pixel_size),
+                axes,
+                (corner[0], corner[1]),
+                out,
+            )
             if len(values) == len(maps):
                 return out
             sums, shares = np.split(out, 2)
@@ -142,7 +180,9 @@ class HealpixTile(SphereTile):
     def place(self, maps: Maps) -> tuple[tuple[Any, ...], Maps]:
         """Sample its maps at the centres of the HEALPix pixels that it owns."""
         pixels = np.unique(self._pixels())
-        centres = np.column_stack([angle.to_value(u.deg) for angle in self.grid.healpix.healpix_to_lonlat(pixels)])
+        centres = np.column_stack(
+            [angle.to_value(u.deg) for angle in self.grid.healpix.healpix_to_lonlat(pixels)]
+        )
         index, sampled = self._sample(maps, centres)
         return (pixels[index],), sampled
 
@@ -162,9 +202,16 @@ class ImageTile(SphereTile):
         data, mask, sigma = arrays
 
         def interpolate(maps: np.ndarray, companion: bool) -> np.ndarray:
-            return np.array([Regridded(one, self.grid.wcs, self.wcs, self.image, companion)[self.box] for one in maps])
+            return np.array(
+                [
+                    Regridded(one, self.grid.wcs, self.wcs, self.image, companion)[self.box]
+                    for one in maps
+                ]
+            )
 
-        data = np.where(np.isfinite(self.grid.lonlat[..., 0]) & (True if mask is None else ~mask), data, np.nan)
+        data = np.where(
+            np.isfinite(self.grid.lonlat[..., 0]) & (True if mask is None else ~mask), data, np.nan
+        )
         is_map = sigma is not None and sigma.shape[-2:] == self.grid.shape
         return interpolate(data, False), None, interpolate(sigma, True) if is_map else sigma
 
@@ -177,7 +224,9 @@ class ImageTile(SphereTile):
 def is_tiled(description: BandDescription) -> bool:
     """Say whether a cube is to be searched in tiles of the sphere, and not in its own pixels."""
     grid = description.grid
-    return isinstance(grid, HealpixGrid) or (grid.is_all_sky and all(b.on_sky for b in description.known_beams()))
+    return isinstance(grid, HealpixGrid) or (
+        grid.is_all_sky and all(b.on_sky for b in description.known_beams())
+    )
 
 
 def make_tiles(grid: HealpixGrid | FlatGrid, halo: int, skirt: int) -> list[SkyBlock]:
@@ -189,7 +238,10 @@ def make_tiles(grid: HealpixGrid | FlatGrid, halo: int, skirt: int) -> list[SkyB
     margin += skirt
     # The projection magnifies away from its centre, so pixels there are made larger, to be right on average.
     central_pixel = pixel * (1 + np.radians(_TYPICAL_RADIUS * 90 / per_edge) ** 2 / 4)
-    return [_tile(grid, square, per_edge, central_pixel, margin, skirt) for square in range(6 * per_edge**2)]
+    return [
+        _tile(grid, square, per_edge, central_pixel, margin, skirt)
+        for square in range(6 * per_edge**2)
+    ]
 
 
 def sample_tiles(grid: HealpixGrid, side: int) -> list[SkyBlock]:
@@ -205,10 +257,18 @@ def sample_tiles(grid: HealpixGrid, side: int) -> list[SkyBlock]:
 
 
 def _tile(
-    grid: HealpixGrid | FlatGrid, square: int, per_edge: int, central_pixel: float, margin: float, skirt: int
+    grid: HealpixGrid | FlatGrid,
+    square: int,
+    per_edge: int,
+    central_pixel: float,
+    margin: float,
+    skirt: int,
 ) -> SkyBlock:
     """Project one square, with a margin in pixels."""
-    outline, pixel = _points_of(square, per_edge), np.sqrt(abs(np.linalg.det(np.asarray(grid.jacobian))))
+    outline, pixel = (
+        _points_of(square, per_edge),
+        np.sqrt(abs(np.linalg.det(np.asarray(grid.jacobian)))),
+    )
     lon, lat = np.degrees([np.arctan2(outline[4, 1], outline[4, 0]), np.arcsin(outline[4, 2])])
     # The tile's x axis follows the square's side, so that little of the tile lies outside it.
     east, north = _directions(lon, lat)[1:] @ (outline[5] - outline[3])
@@ -245,7 +305,10 @@ def _directions(lon: float, lat: float) -> np.ndarray:
 def _points_of(square: int, per_edge: int) -> np.ndarray:
     """Return the unit vectors of a square's corners, middles of sides and centre, row by row."""
     face, row, column = np.unravel_index(square, (6, per_edge, per_edge))
-    a, b = (np.tan(np.pi / 2 * ((index + np.array([0, 0.5, 1])) / per_edge - 0.5)) for index in (column, row))
+    a, b = (
+        np.tan(np.pi / 2 * ((index + np.array([0, 0.5, 1])) / per_edge - 0.5))
+        for index in (column, row)
+    )
     on_face = [np.full(9, -1.0 if face % 2 else 1.0), np.tile(a, 3), np.repeat(b, 3)]
     vectors = np.roll(on_face, face // 2, axis=0).T
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -256,7 +319,9 @@ def _square_of(vectors: np.ndarray, per_edge: int) -> np.ndarray:
     axis, rows = np.abs(vectors).argmax(axis=1), np.arange(len(vectors))
     normal, a, b = (vectors[rows, (axis + step) % 3] for step in range(3))
     angles = np.arctan(np.array([a, b]) / np.abs(normal))
-    column, row = np.minimum((np.nan_to_num(angles) * 2 / np.pi + 0.5) * per_edge, per_edge - 0.5).astype(int)
+    column, row = np.minimum(
+        (np.nan_to_num(angles) * 2 / np.pi + 0.5) * per_edge, per_edge - 0.5
+    ).astype(int)
     return ((2 * axis + (normal < 0)) * per_edge + row) * per_edge + column
 
 

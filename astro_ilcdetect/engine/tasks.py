@@ -66,11 +66,15 @@ def _searched(area: CoveredArea, noise: Noise, noise_only: bool = False) -> Sour
 def _contradiction(search: SourceSearch, noise: Noise) -> float:
     if noise.model != "white":
         return np.nan
-    measured, stated = (one.one(0).whole()[0] for one in (search.detection.error, search.detection.stated_error()))
+    measured, stated = (
+        one.one(0).whole()[0] for one in (search.detection.error, search.detection.stated_error())
+    )
     return float(np.median((measured / stated)[search.residual.usable]))
 
 
-def _found(setup: FilterSetup, noise: Noise, threshold: float, area: CoveredArea, search: SourceSearch) -> Found:
+def _found(
+    setup: FilterSetup, noise: Noise, threshold: float, area: CoveredArea, search: SourceSearch
+) -> Found:
     """List what a search found in an area, and just outside it."""
     residual, lattice = area.residual, area.residual.lattice
     rows = _widen(setup, area, detected_rows(search, noise, threshold))
@@ -84,7 +88,12 @@ def _found(setup: FilterSetup, noise: Noise, threshold: float, area: CoveredArea
 
 
 def detect(
-    setup: FilterSetup, noise: Noise, threshold: float, block: SkyBlock, arrays: Arrays, spread: Spread
+    setup: FilterSetup,
+    noise: Noise,
+    threshold: float,
+    block: SkyBlock,
+    arrays: Arrays,
+    spread: Spread,
 ) -> list[Found]:
     """Find a block's sources."""
     prepared = PreparedBlock(setup, block, arrays, spread)
@@ -96,7 +105,9 @@ def detect(
                 found[index] = _found(setup, noise, threshold, area, _searched(area, noise))
 
     # Large pieces take turns, to save memory. A strip has too little work to share out, so it gets a thread of its own.
-    is_strip = [np.prod(shape_of(piece.box)) < _STRIP * np.prod(shape_of(block.box)) for piece in pieces]
+    is_strip = [
+        np.prod(shape_of(piece.box)) < _STRIP * np.prod(shape_of(block.box)) for piece in pieces
+    ]
     large = [index for index, small in enumerate(is_strip) if not small]
     spread(search, [large, *([index] for index, small in enumerate(is_strip) if small)])
     return [found[index] for index in sorted(found)]
@@ -122,7 +133,9 @@ def measure(
                 rows = _deblended(setup, area, search, rows, positions, index[here])
             rows["index"] = index[here]
             rows = _widen(setup, area, rows[rows["n_bands"] > 0])
-            results.append(Found(rows, np.ones(len(rows), bool), 0.0, _contradiction(search, noise)))
+            results.append(
+                Found(rows, np.ones(len(rows), bool), 0.0, _contradiction(search, noise))
+            )
     return results
 
 
@@ -145,7 +158,12 @@ def _deblended(
 
 
 def make_maps(
-    setup: FilterSetup, noise: Noise, threshold: float | None, block: SkyBlock, arrays: Arrays, spread: Spread
+    setup: FilterSetup,
+    noise: Noise,
+    threshold: float | None,
+    block: SkyBlock,
+    arrays: Arrays,
+    spread: Spread,
 ) -> tuple[Maps, list[Found]]:
     """Return the maps of a block's core and, given a threshold, the sources that the same search finds."""
     n_bands, maps, found = len(setup.beams), None, []
@@ -154,7 +172,9 @@ def make_maps(
     for area in PreparedBlock(setup, block, arrays, spread).areas(scatter=not noise_only):
         search = _searched(area, noise, noise_only)
         if threshold is None:
-            found.append(Found(blank_rows(0, n_bands), np.zeros(0, bool), 0.0, _contradiction(search, noise)))
+            found.append(
+                Found(blank_rows(0, n_bands), np.zeros(0, bool), 0.0, _contradiction(search, noise))
+            )
         else:
             found.append(_found(setup, noise, threshold, area, search))
         own = _maps_of(search, noise)
@@ -170,11 +190,16 @@ def make_maps(
 
 def _maps_of(search: SourceSearch, noise: Noise) -> Maps:
     """Put a search's sources back, and filter every pixel with its weights and noise."""
-    residual, misfit = search.residual, search.misfit.factor_map() if noise.model == "local" else None
+    residual, misfit = (
+        search.residual,
+        search.misfit.factor_map() if noise.model == "local" else None,
+    )
     residual.set_misfit(misfit)
     search.put_back()
     if residual.filters.windowed:
-        return paper_maps(residual, search.detection, residual.noise_share(search.outlines.xy)[0], *noise)
+        return paper_maps(
+            residual, search.detection, residual.noise_share(search.outlines.xy)[0], *noise
+        )
     errors = search.detection.refined(error_maps(search, noise)).whole()
     return adaptive_maps(residual, search.detection, errors if misfit is None else errors * misfit)
 
@@ -192,11 +217,17 @@ def _insert(own: Maps, area: CoveredArea, maps: Maps) -> None:
             np.copyto(whole[band][box], plane, where=where)
 
 
-def amplitude_sums(setup: FilterSetup, block: SkyBlock, arrays: Arrays, spread: Spread) -> np.ndarray:
+def amplitude_sums(
+    setup: FilterSetup, block: SkyBlock, arrays: Arrays, spread: Spread
+) -> np.ndarray:
     """Return the count, sum and sum of squares of each spectrum's amplitude map, for the paper's σ_map."""
     sums = []
     for index in range(max(len(setup.names), 1)):
-        one = setup if setup.spectra is None else replace(setup, spectra=setup.spectra[index : index + 1])
+        one = (
+            setup
+            if setup.spectra is None
+            else replace(setup, spectra=setup.spectra[index : index + 1])
+        )
         amplitude = make_maps(one, Noise("local"), None, block, arrays, spread)[0].amplitude
         values = amplitude[np.isfinite(amplitude)]
         sums.append([len(values), values.sum(), np.sum(values**2)])

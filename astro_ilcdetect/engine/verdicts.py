@@ -12,7 +12,9 @@ from ..sources.spectral_index import whitened
 from .bank import ANY, BANK, FAMILY, has_spectra, model_peaks
 from .resolve import FilterSetup
 
-_TELLS = 4.0  # in χ²: by this one kind of spectrum must beat the other, for the row to be given its name
+_TELLS = (
+    4.0  # in χ²: by this one kind of spectrum must beat the other, for the row to be given its name
+)
 _CLEARLY = 9.0  # in χ²: by this the SZ or CMB spectrum must beat every source's
 _RIDGE = 1e-12  # lets a spectrum be fitted that the bands, or the nulls, leave nothing of
 
@@ -22,7 +24,9 @@ class SpectralFits:
 
     def __init__(self, rows: np.ndarray, nulls: np.ndarray) -> None:
         data, self._whitener = whitened(rows["total"], rows["covariance"])
-        self._kept = np.eye(data.shape[1]) - _projector(self._columns(nulls))  # takes out the nulled components
+        self._kept = np.eye(data.shape[1]) - _projector(
+            self._columns(nulls)
+        )  # takes out the nulled components
         self._data = np.einsum("nab,nb->na", self._kept, data)
 
     def _columns(self, spectra: np.ndarray) -> np.ndarray:
@@ -38,7 +42,9 @@ class SpectralFits:
     def least_misfit(self, spectra: Iterable[np.ndarray]) -> np.ndarray:
         """Return each row's χ² with whichever one of some spectra fits it best."""
         columns = self._kept @ self._columns(np.array(list(spectra)))
-        amplitudes = (self._data[:, None] @ columns) / (np.sum(columns**2, axis=1, keepdims=True) + _RIDGE)
+        amplitudes = (self._data[:, None] @ columns) / (
+            np.sum(columns**2, axis=1, keepdims=True) + _RIDGE
+        )
         return np.sum((self._data[..., None] - amplitudes * columns) ** 2, axis=1).min(axis=1)
 
 
@@ -53,7 +59,10 @@ def _source_spectra(cube: BandCube) -> dict[str, np.ndarray]:
     if len(cube.data) < 2 or not has_spectra(describe(cube)):
         return {}
     try:
-        return model_peaks((*BANK, *FAMILY, *map(PowerLaw, (-1.6, -1.2, -1.0, -0.6, -0.2, 0.25, 1.0, 1.5, 2.0))), cube)
+        return model_peaks(
+            (*BANK, *FAMILY, *map(PowerLaw, (-1.6, -1.2, -1.0, -0.6, -0.2, 0.25, 1.0, 1.5, 2.0))),
+            cube,
+        )
     except ValueError:  # the unit could be one of two
         return {}
 
@@ -72,7 +81,9 @@ class SpectralVerdicts:
     def looks_like_sz_or_cmb(self) -> np.ndarray:
         """Say which rows the SZ effect, the CMB or both fit clearly better than any source, and fit well."""
         cube, setup = self._cube, self._setup
-        diffuse = np.array(list(model_peaks((ThermalSZ(), CMB()), cube).values()) if self._sources else [])
+        diffuse = np.array(
+            list(model_peaks((ThermalSZ(), CMB()), cube).values()) if self._sources else []
+        )
         if len(diffuse) < 2:
             return np.zeros(len(self._rows), bool)
         assumed = () if setup.spectra is None else setup.spectra
@@ -92,5 +103,7 @@ class SpectralVerdicts:
         undecided = rows["n_bands"] - len(setup.nulls) <= 1
         if dust := [peaks for name, peaks in self._sources.items() if name.startswith("greybody")]:
             radio = [self._sources[str(model)] for model in BANK if isinstance(model, PowerLaw)]
-            undecided |= np.abs(self._fits.least_misfit(radio) - self._fits.least_misfit(dust)) < _TELLS
+            undecided |= (
+                np.abs(self._fits.least_misfit(radio) - self._fits.least_misfit(dust)) < _TELLS
+            )
         return np.where(undecided & (rows["n_bands"] > 0), ANY, used), used

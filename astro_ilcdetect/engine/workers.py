@@ -118,7 +118,12 @@ def progress_bar(total: int, wanted: bool, unit: str) -> tqdm:
 
 
 def run_blocks(
-    task: Task, cube: BandCube, blocks: list[SkyBlock], workers: int | None, progress: bool, room: float
+    task: Task,
+    cube: BandCube,
+    blocks: list[SkyBlock],
+    workers: int | None,
+    progress: bool,
+    room: float,
 ) -> Iterator[tuple[SkyBlock, Any]]:
     """Yield each block, in order, with what ``task`` makes of it. Memory has ``room`` for so many pixels."""
     arrays, client = (cube.data, cube.mask, describe(cube).sigma), active_client()
@@ -127,7 +132,9 @@ def run_blocks(
         if client is None and _suit_a_thread_each(blocks, workers or available_cores(), room):
             results = _side_by_side(task, blocks, arrays, workers or available_cores())
         elif client is None:
-            results = (_run(task, block, read(block.cut(arrays), workers), workers) for block in blocks)
+            results = (
+                _run(task, block, read(block.cut(arrays), workers), workers) for block in blocks
+            )
         else:
             results = _on_cluster(client, task, blocks, arrays, workers or 1)
         for block in blocks:
@@ -142,7 +149,9 @@ def _suit_a_thread_each(blocks: list[SkyBlock], workers: int, room: float) -> bo
     return len(blocks) > 1 and (largest <= _SMALL or are_many)
 
 
-def _side_by_side(task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int) -> Iterator[Any]:
+def _side_by_side(
+    task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int
+) -> Iterator[Any]:
     """Give each thread a whole block, so that none waits for the steps that cannot be shared."""
 
     def run(block: SkyBlock) -> Any:
@@ -165,12 +174,16 @@ def _run(task: Task, block: SkyBlock, arrays: Arrays, workers: int | None) -> An
         return task(block, block.flatten(arrays), spread)
 
 
-def _on_cluster(client: "Client", task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int) -> Iterator[Any]:
+def _on_cluster(
+    client: "Client", task: Task, blocks: list[SkyBlock], arrays: Arrays, workers: int
+) -> Iterator[Any]:
     import dask
     import dask.array as da
 
     # As a graph, unlike scattered data, the input can be sent again if the worker that holds it dies.
-    lazy = tuple(a if a is None or is_dask(a) else da.from_array(np.asarray(a), name=False) for a in arrays)
+    lazy = tuple(
+        a if a is None or is_dask(a) else da.from_array(np.asarray(a), name=False) for a in arrays
+    )
     opaque = dask.delayed(task, traverse=False, pure=False)
     pending: list[Any] = []
     try:
@@ -179,7 +192,9 @@ def _on_cluster(client: "Client", task: Task, blocks: list[SkyBlock], arrays: Ar
             ahead = 2 * max(sum(client.nthreads().values()), 1)
             for block in blocks[done + len(pending) : done + ahead]:
                 inputs = dask.delayed(block, traverse=False, pure=False), block.cut(lazy)
-                pending.append(client.compute(dask.delayed(_run, pure=False)(opaque, *inputs, workers)))
+                pending.append(
+                    client.compute(dask.delayed(_run, pure=False)(opaque, *inputs, workers))
+                )
             yield _result(client, pending[0])
             pending.pop(0)
     finally:

@@ -12,7 +12,9 @@ from ..pieces import Spread, spans
 from .noise import LONG, TINY, favoured_shares, typical_variance
 
 _ADAPTIVE_LENGTHS = 2.8, 7.0  # in cells: the first suits patchy skies, and the second even ones
-_SAFE_CHANNELS = 0.3  # for each sample: up to this, a sample covariance loses little by its own scatter
+_SAFE_CHANNELS = (
+    0.3  # for each sample: up to this, a sample covariance loses little by its own scatter
+)
 _NUMBERS_AT_ONCE = 150_000  # of matrices: they stay in the processor's cache, and outlast a handover between threads
 #: Lifts a diagonal clear of rounding, so that duplicated bands leave it positive definite.
 _LIFT = 1 + 1e-12
@@ -35,7 +37,9 @@ def _groups(maps: np.ndarray) -> list[slice]:
     return spans(len(maps), _NUMBERS_AT_ONCE // maps[0].size + 1)
 
 
-def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier: float, spread: Spread) -> np.ndarray:
+def trust(
+    variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier: float, spread: Spread
+) -> np.ndarray:
     """Return a factor for each cell that keeps a bright source from setting the covariance around it.
 
     ``variances`` are (plane, y, x) sums. The factor is below 1 where any is over ``outlier`` times the usual.
@@ -49,7 +53,9 @@ def trust(variances: np.ndarray, counts: np.ndarray, floors: np.ndarray, outlier
     return 1 / np.maximum(worst / outlier, 1.0)
 
 
-def pool(sums: np.ndarray, counts: np.ndarray, trusted: np.ndarray, length: float, spread: Spread) -> Pooled:
+def pool(
+    sums: np.ndarray, counts: np.ndarray, trusted: np.ndarray, length: float, spread: Spread
+) -> Pooled:
     """Average the cells' sums with Gaussian weights. An outlier is both scaled down and counted less."""
     total = smooth(counts * trusted, length)
     scale, damping = 1 / (total + TINY), trusted**2
@@ -73,12 +79,19 @@ def regularise(matrix: np.ndarray, floors: np.ndarray, samples: np.ndarray) -> N
     matrix[diagonal] = variances
 
 
-def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray, stretch: float) -> Pooled:
+def pool_adaptively(
+    residual: Residual, counts: np.ndarray, trusted: np.ndarray, stretch: float
+) -> Pooled:
     """Blend covariances pooled over several lengths, by how well their weights do on cells they have not seen.
 
     The lengths suit a beam that is ``stretch`` times as wide as the typical one.
     """
-    spread, free, products, damping = residual.spread, residual.n_free, residual.products, trusted**2
+    spread, free, products, damping = (
+        residual.spread,
+        residual.n_free,
+        residual.products,
+        trusted**2,
+    )
     lengths, groups = [stretch * length for length in _ADAPTIVE_LENGTHS], _groups(products)
     totals = np.array([smooth(counts * trusted, length) for length in lengths])
     sums = [np.empty_like(products) for _ in lengths]
@@ -94,7 +107,9 @@ def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray,
     def judge(rows: slice) -> None:
         own = products[: pair(free, 0), rows] * damping[rows]
         for loss, around in zip(losses, sums, strict=True):
-            loss[rows] = _held_out_loss(own, around[: len(own), rows] - own, residual.responses, residual.floor[:free])
+            loss[rows] = _held_out_loss(
+                own, around[: len(own), rows] - own, residual.responses, residual.floor[:free]
+            )
 
     spread(judge, strips(products))
     # Neighbouring cells share some noise, which flatters the short length, the more so the more channels there are.
@@ -111,7 +126,9 @@ def pool_adaptively(residual: Residual, counts: np.ndarray, trusted: np.ndarray,
     return Pooled(blend, 1 / np.sum(shares / (points + 1e-3), axis=0))
 
 
-def _held_out_loss(own: np.ndarray, others: np.ndarray, responses: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def _held_out_loss(
+    own: np.ndarray, others: np.ndarray, responses: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
     """Return the log variance, averaged over spectra, of each cell under weights learnt from the others."""
     diagonal = symmetric.diagonal(len(floors))
     others[diagonal] = np.maximum(others[diagonal], floors[:, None, None]) * _LIFT

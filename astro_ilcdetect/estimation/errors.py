@@ -20,7 +20,9 @@ class ErrorMaps(NamedTuple):
 
     def one(self, index: int) -> "ErrorMaps":
         """Return those of one map."""
-        return ErrorMaps(self.lattice, self.levels[index][None], self.patterns[index % len(self.patterns)][None])
+        return ErrorMaps(
+            self.lattice, self.levels[index][None], self.patterns[index % len(self.patterns)][None]
+        )
 
     def whole(self) -> np.ndarray:
         """Return them, (map, y, x), at every point."""

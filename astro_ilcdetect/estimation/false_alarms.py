@@ -50,12 +50,18 @@ def false_probability(
 ) -> np.ndarray:
     """Return the chance that a noise peak reaches each height, allowing for the spectra tried."""
     # Weights that follow the source's own spectrum have had every direction to choose from.
-    directions = special.chdtrc(residual.n_free, height**2) / np.maximum(special.chdtrc(1, height**2), 1e-320)
-    trials = np.where(fitted_spectrum, np.maximum(directions, 1.0), _trials(residual, detection, height))
+    directions = special.chdtrc(residual.n_free, height**2) / np.maximum(
+        special.chdtrc(1, height**2), 1e-320
+    )
+    trials = np.where(
+        fitted_spectrum, np.maximum(directions, 1.0), _trials(residual, detection, height)
+    )
     return np.minimum(trials * peak_survival(height), 1.0)
 
 
-def expected_false(residual: Residual, detection: DetectionMaps, threshold: float, owned: np.ndarray) -> float:
+def expected_false(
+    residual: Residual, detection: DetectionMaps, threshold: float, owned: np.ndarray
+) -> float:
     """Return the number of noise peaks expected above a threshold in the cells that are ``owned``."""
     lattice = residual.lattice
     area = lattice.cell_sums(residual.usable) * lattice.stride**2

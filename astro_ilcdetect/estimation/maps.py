@@ -28,7 +28,9 @@ class Maps(NamedTuple):
     @classmethod
     def empty(cls, n_bands: int, shape: tuple[int, ...]) -> "Maps":
         """Allocate them."""
-        return cls(*(np.empty(shape) for _ in range(3)), *(np.empty((n_bands, *shape)) for _ in range(2)))
+        return cls(
+            *(np.empty(shape) for _ in range(3)), *(np.empty((n_bands, *shape)) for _ in range(2))
+        )
 
     @classmethod
     def blank(cls, n_bands: int, shape: tuple[int, ...]) -> "Maps":
@@ -43,18 +45,27 @@ def _on_fine_lattice(residual: Residual, box: Box) -> Box:
     """Turn a box of the block's pixels into one of the lattice that has a point on every pixel."""
     corner = residual.lattice.every_pixel().corner
     y, x = (
-        slice(p.start + residual.margin - at, p.stop + residual.margin - at) for p, at in zip(box, corner, strict=True)
+        slice(p.start + residual.margin - at, p.stop + residual.margin - at)
+        for p, at in zip(box, corner, strict=True)
     )
     return y, x
 
 
 def _boxes(residual: Residual, rows: int, columns: int) -> list[Box]:
     ny, nx = residual.shape
-    return [(y, x) for y in spans(ny, rows) for x in (slice(at, min(at + columns, nx)) for at in range(0, nx, columns))]
+    return [
+        (y, x)
+        for y in spans(ny, rows)
+        for x in (slice(at, min(at + columns, nx)) for at in range(0, nx, columns))
+    ]
 
 
 def paper_maps(
-    residual: Residual, detection: DetectionMaps, share: np.ndarray, model: str, level: np.ndarray | None
+    residual: Residual,
+    detection: DetectionMaps,
+    share: np.ndarray,
+    model: str,
+    level: np.ndarray | None,
 ) -> Maps:
     """Solve the paper's window at every pixel.
 
@@ -63,7 +74,9 @@ def paper_maps(
     """
     scale, lattice = residual.filters.scales[0][0], residual.lattice
     maps = Maps.empty(len(residual.planes) - 1, residual.shape)
-    variances = _band_variances(residual, detection) if residual.variances is None else residual.variances
+    variances = (
+        _band_variances(residual, detection) if residual.variances is None else residual.variances
+    )
     if variances.ndim == 3 and not np.ptp(variances, axis=(1, 2)).any():
         variances = variances[:, 0, 0].copy()
     even = variances if variances.ndim == 1 and level is None else np.empty(0)
@@ -74,8 +87,13 @@ def paper_maps(
         if level is not None:
             maps.error[box] *= level[0] / scale.norm
         elif not len(even):
-            stated = [upsample(plane, lattice.stride, _on_fine_lattice(residual, box)) for plane in variances]
-            maps.error[box] *= np.sqrt(np.einsum("byx,byx,byx->yx", *[maps.weights[:, *box]] * 2, stated))
+            stated = [
+                upsample(plane, lattice.stride, _on_fine_lattice(residual, box))
+                for plane in variances
+            ]
+            maps.error[box] *= np.sqrt(
+                np.einsum("byx,byx,byx->yx", *[maps.weights[:, *box]] * 2, stated)
+            )
 
     residual.spread(solve, _boxes(residual, *_SLIDE))
     factor = _residual_rms(residual, maps, share) if model == "local" else None
@@ -84,7 +102,9 @@ def paper_maps(
 
     def finish(box: Box) -> None:
         if factor is not None:
-            maps.error[box] *= upsample(factor, lattice.stride * lattice.per_cell, _on_fine_lattice(residual, box))
+            maps.error[box] *= upsample(
+                factor, lattice.stride * lattice.per_cell, _on_fine_lattice(residual, box)
+            )
         if misfit is not None:
             maps.error[box] *= upsample(misfit, lattice.stride, _on_fine_lattice(residual, box))
         np.divide(maps.amplitude[box], maps.error[box], out=maps.significance[box])
@@ -99,8 +119,12 @@ def _band_variances(residual: Residual, detection: DetectionMaps) -> np.ndarray:
     seen = detection.noise.counts > 0
     if not seen.any():
         return np.ones(len(residual.planes) - 1)
-    every = unpack(detection.weights.covariance[: pair(free, 0), seen][:, :: seen.sum() // 400 + 1].T)
-    precision = np.einsum("pb,npq,qb->nb", residual.basis.mix[:free], np.linalg.inv(every), residual.basis.mix[:free])
+    every = unpack(
+        detection.weights.covariance[: pair(free, 0), seen][:, :: seen.sum() // 400 + 1].T
+    )
+    precision = np.einsum(
+        "pb,npq,qb->nb", residual.basis.mix[:free], np.linalg.inv(every), residual.basis.mix[:free]
+    )
     return 1 / (np.median(precision, axis=0) + 1e-300)
 
 
@@ -122,7 +146,9 @@ def _residual_rms(residual: Residual, maps: Maps, share: np.ndarray) -> np.ndarr
             weights = np.einsum("pb,byx->pyx", to_planes, weights)
         channels = residual.channels[: len(weights), *points][:, rows]
         ratio[*points][rows] = np.einsum("pyx,pyx->yx", weights, channels) / error
-        least[*points][rows] = np.einsum("pyx,pyx,p->yx", weights, weights, residual.floor[: len(weights)]) / error**2
+        least[*points][rows] = (
+            np.einsum("pyx,pyx,p->yx", weights, weights, residual.floor[: len(weights)]) / error**2
+        )
 
     residual.spread(sample, spans(points[0].stop - points[0].start, 32))
     seen = np.isfinite(ratio) & (least > 0) & residual.usable
@@ -137,23 +163,35 @@ def _residual_rms(residual: Residual, maps: Maps, share: np.ndarray) -> np.ndarr
 def adaptive_maps(residual: Residual, detection: DetectionMaps, errors: np.ndarray) -> Maps:
     """Apply the cells' weights at every pixel, keeping the best spectrum. The residual's planes must hold the data."""
     vectors = detection.weights.vectors
-    fine, n_scales, basis = residual.lattice.every_pixel(), residual.filters.n_scales, residual.basis
+    fine, n_scales, basis = (
+        residual.lattice.every_pixel(),
+        residual.filters.n_scales,
+        residual.basis,
+    )
     maps = Maps.empty(len(basis.mix), residual.shape)
     even = errors / residual.gain
-    corrections = None if detection.refinement is None else detection.refinement.corrections.astype(float)
+    corrections = (
+        None if detection.refinement is None else detection.refinement.corrections.astype(float)
+    )
     by_plane = vectors.reshape(len(vectors), basis.free, n_scales, *fine.cells).sum(axis=2)
     by_band = np.einsum("pb,kpyx->kbyx", basis.mix[: basis.free], by_plane)
 
     def apply(box: Box) -> None:
-        tile = LatticeTile(residual.filters, fine, _on_fine_lattice(residual, box), residual.planes[-1])
+        tile = LatticeTile(
+            residual.filters, fine, _on_fine_lattice(residual, box), residual.planes[-1]
+        )
         channels = np.zeros((len(residual.channels), *tile.shape))
         tile.filter(residual.planes, channels)
         valid = residual.planes[-1, residual.margin :, residual.margin :][box] > 0
         gain = np.where(valid & tile.usable, tile.gain, np.nan)
         amplitude = np.array([fine.combine(v, channels, tile.box) for v in vectors])
         if corrections is not None:
-            amplitude += [upsample(plane, residual.lattice.stride, tile.box) for plane in corrections]
-        error = gain * np.array([upsample(plane, residual.lattice.stride, tile.box) for plane in even])
+            amplitude += [
+                upsample(plane, residual.lattice.stride, tile.box) for plane in corrections
+            ]
+        error = gain * np.array(
+            [upsample(plane, residual.lattice.stride, tile.box) for plane in even]
+        )
         best, seen = np.nan_to_num(amplitude / error).argmax(axis=0)[None], gain / gain
         maps.amplitude[box] = np.take_along_axis(amplitude, best, 0)[0] * seen
         maps.error[box] = np.take_along_axis(error, best, 0)[0]
@@ -161,7 +199,9 @@ def adaptive_maps(residual: Residual, detection: DetectionMaps, errors: np.ndarr
         for band in range(len(basis.mix)):
             weights = np.array([fine.expand(cells, tile.box) for cells in by_band[:, band]])
             maps.weights[band][box] = np.take_along_axis(weights, best, 0)[0] * seen
-        maps.band_amplitude[:, *box] = np.einsum("bp,pyx->byx", basis.unmix, channels[::n_scales]) * seen
+        maps.band_amplitude[:, *box] = (
+            np.einsum("bp,pyx->byx", basis.unmix, channels[::n_scales]) * seen
+        )
 
     residual.spread(apply, _boxes(residual, 128, 512))
     return maps

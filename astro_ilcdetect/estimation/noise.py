@@ -15,7 +15,9 @@ TINY = 1e-300
 
 # Peaks fade from the rms between these significances. A sharp cut would make the noise jump as a peak crosses it.
 _FADE = 3.0, 3.8
-_FADED = 0.025  # the share of the variance of Gaussian noise that goes with them, if it has one beam
+_FADED = (
+    0.025  # the share of the variance of Gaussian noise that goes with them, if it has one beam
+)
 _MOST_MIXED = 4.0  # beyond this the narrow beams' peaks overlap, and take no more
 _FILL = 0.1  # the weight of what has faded: enough to raise a level so low that everything fades
 _CLIP = 1.5  # in the log of the variance: a cell of noise alone is seldom this far above its surroundings
@@ -24,7 +26,10 @@ _CELL_SAMPLES = 4.8  # the independent values in a cell, beyond the one that the
 _STRETCH = 1.25  # lengths are stretched for another beam in steps of this, so that few sets of them are needed
 _LEAST_STEPS = -1  # any shorter, and the shortest length would be little more than a cell
 _CORRECTIONS = 3  # after which the level moves by less than its own scatter
-_LEAST_STEP, _TREND_RANGE = 0.2, (-0.2, 0.7)  # limit one correction; a fall is trusted less, as it adds false rows
+_LEAST_STEP, _TREND_RANGE = (
+    0.2,
+    (-0.2, 0.7),
+)  # limit one correction; a fall is trusted less, as it adds false rows
 # Each length is judged on the cells that made it, so it is charged for the weight that it gives a cell's own.
 # The middle one pays double for the plane that it also fits.
 _CHARGES = 2.2, 4.0, 2.0
@@ -147,7 +152,9 @@ class LocalNoise:
         self._peak_radius = round(2 * stretch * sigma / lattice.stride)
         self.samples = float(self.counts.sum()) * lattice.samples_per_point(stretch * sigma)
         self._middle, self._long = _LocalPlane(self.counts, middle), _LocalPlane(self.counts, long)
-        self._totals = np.array([smooth(self.counts, short) + TINY, self._middle.total, self._long.total])
+        self._totals = np.array(
+            [smooth(self.counts, short) + TINY, self._middle.total, self._long.total]
+        )
 
     def for_beam(self, area: float) -> "LocalNoise":
         """Return the same for maps whose beam has so many times the PSF's area."""
@@ -156,19 +163,32 @@ class LocalNoise:
             return self
         if stretch not in self._stretched:
             self._stretched[stretch] = LocalNoise(
-                self._lattice, self._share, self._own_counts, self._sigma, self._taken, stretch, self._spread
+                self._lattice,
+                self._share,
+                self._own_counts,
+                self._sigma,
+                self._taken,
+                stretch,
+                self._spread,
             )
         return self._stretched[stretch]
 
     def error(
-        self, plane: np.ndarray, pattern: np.ndarray, misfit: np.ndarray | None, floor: float, mixed: float = 1.0
+        self,
+        plane: np.ndarray,
+        pattern: np.ndarray,
+        misfit: np.ndarray | None,
+        floor: float,
+        mixed: float = 1.0,
     ) -> np.ndarray:
         """Return, for each cell, the rms to quote over the ``pattern`` that the map's noise is known to have.
 
         Misfit is divided out too, and once more since it counts for less. ``floor`` is the map's least variance.
         A map that is ``mixed`` from several beams has that many times the peaks that its mean beam would give.
         """
-        power = CellPower(plane, pattern, misfit, self._share, self._own_counts, self._peak_radius, self._spread)
+        power = CellPower(
+            plane, pattern, misfit, self._share, self._own_counts, self._peak_radius, self._spread
+        )
         kept = 1 - _FADED * min(mixed, _MOST_MIXED)
         variance = self._variance(power, kept, floor / float(pattern.min()) ** 2)
         return np.sqrt(variance) * small_sample_factor(self.samples)
@@ -176,8 +196,12 @@ class LocalNoise:
     def _variance(self, power: CellPower, kept: float, floor: float) -> np.ndarray:
         """Return the variance in each cell: away from peaks, and smoothed as much as the map itself favours."""
         half = (1 + _CELL_SAMPLES / self._stretch**2) / 2
-        mean_over_geometric = half / np.exp(special.digamma(half))  # for a χ² of twice so many degrees of freedom
-        level = mean_over_geometric * typical_variance(power.sums, self.counts, floor, self._lengths[1])
+        mean_over_geometric = half / np.exp(
+            special.digamma(half)
+        )  # for a χ² of twice so many degrees of freedom
+        level = mean_over_geometric * typical_variance(
+            power.sums, self.counts, floor, self._lengths[1]
+        )
         for _ in range(_CORRECTIONS):
             sums, counts = self._away_from_peaks(power, kept, level)
             mean, trend = self._middle.fit(sums / level - counts)
@@ -185,14 +209,18 @@ class LocalNoise:
             level = np.maximum(level * factor, floor)
         return self._blend(level, sums, counts, floor)
 
-    def _away_from_peaks(self, power: CellPower, kept: float, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _away_from_peaks(
+        self, power: CellPower, kept: float, level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's summed power and count. What fades is filled, lightly, with twice the level."""
         sums, counts = power.faded(level, _FADE)
         counts *= self._rescaled
         filled = _FILL * (self.counts - counts)
         return sums / kept + 2 * level * filled, counts + filled
 
-    def _blend(self, level: np.ndarray, sums: np.ndarray, counts: np.ndarray, floor: float) -> np.ndarray:
+    def _blend(
+        self, level: np.ndarray, sums: np.ndarray, counts: np.ndarray, floor: float
+    ) -> np.ndarray:
         """Blend an estimate with a rougher and a smoother one, as the cells favour."""
         (short, _, long), area = self._lengths, self._stretch**2
         rough = level * smooth(sums / level, short) / (smooth(counts, short) + TINY)
@@ -200,7 +228,9 @@ class LocalNoise:
         estimates = np.maximum([rough, level, even], floor)
         logs = np.log(estimates)
         own_weight = area * counts.max() / (self._totals + 1e-3)
-        losses = sums / (counts + TINY) / estimates + logs + np.reshape(_CHARGES, (3, 1, 1)) * own_weight
+        losses = (
+            sums / (counts + TINY) / estimates + logs + np.reshape(_CHARGES, (3, 1, 1)) * own_weight
+        )
         shares = favoured_shares(losses / area, counts, long)
 
         # The smoothest is refused where it is biased: too low at a rim that the noise climbs to, or too high below.

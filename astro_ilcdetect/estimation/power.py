@@ -18,8 +18,12 @@ T = TypeVar("T")
 #: The share of a stamp's side over which its taper is flat. A source must lie within it.
 FLAT = 0.6
 
-_LEAST_RESPONSE = 0.02  # of any beam: modes below it hold a thousandth of a point source's information
-_HIGHEST_WAVE = 0.9 * np.pi  # radians for each pixel; nearer the Nyquist limit a narrow beam is aliased
+_LEAST_RESPONSE = (
+    0.02  # of any beam: modes below it hold a thousandth of a point source's information
+)
+_HIGHEST_WAVE = (
+    0.9 * np.pi
+)  # radians for each pixel; nearer the Nyquist limit a narrow beam is aliased
 # Stamps along each axis: enough to span this many PSF sigmas, which gives the power at the beam's scale to a few per
 # cent; but at least so many, for the sake of the longest waves.
 _SPAN, _LEAST_STAMPS = 160.0, 5
@@ -73,16 +77,22 @@ class StampNoise:
         ring = np.unique(np.rint(radius), return_inverse=True)[1]
         in_ring = np.eye(ring.max() + 1)[ring].T
         power, self._typical = self._measure(in_ring)
-        assumed = _levelled(power, in_ring @ relative[:, self._used].T / in_ring.sum(axis=1)[:, None])
+        assumed = _levelled(
+            power, in_ring @ relative[:, self._used].T / in_ring.sum(axis=1)[:, None]
+        )
 
         whitener, free = np.zeros_like(power), residual.basis.free
         for planes, weight in ((slice(0, free), 1.0), (slice(free, n_planes), _ASIDE)):
-            whitener[:, planes, planes] = weight * np.linalg.inv(np.linalg.cholesky(assumed[:, planes, planes]))
+            whitener[:, planes, planes] = weight * np.linalg.inv(
+                np.linalg.cholesky(assumed[:, planes, planes])
+            )
         covariance = (whitener @ power @ whitener.swapaxes(1, 2))[ring].T
         #: The χ² of an untapered stamp of noise.
         self.expected_chi2 = 2 * float(np.trace(covariance).sum()) + TINY
         self._whitener = np.sqrt(2) * whitener[ring] / side  # a mode stands for its conjugate too
-        self.modes = Modes.of(side, self._cycles, (self._whitener * beams[:, self._used].T[:, None]).T, covariance)
+        self.modes = Modes.of(
+            side, self._cycles, (self._whitener * beams[:, self._used].T[:, None]).T, covariance
+        )
 
     def level(self, xy: np.ndarray) -> np.ndarray:
         """Return the noise's variance at some positions, over that of the stamps on which it was measured."""
@@ -90,7 +100,10 @@ class StampNoise:
 
     def cut(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the whitened modes of stamps around some (x, y) pixels, and the share of noise that each has."""
-        modes, kept = np.empty((len(centres), *self.modes.response.shape[1:])), np.empty(len(centres))
+        modes, kept = (
+            np.empty((len(centres), *self.modes.response.shape[1:])),
+            np.empty(len(centres)),
+        )
 
         def cut_some(some: slice) -> None:
             transforms, kept[some] = self._transforms(centres[some])
@@ -111,9 +124,17 @@ class StampNoise:
         """
         tapered = np.empty((len(centres), len(self._residual.planes) - 1, *self._taper.shape))
         kept = np.empty(len(centres))
-        cut_stamps(self._residual.planes, np.ascontiguousarray(centres) - self.side // 2, self._taper, tapered, kept)
+        cut_stamps(
+            self._residual.planes,
+            np.ascontiguousarray(centres) - self.side // 2,
+            self._taper,
+            tapered,
+            kept,
+        )
         to_centre = (-1.0) ** self._cycles.sum(axis=0)  # moves the origin by half a stamp
-        return (fft.rfft2(tapered, overwrite_x=True)[..., self._used] * to_centre).swapaxes(1, 2), kept
+        return (fft.rfft2(tapered, overwrite_x=True)[..., self._used] * to_centre).swapaxes(
+            1, 2
+        ), kept
 
     def _measure(self, in_ring: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the (ring, plane, plane) power of one pixel, and the ``error`` that goes with it."""
@@ -124,7 +145,10 @@ class StampNoise:
         whole = share >= 0.8 * share.max()
         errors = self._error.at(centres[whole])[0]
         typical = float(np.median(errors))
-        modes = modes[whole] * (typical / errors / np.sqrt(share[whole] + TINY) / self.side)[:, None, None]
+        modes = (
+            modes[whole]
+            * (typical / errors / np.sqrt(share[whole] + TINY) / self.side)[:, None, None]
+        )
 
         counts = in_ring.sum(axis=1)
         by_ring = in_ring @ np.abs(modes) ** 2 / counts[:, None]
@@ -151,7 +175,9 @@ class StampNoise:
             most = max(_SPAN * residual.filters.sigma / self.side, _LEAST_STAMPS)
             count = int(np.clip((last - first) / (half + 1e-9) - 1, 1, most))
             axes.append(np.linspace(first + half, last - half, count))
-        return np.rint(residual.lattice.to_pixels(np.reshape(np.meshgrid(*axes), (2, -1)))).astype(int)
+        return np.rint(residual.lattice.to_pixels(np.reshape(np.meshgrid(*axes), (2, -1)))).astype(
+            int
+        )
 
 
 def _levelled(power: np.ndarray, beams: np.ndarray) -> np.ndarray:

@@ -48,7 +48,11 @@ class SecondFilter(NamedTuple):
 
 
 def refine(
-    residual: Residual, amplitudes: np.ndarray, errors: ErrorMaps, vectors: np.ndarray, counts: np.ndarray
+    residual: Residual,
+    amplitudes: np.ndarray,
+    errors: ErrorMaps,
+    vectors: np.ndarray,
+    counts: np.ndarray,
 ) -> Refinement | None:
     """Find the corrections of some maps, given their weights and each cell's points. None if none is worthwhile."""
     lattice = residual.lattice
@@ -60,17 +64,27 @@ def refine(
         return None
 
     corrections, factors = np.zeros(amplitudes.shape, amplitudes.dtype), np.ones_like(errors.levels)
-    transforms, z, densities = _source_transforms(residual.filters, lattice.stride, side), lattice.new_map(), []
+    transforms, z, densities = (
+        _source_transforms(residual.filters, lattice.stride, side),
+        lattice.new_map(),
+        [],
+    )
     for index, amplitude in enumerate(amplitudes):
         error = errors.one(index)
         residual.spread(partial(_standardise, amplitude, error, residual.misfit, z), residual.boxes)
-        weights = np.average(vectors[index].reshape(len(vectors[index]), -1), axis=1, weights=counts.ravel())
+        weights = np.average(
+            vectors[index].reshape(len(vectors[index]), -1), axis=1, weights=counts.ravel()
+        )
         by_channel = weights[:, None, None] * transforms[: len(weights)]
-        by_plane = by_channel.reshape(-1, residual.filters.n_scales, *transforms.shape[1:]).sum(axis=1)
+        by_plane = by_channel.reshape(-1, residual.filters.n_scales, *transforms.shape[1:]).sum(
+            axis=1
+        )
         if second := design_filter(_power(residual, z, corners, side), by_plane, bar):
             factors[index] = _correct(residual, z, second.correction, error, corrections[index])
         densities.append(second.density if second else 1.0)
-    return Refinement(corrections, factors, float(np.mean(densities))) if factors.min() < 1 else None
+    return (
+        Refinement(corrections, factors, float(np.mean(densities))) if factors.min() < 1 else None
+    )
 
 
 def design_filter(power: np.ndarray, responses: np.ndarray, bar: float) -> SecondFilter | None:
@@ -88,7 +102,9 @@ def design_filter(power: np.ndarray, responses: np.ndarray, bar: float) -> Secon
     caution = _CAUTION * np.sum(modes * power**2) / variance
     free_gain, yielding = caution / (power + caution), responses / (power + caution)
     lost = np.sum(modes * responses * (1 - free_gain), axis=(1, 2))
-    multipliers = np.linalg.lstsq(np.tensordot(modes * responses, yielding, ((1, 2), (1, 2))), lost, rcond=1e-6)[0]
+    multipliers = np.linalg.lstsq(
+        np.tensordot(modes * responses, yielding, ((1, 2), (1, 2))), lost, rcond=1e-6
+    )[0]
     gain = free_gain + np.tensordot(multipliers, yielding, 1)
 
     before, after = modes * power, modes * power * gain**2
@@ -102,10 +118,17 @@ def _place_stamps(usable: np.ndarray, side: int) -> tuple[list[tuple[int, int]],
     """Return the (y, x) corners of stamps that are nearly whole, and how many independent ones they are worth."""
     counts = [min(max(2 * length // side - 1, 0), _MOST_STAMPS) for length in usable.shape]
     rows, columns = (
-        np.linspace(0, n - side, count).round().astype(int) for n, count in zip(usable.shape, counts, strict=True)
+        np.linspace(0, n - side, count).round().astype(int)
+        for n, count in zip(usable.shape, counts, strict=True)
     )
-    stamps = {(y, x): usable[y : y + side : 4, x : x + side : 4] for y in rows.tolist() for x in columns.tolist()}
-    corners = [corner for corner, stamp in stamps.items() if np.count_nonzero(stamp) > _WHOLE * stamp.size]
+    stamps = {
+        (y, x): usable[y : y + side : 4, x : x + side : 4]
+        for y in rows.tolist()
+        for x in columns.tolist()
+    }
+    corners = [
+        corner for corner, stamp in stamps.items() if np.count_nonzero(stamp) > _WHOLE * stamp.size
+    ]
     tiling = usable.size / side**2 / max(len(rows) * len(columns), 1)  # 1 if they just touch
     return corners, len(corners) * float(np.clip(np.sqrt(tiling), _OVERLAPPING, 1.0))
 
@@ -125,7 +148,9 @@ def _source_transforms(filters: FilterSet, stride: int, side: int) -> np.ndarray
     return np.concatenate([transforms[psf] for psf in filters.psf_of])
 
 
-def _standardise(amplitude: np.ndarray, error: ErrorMaps, misfit: np.ndarray | None, out: np.ndarray, box: Box) -> None:
+def _standardise(
+    amplitude: np.ndarray, error: ErrorMaps, misfit: np.ndarray | None, out: np.ndarray, box: Box
+) -> None:
     """Fill a box with a map over its error, with what is not noise held down."""
     highest_ratio(amplitude[None], error.levels, error.patterns, box, out, absolute=False)
     if misfit is not None:
@@ -133,24 +158,33 @@ def _standardise(amplitude: np.ndarray, error: ErrorMaps, misfit: np.ndarray | N
     np.clip(out[box], -_CLIP, _CLIP, out=out[box])
 
 
-def _power(residual: Residual, z: np.ndarray, corners: list[tuple[int, int]], side: int) -> np.ndarray:
+def _power(
+    residual: Residual, z: np.ndarray, corners: list[tuple[int, int]], side: int
+) -> np.ndarray:
     """Return the summed power spectra of some tapered stamps."""
     line = np.sin(np.pi * (np.arange(side) + 0.5) / side).astype(z.dtype)
     taper = np.outer(line, line)
 
     def of_some(first: int) -> np.ndarray:
-        stamps = np.array([z[y : y + side, x : x + side] for y, x in corners[first : first + _MOST_STAMPS]])
+        stamps = np.array(
+            [z[y : y + side, x : x + side] for y, x in corners[first : first + _MOST_STAMPS]]
+        )
         modes = fft.rfft2(stamps * taper)
         return np.sum(modes.real**2 + modes.imag**2, axis=0, dtype=float)
 
     return np.sum(residual.spread(of_some, range(0, len(corners), _MOST_STAMPS)), axis=0)
 
 
-def _correct(residual: Residual, z: np.ndarray, kernel: np.ndarray, error: ErrorMaps, out: np.ndarray) -> np.ndarray:
+def _correct(
+    residual: Residual, z: np.ndarray, kernel: np.ndarray, error: ErrorMaps, out: np.ndarray
+) -> np.ndarray:
     """Fill in a map's correction, as far as it helps around each place. Returns the cells' factors for the error."""
     lattice, half = residual.lattice, len(kernel) // 2
     boxes = lattice.tiles(_TILE * lattice.stride, _TILE * lattice.stride)
-    shape = [fft.next_fast_len(longest + 2 * half, real=True) for longest in np.max([*map(shape_of, boxes)], axis=0)]
+    shape = [
+        fft.next_fast_len(longest + 2 * half, real=True)
+        for longest in np.max([*map(shape_of, boxes)], axis=0)
+    ]
     transform, sums = fft.rfft2(kernel.astype(z.dtype), shape), np.empty((3, *lattice.cells))
 
     def convolve(box: Box) -> None:
@@ -158,8 +192,13 @@ def _correct(residual: Residual, z: np.ndarray, kernel: np.ndarray, error: Error
         modes = fft.rfft2(z[around], shape)
         modes *= transform
         whole = fft.irfft2(modes, shape, overwrite_x=True)
-        y, x = (slice(p.start - a.start + half, p.stop - a.start + half) for p, a in zip(box, around, strict=True))
-        regression_sums(z, np.ascontiguousarray(whole[y, x]), residual.usable, bounds_of(box), out, sums)
+        y, x = (
+            slice(p.start - a.start + half, p.stop - a.start + half)
+            for p, a in zip(box, around, strict=True)
+        )
+        regression_sums(
+            z, np.ascontiguousarray(whole[y, x]), residual.usable, bounds_of(box), out, sums
+        )
 
     residual.spread(convolve, boxes)
     # The sky may differ from place to place, so the share that is taken is a local regression.

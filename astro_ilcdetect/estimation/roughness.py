@@ -15,7 +15,9 @@ from .noise import LONG
 
 _PRIOR_POINTS = 20  # of matched-filtered white noise, which settle places with no noise to measure
 _LEAST_CORRELATION = 0.1  # between neighbouring points; less cannot be told from none
-_MOST_ELONGATION = 0.95  # the correlation of the two gradients, which keeps their covariance invertible
+_MOST_ELONGATION = (
+    0.95  # the correlation of the two gradients, which keeps their covariance invertible
+)
 
 
 class Roughness(NamedTuple):
@@ -49,7 +51,9 @@ def peak_density(gradient: np.ndarray) -> np.ndarray:
     return np.sqrt(xx * yy - xy**2) / (2 * np.pi * np.sqrt(3))
 
 
-def window_factors(scale: SpatialFilter, stride: int, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def window_factors(
+    scale: SpatialFilter, stride: int, gradient: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return what turns a sliding window's gradient covariance and peak density into those of a fixed window's fit."""
     seen, for_gradient, for_density = _window_table(scale, stride)
     mean, rising = (gradient[0] + gradient[2]) / 2, np.maximum.accumulate(seen)
@@ -64,17 +68,31 @@ def _window_table(scale: SpatialFilter, stride: int) -> np.ndarray:
     gradient kernels, and the density of its peaks. All are means over x and y.
     """
     size = fft.next_fast_len(4 * max(scale.half) + 2)
-    y, x = np.mgrid[-scale.half[0] : scale.half[0] + 1, -scale.half[1] : scale.half[1] + 1].astype(float)
+    y, x = np.mgrid[-scale.half[0] : scale.half[0] + 1, -scale.half[1] : scale.half[1] + 1].astype(
+        float
+    )
     monomials = np.array([(y**j * x**i).ravel() for j, i in powers(scale.degree)]).T
-    whole, waves = fft.fft2(scale.image, (size, size)), np.meshgrid(*[2 * np.pi * fft.fftfreq(size)] * 2)
+    whole, waves = (
+        fft.fft2(scale.image, (size, size)),
+        np.meshgrid(*[2 * np.pi * fft.fftfreq(size)] * 2),
+    )
     rows = []
     for dx, dy, wave in ((1e-3, 0, waves[0]), (0, 1e-3, waves[1])):
-        slope = (scale.psf(x + dx, y + dy) - scale.psf(x - dx, y - dy)).ravel() / (2e-3 * scale.response)
-        gradient = fft.fft2((slope - monomials @ np.linalg.lstsq(monomials, slope)[0]).reshape(x.shape), (size, size))
+        slope = (scale.psf(x + dx, y + dy) - scale.psf(x - dx, y - dy)).ravel() / (
+            2e-3 * scale.response
+        )
+        gradient = fft.fft2(
+            (slope - monomials @ np.linalg.lstsq(monomials, slope)[0]).reshape(x.shape),
+            (size, size),
+        )
         for width in np.array([2.0, 1.0, 0.7, 0.4, 0.2, 0.0]) * sigmas(scale.psf)[0]:
             power = np.exp(-(waves[0] ** 2 + waves[1] ** 2) * width**2)
             power /= np.sum(power * np.abs(whole) ** 2)
-            lagged = -2 * np.log(max(np.sum(power * np.abs(whole) ** 2 * np.cos(wave * stride)), 0.1)) / stride**2
+            lagged = (
+                -2
+                * np.log(max(np.sum(power * np.abs(whole) ** 2 * np.cos(wave * stride)), 0.1))
+                / stride**2
+            )
             variance = np.sum(power * np.abs(gradient) ** 2)
             curvature = np.sum(power * (1j * wave * whole * gradient.conj()).real)
             rows.append([lagged, variance / lagged, curvature**2 / variance / lagged])

@@ -21,7 +21,9 @@ _SHARP_SCALES = ((0.7, 1.4), (1.4, 3.0)), ((0.45, 0.9), (0.9, 2.0))
 # Those are well sampled if the lattice skips no pixel, and no kernel's sigma is below so many.
 _NARROWEST = 0.84
 _HIGHEST_WAVE = 3.0  # over the narrowest kernel's sigma: it passes little beyond it
-_WORTHWHILE = 1.025  # the gain in significance for which other scales are taken; chance gives half of it
+_WORTHWHILE = (
+    1.025  # the gain in significance for which other scales are taken; chance gives half of it
+)
 _STAMP = 32.0  # PSF sigmas: the widest kernel fits in it
 _LEAST_STAMPS = 4
 _OUTLIER = 2.0  # times the usual power, above which a stamp holds a bright source
@@ -39,18 +41,21 @@ def _low_modes(stamps: np.ndarray, used: np.ndarray) -> np.ndarray:
     side = stamps.shape[-1]
     rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
     along_y, along_x = (
-        np.hanning(side) * np.exp(-2j * np.pi * np.outer(k, range(side)) / side) for k in (rows, columns)
+        np.hanning(side) * np.exp(-2j * np.pi * np.outer(k, range(side)) / side)
+        for k in (rows, columns)
     )
     # The first two columns that are multiplied give a plane's terms, and the others the modes' two parts.
     flat, ramp = np.ones(side), np.linspace(-1, 1, side)
     flat, ramp = flat / np.linalg.norm(flat), ramp / np.linalg.norm(ramp)
-    sums = (stamps.reshape(-1, side) @ np.vstack([flat, ramp, along_x.real, along_x.imag]).T).reshape(
-        *stamps.shape[:3], -1
-    )
+    sums = (
+        stamps.reshape(-1, side) @ np.vstack([flat, ramp, along_x.real, along_x.imag]).T
+    ).reshape(*stamps.shape[:3], -1)
     real, imag = np.split(sums[..., 2:], 2, axis=-1)
     modes = along_y @ (real + 1j * imag)
     for by_y, by_x, column in ((flat, flat, 0), (ramp, flat, 0), (flat, ramp, 1)):
-        modes -= (sums[..., column] @ by_y)[..., None, None] * np.outer(along_y @ by_y, along_x @ by_x)
+        modes -= (sums[..., column] @ by_y)[..., None, None] * np.outer(
+            along_y @ by_y, along_x @ by_x
+        )
     return modes[..., used[np.ix_(rows, columns)]]
 
 
@@ -66,7 +71,12 @@ class SkyPower:
 
     @classmethod
     def measure(
-        cls, stamps: np.ndarray, variances: np.ndarray, mix: np.ndarray, of_planes: np.ndarray, smoothed: bool
+        cls,
+        stamps: np.ndarray,
+        variances: np.ndarray,
+        mix: np.ndarray,
+        of_planes: np.ndarray,
+        smoothed: bool,
     ) -> "SkyPower | None":
         """Measure it on (stamp, band, y, x) pixels without gaps. None if they are too few, or have no noise.
 
@@ -78,7 +88,9 @@ class SkyPower:
             return None
         highest = _HIGHEST_WAVE / (_SHARP_SCALES[-1][0][0] if smoothed else 1.0)
         radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) * side
-        used = (radius > 0.5) & (radius < min(side / 2, highest * side / (2 * np.pi * np.sqrt(variances.min()))))
+        used = (radius > 0.5) & (
+            radius < min(side / 2, highest * side / (2 * np.pi * np.sqrt(variances.min())))
+        )
         modes = _low_modes(stamps, used)
         in_ring = np.eye(round(radius[used].max()))[np.rint(radius[used]).astype(int) - 1]
         sizes = in_ring.sum(axis=0)
@@ -98,11 +110,14 @@ class SkyPower:
     def channel_covariance(self, scales: Scales) -> np.ndarray:
         """Return the covariance of the channels that some scales give, up to a constant."""
         inner, taper = (
-            np.exp(-np.multiply.outer(self.waves**2, np.outer(self.variances, w**2)) / 2) for w in np.transpose(scales)
+            np.exp(-np.multiply.outer(self.waves**2, np.outer(self.variances, w**2)) / 2)
+            for w in np.transpose(scales)
         )
         beams = 2 * np.pi * self.variances * np.exp(-np.outer(self.waves**2, self.variances) / 2)
         kernels = (inner - taper) / np.einsum("rps,rp,r->ps", inner - taper, beams, self.modes)
-        covariance = np.einsum("rps,rpq,rqt->psqt", kernels * self.modes[:, None, None], self.power, kernels)
+        covariance = np.einsum(
+            "rps,rpq,rqt->psqt", kernels * self.modes[:, None, None], self.power, kernels
+        )
         covariance = covariance.reshape(kernels[0].size, -1)
         return covariance + 1e-10 * np.diag(np.diag(covariance))
 
@@ -115,10 +130,16 @@ class SkyPower:
         """Return the two scales that see these spectra best, or the usual ones if those are nearly as good."""
 
         def significance(scales: Scales) -> float:
-            return float(np.exp(np.log(np.abs(np.diag(self.information(scales, responses)))).mean() / 2))
+            return float(
+                np.exp(np.log(np.abs(np.diag(self.information(scales, responses)))).mean() / 2)
+            )
 
         choices, widths = [_STEEP_SCALES], np.sqrt(self.variances)
         if self.smoothed and spacing(widths.max(), widths.max())[0] == 1:
-            choices += [scales for scales in _SHARP_SCALES if scales[0][0] * widths.min() > _NARROWEST]
+            choices += [
+                scales for scales in _SHARP_SCALES if scales[0][0] * widths.min() > _NARROWEST
+            ]
         best = max(choices, key=significance)
-        return best if significance(best) > _WORTHWHILE * significance(USUAL_SCALES) else USUAL_SCALES
+        return (
+            best if significance(best) > _WORTHWHILE * significance(USUAL_SCALES) else USUAL_SCALES
+        )

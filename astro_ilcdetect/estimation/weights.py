@@ -11,7 +11,9 @@ from ..pieces import Spread
 from .covariance import pool, pool_adaptively, regularise, strips, trust
 from .noise import MIDDLE, SHORT
 
-_DUPLICATE = 1e-9  # a combination with less than this share of its parts' variance is a difference of copies
+_DUPLICATE = (
+    1e-9  # a combination with less than this share of its parts' variance is a difference of copies
+)
 _MOST_FITTED = 0.5  # of the noise's degrees of freedom; shrinkage keeps the weights from using more
 
 
@@ -21,13 +23,19 @@ class Weights:
 
     covariance: np.ndarray  #: of all channels, packed
     factored: np.ndarray  #: Cholesky factor of its free part
-    minimised: np.ndarray  #: the matrix that the weights minimise: the paper's R, or the free part again
+    minimised: (
+        np.ndarray
+    )  #: the matrix that the weights minimise: the paper's R, or the free part again
     vectors: np.ndarray  #: (spectrum, channel, y, x)
     sigma: np.ndarray  #: (spectrum, y, x) rms that the covariance predicts
-    fitted_share: np.ndarray  #: the share of the noise's degrees of freedom that choosing the weights uses up
+    fitted_share: (
+        np.ndarray
+    )  #: the share of the noise's degrees of freedom that choosing the weights uses up
 
 
-def learn_weights(residual: Residual, counts: np.ndarray, outlier: float, stretch: float = 1.0) -> Weights:
+def learn_weights(
+    residual: Residual, counts: np.ndarray, outlier: float, stretch: float = 1.0
+) -> Weights:
     """Estimate the covariances and solve for the weights. Cells over ``outlier`` times the usual count less.
 
     ``counts`` are the points in each cell, as they count in its products. The beams that carry the signal are
@@ -46,10 +54,14 @@ def learn_weights(residual: Residual, counts: np.ndarray, outlier: float, stretc
     regularise(covariance, residual.floor, samples * len(residual.channels) / free)
 
     own = covariance[: pair(free, 0)]
-    minimised = own if residual.scatter is None else _window_scatter(residual, residual.scatter, outlier)
+    minimised = (
+        own if residual.scatter is None else _window_scatter(residual, residual.scatter, outlier)
+    )
     fitted_share = np.zeros_like(samples) if filters.windowed else (free - 1) / (samples + 1e-3)
     factored, vectors, sigma = _solve(own, minimised, residual.responses, spread)
-    return Weights(covariance, factored, minimised, vectors, sigma, np.minimum(fitted_share, _MOST_FITTED))
+    return Weights(
+        covariance, factored, minimised, vectors, sigma, np.minimum(fitted_share, _MOST_FITTED)
+    )
 
 
 def _window_scatter(residual: Residual, scatter: np.ndarray, outlier: float) -> np.ndarray:
@@ -59,7 +71,9 @@ def _window_scatter(residual: Residual, scatter: np.ndarray, outlier: float) -> 
         kept = (residual.lattice.per_cell**2 / residual.lattice.cell_sums(residual.misfit)) ** 2
         sums, freedom = sums * kept**2, freedom * kept
     floors = residual.floor[: residual.n_free]
-    trusted = trust(sums[symmetric.diagonal(len(floors))], freedom, floors, outlier, residual.spread)
+    trusted = trust(
+        sums[symmetric.diagonal(len(floors))], freedom, floors, outlier, residual.spread
+    )
     matrix, pixels = pool(sums, freedom, trusted, SHORT, residual.spread)
     regularise(matrix, floors, pixels)
     return matrix
@@ -97,7 +111,9 @@ def _least_direction(matrix: np.ndarray) -> np.ndarray:
     first, second = np.tril_indices(size)
     for _ in range(size):
         vector = symmetric.least_direction(symmetric.cholesky(matrix))
-        empty = symmetric.variance(matrix, vector) < _DUPLICATE * np.sum(diagonal * vector**2, axis=0)
+        empty = symmetric.variance(matrix, vector) < _DUPLICATE * np.sum(
+            diagonal * vector**2, axis=0
+        )
         if not empty.any():
             break
         matrix = matrix + empty * diagonal.sum(axis=0) * vector[first] * vector[second]

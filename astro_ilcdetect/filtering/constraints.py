@@ -14,7 +14,9 @@ class Basis(NamedTuple):
     mix: np.ndarray  #: planes = mix @ bands
     unmix: np.ndarray
     free: int
-    responses: np.ndarray | None  #: (spectrum, free plane); None for the finders that assume no spectrum
+    responses: (
+        np.ndarray | None
+    )  #: (spectrum, free plane); None for the finders that assume no spectrum
     like: np.ndarray  #: for each band, a plane that has the beam at which the band is measured
 
 
@@ -34,7 +36,9 @@ def independent(nulls: np.ndarray) -> bool:
     return bool(lengths.all() and np.linalg.matrix_rank(rows / lengths, tol=SPANNED) == len(rows))
 
 
-def surviving_share(spectra: np.ndarray, nulls: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
+def surviving_share(
+    spectra: np.ndarray, nulls: np.ndarray, noise: np.ndarray | None = None
+) -> np.ndarray:
     """Return the share of each spectrum's signal-to-noise ratio that nulling leaves, under independent noise."""
     noise = _balance(spectra, nulls) if noise is None else noise
     kept = spectra / noise
@@ -66,4 +70,6 @@ def make_basis(spectra: np.ndarray | None, nulls: np.ndarray) -> Basis:
         mix[:, order] = np.roll(rotation, -count, axis=0)
         mix /= scale
     responses = None if spectra is None else np.ascontiguousarray(spectra @ mix[: bands - count].T)
-    return Basis(mix, np.ascontiguousarray(np.linalg.inv(mix)), bands - count, responses, np.arange(bands))
+    return Basis(
+        mix, np.ascontiguousarray(np.linalg.inv(mix)), bands - count, responses, np.arange(bands)
+    )

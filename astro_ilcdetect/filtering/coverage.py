@@ -9,12 +9,19 @@ from ..compiled.channels import SENTINEL, clear_invalid, count_valid
 from ..pieces import Spread, without_repeats
 
 _MOST_SETS = 24  # of bands in one block; each is a search of its own
-_LEAST_PADDING, _PATCH = 50, 5  # zeros in all, and along a patch's side: more than a map of counts has by chance
-_NOISY_TURNS = 0.045  # the share of pixels at which rows turn: noise on a beam of 30 pixels has more
+_LEAST_PADDING, _PATCH = (
+    50,
+    5,
+)  # zeros in all, and along a patch's side: more than a map of counts has by chance
+_NOISY_TURNS = (
+    0.045  # the share of pixels at which rows turn: noise on a beam of 30 pixels has more
+)
 _WELL_COVERED, _POORLY_COVERED = 0.8, 0.3  # shares of the pixels around a place that a band has
 
 
-def find_valid(bands: np.ndarray, mask: np.ndarray | None, errors: np.ndarray | None, spread: Spread) -> np.ndarray:
+def find_valid(
+    bands: np.ndarray, mask: np.ndarray | None, errors: np.ndarray | None, spread: Spread
+) -> np.ndarray:
     """Return which pixels of which bands hold data."""
     valid = np.empty(bands.shape, bool)
 
@@ -44,7 +51,9 @@ def zero_padding(band: np.ndarray, valid: np.ndarray) -> np.ndarray:
 def _is_noisy(band: np.ndarray, valid: np.ndarray) -> bool:
     """Tell a real map from a noise-free model, whose zeros are data, by how often its rows turn."""
     step = len(band) // 256 + 1
-    slope = np.sign(np.diff(np.where(valid[::step] & (band[::step] != 0), band[::step], np.nan), axis=1))
+    slope = np.sign(
+        np.diff(np.where(valid[::step] & (band[::step] != 0), band[::step], np.nan), axis=1)
+    )
     turns = slope[:, 1:] * slope[:, :-1]
     return bool(np.sum(turns < 0) > _NOISY_TURNS * np.isfinite(turns).sum())
 
@@ -75,7 +84,9 @@ def band_sets(
         return
 
     half = max(round(2 * sigma), 2)
-    masks, rows, columns = without_repeats(np.pad(valid[live], [(0, 0), (half, half), (half, half)]), 1, half)
+    masks, rows, columns = without_repeats(
+        np.pad(valid[live], [(0, 0), (half, half), (half, half)]), 1, half
+    )
     areas = np.outer(np.bincount(rows), np.bincount(columns))
     here = masks[:, half:-half, half:-half]
 
@@ -91,7 +102,9 @@ def band_sets(
         has = count(mask)
         is_poorly_covered = has > _POORLY_COVERED * most
         for code, is_in in zip(
-            choices, (has > _WELL_COVERED * most, is_poorly_covered & here[bit], is_poorly_covered), strict=True
+            choices,
+            (has > _WELL_COVERED * most, is_poorly_covered & here[bit], is_poorly_covered),
+            strict=True,
         ):
             code |= is_in.astype(np.uint64) << np.uint64(bit)
 
@@ -102,8 +115,14 @@ def band_sets(
         """List the feasible sets, the commonest first."""
         edges = code[:, 1:][code[:, 1:] != code[:, :-1]]
         found = np.unique(np.r_[code[:, 0], edges])
-        sizes = np.bincount(np.searchsorted(found, code.ravel()), areas.ravel(), minlength=len(found))
-        return [one for one in found[np.argsort(-sizes, kind="stable")] if one and feasible(members(one))]
+        sizes = np.bincount(
+            np.searchsorted(found, code.ravel()), areas.ravel(), minlength=len(found)
+        )
+        return [
+            one
+            for one in found[np.argsort(-sizes, kind="stable")]
+            if one and feasible(members(one))
+        ]
 
     code = choices[0]
     for fallback in choices[1:]:

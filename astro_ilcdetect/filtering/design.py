@@ -28,7 +28,10 @@ def powers(degree: int) -> np.ndarray:
 
 
 def _embed(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.pad(image, [((outer - inner) // 2,) * 2 for outer, inner in zip(shape, image.shape, strict=True)])
+    return np.pad(
+        image,
+        [((outer - inner) // 2,) * 2 for outer, inner in zip(shape, image.shape, strict=True)],
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,10 @@ class SpatialFilter:
 
     def monomial(self, power: np.ndarray, times_taper: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the y and x taps of a monomial times a power of the taper."""
-        y, x = (np.linspace(-1, 1, len(w)) ** p * w**times_taper for w, p in zip(self.taper, power, strict=True))
+        y, x = (
+            np.linspace(-1, 1, len(w)) ** p * w**times_taper
+            for w, p in zip(self.taper, power, strict=True)
+        )
         return y, x
 
     @cached_property
@@ -59,18 +65,27 @@ class SpatialFilter:
     @cached_property
     def inner_image(self) -> np.ndarray:
         """The inner shape on the kernel's whole support."""
-        return _embed(np.sum([np.outer(y, x) for y, x in self.inner_terms], axis=0), tuple(map(len, self.taper)))
+        return _embed(
+            np.sum([np.outer(y, x) for y, x in self.inner_terms], axis=0),
+            tuple(map(len, self.taper)),
+        )
 
     @cached_property
     def _whole(self) -> tuple[list[Pair], np.ndarray, float]:
         exponents = powers(self.degree)
-        plain, tapered = (np.array([np.outer(*self.monomial(p, n)) for p in exponents]) for n in (0, 1))
-        share = np.linalg.solve(np.tensordot(plain, tapered, ((1, 2), (1, 2))), np.tensordot(plain, self.inner_image))
+        plain, tapered = (
+            np.array([np.outer(*self.monomial(p, n)) for p in exponents]) for n in (0, 1)
+        )
+        share = np.linalg.solve(
+            np.tensordot(plain, tapered, ((1, 2), (1, 2))), np.tensordot(plain, self.inner_image)
+        )
         image = self.inner_image - np.tensordot(share, tapered, 1)
         response = np.sum(image * sample(self.psf, self.half))
         terms = [(y / response, x) for y, x in self.inner_terms]
         for by_y in range(self.degree + 1):
-            row = (share * (exponents[:, 0] == by_y)) @ np.array([self.monomial(p, 1)[1] for p in exponents])
+            row = (share * (exponents[:, 0] == by_y)) @ np.array(
+                [self.monomial(p, 1)[1] for p in exponents]
+            )
             if np.abs(row).max() > 1e-14 * np.abs(share).max():
                 terms.append((-self.monomial(np.array([by_y, 0]), 1)[0] / response, row))
         return terms, image / response, float(response)
@@ -143,12 +158,18 @@ class FilterSet:
     @cached_property
     def reach(self) -> int:
         """The furthest that a kernel or a PSF extends from its centre."""
-        return max(max(*scale.half, *scale.psf.extent) for scales in self.scales for scale in scales)
+        return max(
+            max(*scale.half, *scale.psf.extent) for scales in self.scales for scale in scales
+        )
 
     @cached_property
     def footprint(self) -> int:
         """The furthest from a point source that it changes any channel."""
-        return max(int(np.add(scale.half, scale.psf.extent).max()) for scales in self.scales for scale in scales)
+        return max(
+            int(np.add(scale.half, scale.psf.extent).max())
+            for scales in self.scales
+            for scale in scales
+        )
 
     @cached_property
     def terms(self) -> list[Terms]:
@@ -167,7 +188,9 @@ class FilterSet:
         middle = tables.shape[-1] // 2
         reaches = extents.max(axis=1) + 1
         return [
-            tables[psf, :, : ranks[psf], ..., middle - reaches[psf] : middle + reaches[psf] + 1].copy()
+            tables[
+                psf, :, : ranks[psf], ..., middle - reaches[psf] : middle + reaches[psf] + 1
+            ].copy()
             for psf in range(len(self.psfs))
         ]
 
@@ -220,7 +243,9 @@ def default_window(psf: Shape) -> tuple[int, int]:
 @lru_cache(maxsize=32)
 def paper_filters(psf: Shape, n_planes: int, window: tuple[int, int], degree: int) -> FilterSet:
     """Design the paper's filter: a PSF and a polynomial fitted in a window."""
-    scale = SpatialFilter(psf, psf, (window[0] // 2, window[1] // 2), (np.ones(window[0]), np.ones(window[1])), degree)
+    scale = SpatialFilter(
+        psf, psf, (window[0] // 2, window[1] // 2), (np.ones(window[0]), np.ones(window[1])), degree
+    )
     return FilterSet(((scale,),), np.zeros(n_planes, int), windowed=True)
 
 
@@ -241,7 +266,9 @@ def _band_pass(psf: Shape, inner: float, taper: float) -> SpatialFilter:
     tapers = bell(taper * y, 3.0), bell(taper * x, 3.0)
     # An inner Gaussian is cut as a taper is, so that the two can share a pass.
     reach = 3.5 if inner <= 1 else 3.0
-    half_y, half_x = (min(len(bell(inner * s, reach)), len(w)) // 2 for s, w in zip((y, x), tapers, strict=True))
+    half_y, half_x = (
+        min(len(bell(inner * s, reach)), len(w)) // 2 for s, w in zip((y, x), tapers, strict=True)
+    )
     return SpatialFilter(psf, shape, (half_y, half_x), tapers, degree=1)
 
 
@@ -251,7 +278,9 @@ def as_arrays(filters: FilterSet) -> FilterArrays:
     half = np.array([[scale.half for scale in scales] for scales in filters.scales])
     tapers = np.zeros((*half.shape, 2 * half.max() + 1))
     for psf, scale, axis in np.ndindex(half.shape):
-        tapers[psf, scale, axis, : 2 * half[psf, scale, axis] + 1] = filters.scales[psf][scale].taper[axis]
+        tapers[psf, scale, axis, : 2 * half[psf, scale, axis] + 1] = filters.scales[psf][
+            scale
+        ].taper[axis]
     inner = np.array([[scale.inner_half for scale in scales] for scales in filters.scales])
     fitted = MONOMIALS[: len(powers(filters.scales[0][0].degree))]
     bend = np.zeros((*half.shape[:2], 3))
@@ -261,4 +290,6 @@ def as_arrays(filters: FilterSet) -> FilterArrays:
             y, x = (-2 * np.log(taps[len(taps) // 2 + 1]) for taps in scale.taper)
             bend[psf, index] = scale.inner_image.sum() / np.outer(*scale.taper).sum(), x, y
     response = np.array([[scale.response for scale in scales] for scales in filters.scales])
-    return FilterArrays(filters.profiles, filters.psf_of, tapers, half, inner, fitted, bend, response, filters.sigma)
+    return FilterArrays(
+        filters.profiles, filters.psf_of, tapers, half, inner, fitted, bend, response, filters.sigma
+    )

@@ -45,7 +45,9 @@ class Lattice:
     cells: tuple[int, int]
 
     @classmethod
-    def anchored(cls, stride: int, per_cell: int, box: Box, image: tuple[int, int], margin: int) -> "Lattice":
+    def anchored(
+        cls, stride: int, per_cell: int, box: Box, image: tuple[int, int], margin: int
+    ) -> "Lattice":
         """Cover one box of an image, padded by ``margin``, with the cells that the whole image would have."""
         side, corner, cells = stride * per_cell, [], []
         for part, length in zip(box, image, strict=True):
@@ -80,13 +82,20 @@ class Lattice:
 
     def pixel(self, box: Box) -> tuple[int, int]:
         """Return the (y, x) pixel of a box's first point."""
-        return self.corner[0] + box[0].start * self.stride, self.corner[1] + box[1].start * self.stride
+        return self.corner[0] + box[0].start * self.stride, self.corner[1] + box[
+            1
+        ].start * self.stride
 
     def tiles(self, rows: int, columns: int) -> list[Box]:
         """Cut the lattice into boxes of whole cells, of about so many pixels."""
         side, k = self.stride * self.per_cell, self.per_cell
-        y, x = (spans(n, max(size // side, 1)) for n, size in zip(self.cells, (rows, columns), strict=True))
-        return [(slice(a.start * k, a.stop * k), slice(b.start * k, b.stop * k)) for a in y for b in x]
+        y, x = (
+            spans(n, max(size // side, 1))
+            for n, size in zip(self.cells, (rows, columns), strict=True)
+        )
+        return [
+            (slice(a.start * k, a.stop * k), slice(b.start * k, b.stop * k)) for a in y for b in x
+        ]
 
     def cells_of(self, box: Box) -> Box:
         """Return the cells that a tile covers."""
@@ -105,7 +114,10 @@ class Lattice:
             return [box]
         size, top, left = self.per_cell, box[0].start, box[1].start
         return [
-            (slice(top + size * y.start, top + size * y.stop), slice(left + size * x.start, left + size * x.stop))
+            (
+                slice(top + size * y.start, top + size * y.stop),
+                slice(left + size * x.start, left + size * x.stop),
+            )
             for y, x in ndimage.find_objects(ndimage.label(cells)[0])
         ]
 
@@ -124,7 +136,10 @@ class Lattice:
 
     def nearest(self, planes: np.ndarray, xy: np.ndarray) -> np.ndarray:
         """Return the values of maps on the lattice at the points nearest to pixel positions."""
-        y, x = (np.clip(np.rint(p).astype(int), 0, n - 1) for p, n in zip(self.to_points(xy), self.shape, strict=True))
+        y, x = (
+            np.clip(np.rint(p).astype(int), 0, n - 1)
+            for p, n in zip(self.to_points(xy), self.shape, strict=True)
+        )
         return planes[..., y, x]
 
     def from_cells(self, by_cell: np.ndarray, xy: np.ndarray, signless: bool = False) -> np.ndarray:
@@ -134,7 +149,12 @@ class Lattice:
         return vectors / np.linalg.norm(vectors, axis=1, keepdims=True) if signless else vectors
 
     def combine(
-        self, weights: np.ndarray, maps: np.ndarray, box: Box, signless: bool = False, out: np.ndarray | None = None
+        self,
+        weights: np.ndarray,
+        maps: np.ndarray,
+        box: Box,
+        signless: bool = False,
+        out: np.ndarray | None = None,
     ) -> np.ndarray:
         """Sum maps in a box, with the cells' weights interpolated to each point. See `weighted_sum`."""
         return weighted_sum(weights, maps, self.per_cell, box, signless, out)
@@ -146,7 +166,9 @@ class Lattice:
     def cell_sums(self, plane: np.ndarray, box: Box | None = None) -> np.ndarray:
         """Sum a map on the lattice, or on one of its tiles, within each cell; or only in a box of whole cells."""
         plane = np.ascontiguousarray(plane, np.result_type(plane, np.float32))
-        return sum_cells(plane, bounds_of(box) if box else (0, len(plane), 0, plane.shape[1]), self.per_cell)
+        return sum_cells(
+            plane, bounds_of(box) if box else (0, len(plane), 0, plane.shape[1]), self.per_cell
+        )
 
 
 def smooth(cells: np.ndarray, length: float, out: np.ndarray | None = None) -> np.ndarray:

@@ -18,7 +18,9 @@ _TILE = 256  # pixels along the side of a piece that is smoothed at once, which 
 
 def _same(first: Beam, second: Beam) -> bool:
     if isinstance(first, GaussianBeam) and isinstance(second, GaussianBeam):
-        return bool(np.abs(first.covariance - second.covariance).max() < _SAME * sigmas(first)[0] ** 2)
+        return bool(
+            np.abs(first.covariance - second.covariance).max() < _SAME * sigmas(first)[0] ** 2
+        )
     return first == second
 
 
@@ -27,7 +29,9 @@ def common_beam(psfs: tuple[Beam, ...]) -> Beam:
     """Return the smallest beam to which all can be smoothed: the widest, if it holds the others."""
     widest = max(psfs, key=lambda psf: np.linalg.det(psf.covariance))
     slack = _SAME if all(isinstance(psf, GaussianBeam) for psf in psfs) else 0.05
-    if all(np.linalg.eigvalsh(widest.covariance * (1 + slack) - psf.covariance)[0] > 0 for psf in psfs):
+    if all(
+        np.linalg.eigvalsh(widest.covariance * (1 + slack) - psf.covariance)[0] > 0 for psf in psfs
+    ):
         return widest
     import astropy.units as u
     from radio_beam import Beams
@@ -54,19 +58,25 @@ def matching_kernel(psf: Beam, target: Beam) -> np.ndarray | None:
         kx, ky = np.meshgrid(*(2 * np.pi * fft.fftfreq(2 * h + 1) for h in half))
         # Built from its transform, since the difference of two beams can be far narrower than a pixel.
         image = fft.fftshift(
-            fft.ifft2(np.exp(-(extra[0, 0] * kx**2 + extra[1, 1] * ky**2) / 2 - extra[0, 1] * kx * ky))
+            fft.ifft2(
+                np.exp(-(extra[0, 0] * kx**2 + extra[1, 1] * ky**2) / 2 - extra[0, 1] * kx * ky)
+            )
         ).real
     else:
         from photutils.psf_matching import make_wiener_kernel
 
         half = np.max([psf.extent, target.extent], axis=0) + 4
-        image = make_wiener_kernel(sample(psf, half), sample(target, half), regularization=1e-6, penalty="laplacian")
+        image = make_wiener_kernel(
+            sample(psf, half), sample(target, half), regularization=1e-6, penalty="laplacian"
+        )
     y, x = (np.exp(-((np.linspace(-1, 1, n) / 0.85) ** 12)) for n in image.shape)
     image = image * np.outer(y, x)
     # The scale is that which gives the smoothed PSF a fitted peak of 1.
     half = np.array(target.extent)
     model, wide = sample(target, half), sample(psf, half + np.array(image.shape) // 2)
-    smoothed = _convolve(wide, image)[image.shape[0] // 2 :, image.shape[1] // 2 :][: model.shape[0], : model.shape[1]]
+    smoothed = _convolve(wide, image)[image.shape[0] // 2 :, image.shape[1] // 2 :][
+        : model.shape[0], : model.shape[1]
+    ]
     return image * np.sum(model**2) / np.sum(model * smoothed)
 
 
@@ -113,7 +123,9 @@ def smooth_band(
         share, is_enough = _coverage(known, image, terms)
         kept[box] &= is_enough
         own_level = level[half[0] + 1 : -half[0] - 1, half[1] + 1 : -half[1] - 1]
-        smoothed = _convolve_tile((pixels - level) * known, terms, half) / np.where(kept[box], share, 1.0)
+        smoothed = _convolve_tile((pixels - level) * known, terms, half) / np.where(
+            kept[box], share, 1.0
+        )
         out[box] = smoothed + own_level * image.sum()
 
     spread(smooth, _tiles(plane.shape, half))
@@ -141,7 +153,10 @@ def _coverage(known: np.ndarray, image: np.ndarray, terms: Terms) -> tuple[np.nd
 
 def _around(box: Box, half: np.ndarray) -> Box:
     """Return the pixels that a kernel needs for a tile, and one more all round for filling holes."""
-    y, x = (slice(part.start - reach, part.stop + reach) for part, reach in zip(box, half + 1, strict=True))
+    y, x = (
+        slice(part.start - reach, part.stop + reach)
+        for part, reach in zip(box, half + 1, strict=True)
+    )
     return y, x
 
 
@@ -153,7 +168,9 @@ def _convolve_tile(pixels: np.ndarray, terms: Terms, half: np.ndarray) -> np.nda
 
 
 def _tiles(shape: tuple[int, ...], half: np.ndarray) -> list[Box]:
-    rows, columns = (_spans_with_edges(length, reach + 1) for length, reach in zip(shape, half, strict=True))
+    rows, columns = (
+        _spans_with_edges(length, reach + 1) for length, reach in zip(shape, half, strict=True)
+    )
     return [(y, x) for y in rows for x in columns]
 
 

@@ -17,7 +17,9 @@ from .profiles import sample
 def make_window(scale: SpatialFilter) -> Window:
     """Build the basis of a window."""
     along_y, along_x = (
-        np.ascontiguousarray(np.linalg.qr(np.vander(np.linspace(-1, 1, len(w)), scale.degree + 1, True))[0].T)
+        np.ascontiguousarray(
+            np.linalg.qr(np.vander(np.linspace(-1, 1, len(w)), scale.degree + 1, True))[0].T
+        )
         for w in scale.taper
     )
     exponents, psf = powers(scale.degree), sample(scale.psf, scale.half)
@@ -28,7 +30,16 @@ def make_window(scale: SpatialFilter) -> Window:
     basis = np.vstack([polynomials, rest / norm])
     first, second = np.tril_indices(len(basis))
     terms = separable(low_rank(psf / norm, 1e-10))
-    return Window(along_y, along_x, exponents, terms, -overlap / norm, norm, basis, basis[first] * basis[second])
+    return Window(
+        along_y,
+        along_x,
+        exponents,
+        terms,
+        -overlap / norm,
+        norm,
+        basis,
+        basis[first] * basis[second],
+    )
 
 
 @lru_cache(maxsize=64)
@@ -50,7 +61,10 @@ def slide(
     The results go into that box of ``outputs``: a, σ_L, weights and band amplitudes. Without ``variances``, one for
     each band, the second is ‖k‖.
     """
-    rows, columns = (slice(p.start + margin - h, p.stop + margin + h) for p, h in zip(box, scale.half, strict=True))
+    rows, columns = (
+        slice(p.start + margin - h, p.stop + margin + h)
+        for p, h in zip(box, scale.half, strict=True)
+    )
     area = planes[:, rows, columns]
     # XᵀX - BᵀB cancels, so the tile's own polynomial, which changes no result, comes off first.
     by_y, by_x = (_monomials(n, scale.degree) for n in area.shape[1:])
@@ -63,4 +77,6 @@ def slide(
     response = np.empty(0) if basis.responses is None else basis.responses[0]
     to_bands = np.ascontiguousarray(basis.mix[: basis.free].T), np.ascontiguousarray(basis.unmix)
     corner, background = (rows.start, columns.start), (levels, by_y, by_x)
-    solve_windows(planes, corner, background, make_window(scale), response, variances, to_bands, outputs, box)
+    solve_windows(
+        planes, corner, background, make_window(scale), response, variances, to_bands, outputs, box
+    )

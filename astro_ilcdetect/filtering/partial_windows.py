@@ -17,7 +17,9 @@ from .profiles import sample
 
 #: A kernel that keeps less than this share of its response to a source does not see it.
 LEAST_RESPONSE = 0.01
-_FEW_POINTS = 2500  # what is solved for a mask with no more is kept, since straight edges and corners recur
+_FEW_POINTS = (
+    2500  # what is solved for a mask with no more is kept, since straight edges and corners recur
+)
 
 
 class Moments(NamedTuple):
@@ -69,7 +71,9 @@ class Rim(NamedTuple):
     shares: np.ndarray  #: at each point, of each of the kernels `Moments.of_data`
 
 
-def find_rims(filters: FilterSet, stride: int, valid: np.ndarray, waste: float) -> tuple[list[Rim], np.ndarray]:
+def find_rims(
+    filters: FilterSet, stride: int, valid: np.ndarray, waste: float
+) -> tuple[list[Rim], np.ndarray]:
     """Return the rims of a mask, and the kernels' mean gain in noise at each of its points.
 
     Points are ``stride`` apart, from the filters' reach inside its edge. A rim may hold ``waste`` points that need not
@@ -92,7 +96,9 @@ def _points(filters: FilterSet, stride: int, valid: np.ndarray) -> tuple[int, in
     return rows, columns
 
 
-def _solve(filters: FilterSet, stride: int, valid: np.ndarray, waste: float) -> tuple[list[Rim], np.ndarray]:
+def _solve(
+    filters: FilterSet, stride: int, valid: np.ndarray, waste: float
+) -> tuple[list[Rim], np.ndarray]:
     mask, count = valid.astype(float), np.empty(_points(filters, stride, valid))
     everywhere, rims, gains = (slice(0, count.shape[0]), slice(0, count.shape[1])), [], []
     for psf, index in np.ndindex(len(filters.psfs), filters.n_scales):
@@ -103,7 +109,9 @@ def _solve(filters: FilterSet, stride: int, valid: np.ndarray, waste: float) -> 
         gain = np.where(whole, 1.0, np.inf)
         for box in cover(partial, everywhere, waste):
             corner = filters.reach + box[0].start * stride, filters.reach + box[1].start * stride
-            shares, noise = _fit(scale, correlate(mask, moments_of(scale).of_mask, corner, shape_of(box), stride))
+            shares, noise = _fit(
+                scale, correlate(mask, moments_of(scale).of_mask, corner, shape_of(box), stride)
+            )
             gain[box] = np.where(partial[box], noise, gain[box])
             rims.append(Rim(psf, index, box, shares))
         gains.append(gain)
@@ -119,7 +127,11 @@ def _fit(scale: SpatialFilter, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray
     symmetric.solve(gram, share)
     with np.errstate(all="ignore"):
         response = overlap - np.sum(share * psf_tapered, axis=0)
-        power = power + symmetric.quadratic(gram_squared, share) - 2 * np.sum(share * inner_tapered, axis=0)
+        power = (
+            power
+            + symmetric.quadratic(gram_squared, share)
+            - 2 * np.sum(share * inner_tapered, axis=0)
+        )
         gain = np.sqrt(power) / (response * scale.norm)
         # The moments are approximate, so a response that they cannot resolve counts as none.
         sound = (gain > 0.5) & (gain < 1e3) & (response > LEAST_RESPONSE * scale.response)

@@ -57,11 +57,15 @@ def tabulate(shapes: tuple[Shape, ...], rough: tuple[Shape, ...] = ()) -> Profil
     ranks = np.zeros(len(shapes), int)
     for index, shape in enumerate(shapes):
         fine = int(np.ceil(5 / sigmas(shape)[0]))
-        y, x = (np.arange(-(half + 1) * fine, (half + 1) * fine + 1) / fine for half in shape.extent)
+        y, x = (
+            np.arange(-(half + 1) * fine, (half + 1) * fine + 1) / fine for half in shape.extent
+        )
         terms = low_rank(shape(*np.meshgrid(x, y)), 1e-7 if index < exact else 3e-3)[:_MOST_TERMS]
         ranks[index] = len(terms)
         for axis, nodes in enumerate((y, x)):
-            spline = make_interp_spline(nodes, np.array([term[axis] for term in terms]), k=5, axis=1)
+            spline = make_interp_spline(
+                nodes, np.array([term[axis] for term in terms]), k=5, axis=1
+            )
             steps = np.arange(round(nodes[0] * PER_PIXEL), round(nodes[-1] * PER_PIXEL) + 1)
             values = np.stack([spline(steps / PER_PIXEL, order) for order in range(3)], axis=-1)
             tables[index, axis, : len(terms), centre + steps[0] : centre + steps[-1] + 1] = values

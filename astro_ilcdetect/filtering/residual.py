@@ -28,7 +28,9 @@ _TILE = (192, 576)  # pixels: a few bands of it stay in the processor's cache
 #: Noise is never taken to be less than this share of the brightest source, so noise-free maps give finite numbers.
 _DYNAMIC_RANGE = 1e-7
 _MANY = 200  # points, which are worth sharing between threads
-_CHEAPER = 6  # adding a source to a point of the channels takes so many times less than filtering a pixel
+_CHEAPER = (
+    6  # adding a source to a point of the channels takes so many times less than filtering a pixel
+)
 _LEAST_USABLE = 0.2  # the share of the points around a position that must be usable
 _ROUNDING = 1e-13  # of a map's level: what filtering a constant leaves
 
@@ -104,9 +106,15 @@ class Residual:
         spread(partial(load_planes, bands, valid, mix, self.planes, self.margin), strips)
         self.gain, self.usable = lattice.new_map(), np.empty(lattice.shape, bool)
         precision = channel_precision(bands, valid, self.gain.size)
-        self.channels: np.ndarray = np.zeros((len(bands) * filters.n_scales, *lattice.shape), precision)
+        self.channels: np.ndarray = np.zeros(
+            (len(bands) * filters.n_scales, *lattice.shape), precision
+        )
         self.products = np.empty((pair(len(self.channels), 0), *lattice.cells))
-        self.scatter = np.empty((pair(basis.free, 0) + 1, *lattice.cells)) if filters.windowed and scatter else None
+        self.scatter = (
+            np.empty((pair(basis.free, 0) + 1, *lattice.cells))
+            if filters.windowed and scatter
+            else None
+        )
         # What the pixels have gained, and the channels not yet: points, as (x, y, and a peak in each plane), and
         # anything else in (left, top, right, bottom) boxes.
         self._new_points, self._new_boxes = [np.empty((0, 2 + len(bands)))], [np.empty((0, 4))]
@@ -119,7 +127,9 @@ class Residual:
         self.floor = self._floor(np.max(largest, axis=(0, 2))[:: filters.n_scales])
         self.variances, self.white = None, WhiteNoise(basis.mix.T[:, None], filters.white_gram)
         if errors is not None:
-            self.variances = np.array(spread(lambda band: self._average(errors[band], band), range(len(bands))))
+            self.variances = np.array(
+                spread(lambda band: self._average(errors[band], band), range(len(bands)))
+            )
 
     def _first_look(self, box: Box) -> tuple[LatticeTile, np.ndarray]:
         tile = LatticeTile(self.filters, self.lattice, box, self.planes[-1])
@@ -132,7 +142,9 @@ class Residual:
         in_planes = _DYNAMIC_RANGE * brightest + _ROUNDING * level
         # Mixing passes the rounding of the brightest plane on to the others.
         least = np.abs(self.basis.mix) @ np.abs(self.basis.unmix) @ in_planes
-        least = np.maximum(least, max(1e-12 * least.max(), 1e-60))  # an empty plane must still have an inverse
+        least = np.maximum(
+            least, max(1e-12 * least.max(), 1e-60)
+        )  # an empty plane must still have an inverse
         return np.repeat(least**2, self.filters.n_scales)
 
     def _average(self, error: np.ndarray, band: int) -> np.ndarray:
@@ -151,9 +163,15 @@ class Residual:
         """Take point sources off the pixels. Channels wait for `refresh`."""
         xy, added = np.ascontiguousarray(xy), np.ascontiguousarray(-amplitudes)
         height = self.planes.shape[1]
-        strips = [(rows.start, rows.stop) for rows in spans(height, height // 4 if len(xy) > _MANY else height)]
+        strips = [
+            (rows.start, rows.stop)
+            for rows in spans(height, height // 4 if len(xy) > _MANY else height)
+        ]
         planes, filters = self.planes, self.filters
-        self.spread(partial(add_sources, planes, planes[-1], filters.profiles, filters.psf_of, xy, added), strips)
+        self.spread(
+            partial(add_sources, planes, planes[-1], filters.profiles, filters.psf_of, xy, added),
+            strips,
+        )
         self._new_points.append(np.hstack([xy, added]))
 
     def subtract_resolved(self, models: np.ndarray) -> None:
@@ -162,11 +180,15 @@ class Residual:
         added = models * [1, 1, 1, 1, 1, -1]
 
         def take(plane: int) -> np.ndarray:
-            return add_all_resolved(self.planes[plane], self.planes[-1], psfs[plane], added[:, plane])
+            return add_all_resolved(
+                self.planes[plane], self.planes[-1], psfs[plane], added[:, plane]
+            )
 
         if len(models):
             drawn = np.array(self.spread(take, range(len(psfs))))
-            boxes = np.hstack([drawn[..., :2].min(axis=0) - reach, drawn[..., 2:].max(axis=0) + reach])
+            boxes = np.hstack(
+                [drawn[..., :2].min(axis=0) - reach, drawn[..., 2:].max(axis=0) + reach]
+            )
             self._new_boxes.append(boxes)
 
     def set_misfit(self, misfit: np.ndarray | None) -> None:
@@ -178,7 +200,9 @@ class Residual:
         def damp(box: Box) -> None:
             assert misfit is not None
             np.multiply(self.gain[box], misfit[box], out=self.damping[box])
-            self._misfitted[self.lattice.cells_of(box)] = self.lattice.cell_sums(misfit, box) > self.lattice.per_cell**2
+            self._misfitted[self.lattice.cells_of(box)] = (
+                self.lattice.cell_sums(misfit, box) > self.lattice.per_cell**2
+            )
 
         self.spread(damp, [] if misfit is None else self.boxes)
         self._stale |= self._misfitted
@@ -193,7 +217,9 @@ class Residual:
         if len(self._new_points) == len(self._new_boxes) == 1:
             return [], np.zeros(self.lattice.cells, bool)
         xy, added = _net_changes(np.concatenate(self._new_points))
-        footprints = self._in_points(np.hstack([xy - self.filters.footprint, xy + self.filters.footprint]))
+        footprints = self._in_points(
+            np.hstack([xy - self.filters.footprint, xy + self.filters.footprint])
+        )
         boxes = self._in_points(np.concatenate(self._new_boxes))
         del self._new_points[1:], self._new_boxes[1:]
         changed, near = np.concatenate([footprints, boxes]), np.zeros(self.lattice.cells, bool)
@@ -222,13 +248,16 @@ class Residual:
         yx, bounds = np.ascontiguousarray(xy[:, ::-1] - lattice.corner), bounds_of(box)
         for psf, (tables, terms) in enumerate(zip(filters.psf_tables, filters.terms, strict=True)):
             chosen = np.flatnonzero(filters.psf_of == psf)
-            add_filtered(self.channels, tables, terms, chosen, yx, amplitudes, lattice.stride, bounds)
+            add_filtered(
+                self.channels, tables, terms, chosen, yx, amplitudes, lattice.stride, bounds
+            )
 
     def refresh_cells(self) -> None:
         """Bring the sums over cells up to date as well."""
         self.refresh()
         self.spread(
-            self._sum_cells, [tile for tile in self.tiles if self._stale[self.lattice.cells_of(tile.box)].any()]
+            self._sum_cells,
+            [tile for tile in self.tiles if self._stale[self.lattice.cells_of(tile.box)].any()],
         )
         self._stale[:] = False
 
@@ -239,19 +268,34 @@ class Residual:
             middle, step = lattice.per_cell // 2 * lattice.stride, lattice.stride * lattice.per_cell
             corner = lattice.corner[0] + middle, lattice.corner[1] + middle
             cell_scatter(
-                self.planes, make_window(self.filters.scales[0][0]), self.basis.free, cells, corner, step, self.scatter
+                self.planes,
+                make_window(self.filters.scales[0][0]),
+                self.basis.free,
+                cells,
+                corner,
+                step,
+                self.scatter,
             )
         return cell_products(
-            self.channels, self.damping, bounds_of(lattice.cells_of(tile.box)), self._stale, self.products
+            self.channels,
+            self.damping,
+            bounds_of(lattice.cells_of(tile.box)),
+            self._stale,
+            self.products,
         )
 
     def is_usable(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions have windows with enough valid pixels for a fit."""
         usable, points = self.usable.view(np.uint8), self.lattice.to_points(xy)
         # The lattice may end with the data, so beyond it nothing is usable.
-        return ndimage.map_coordinates(usable, points, float, order=1, mode="grid-constant") > _LEAST_USABLE
+        return (
+            ndimage.map_coordinates(usable, points, float, order=1, mode="grid-constant")
+            > _LEAST_USABLE
+        )
 
-    def noise_share(self, xy: np.ndarray, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def noise_share(
+        self, xy: np.ndarray, out: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the share of its noise that each point keeps once sources are fitted here, and each cell's loss."""
         share = self.lattice.new_map() if out is None else out
 
@@ -268,7 +312,11 @@ class Residual:
 
     def cell_counts(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sum the points' shares in each cell: as they are, and as they count in ``products``."""
-        lattice, plain, weighted = self.lattice, np.empty(self.lattice.cells), np.empty(self.lattice.cells)
+        lattice, plain, weighted = (
+            self.lattice,
+            np.empty(self.lattice.cells),
+            np.empty(self.lattice.cells),
+        )
 
         def count(tile: LatticeTile) -> None:
             cells = lattice.cells_of(tile.box)
@@ -283,8 +331,14 @@ class Residual:
         """Return one band's narrowest channel, and the least variance that it may be given."""
         shares, step = self.basis.unmix[band], self.filters.n_scales
         mixed = np.count_nonzero(shares) > 1 or shares[band] != 1
-        channel = np.einsum("p,pyx->yx", shares, self.channels[::step]) if mixed else self.channels[band * step]
-        return channel.astype(self.channels.dtype, copy=False), float(shares**2 @ self.floor[::step])
+        channel = (
+            np.einsum("p,pyx->yx", shares, self.channels[::step])
+            if mixed
+            else self.channels[band * step]
+        )
+        return channel.astype(self.channels.dtype, copy=False), float(
+            shares**2 @ self.floor[::step]
+        )
 
     @property
     def band_psfs(self) -> list[Shape]:

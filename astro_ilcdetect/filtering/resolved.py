@@ -27,7 +27,9 @@ def as_shape(matrix: np.ndarray) -> np.ndarray:
 def shape_transform(matrices: np.ndarray) -> np.ndarray:
     """Return the (n, 3, 3) matrices that carry shapes into the coordinates ``matrices @ offset``."""
     unit_shapes = as_matrix(np.eye(3))
-    return as_shape(matrices[:, None] @ unit_shapes @ matrices[:, None].swapaxes(2, 3)).swapaxes(1, 2)
+    return as_shape(matrices[:, None] @ unit_shapes @ matrices[:, None].swapaxes(2, 3)).swapaxes(
+        1, 2
+    )
 
 
 def principal_variances(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,13 +44,19 @@ def transform(psf: Shape, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
     if isinstance(psf, GaussianBeam):
         form = psf.xx * kx**2 + 2 * psf.xy * kx * ky[:, None] + psf.yy * ky[:, None] ** 2
         return psf.area * np.exp(-form / 2) + 0j
-    y, x = (np.arange(-2 * half, 2 * half + 1) / 2 for half in psf.extent)  # at half a pixel there is no aliasing
-    return np.exp(-1j * np.outer(ky, y)) @ psf(*np.meshgrid(x, y)) @ np.exp(-1j * np.outer(x, kx)) / 4
+    y, x = (
+        np.arange(-2 * half, 2 * half + 1) / 2 for half in psf.extent
+    )  # at half a pixel there is no aliasing
+    return (
+        np.exp(-1j * np.outer(ky, y)) @ psf(*np.meshgrid(x, y)) @ np.exp(-1j * np.outer(x, kx)) / 4
+    )
 
 
 def extent(psf: Shape, shape: np.ndarray) -> np.ndarray:
     """Return the (..., y or x) distances beyond which sources of (..., 3) shapes are taken as zero."""
-    return np.ceil(np.hypot(psf.extent, _REACH * np.sqrt(np.maximum(shape[..., [2, 0]], 0)))).astype(int)
+    return np.ceil(
+        np.hypot(psf.extent, _REACH * np.sqrt(np.maximum(shape[..., [2, 0]], 0)))
+    ).astype(int)
 
 
 def draw_resolved(psf: Shape, shape: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
@@ -74,12 +82,16 @@ def peak_share(psf: Shape, shapes: np.ndarray) -> np.ndarray:
     for index in np.ndindex(shares.shape):
         if shapes[index].any():
             hy, hx = extent(psf, shapes[index])
-            image = draw_resolved(psf, shapes[index], np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0))
+            image = draw_resolved(
+                psf, shapes[index], np.arange(-hx, hx + 1.0), np.arange(-hy, hy + 1.0)
+            )
             shares[index] = image[hy, hx]
     return shares
 
 
-def add_resolved(plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model: np.ndarray) -> None:
+def add_resolved(
+    plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model: np.ndarray
+) -> None:
     """Add a source, given as (x, y, xx, xy, yy, total), to valid pixels."""
     (x, y), shape, total = model[:2], model[2:5], model[5]
     hy, hx = extent(psf, shape).tolist()
@@ -87,12 +99,19 @@ def add_resolved(plane: np.ndarray, valid: np.ndarray | None, psf: Shape, model:
     rows = slice(max(top, 0), min(top + 2 * hy + 1, plane.shape[0]))
     columns = slice(max(left, 0), min(left + 2 * hx + 1, plane.shape[1]))
     if rows.start < rows.stop and columns.start < columns.stop:
-        image = draw_resolved(psf, shape, np.arange(2 * hx + 1) + (left - x), np.arange(2 * hy + 1) + (top - y))
-        image = total * image[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+        image = draw_resolved(
+            psf, shape, np.arange(2 * hx + 1) + (left - x), np.arange(2 * hy + 1) + (top - y)
+        )
+        image = (
+            total
+            * image[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+        )
         plane[rows, columns] += image if valid is None else image * valid[rows, columns]
 
 
-def add_all_resolved(plane: np.ndarray, valid: np.ndarray, psf: Shape, models: np.ndarray) -> np.ndarray:
+def add_all_resolved(
+    plane: np.ndarray, valid: np.ndarray, psf: Shape, models: np.ndarray
+) -> np.ndarray:
     """Add several sources, as `add_resolved` would. Returns the (left, top, right, bottom) pixels of each."""
     centres, reach = np.rint(models[:, :2]).astype(int), extent(psf, models[:, 2:5])[:, ::-1]
     boxes = np.ascontiguousarray(np.hstack([centres - reach, centres + reach]))

@@ -39,7 +39,10 @@ class LatticeTile:
         seen = valid[y - reach : y + ny + reach, x - reach : x + nx + reach] > 0
         gain = np.ones((1, 1), np.float32) if seen.all() else self._prepare(seen)
         usable = gain < MOST_NOISE_GAIN
-        self.gain, self.usable = np.broadcast_to(gain, self.shape), np.broadcast_to(usable, self.shape)
+        self.gain, self.usable = (
+            np.broadcast_to(gain, self.shape),
+            np.broadcast_to(usable, self.shape),
+        )
         self._all_usable, self.any_usable = usable.all(), usable.any()
 
     def _corner(self, box: Box) -> tuple[int, int]:
@@ -61,18 +64,29 @@ class LatticeTile:
             left, right = np.searchsorted(columns, [rim.box[1].start, rim.box[1].stop]).tolist()
             shares = rim.shares.take(columns[left:right] - rim.box[1].start, axis=2)
             shares = shares.take(rows[top:bottom] - rim.box[0].start, axis=1)
-            self.rims.append(rim._replace(box=(slice(top, bottom), slice(left, right)), shares=shares))
-        return np.minimum(gain, MOST_NOISE_GAIN).astype(np.float32).take(columns, axis=1).take(rows, axis=0)
+            self.rims.append(
+                rim._replace(box=(slice(top, bottom), slice(left, right)), shares=shares)
+            )
+        return (
+            np.minimum(gain, MOST_NOISE_GAIN)
+            .astype(np.float32)
+            .take(columns, axis=1)
+            .take(rows, axis=0)
+        )
 
     def filter(self, planes: np.ndarray, out: np.ndarray, origin: tuple[int, int] = (0, 0)) -> None:
         """Write the channels into ``out``, which is zero so far, from ``origin`` on. The last plane is the mask."""
         if self.any_usable:
-            self._filter_whole(planes, (slice(0, self.shape[0]), slice(0, self.shape[1])), out, origin)
+            self._filter_whole(
+                planes, (slice(0, self.shape[0]), slice(0, self.shape[1])), out, origin
+            )
             for rim in self.rims:
                 self._filter_rim(planes, rim, out, origin)
             self._blank(out, origin)
 
-    def refilter(self, planes: np.ndarray, out: np.ndarray, anew: np.ndarray, changed: np.ndarray) -> None:
+    def refilter(
+        self, planes: np.ndarray, out: np.ndarray, anew: np.ndarray, changed: np.ndarray
+    ) -> None:
         """Update the lattice's channels: all in the boxes ``anew``, and the rims that meet the boxes ``changed``.
 
         Both are as `clipped` gives them.
@@ -89,19 +103,29 @@ class LatticeTile:
         """Say which (top, left, bottom, right) boxes on the lattice meet the tile, and return those parts of it."""
         return clip_boxes(boxes, bounds_of(self.box))
 
-    def _filter_whole(self, planes: np.ndarray, box: Box, out: np.ndarray, origin: tuple[int, int]) -> None:
+    def _filter_whole(
+        self, planes: np.ndarray, box: Box, out: np.ndarray, origin: tuple[int, int]
+    ) -> None:
         """Filter a box as if no window lacked a pixel."""
         filters, corner, target = self.filters, self._corner(box), shifted(box, origin)
         for plane, psf in enumerate(filters.psf_of):
             channels = out[plane * filters.n_scales : (plane + 1) * filters.n_scales]
-            correlate_into(planes[plane], filters.terms[psf], corner, self.lattice.stride, channels, target)
+            correlate_into(
+                planes[plane], filters.terms[psf], corner, self.lattice.stride, channels, target
+            )
 
-    def _filter_rim(self, planes: np.ndarray, rim: Rim, out: np.ndarray, origin: tuple[int, int]) -> None:
+    def _filter_rim(
+        self, planes: np.ndarray, rim: Rim, out: np.ndarray, origin: tuple[int, int]
+    ) -> None:
         filters, corner, target = self.filters, self._corner(rim.box), shifted(rim.box, origin)
         terms = moments_of(filters.scales[rim.psf][rim.scale]).of_data
         for plane in np.flatnonzero(filters.psf_of == rim.psf):
-            sums = correlate(planes[plane], terms, corner, shape_of(rim.box), self.lattice.stride, out.dtype)
-            out[plane * filters.n_scales + rim.scale, *target] = np.einsum("kyx,kyx->yx", rim.shares, sums)
+            sums = correlate(
+                planes[plane], terms, corner, shape_of(rim.box), self.lattice.stride, out.dtype
+            )
+            out[plane * filters.n_scales + rim.scale, *target] = np.einsum(
+                "kyx,kyx->yx", rim.shares, sums
+            )
 
     def _blank(self, out: np.ndarray, origin: tuple[int, int]) -> None:
         """Zero the points that are not usable."""
@@ -121,7 +145,9 @@ def _within(rim: Rim, boxes: np.ndarray) -> Rim | None:
         return None
     tops, lefts, bottoms, rights = parts.T.tolist()
     part = slice(min(tops), max(bottoms)), slice(min(lefts), max(rights))
-    return rim._replace(box=shifted(part, (rim.box[0].start, rim.box[1].start)), shares=rim.shares[:, *part])
+    return rim._replace(
+        box=shifted(part, (rim.box[0].start, rim.box[1].start)), shares=rim.shares[:, *part]
+    )
 
 
 def areas_of(boxes: np.ndarray) -> np.ndarray:

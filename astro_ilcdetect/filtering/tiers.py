@@ -71,7 +71,12 @@ def coverage_of_tiers(valid: np.ndarray, beams: tuple[Beam, ...], spread: Spread
 
 
 def mix_tiers(
-    bands: np.ndarray, valid: np.ndarray, psfs: tuple[Beam, ...], basis: Basis, beams: tuple[Beam, ...], spread: Spread
+    bands: np.ndarray,
+    valid: np.ndarray,
+    psfs: tuple[Beam, ...],
+    basis: Basis,
+    beams: tuple[Beam, ...],
+    spread: Spread,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Smooth bands, which have some ``psfs``, to the ``beams`` of the planes that they enter.
 

@@ -120,7 +120,12 @@ class Finder(StarFinderBase):
         return self._catalog(pipeline, cube, pipeline.search())
 
     def measure(
-        self, data: MapsLike, positions: PositionsLike, mask: ArrayLike | None = None, *, deblend: bool = False
+        self,
+        data: MapsLike,
+        positions: PositionsLike,
+        mask: ArrayLike | None = None,
+        *,
+        deblend: bool = False,
     ) -> QTable:
         """Measure at given positions, whether or not a source is detected there.
 
@@ -249,5 +254,7 @@ class Finder(StarFinderBase):
         cube = as_cube(data)
         pipeline = Pipeline(self.settings, cube)
         if isinstance(cube, HealpixCube):
-            raise ValueError("photutils works on flat images, so a HEALPix map cannot be bound. Use measure.")
+            raise ValueError(
+                "photutils works on flat images, so a HEALPix map cannot be bound. Use measure."
+            )
         return BoundFinder(self.catalog(cube), cube.data, pipeline.filters.psfs[-1])

@@ -38,15 +38,23 @@ class CombinedFinder(Finder):
     """
 
     def __init__(self, finders: Mapping[str, Finder]) -> None:
-        if not isinstance(finders, Mapping) or not all(isinstance(one, SingleFinder) for one in finders.values()):
+        if not isinstance(finders, Mapping) or not all(
+            isinstance(one, SingleFinder) for one in finders.values()
+        ):
             raise TypeError(
                 "CombinedFinder takes a dict of this package's other finders: {'deep': AdaptiveILCFinder()}."
             )
-        if not finders or not all(isinstance(name, str) and name and "," not in name for name in finders):
-            raise ValueError("CombinedFinder needs one or more finders, each with a name that has no comma.")
+        if not finders or not all(
+            isinstance(name, str) and name and "," not in name for name in finders
+        ):
+            raise ValueError(
+                "CombinedFinder needs one or more finders, each with a name that has no comma."
+            )
         self.finders = {name: one for name, one in finders.items() if isinstance(one, SingleFinder)}
         if len({one.bands for one in self.finders.values()}) > 1:
-            raise ValueError("The finders of a CombinedFinder must use the same bands. Give each the same bands=.")
+            raise ValueError(
+                "The finders of a CombinedFinder must use the same bands. Give each the same bands=."
+            )
 
     def __repr__(self) -> str:
         return f"CombinedFinder({self.finders!r})"
@@ -57,7 +65,9 @@ class CombinedFinder(Finder):
 
     def _pipelines(self, first: Pipeline, cube: BandCube) -> dict[str, Pipeline]:
         name, *others = self.finders
-        return {name: first} | {other: Pipeline(self.finders[other].settings, cube) for other in others}
+        return {name: first} | {
+            other: Pipeline(self.finders[other].settings, cube) for other in others
+        }
 
     def _catalog(self, pipeline: Pipeline, cube: BandCube, found: list[Found]) -> QTable:
         pipelines = self._pipelines(pipeline, cube)
@@ -66,4 +76,6 @@ class CombinedFinder(Finder):
 
     def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
         pipelines = self._pipelines(Pipeline(self.settings, cube), cube)
-        return combined_measurements(pipelines, [one.measure(xy, lonlat, deblend) for one in pipelines.values()])
+        return combined_measurements(
+            pipelines, [one.measure(xy, lonlat, deblend) for one in pipelines.values()]
+        )

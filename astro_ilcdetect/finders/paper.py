@@ -115,4 +115,6 @@ class NPMMILCFinder(SingleFinder):
         degree: int = 1,
         **common: Any,
     ) -> None:
-        super().__init__(threshold, fwhm, {"null": null, "window": window, "degree": degree}, **common)
+        super().__init__(
+            threshold, fwhm, {"null": null, "window": window, "degree": degree}, **common
+        )

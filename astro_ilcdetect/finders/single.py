@@ -99,11 +99,16 @@ class SingleFinder(Finder):
         if unknown:
             raise TypeError(f"{type(self).__name__} takes no argument {next(iter(unknown))!r}.")
         if noise not in ("local", "white", "map"):
-            raise about(ValueError(f"noise must be 'local', 'white' or 'map', not {noise!r}."), "noise")
+            raise about(
+                ValueError(f"noise must be 'local', 'white' or 'map', not {noise!r}."), "noise"
+            )
         if not isinstance(exclude_border, bool | np.bool_):
             raise TypeError(f"exclude_border must be True or False, not {exclude_border!r}.")
         if not isinstance(name_prefix, str) or not name_prefix.isprintable():
-            raise about(ValueError(f"name_prefix must be one line of text, not {name_prefix!r}."), "name_prefix")
+            raise about(
+                ValueError(f"name_prefix must be one line of text, not {name_prefix!r}."),
+                "name_prefix",
+            )
         self.name_prefix = name_prefix.strip()
         self.threshold = positive(threshold, "threshold")
         self.fwhm, self.psf, self._beams = fwhm, psf, parse_beams(fwhm, psf)
@@ -139,11 +144,21 @@ class SingleFinder(Finder):
             )
         if self.bands is None and nulls and len(set(self._beams or ())) <= 1:
             check_constraints(np.array(spectra) if spectra else None, np.array(nulls))
-        if isinstance(self.spectrum, Spectrum) and self.spectrum in [n for n in self.null if isinstance(n, Spectrum)]:
+        if isinstance(self.spectrum, Spectrum) and self.spectrum in [
+            n for n in self.null if isinstance(n, Spectrum)
+        ]:
             raise ValueError(SPANNED_MESSAGE)
 
     def __repr__(self) -> str:
-        optional = "fwhm", "psf", "bands", "min_separation", "exclude_border", "n_brightest", "workers"
+        optional = (
+            "fwhm",
+            "psf",
+            "bands",
+            "min_separation",
+            "exclude_border",
+            "n_brightest",
+            "workers",
+        )
         shown = ["threshold", *self._own, "noise", *optional]
         shown += ["name_prefix"] * (self.name_prefix != "ILC")
         values = {name: getattr(self, name) for name in shown}
@@ -156,12 +171,20 @@ class SingleFinder(Finder):
 
     @property
     def settings(self) -> FinderSettings:  # noqa: D102 - as in Finder
-        plain = (field.name for field in dataclasses.fields(FinderSettings) if field.name not in ("name", "beams"))
-        return FinderSettings(type(self).__name__, beams=self._beams, **{name: getattr(self, name) for name in plain})
+        plain = (
+            field.name
+            for field in dataclasses.fields(FinderSettings)
+            if field.name not in ("name", "beams")
+        )
+        return FinderSettings(
+            type(self).__name__, beams=self._beams, **{name: getattr(self, name) for name in plain}
+        )
 
     def _catalog(self, pipeline: Pipeline, cube: BandCube, found: list[Found]) -> QTable:
         return single_table(pipeline, pipeline.rows(found), false_meta(found))
 
     def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
         pipeline = Pipeline(self.settings, cube)
-        return single_table(pipeline, pipeline.measure(xy, lonlat, deblend), {"deblended": True} if deblend else {})
+        return single_table(
+            pipeline, pipeline.measure(xy, lonlat, deblend), {"deblended": True} if deblend else {}
+        )

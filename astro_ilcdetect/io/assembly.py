@@ -18,10 +18,15 @@ from .planes import Plane
 IN_MEMORY = 400e6
 
 
-def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, load: bool = True) -> BandCube:
+def assemble(
+    bands: list[Band], grid: int | None = None, *, sort: bool = False, load: bool = True
+) -> BandCube:
     """Join bands into a cube, perhaps in order of frequency. It is read into memory if it is small and ``load``."""
     if grid is not None and not 0 <= grid < len(bands):
-        raise about(ValueError(f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}."), "grid")
+        raise about(
+            ValueError(f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}."),
+            "grid",
+        )
     if grid is not None and bands[0].order:
         warn("grid does not apply to HEALPix maps, which must share their pixels.", "grid")
     base = None if grid is None else bands[grid]
@@ -32,13 +37,21 @@ def assemble(bands: list[Band], grid: int | None = None, *, sort: bool = False, 
         "beam": [band.beam is not None for band in bands],
         "unit": [band.brightness.unit is not None for band in bands],
     }
-    lacks = {what: bands[known.index(False)].lack(what) for what, known in facts.items() if not all(known)}
+    lacks = {
+        what: bands[known.index(False)].lack(what)
+        for what, known in facts.items()
+        if not all(known)
+    }
     for what in ("frequency", "unit"):
         if what in lacks and any(facts[what]):
             raise about(ValueError(lacks[what]), *REMEDIES[what])
     meta = {"bands": [summarise(band) for band in bands]}
     brightness, factors = _common_unit(bands)
-    cube = _on_sphere(bands, factors, load) if bands[0].order else _on_grid(bands, factors, brightness, base, load)
+    cube = (
+        _on_sphere(bands, factors, load)
+        if bands[0].order
+        else _on_grid(bands, factors, brightness, base, load)
+    )
     cube.meta = meta
     restored = "beam" not in lacks and all(band.beam_fixed_in == "pixels" for band in bands)
     return redescribed(
@@ -61,23 +74,35 @@ def _beam_to_use(band: Band) -> Beam | None:
 
 def summarise(band: Band) -> dict[str, str]:
     """Describe a band as it was read, for people."""
-    values = {"unit": str(band.brightness), "frequency": band.hertz and f"{band.hertz / 1e9:.6g} GHz", "beam": None}
+    values = {
+        "unit": str(band.brightness),
+        "frequency": band.hertz and f"{band.hertz / 1e9:.6g} GHz",
+        "beam": None,
+    }
     if band.beam is not None:
         major, minor, angle = band.beam.axes
         scale, name = (3600, "arcsec") if band.beam.on_sky else (1, "pixels")
         kind = "image, about " if isinstance(band.beam, ImageBeam) else ""
-        values["beam"] = f"{kind}{major * scale:.4g} x {minor * scale:.4g} {name}, PA {angle:.1f} deg"
+        values["beam"] = (
+            f"{kind}{major * scale:.4g} x {minor * scale:.4g} {name}, PA {angle:.1f} deg"
+        )
     summary = {"name": band.name, "grid": " x ".join(map(str, band.data.shape[::-1])) + " pixels"}
     if band.order:
         summary["grid"] += f", HEALPix {band.order}, {band.frame.name}"
     elif band.wcs is not None:
-        summary["grid"] += f" of {3600 * np.sqrt(regrid.pixel_area(band)):.4g} arcsec, {', '.join(band.wcs.wcs.ctype)}"
+        summary["grid"] += (
+            f" of {3600 * np.sqrt(regrid.pixel_area(band)):.4g} arcsec, {', '.join(band.wcs.wcs.ctype)}"
+        )
     for what, value in values.items():
         summary[what] = (
-            f"{value} (from {band.origins.get(what, 'the data')})" if value else f"unknown. {band.lack(what)}"
+            f"{value} (from {band.origins.get(what, 'the data')})"
+            if value
+            else f"unknown. {band.lack(what)}"
         )
     if band.beam is not None and band.beam_fixed_in is not None:
-        summary["beam"] += ", fixed in pixels" if band.beam_fixed_in == "pixels" else ", fixed on the sky"
+        summary["beam"] += (
+            ", fixed in pixels" if band.beam_fixed_in == "pixels" else ", fixed on the sky"
+        )
     summary["noise"] = band.origins.get("noise", "not stated")
     summary |= {"mask": band.origins["mask"]} if "mask" in band.origins else {}
     return {key: text.replace("(from given", "(given") for key, text in summary.items()}
@@ -88,7 +113,10 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
     first = bands[0].brightness
     if first.unit is None:
         return first, [1.0] * len(bands)
-    if all(band.brightness.kind == first.kind and first.unit.is_equivalent(band.brightness.unit) for band in bands):
+    if all(
+        band.brightness.kind == first.kind and first.unit.is_equivalent(band.brightness.unit)
+        for band in bands
+    ):
         return first, [1 / first.unit.to(band.brightness.unit) for band in bands]
     factors = []
     for band in bands:
@@ -99,12 +127,20 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
                 raise about(ValueError(message), *REMEDIES["beam"])
             jacobian = np.eye(2) if band.order else regrid.jacobian_of(band)
             steradians = band.beam.in_degrees(jacobian).area * STERADIANS_PER_SQUARE_DEGREE
-            pixels = steradians * band.data.shape[0] / (4 * np.pi) if band.order else band.beam.in_pixels(jacobian).area
+            pixels = (
+                steradians * band.data.shape[0] / (4 * np.pi)
+                if band.order
+                else band.beam.in_pixels(jacobian).area
+            )
         try:
             hertz = None if band.hertz is None else np.array(band.hertz)
-            factors.append(float(band.brightness.jansky(hertz, np.array(steradians), np.array(pixels))))
+            factors.append(
+                float(band.brightness.jansky(hertz, np.array(steradians), np.array(pixels)))
+            )
         except UnknownUnitError as error:
-            raise ValueError(f"The bands' units differ, and {band.name} cannot be converted: {error}.") from None
+            raise ValueError(
+                f"The bands' units differ, and {band.name} cannot be converted: {error}."
+            ) from None
     return Brightness.parse("Jy/beam"), factors
 
 
@@ -112,7 +148,9 @@ def _on_sphere(bands: list[Band], factors: list[float], load: bool) -> HealpixCu
     first = bands[0]
     for band in bands:
         if band.data.shape != first.data.shape or not band.frame.is_equivalent_frame(first.frame):
-            raise ValueError(f"{band.name} and {first.name} differ in Nside or frame. Bring them to one first.")
+            raise ValueError(
+                f"{band.name} and {first.name} differ in Nside or frame. Bring them to one first."
+            )
 
     def stack(maps: list[Plane]) -> np.ndarray:
         each = zip(bands, maps, factors, strict=True)
@@ -121,23 +159,37 @@ def _on_sphere(bands: list[Band], factors: list[float], load: bool) -> HealpixCu
         )
         return to_dask(whole) if _is_large(whole) or not load else whole[:, :]
 
-    sigma = stack([band.sigma for band in bands]) if all(band.sigma is not None for band in bands) else None
+    sigma = (
+        stack([band.sigma for band in bands])
+        if all(band.sigma is not None for band in bands)
+        else None
+    )
     return HealpixCube(
-        stack([band.data for band in bands]), frame=first.frame, order=str(first.order), uncertainty=sigma
+        stack([band.data for band in bands]),
+        frame=first.frame,
+        order=str(first.order),
+        uncertainty=sigma,
     )
 
 
 def _on_grid(
     bands: list[Band], factors: list[float], brightness: Brightness, base: Band | None, load: bool
 ) -> BandCube:
-    wcs, shape = next((band.wcs for band in bands if band.wcs is not None), None), bands[0].data.shape
+    wcs, shape = (
+        next((band.wcs for band in bands if band.wcs is not None), None),
+        bands[0].data.shape,
+    )
     reference = next((band for band in bands if band.wcs is not None), bands[0])
     data = [planes.scaled(band.data, factor) for band, factor in zip(bands, factors, strict=True)]
-    sigma = [planes.scaled(_noise_map(band), factor) for band, factor in zip(bands, factors, strict=True)]
+    sigma = [
+        planes.scaled(_noise_map(band), factor) for band, factor in zip(bands, factors, strict=True)
+    ]
     if not all(regrid.same_grid(reference, band) for band in bands):
         if any(band.wcs is None for band in bands):
             sizes = ", ".join(f"{band.name} is {band.data.shape}" for band in bands)
-            raise ValueError(f"The bands differ in shape ({sizes}), and need a sky WCS each to be put on one grid.")
+            raise ValueError(
+                f"The bands differ in shape ({sizes}), and need a sky WCS each to be put on one grid."
+            )
         wcs, shape = regrid.common_grid(bands, base)
         target = regrid.pixel_area(Band("the common grid", np.broadcast_to(0, shape), wcs))
         for index, band in enumerate(bands):
@@ -183,7 +235,10 @@ def in_order(values: Plane, order: str | None, wanted: str | None) -> Plane:
     from astropy_healpix import HEALPix
 
     whole, grid = values[:], HEALPix(round((values.shape[0] / 12) ** 0.5))
-    convert, out = grid.ring_to_nested if wanted == "ring" else grid.nested_to_ring, np.empty_like(whole)
+    convert, out = (
+        grid.ring_to_nested if wanted == "ring" else grid.nested_to_ring,
+        np.empty_like(whole),
+    )
     for part in spans(len(whole), 2**20):
         out[part] = whole[convert(np.arange(part.start, part.stop))]
     return out

@@ -17,9 +17,13 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
-        raise about(FileExistsError(f"{path} exists. Choose another name, or allow overwrite."), "overwrite")
+        raise about(
+            FileExistsError(f"{path} exists. Choose another name, or allow overwrite."), "overwrite"
+        )
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path} cannot be written: the folder {path.parent} does not exist. Create it.")
+        raise FileNotFoundError(
+            f"{path} cannot be written: the folder {path.parent} does not exist. Create it."
+        )
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"{path} cannot be written: the folder is read-only. Choose another.")
     return path

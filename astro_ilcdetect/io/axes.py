@@ -23,7 +23,9 @@ class Selection:
 
     stokes: str = "I"
     field: int | str = 0
-    third_axis: str | None = None  #: what three planes along an unlabelled axis are: "bands" or "stokes"
+    third_axis: str | None = (
+        None  #: what three planes along an unlabelled axis are: "bands" or "stokes"
+    )
     #: For a mask or a noise map, its kind. With one plane it serves any Stokes parameter.
     companion: str | None = None
 
@@ -33,14 +35,18 @@ def stokes_named(name: str) -> str | None:
     name = name.strip().upper()
     if name in ("T", "TEMPERATURE"):
         return "I"
-    match = re.fullmatch(r"(?:STOKES[_ -]?)?([IQUV])(?:[_ -]?(?:STOKES|POL|POLARI[SZ]ATION|MAP))?", name)
+    match = re.fullmatch(
+        r"(?:STOKES[_ -]?)?([IQUV])(?:[_ -]?(?:STOKES|POL|POLARI[SZ]ATION|MAP))?", name
+    )
     return match[1] if match else None
 
 
 def lacks_stokes(name: str, wanted: str, held: Iterable[str]) -> ValueError:
     """Return the error for a file that does not hold a polarisation."""
     has = ", ".join(held) or "none that is known"
-    return about(ValueError(f"{name} has no Stokes {wanted}. Choose with stokes; it has {has}."), "stokes")
+    return about(
+        ValueError(f"{name} has no Stokes {wanted}. Choose with stokes; it has {has}."), "stokes"
+    )
 
 
 def band_indices(
@@ -54,18 +60,31 @@ def band_indices(
         sky = [types["lon"], types["lat"]]
     if len(sky) < 2 or max(sky) > len(shape):
         raise ValueError(f"{name} does not have two sky axes. Give a map or a cube of maps.")
-    long = [axis for axis in axes if axis not in sky and axis != types.get("stokes") and length[axis] > 1]
+    long = [
+        axis
+        for axis in axes
+        if axis not in sky and axis != types.get("stokes") and length[axis] > 1
+    ]
 
     if "stokes" in types:
-        stokes_axes, codes = [types["stokes"]], np.rint(headers.axis_values(header, types["stokes"])).tolist()
+        stokes_axes, codes = (
+            [types["stokes"]],
+            np.rint(headers.axis_values(header, types["stokes"])).tolist(),
+        )
     elif _is_iqu(header, [length[axis] for axis in long], name, wanted):
-        stokes_axes, codes, long = long, [1, 2, 3], []  # with two such axes it is a covariance, read on its diagonal
+        stokes_axes, codes, long = (
+            long,
+            [1, 2, 3],
+            [],
+        )  # with two such axes it is a covariance, read on its diagonal
     else:
         stokes_axes, codes = [], [STOKES[stokes_named(str(header.get("EXTNAME", ""))) or "I"]]
     if wanted.companion and len(codes) == 1:
         codes = [STOKES[wanted.stokes]]
     if STOKES[wanted.stokes] not in codes:
-        raise lacks_stokes(name, wanted.stokes, (key for key, code in STOKES.items() if code in codes))
+        raise lacks_stokes(
+            name, wanted.stokes, (key for key, code in STOKES.items() if code in codes)
+        )
     if len(long) > 1 or (long and types.get("spectral", long[0]) != long[0]):
         raise ValueError(
             f"{name} has an axis, number {long[-1]}, that is not sky, band or Stokes. Select one plane of it."

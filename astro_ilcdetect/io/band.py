@@ -31,7 +31,9 @@ class Band:
     sigma: Any = None
     relative: bool = False  #: whether ``sigma`` gives only the noise's shape
     noise_unit: u.UnitBase | None = None  #: that of ``sigma``, until it is put in the data's
-    flagged: bool = False  #: whether the header gives it a null beam, as imagers do a channel with no data
+    flagged: bool = (
+        False  #: whether the header gives it a null beam, as imagers do a channel with no data
+    )
     beam_fixed_in: str | None = None  #: "sky" or "pixels", once it is settled
     third_axis: str | None = None  #: "bands" or "stokes", if it is one of several planes
     order: str | None = None  #: of a HEALPix map's pixels
@@ -46,7 +48,9 @@ class Band:
         try:
             value, self.origins[what] = reader(*arguments)
         except UnstatedError as reason:
-            self.lacks[what] = f"{self.name} does not give its {what}: {reason}. Give {' or '.join(REMEDIES[what])}."
+            self.lacks[what] = (
+                f"{self.name} does not give its {what}: {reason}. Give {' or '.join(REMEDIES[what])}."
+            )
             return None
         return value
 
@@ -76,7 +80,9 @@ class Band:
 
     def lack(self, what: str) -> str:
         """Say that something is unknown, and how to supply it."""
-        return self.lacks.get(what, f"{self.name} does not give its {what}. Give {' or '.join(REMEDIES[what])}.")
+        return self.lacks.get(
+            what, f"{self.name} does not give its {what}. Give {' or '.join(REMEDIES[what])}."
+        )
 
 
 def describe_band(header: fits.Header, name: str, count: int) -> Band:
@@ -85,7 +91,9 @@ def describe_band(header: fits.Header, name: str, count: int) -> Band:
     band.brightness = band.learn("unit", headers.read_unit, header) or Brightness()
     band.unit_text = header.get("BUNIT")
     band.beam = band.learn("beam", headers.read_beam, header)
-    band.flagged = band.beam is None and "BMAJ" in header and not headers.states_width(header, "BMAJ")
+    band.flagged = (
+        band.beam is None and "BMAJ" in header and not headers.states_width(header, "BMAJ")
+    )
     band.beam_fixed_in = header.get(headers.BEAM_KEYWORD)
 
     def frequencies() -> tuple[np.ndarray, str]:

@@ -104,11 +104,24 @@ def read_bands(
         A `HealpixCube` for HEALPix files. Large images stay on disk, as a dask array. ``meta["bands"]`` says what
         was understood of each band, and from where.
     """
-    facts = {"frequencies": frequencies, "fwhm": fwhm, "psf": psf, "psf_unit": psf_unit, "unit": unit}
+    facts = {
+        "frequencies": frequencies,
+        "fwhm": fwhm,
+        "psf": psf,
+        "psf_unit": psf_unit,
+        "unit": unit,
+    }
     noise = {"errors": errors, "error_type": error_type, "primary_beam": primary_beam, "mask": mask}
     sphere = {"frame": frame, "order": order, "field": field, "pixel_window": pixel_window}
     bands = list_bands(
-        paths, hdu=hdu, stokes=stokes, third_axis=third_axis, beam_fixed_in=beam_fixed_in, **facts, **noise, **sphere
+        paths,
+        hdu=hdu,
+        stokes=stokes,
+        third_axis=third_axis,
+        beam_fixed_in=beam_fixed_in,
+        **facts,
+        **noise,
+        **sphere,
     )
     return assemble(bands, grid, sort=sort)
 
@@ -122,16 +135,26 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
     if len(sources) == 1 and isinstance(hdu, list | tuple):
         sources *= len(hdu)
     elif (
-        len({Path(source).resolve() for source in sources if is_path(source)}) < sum(map(is_path, sources))
+        len({Path(source).resolve() for source in sources if is_path(source)})
+        < sum(map(is_path, sources))
         and hdu is None
     ):
         raise ValueError("A file is listed twice. Give each band once.")
-    hdus, beams = one_each(hdu, len(sources), "hdu"), given_beams(given["fwhm"], given["psf"], given["psf_unit"])
+    hdus, beams = (
+        one_each(hdu, len(sources), "hdu"),
+        given_beams(given["fwhm"], given["psf"], given["psf_unit"]),
+    )
     wanted = _selection(given, len(sources), beams)
-    bands = [band for source, one in zip(sources, hdus, strict=True) for band in read_file(source, one, wanted)]
+    bands = [
+        band
+        for source, one in zip(sources, hdus, strict=True)
+        for band in read_file(source, one, wanted)
+    ]
     spherical = [band.order is not None for band in bands]
     if any(spherical) and not all(spherical):
-        raise ValueError("HEALPix maps and flat images cannot be mixed. Project the HEALPix ones with reproject first.")
+        raise ValueError(
+            "HEALPix maps and flat images cannot be mixed. Project the HEALPix ones with reproject first."
+        )
 
     _give_facts(bands, given["frequencies"], given["unit"], beams)
     if all(spherical):
@@ -151,9 +174,14 @@ def _selection(given: dict[str, Any], n_files: int, beams: tuple[Beam, ...] | No
     """Gather what is wanted of each file. How many frequencies or beams are given may show what its planes are."""
     stokes, third_axis = (given["stokes"] or "I").upper(), given["third_axis"]
     if stokes not in STOKES:
-        raise about(ValueError(f"stokes must be one of {', '.join(STOKES)}, not {given['stokes']!r}."), "stokes")
+        raise about(
+            ValueError(f"stokes must be one of {', '.join(STOKES)}, not {given['stokes']!r}."),
+            "stokes",
+        )
     if third_axis not in (None, "bands", "stokes"):
-        raise about(ValueError(f"third_axis must be 'bands' or 'stokes', not {third_axis!r}."), "third_axis")
+        raise about(
+            ValueError(f"third_axis must be 'bands' or 'stokes', not {third_axis!r}."), "third_axis"
+        )
     n_frequencies = 0 if given["frequencies"] is None else len(to_hertz(given["frequencies"]))
     if max(n_frequencies, len(beams or ())) > n_files:
         third_axis = third_axis or "bands"
@@ -164,7 +192,9 @@ def _selection(given: dict[str, Any], n_files: int, beams: tuple[Beam, ...] | No
 
 def _refuse_healpix_options(bands: list[Band], given: dict[str, Any]) -> None:
     frame = given["frame"]
-    if frame is not None and any(b.wcs is None or frame_of(b.wcs).name != parse_frame(frame).name for b in bands):
+    if frame is not None and any(
+        b.wcs is None or frame_of(b.wcs).name != parse_frame(frame).name for b in bands
+    ):
         message = "frame is for HEALPix maps; an image's own WCS sets its frame. Leave frame out."
         raise about(ValueError(message), "frame")
     for name in ("order", "field"):
@@ -175,11 +205,15 @@ def _refuse_healpix_options(bands: list[Band], given: dict[str, Any]) -> None:
 def _give_pixel_window(bands: list[Band]) -> None:
     for band in bands:
         if band.beam is None:
-            raise about(ValueError(f"pixel_window needs the beam. {band.lack('beam')}"), *REMEDIES["beam"])
+            raise about(
+                ValueError(f"pixel_window needs the beam. {band.lack('beam')}"), *REMEDIES["beam"]
+            )
         jacobian = None if band.wcs is None else jacobian_of(band)
         instrument, band.beam = band.beam, band.beam.with_pixel_window()
         band.origins["beam"] += " + pixel window"
-        if band.brightness.kind == "beam":  # the values were per instrument's beam, and that is now wider
+        if (
+            band.brightness.kind == "beam"
+        ):  # the values were per instrument's beam, and that is now wider
             widening = band.beam.in_pixels(jacobian).area / instrument.in_pixels(jacobian).area
             band.data = planes.scaled(band.data, widening)
             band.sigma = None if band.sigma is None else planes.scaled(band.sigma, widening)
@@ -192,7 +226,11 @@ def blank_flagged(bands: list[Band]) -> None:
     """
     widths = [band.beam.axes[0] for band in bands if band.beam is not None and band.beam.on_sky]
     for band in bands:
-        band.flagged |= band.beam is not None and band.beam.on_sky and band.beam.axes[0] < _TINY_BEAM * max(widths)
+        band.flagged |= (
+            band.beam is not None
+            and band.beam.on_sky
+            and band.beam.axes[0] < _TINY_BEAM * max(widths)
+        )
     live = next((band for band in bands if band.beam is not None and not band.flagged), None)
     for band in bands:
         if band.flagged and live is not None:
@@ -205,14 +243,18 @@ def blank_flagged(bands: list[Band]) -> None:
 def settle_beams(bands: list[Band], chosen: str | None = None) -> None:
     """Decide whether each beam keeps its shape on the sky, as a telescope's does, or in pixels, as a restored one."""
     if chosen not in (None, "sky", "pixels"):
-        raise about(ValueError(f"beam_fixed_in must be 'sky' or 'pixels', not {chosen!r}."), "beam_fixed_in")
+        raise about(
+            ValueError(f"beam_fixed_in must be 'sky' or 'pixels', not {chosen!r}."), "beam_fixed_in"
+        )
     if chosen and any(band.wcs is None for band in bands):
         warn("beam_fixed_in is not used: it is for flat images with a sky WCS.", "beam_fixed_in")
     for band in bands:
         if band.wcs is None or band.beam is None:
             band.beam_fixed_in = None
             continue
-        from_imager = projection(band.wcs) in ("SIN", "NCP") and not band.origins["beam"].startswith("given")
+        from_imager = projection(band.wcs) in ("SIN", "NCP") and not band.origins[
+            "beam"
+        ].startswith("given")
         band.beam_fixed_in = chosen or band.beam_fixed_in or ("pixels" if from_imager else "sky")
         if chosen == "sky":
             band.beam = band.beam.in_degrees(jacobian_of(band))
@@ -220,13 +262,20 @@ def settle_beams(bands: list[Band], chosen: str | None = None) -> None:
             band.beam_fixed_in = None
 
 
-def _give_facts(bands: list[Band], frequencies: Any, unit: Any, beams: tuple[Beam, ...] | None) -> None:
+def _give_facts(
+    bands: list[Band], frequencies: Any, unit: Any, beams: tuple[Beam, ...] | None
+) -> None:
     if frequencies is not None and len(hertz := to_hertz(frequencies)) != len(bands):
         raise about(
-            ValueError(f"frequencies has {len(hertz)} entries for {len(bands)} bands. Give one for each band."),
+            ValueError(
+                f"frequencies has {len(hertz)} entries for {len(bands)} bands. Give one for each band."
+            ),
             "frequencies",
         )
-    units, each_beam = one_each(unit, len(bands), "unit"), one_each(beams, len(bands), "fwhm or psf")
+    units, each_beam = (
+        one_each(unit, len(bands), "unit"),
+        one_each(beams, len(bands), "fwhm or psf"),
+    )
     for index, band in enumerate(bands):
         if frequencies is not None:
             band.hertz = float(hertz[index])
@@ -240,20 +289,33 @@ def _give_facts(bands: list[Band], frequencies: Any, unit: Any, beams: tuple[Bea
             band.given("beam")
 
 
-def _give_sphere(bands: list[Band], frame: Any, order: str | None, pixel_window: bool | None) -> None:
+def _give_sphere(
+    bands: list[Band], frame: Any, order: str | None, pixel_window: bool | None
+) -> None:
     for band in bands:
         band.order = (order or band.order or "").lower()
         if band.order not in ("ring", "nested"):
             raise about(
-                ValueError(f"{band.name} does not say how its pixels are ordered. Give order: 'ring' or 'nested'."),
+                ValueError(
+                    f"{band.name} does not say how its pixels are ordered. Give order: 'ring' or 'nested'."
+                ),
                 "order",
             )
         if frame is None and band.frame is None:
-            raise about(ValueError(f"{band.name} has no COORDSYS. Give frame, such as 'galactic' or 'icrs'."), "frame")
+            raise about(
+                ValueError(
+                    f"{band.name} has no COORDSYS. Give frame, such as 'galactic' or 'icrs'."
+                ),
+                "frame",
+            )
         band.frame = parse_frame(band.frame if frame is None else frame)
-        if band.beam is not None and (pixel_window or (pixel_window is None and not _as_stored(band))):
+        if band.beam is not None and (
+            pixel_window or (pixel_window is None and not _as_stored(band))
+        ):
             # A square pixel has a variance of a twelfth of its area.
-            band.beam = band.beam.blurred(4 * np.pi / STERADIANS_PER_SQUARE_DEGREE / band.data.shape[0] / 12)
+            band.beam = band.beam.blurred(
+                4 * np.pi / STERADIANS_PER_SQUARE_DEGREE / band.data.shape[0] / 12
+            )
             band.origins["beam"] += " + pixel window"
 
 

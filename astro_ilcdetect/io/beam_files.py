@@ -33,7 +33,11 @@ def given_beams(fwhm: Any, psf: Any, psf_unit: str | u.UnitBase | None) -> tuple
     if psf_unit is not None and not any(is_path(one) and not _is_fits(Path(one)) for one in each):
         warn("psf_unit is not used: it applies only to a psf in a text file.", "psf_unit")
     if any(map(is_path, each)):
-        psf = [beam for one in each for beam in (_read_beams(Path(one), psf_unit) if is_path(one) else [one])]
+        psf = [
+            beam
+            for one in each
+            for beam in (_read_beams(Path(one), psf_unit) if is_path(one) else [one])
+        ]
     return parse_beams(fwhm, psf)
 
 
@@ -71,16 +75,28 @@ def _from_table(hdus: fits.HDUList) -> Sequence[Beam]:
     if "BEAMS" in hdus:
         beams = headers.read_beam_table(hdus["BEAMS"])
         if None in beams:
-            raise ValueError(f"row {beams.index(None)} of the BEAMS table is null. Leave that channel out.")
+            raise ValueError(
+                f"row {beams.index(None)} of the BEAMS table is null. Leave that channel out."
+            )
         return [beam for beam in beams if beam is not None]
     table = next((hdu for hdu in hdus if not hdu.is_image), None)
     names = [] if table is None else table.columns.names
     ell = [name for name in names if re.fullmatch(_MULTIPOLE, name, re.IGNORECASE)]
-    named = [name for name in names if re.fullmatch(r"TEMPERATURE|T|B_?(L|ELL)|BEAM|NOMINAL", name, re.IGNORECASE)]
+    named = [
+        name
+        for name in names
+        if re.fullmatch(r"TEMPERATURE|T|B_?(L|ELL)|BEAM|NOMINAL", name, re.IGNORECASE)
+    ]
     if table is None or not (named or len(names) == len(ell) + 1):
         raise ValueError("it holds no PSF image, BEAMS table or B_ell. Give a file that does.")
-    response = np.ravel(table.data[(named or [name for name in names if name not in ell])[0]]).astype(float)
-    multipoles = np.ravel(table.data[ell[0]]) if ell else table.header.get("LMIN", 0) + np.arange(len(response))
+    response = np.ravel(
+        table.data[(named or [name for name in names if name not in ell])[0]]
+    ).astype(float)
+    multipoles = (
+        np.ravel(table.data[ell[0]])
+        if ell
+        else table.header.get("LMIN", 0) + np.arange(len(response))
+    )
     return [ImageBeam.from_transform(multipoles.astype(float), response)]
 
 
@@ -89,23 +105,33 @@ def _from_columns(path: Path, psf_unit: str | u.UnitBase | None) -> Beam:
     first = sheet.numbers(0)
     headed = sheet.headings is not None and re.fullmatch(_MULTIPOLE, bare_name(sheet.headings[0]))
     harmonic = bool(headed) if psf_unit is None else bool(re.fullmatch(_MULTIPOLE, str(psf_unit)))
-    has_unit = psf_unit is not None or any(unit_word(heading, _RADIUS_WORDS) for heading in sheet.headings or ())
+    has_unit = psf_unit is not None or any(
+        unit_word(heading, _RADIUS_WORDS) for heading in sheet.headings or ()
+    )
     if not (harmonic or has_unit) and np.all(np.diff(first) == 1):
         response = sheet.numbers(1)
         halved = first[response >= response.max() / 2].max()
         harmonic = halved >= _LIKELY_ELL
         if harmonic and halved < _SURELY_ELL:
-            warn(f"{path} has no headings, and is read as ell and B_ell. Give psf_unit to say so, or not.", "psf_unit")
+            warn(
+                f"{path} has no headings, and is read as ell and B_ell. Give psf_unit to say so, or not.",
+                "psf_unit",
+            )
     if harmonic:
         with _naming(path):
-            return ImageBeam.from_transform(first, sheet.numbers(1))  # any further columns are ACT's error modes
+            return ImageBeam.from_transform(
+                first, sheet.numbers(1)
+            )  # any further columns are ACT's error modes
 
     axis, column = two_columns(sheet, _RADIUS_WORDS, "radius|theta|angle", "resp|beam|psf|profile")
     unit = unit_word(sheet.heading(axis) if psf_unit is None else str(psf_unit), _RADIUS_WORDS)
     if unit is None:
         message = f"{path} does not give the unit of its radii. Give psf_unit: deg, arcmin, arcsec, pix or ell."
         raise about(ValueError(message), "psf_unit")
-    radius, response = sheet.numbers(axis) * (1 if unit == u.pix else unit.to(u.deg)), sheet.numbers(column)
+    radius, response = (
+        sheet.numbers(axis) * (1 if unit == u.pix else unit.to(u.deg)),
+        sheet.numbers(column),
+    )
     order = np.argsort(radius)
     with _naming(path):
         return ImageBeam.from_profile(radius[order], response[order], on_sky=unit != u.pix)

@@ -43,14 +43,19 @@ def give_mask(bands: list[Band], mask: Any, stokes: str) -> None:
         band.data = planes.masked(band.data, hidden)
 
 
-def give_noise(bands: list[Band], errors: Any, error_type: str, primary_beam: Any, stokes: str) -> None:
+def give_noise(
+    bands: list[Band], errors: Any, error_type: str, primary_beam: Any, stokes: str
+) -> None:
     """Put the caller's noise, or the shape that a primary beam gives it, over the files' own."""
     if error_type not in _ERROR_TYPES:
         message = f"error_type must be one of {', '.join(_ERROR_TYPES)}, not {error_type!r}."
         raise about(ValueError(message), "error_type")
     stated = errors is not None and errors is not False
     if stated and primary_beam is not None:
-        raise about(ValueError("errors and primary_beam both give the noise's shape. Give one of them."), "errors")
+        raise about(
+            ValueError("errors and primary_beam both give the noise's shape. Give one of them."),
+            "errors",
+        )
     if error_type != "std" and not stated:
         warn("error_type is not used: it describes errors, and none are given.", "error_type")
     for band in bands if errors is False else ():
@@ -60,10 +65,14 @@ def give_noise(bands: list[Band], errors: Any, error_type: str, primary_beam: An
     if primary_beam is not None:
         responses = _companions(bands, primary_beam, "primary_beam", "primary beam", stokes)
         for band, given in zip(bands, responses, strict=True):
-            band.set_noise(planes.Derived(_signed_square, _onto(band, given, "primary_beam")), "weight")
+            band.set_noise(
+                planes.Derived(_signed_square, _onto(band, given, "primary_beam")), "weight"
+            )
             band.origins["noise"] = "given (primary beam)"
     elif stated:
-        for band, given in zip(bands, _companions(bands, errors, "errors", error_type, stokes), strict=True):
+        for band, given in zip(
+            bands, _companions(bands, errors, "errors", error_type, stokes), strict=True
+        ):
             band.set_noise(_onto(band, given, "errors"), error_type, given.unit_text)
             band.origins["noise"] = f"given ({error_type})"
             if abs(_pixel_area(given, band) / _pixel_area(band, band) - 1) > _SAME_AREA:
@@ -74,7 +83,12 @@ def give_noise(bands: list[Band], errors: Any, error_type: str, primary_beam: An
 def _companions(bands: list[Band], value: Any, name: str, kind: str, stokes: str) -> list[Band]:
     """Return a map for each band, from files, arrays or numbers, on its own pixels."""
     values = value if isinstance(value, list | tuple) and not is_file(value) else [value]
-    if len(values) == 1 and not is_file(values[0]) and np.ndim(values[0]) in (1, 3) and bands[0].order is None:
+    if (
+        len(values) == 1
+        and not is_file(values[0])
+        and np.ndim(values[0]) in (1, 3)
+        and bands[0].order is None
+    ):
         values = list(values[0])
     one_for_three = len(values) == 1 and len(bands) == 3
     third_axis = bands[0].third_axis or ("bands" if one_for_three else "stokes")
@@ -95,7 +109,11 @@ def _pixel_area(given: Band, band: Band) -> float:
     known = given if given.order is not None or given.wcs is not None else band
     if known.order is not None:
         return 4 * np.pi / STERADIANS_PER_SQUARE_DEGREE / known.data.shape[0]
-    return 1.0 if known.wcs is None or band.wcs is None else abs(float(np.linalg.det(reference_jacobian(known.wcs))))
+    return (
+        1.0
+        if known.wcs is None or band.wcs is None
+        else abs(float(np.linalg.det(reference_jacobian(known.wcs))))
+    )
 
 
 def _onto(band: Band, given: Band, name: str) -> Plane:
@@ -118,7 +136,10 @@ def _onto(band: Band, given: Band, name: str) -> Plane:
         message = f"The {name} {given.name} does not overlap {band.name}. Check that the files show the same field."
         raise about(ValueError(message), name)
     if covered < 1:
-        warn(f"The {name} {given.name} covers {covered:.0%} of {band.name}. The rest is ignored.", name)
+        warn(
+            f"The {name} {given.name} covers {covered:.0%} of {band.name}. The rest is ignored.",
+            name,
+        )
     return regrid.Regridded(given.data, given.wcs, band.wcs, shape, companion=True)
 
 
@@ -128,13 +149,18 @@ def _from_sphere(band: Band, given: Band) -> Plane:
 
     own_frame = band.frame if band.wcs is None else frame_of(band.wcs)
     if band.order is None and not (given.frame and given.order):
-        raise ValueError(f"{given.name} needs COORDSYS and ORDERING to be put on a flat map. Add them.")
+        raise ValueError(
+            f"{given.name} needs COORDSYS and ORDERING to be put on a flat map. Add them."
+        )
     frame, order = parse_frame(given.frame or own_frame), given.order or band.order
     shape = band.data.shape
     if given.data.shape == shape and frame.is_equivalent_frame(own_frame):
         return in_order(given.data, order, band.order)
     values = given.data[:]
-    source, out = HEALPix(npix_to_nside(len(values)), order), np.empty(int(np.prod(shape)), values.dtype)
+    source, out = (
+        HEALPix(npix_to_nside(len(values)), order),
+        np.empty(int(np.prod(shape)), values.dtype),
+    )
     for part in spans(len(out), _CHUNK):
         index = np.arange(part.start, part.stop)
         if band.wcs is None:

@@ -32,17 +32,25 @@ _UNCERTAINTY_CLASSES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
 def _choose(hdus: fits.HDUList, name: str, wanted: int | str | None, stokes: str) -> list[int]:
     if wanted is not None:
         try:
-            numbers = [range(len(hdus))[wanted if isinstance(wanted, int) else hdus.index_of(wanted)]]
+            numbers = [
+                range(len(hdus))[wanted if isinstance(wanted, int) else hdus.index_of(wanted)]
+            ]
         except (AttributeError, KeyError, IndexError):
             numbers = []
         if numbers and (is_map(hdus[numbers[0]]) or is_healpix(hdus[numbers[0]])):
             return numbers
-        names = [f"{i} ({hdu.name})" for i, hdu in enumerate(hdus) if is_map(hdu) or is_healpix(hdu)]
-        raise ValueError(f"{name} has no map in hdu={wanted!r}. Its maps are in: {', '.join(names) or 'none'}.")
+        names = [
+            f"{i} ({hdu.name})" for i, hdu in enumerate(hdus) if is_map(hdu) or is_healpix(hdu)
+        ]
+        raise ValueError(
+            f"{name} has no map in hdu={wanted!r}. Its maps are in: {', '.join(names) or 'none'}."
+        )
     maps = [i for i, hdu in enumerate(hdus) if is_map(hdu) or is_healpix(hdu)]
     if not maps:
         raise ValueError(f"{name} holds no image or HEALPix map. Give a map, not a catalogue.")
-    numbers = [i for i in maps if not is_named(hdus[i], "|".join([*_NOISE.values(), _OTHER]))] or maps[:1]
+    numbers = [
+        i for i in maps if not is_named(hdus[i], "|".join([*_NOISE.values(), _OTHER]))
+    ] or maps[:1]
     held = {i: stokes_named(hdus[i].name) for i in numbers}
     if {"Q", "U"} <= set(held.values()):  # a lone Q or V is as likely one of WMAP's bands
         numbers = [i for i in numbers if (held[i] or "I") == stokes]
@@ -50,7 +58,11 @@ def _choose(hdus: fits.HDUList, name: str, wanted: int | str | None, stokes: str
             raise lacks_stokes(name, stokes, sorted({one or "I" for one in held.values()}))
     # Beside the main image, another counts as a band only if it has a frequency of its own.
     main = [i for i in numbers if i == 0 or hdus[i].name.upper() in _SCIENCE] or numbers
-    return [i for i in numbers if i in main or _own_frequency(hdus[i]) not in (None, _own_frequency(hdus[main[0]]))]
+    return [
+        i
+        for i in numbers
+        if i in main or _own_frequency(hdus[i]) not in (None, _own_frequency(hdus[main[0]]))
+    ]
 
 
 def _own_frequency(hdu: HDU) -> float | None:
@@ -60,7 +72,9 @@ def _own_frequency(hdu: HDU) -> float | None:
         return None
 
 
-def read_file(source: Any, hdu: int | str | None = None, wanted: Selection | None = None) -> list[Band]:
+def read_file(
+    source: Any, hdu: int | str | None = None, wanted: Selection | None = None
+) -> list[Band]:
     """List the bands of a file, an HDUList or an HDU."""
     wanted = wanted or Selection()
     with opened(source) as (hdus, name, path):
@@ -84,10 +98,17 @@ def read_file(source: Any, hdu: int | str | None = None, wanted: Selection | Non
         return bands
 
 
-def _planes(hdus: fits.HDUList, number: int, path: Path | None, indices: Sequence[Index]) -> list[Plane]:
+def _planes(
+    hdus: fits.HDUList, number: int, path: Path | None, indices: Sequence[Index]
+) -> list[Plane]:
     hdu, mark = hdus[number], hdus[number].header.get("BAD_DATA")
-    maps = [hdu.data[index] if path is None else planes.FilePlane(path, number, hdu, index) for index in indices]
-    return [planes.blanked(plane, mark) for plane in maps] if isinstance(mark, int | float) else maps
+    maps = [
+        hdu.data[index] if path is None else planes.FilePlane(path, number, hdu, index)
+        for index in indices
+    ]
+    return (
+        [planes.blanked(plane, mark) for plane in maps] if isinstance(mark, int | float) else maps
+    )
 
 
 def _image_bands(
@@ -109,25 +130,39 @@ def _image_bands(
             f"{name} has a sky WCS that cannot be used ({str(error).splitlines()[-1]}). Mend its header."
         ) from None
     tables = [hdu for hdu in hdus if hdu.name.upper() == "BEAMS" and not hdu.is_image]
-    bands = split_planes(common, _planes(hdus, number, path, indices), header, tables[-1:], polarisation)
+    bands = split_planes(
+        common, _planes(hdus, number, path, indices), header, tables[-1:], polarisation
+    )
     return bands, indices
 
 
 def _is_blank(plane: Plane) -> bool:
     """Say whether the rows across the middle of a map hold only zeros and NaN."""
     middle = plane.shape[0] // 2
-    return len(plane.shape) == 2 and not np.nan_to_num(plane[slice(middle, middle + 16), slice(None)]).any()
+    return (
+        len(plane.shape) == 2
+        and not np.nan_to_num(plane[slice(middle, middle + 16), slice(None)]).any()
+    )
 
 
 def split_planes(
-    common: Band, maps: Sequence[Plane], header: fits.Header, tables: list[fits.BinTableHDU], polarisation: int
+    common: Band,
+    maps: Sequence[Plane],
+    header: fits.Header,
+    tables: list[fits.BinTableHDU],
+    polarisation: int,
 ) -> list[Band]:
     """Make a band of each of an image's maps, with its own frequency, and its own beam if the file has one."""
     # A map with data and a null BMAJ is not flagged: its beam is unknown.
-    beams, flagged = [common.beam] * len(maps), [common.flagged and _is_blank(plane) for plane in maps]
+    beams, flagged = (
+        [common.beam] * len(maps),
+        [common.flagged and _is_blank(plane) for plane in maps],
+    )
     if tables or "BMAJ1" in header:
         common.lacks.pop("beam", None)
-        own = common.learn("beam", headers.read_plane_beams, header, tables, polarisation, len(maps))
+        own = common.learn(
+            "beam", headers.read_plane_beams, header, tables, polarisation, len(maps)
+        )
         beams = own or [None] * len(maps)
         flagged = [own is not None and beam is None for beam in beams]
     return [
@@ -146,22 +181,40 @@ def split_planes(
 
 
 def _add_companions(
-    bands: list[Band], indices: list[Index], hdus: fits.HDUList, science: list[int], number: int, path: Path | None
+    bands: list[Band],
+    indices: list[Index],
+    hdus: fits.HDUList,
+    science: list[int],
+    number: int,
+    path: Path | None,
 ) -> None:
     """Attach the file's own noise and mask extensions to the bands of one image."""
     shape = hdus[number].shape
 
     def companion(pattern: str) -> int | None:
-        found = [i for i, hdu in enumerate(hdus) if i not in science and is_map(hdu) and is_named(hdu, pattern)]
+        found = [
+            i
+            for i, hdu in enumerate(hdus)
+            if i not in science and is_map(hdu) and is_named(hdu, pattern)
+        ]
         held = stokes_named(hdus[number].name)
-        found = [i for i in found if held and held in re.split("[_ .-]", hdus[i].name.upper())] or found
+        found = [
+            i for i in found if held and held in re.split("[_ .-]", hdus[i].name.upper())
+        ] or found
         if len(found) != len(science):  # then it must follow its image
-            found = [i for i in found if i > number and not any(number < other < i for other in science)] * len(science)
+            found = [
+                i for i in found if i > number and not any(number < other < i for other in science)
+            ] * len(science)
         found = found[science.index(number) :][:1]
         return found[0] if found and hdus[found[0]].shape in (shape, bands[0].data.shape) else None
 
     def maps(other: int) -> list[Plane]:
-        return _planes(hdus, other, path, indices if hdus[other].shape == shape else [(slice(None),) * 2] * len(bands))
+        return _planes(
+            hdus,
+            other,
+            path,
+            indices if hdus[other].shape == shape else [(slice(None),) * 2] * len(bands),
+        )
 
     for kind, pattern in _NOISE.items():
         if (other := companion(pattern)) is not None:

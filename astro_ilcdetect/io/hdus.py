@@ -24,18 +24,38 @@ def opened(source: Any) -> Iterator[tuple[fits.HDUList, str, Path | None]]:
     with quietly():  # cards that break the standard are no concern of ours
         if isinstance(source, fits.HDUList) or hasattr(source, "header"):
             hdus = source if isinstance(source, fits.HDUList) else [source]
-            yield hdus, Path(getattr(source, "filename", lambda: None)() or f"the {type(source).__name__}").name, None
+            yield (
+                hdus,
+                Path(
+                    getattr(source, "filename", lambda: None)() or f"the {type(source).__name__}"
+                ).name,
+                None,
+            )
             return
         path = Path(source).expanduser()
         if not path.is_file():
-            raise FileNotFoundError(f"{path} is not a file. Check the name; export a CASA image with exportfits.")
+            raise FileNotFoundError(
+                f"{path} is not a file. Check the name; export a CASA image with exportfits."
+            )
         with path.open("rb") as stream:
             plain = stream.read(6) == b"SIMPLE"
         try:
-            hdus = fits.open(path, memmap=False, lazy_load_hdus=False, decompress_in_memory=not plain)
-        except (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, fits.VerifyError) as error:
+            hdus = fits.open(
+                path, memmap=False, lazy_load_hdus=False, decompress_in_memory=not plain
+            )
+        except (
+            OSError,
+            EOFError,
+            ValueError,
+            TypeError,
+            KeyError,
+            zlib.error,
+            fits.VerifyError,
+        ) as error:
             reason = str(error).split(".")[0].split(",")[0]
-            raise ValueError(f"{path} is truncated or is not a FITS file ({reason}). Fetch it again.") from None
+            raise ValueError(
+                f"{path} is truncated or is not a FITS file ({reason}). Fetch it again."
+            ) from None
         with hdus:
             _check_complete(hdus, path, plain)
             yield hdus, str(path), path if plain else None
@@ -49,7 +69,9 @@ def _check_complete(hdus: fits.HDUList, path: Path, plain: bool) -> None:
     info["file"].seek(0, 2)
     length = path.stat().st_size if plain else info["file"].tell()
     # The padding of the last block may be missing; data may not.
-    needed = info["datLoc"] + (info["datSpan"] - 2879 if isinstance(last, fits.CompImageHDU) else last.size)
+    needed = info["datLoc"] + (
+        info["datSpan"] - 2879 if isinstance(last, fits.CompImageHDU) else last.size
+    )
     info["file"].seek(min(info["datLoc"] + info["datSpan"], length))
     if needed > length or info["file"].read(8) in (b"XTENSION", "XTENSION"):
         raise ValueError(
@@ -64,7 +86,9 @@ def is_map(hdu: HDU) -> bool:
 
 def is_healpix(hdu: HDU) -> bool:
     """Say whether an extension is a HEALPix table."""
-    return isinstance(hdu, fits.BinTableHDU) and ("NSIDE" in hdu.header or "HEALPIX" in str(hdu.header.get("PIXTYPE")))
+    return isinstance(hdu, fits.BinTableHDU) and (
+        "NSIDE" in hdu.header or "HEALPIX" in str(hdu.header.get("PIXTYPE"))
+    )
 
 
 def is_named(hdu: HDU, pattern: str) -> bool:
@@ -77,8 +101,12 @@ def merged_header(hdus: fits.HDUList, number: int) -> fits.Header:
     header, primary = hdus[number].header.copy(), hdus[0]
     own_axes = "CTYPE1" in header
     for card in primary.header.cards if number else ():
-        axis = own_axes and re.match(r"(CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|CD|PC|PV)\d", card.keyword)
-        if card.keyword == "HISTORY" or not (card.keyword in header or axis or re.fullmatch(_STRUCTURAL, card.keyword)):
+        axis = own_axes and re.match(
+            r"(CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|CD|PC|PV)\d", card.keyword
+        )
+        if card.keyword == "HISTORY" or not (
+            card.keyword in header or axis or re.fullmatch(_STRUCTURAL, card.keyword)
+        ):
             header.append(card)
     for card in header.cards:
         card.verify("silentfix+ignore")
@@ -99,5 +127,7 @@ def one_each(value: Any, count: int, name: str) -> list[Any]:
     """Repeat an argument's one value, or check that it has ``count``."""
     values = list(value) if isinstance(value, list | tuple) and not is_file(value) else [value]
     if len(values) not in (1, count):
-        raise ValueError(f"{name} has {len(values)} entries for {count} bands. Give one, or one for each band.")
+        raise ValueError(
+            f"{name} has {len(values)} entries for {count} bands. Give one, or one for each band."
+        )
     return values * (count // len(values))

@@ -21,17 +21,40 @@ UNIT_KEYWORD = "ILCUNIT"
 #: Says whether BMAJ is fixed on the "sky" or in "pixels".
 BEAM_KEYWORD = "ILCBEAM"
 _UNIT_KEYWORDS = UNIT_KEYWORD, "BUNIT", "SIGUNIT", "QTTY____", "ZUNITS", "UNITS", "UNIT"
-_OBSERVED = "FREQ", "FREQUENC", "FREQUENCY", "OBSFREQ", "OBS_FREQ", "REFFREQ", "REF_FREQ", "CFREQ", "CENTFREQ"
+_OBSERVED = (
+    "FREQ",
+    "FREQUENC",
+    "FREQUENCY",
+    "OBSFREQ",
+    "OBS_FREQ",
+    "REFFREQ",
+    "REF_FREQ",
+    "CFREQ",
+    "CENTFREQ",
+)
 _WAVELENGTHS = "WAVELENG", "WAVELNTH", "WVLNGTH", "WAVELEN", "WAVELENGTH", "WAVE", "LAMBDA"
 _REST = "RESTFRQ", "RESTFREQ", "RESTWAV"
-_LEAST_HERTZ, _MOST_METRES = 1e6, 3.0  # a bare frequency below this, or wavelength above, is in some other unit
+_LEAST_HERTZ, _MOST_METRES = (
+    1e6,
+    3.0,
+)  # a bare frequency below this, or wavelength above, is in some other unit
 _IN_DEGREES = "BMAJ", "BMIN", "BPA", "CLEANBMJ", "CLEANBMN", "CLEANBPA"
-_SPECTRAL = {"FREQ": u.Hz, "WAVE": u.m, "AWAV": u.m, "LAMB": u.m, "WAVN": u.m**-1, "ENER": u.J, "ZOPT": u.one}
+_SPECTRAL = {
+    "FREQ": u.Hz,
+    "WAVE": u.m,
+    "AWAV": u.m,
+    "LAMB": u.m,
+    "WAVN": u.m**-1,
+    "ENER": u.J,
+    "ZOPT": u.one,
+}
 _SPECTRAL |= dict.fromkeys(("VRAD", "VOPT", "VELO", "FELO"), u.m / u.s)
 
 SPECTRAL_WORDS = {
     **{prefix.lower() + "hz": u.Unit(prefix + "Hz") for prefix in ("", "k", "M", "G", "T")},
-    **dict.fromkeys(("um", "µm", "μm", "micron", "microns", "micrometer", "micrometre", "micrometers"), u.um),
+    **dict.fromkeys(
+        ("um", "µm", "μm", "micron", "microns", "micrometer", "micrometre", "micrometers"), u.um
+    ),
     **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters"), u.mm),
     **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), u.m),
     **{"cm": u.cm, "nm": u.nm, "angstrom": u.AA, "angstroms": u.AA, "hertz": u.Hz},
@@ -58,17 +81,23 @@ def unit_word(text: str, words: dict[str, u.UnitBase]) -> u.UnitBase | None:
     return None
 
 
-def _quantity(header: fits.Header, key: str, words: dict[str, u.UnitBase]) -> tuple[float, u.UnitBase | None] | None:
+def _quantity(
+    header: fits.Header, key: str, words: dict[str, u.UnitBase]
+) -> tuple[float, u.UnitBase | None] | None:
     """Read a number, with the unit that its value names, or else its comment."""
     value = header.get(key)
     match = None if isinstance(value, bool) else re.match(rf"\s*({NUMBER})(.*)", str(value))
     if match is None:
         return None
     number = float(re.sub("[dD]", "e", match[1]))
-    return number, unit_word(match[2], words) or _comment_unit(key, number, header.comments[key], words)
+    return number, unit_word(match[2], words) or _comment_unit(
+        key, number, header.comments[key], words
+    )
 
 
-def _comment_unit(key: str, value: float, comment: str, words: dict[str, u.UnitBase]) -> u.UnitBase | None:
+def _comment_unit(
+    key: str, value: float, comment: str, words: dict[str, u.UnitBase]
+) -> u.UnitBase | None:
     """Return the unit that a comment gives its card. Comments are prose, and may name units for other reasons."""
     if key.rstrip("0123456789") in _IN_DEGREES:
         # Only the standard's own way to state a unit, in brackets at the start, outranks the convention.
@@ -83,7 +112,9 @@ def _comment_unit(key: str, value: float, comment: str, words: dict[str, u.UnitB
         return quantity[0] if np.isclose(float(quantity[1]), value, rtol=0.2) else ""
 
     # In "21 cm line" the unit is that of the 21.
-    return unit_word(re.sub(r"(?<![\w^*-])(\d+\.?\d*)[\s-]*[a-zA-Zµμ]+", unless_own, comment), words)
+    return unit_word(
+        re.sub(r"(?<![\w^*-])(\d+\.?\d*)[\s-]*[a-zA-Zµμ]+", unless_own, comment), words
+    )
 
 
 def states_width(header: fits.Header, key: str) -> bool:
@@ -92,7 +123,9 @@ def states_width(header: fits.Header, key: str) -> bool:
     return value > 0
 
 
-def read_unit(header: fits.Header, keys: tuple[str, ...] = _UNIT_KEYWORDS) -> tuple[Brightness, str]:
+def read_unit(
+    header: fits.Header, keys: tuple[str, ...] = _UNIT_KEYWORDS
+) -> tuple[Brightness, str]:
     """Read the brightness unit."""
     for key in keys:
         # Some writers leave the comment inside the value.
@@ -123,9 +156,14 @@ def axis_types(header: fits.Header) -> dict[str, int]:
 
 def axis_values(header: fits.Header, axis: int) -> np.ndarray:
     """Return the world value of each pixel along a linear axis."""
-    step = header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1.0) * header.get(f"PC{axis}_{axis}", 1.0))
+    step = header.get(
+        f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1.0) * header.get(f"PC{axis}_{axis}", 1.0)
+    )
     pixels = np.arange(1, header.get(f"NAXIS{axis}", 1) + 1)
-    return header.get(f"CRVAL{axis}", 0.0) + (pixels - header.get(f"CRPIX{axis}", float(len(pixels) == 1))) * step
+    return (
+        header.get(f"CRVAL{axis}", 0.0)
+        + (pixels - header.get(f"CRPIX{axis}", float(len(pixels) == 1))) * step
+    )
 
 
 def read_wcs(header: fits.Header) -> WCS | None:
@@ -139,10 +177,15 @@ def read_wcs(header: fits.Header) -> WCS | None:
             header.remove(f"{key}{axis}", ignore_missing=True, remove_all=True)
         if f"CDELT{axis}" in header:
             header[f"CDELT{axis}"] = 1.0
-    if not any(f"{key}{sky[0]}" in header for key in ("CDELT", f"CD{sky[0]}_", f"CD{sky[1]}_", f"PC{sky[0]}_")):
+    if not any(
+        f"{key}{sky[0]}" in header
+        for key in ("CDELT", f"CD{sky[0]}_", f"CD{sky[1]}_", f"PC{sky[0]}_")
+    ):
         return None
     with quietly():  # astropy reports each dialect that it mends
-        wcs = WCS(header, naxis=sky if "A_ORDER" in header else None)  # SIP is defined for two axes only
+        wcs = WCS(
+            header, naxis=sky if "A_ORDER" in header else None
+        )  # SIP is defined for two axes only
         wcs = wcs if wcs.naxis == 2 else wcs.sub(sky)
         wcs.wcs.set()
     return wcs
@@ -159,19 +202,28 @@ def read_frequencies(header: fits.Header) -> tuple[np.ndarray, str]:
             value, unit = _quantity(header, key, SPECTRAL_WORDS) or (0.0, None)
             # The FITS standard's units are Hz and m, but a small bare number is surely neither.
             unit = unit or (
-                u.m if key == "RESTWAV" else u.Hz if key not in _WAVELENGTHS and value >= _LEAST_HERTZ else None
+                u.m
+                if key == "RESTWAV"
+                else u.Hz
+                if key not in _WAVELENGTHS and value >= _LEAST_HERTZ
+                else None
             )
             if value > 0 and unit is None:
                 doubts.append(f"{key} = {value:g} has no unit")
             elif value > 0:
                 found[key] = u.Quantity(value, unit).to_value(u.Hz, u.spectral())
         if found and max(found.values()) > 1.1 * min(found.values()):
-            raise UnstatedError(" and ".join(f"{key} ({hz / 1e9:.4g} GHz)" for key, hz in found.items()) + " disagree")
+            raise UnstatedError(
+                " and ".join(f"{key} ({hz / 1e9:.4g} GHz)" for key, hz in found.items())
+                + " disagree"
+            )
         if found:
             return np.array(list(found.values())[:1]), next(iter(found))
         if doubts:
             break
-    raise UnstatedError("; ".join(doubts) or "there is no spectral axis, and no keyword such as FREQ or WAVELENG")
+    raise UnstatedError(
+        "; ".join(doubts) or "there is no spectral axis, and no keyword such as FREQ or WAVELENG"
+    )
 
 
 def _from_axis(header: fits.Header, axis: int) -> np.ndarray:
@@ -183,7 +235,11 @@ def _from_axis(header: fits.Header, axis: int) -> np.ndarray:
         values = axis_values(header, axis)
         reference = header.get(f"CRVAL{axis}", 0.0)
         if not text:
-            commented = None if kind[0] == "V" else _comment_unit(f"{kind} axis", reference, comment, SPECTRAL_WORDS)
+            commented = (
+                None
+                if kind[0] == "V"
+                else _comment_unit(f"{kind} axis", reference, comment, SPECTRAL_WORDS)
+            )
             unit = commented or _SPECTRAL[kind]
         if name.endswith("-LOG"):
             values = reference * np.exp(values / reference - 1)
@@ -200,13 +256,19 @@ def _from_axis(header: fits.Header, axis: int) -> np.ndarray:
     except UnstatedError:
         raise
     except (ValueError, u.UnitsError):
-        raise UnstatedError(f"CUNIT{axis} = {text!r} does not suit CTYPE{axis} = {name!r}") from None
+        raise UnstatedError(
+            f"CUNIT{axis} = {text!r} does not suit CTYPE{axis} = {name!r}"
+        ) from None
     if not np.all((hertz > 1e6) & (hertz < 1e16)):
-        raise UnstatedError(f"CTYPE{axis} = {name!r} gives {hertz[0]:g} Hz, so its unit must be missing or wrong")
+        raise UnstatedError(
+            f"CTYPE{axis} = {name!r} gives {hertz[0]:g} Hz, so its unit must be missing or wrong"
+        )
     return hertz
 
 
-def _from_velocity(header: fits.Header, name: str, values: u.Quantity, reference: u.Quantity) -> np.ndarray:
+def _from_velocity(
+    header: fits.Header, name: str, values: u.Quantity, reference: u.Quantity
+) -> np.ndarray:
     rest = header.get("RESTFRQ") or header.get("RESTFREQ") or 0.0
     rest = rest * u.Hz if rest else (header.get("RESTWAV") or 0.0) * u.m
     if not rest.value > 0:
@@ -215,9 +277,15 @@ def _from_velocity(header: fits.Header, name: str, values: u.Quantity, reference
         return rest.to_value(u.Hz, u.spectral()) / (1 + values.value)
     # AIPS's VELO-LSR and the like are optical unless VELREF says radio; the standard's VELO is relativistic.
     aips = name[4:] in ("-LSR", "-HEL", "-OBS")
-    radio = name.startswith("VRAD") or (aips and name.startswith("VELO") and header.get("VELREF", 0) > 256)
+    radio = name.startswith("VRAD") or (
+        aips and name.startswith("VELO") and header.get("VELREF", 0) > 256
+    )
     convention = (
-        u.doppler_radio if radio else u.doppler_optical if aips or name[:4] != "VELO" else u.doppler_relativistic
+        u.doppler_radio
+        if radio
+        else u.doppler_optical
+        if aips or name[:4] != "VELO"
+        else u.doppler_relativistic
     )
     hertz, middle = (v.to_value(u.Hz, convention(rest)) for v in (values, reference))
     if name.startswith("FELO") or name.endswith("-F2W"):  # evenly spaced in frequency
@@ -258,7 +326,11 @@ def _gaussian(major: float, minor: float, angle: float) -> GaussianBeam:
 
 def _gaussian_or_none(major: float, minor: float, angle: float) -> GaussianBeam | None:
     """Return a channel's beam; None if it is null, as that of a flagged channel is."""
-    return _gaussian(major, minor, angle) if major > 0 and minor > 0 and np.isfinite(major + minor + angle) else None
+    return (
+        _gaussian(major, minor, angle)
+        if major > 0 and minor > 0 and np.isfinite(major + minor + angle)
+        else None
+    )
 
 
 def read_plane_beams(
@@ -277,7 +349,9 @@ def read_plane_beams(
 
     cards = sum(bool(re.fullmatch(r"BMAJ\d+", key)) for key in header)
     if cards != count:
-        if count == 1 and "BMAJ" in header:  # one plane cut from a cube, whose cards were left behind
+        if (
+            count == 1 and "BMAJ" in header
+        ):  # one plane cut from a cube, whose cards were left behind
             return [read_beam(header)[0]], "BMAJ"
         raise UnstatedError(f"there are {cards} BMAJn cards for {count} planes")
     beams = []
@@ -294,16 +368,24 @@ def read_pixel_scale(header: fits.Header) -> np.ndarray | None:
     if "CD1_1" in header:
         matrix = np.array([[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)], float)
     else:
-        matrix = np.diag([header.get("CDELT1", 1.0), header.get("CDELT2", abs(header.get("CDELT1", 1.0)))])
+        matrix = np.diag(
+            [header.get("CDELT1", 1.0), header.get("CDELT2", abs(header.get("CDELT1", 1.0)))]
+        )
     # A bare step of 1 is the standard's default, and says nothing.
     if unit is not None or not (np.array_equal(np.abs(matrix), np.eye(2)) or header.get("CUNIT1")):
-        commented = unit_word(header.comments["CDELT1"], ANGLE_WORDS) if "CDELT1" in header else None
+        commented = (
+            unit_word(header.comments["CDELT1"], ANGLE_WORDS) if "CDELT1" in header else None
+        )
         scale = matrix * (unit or commented or u.deg).to(u.deg)
-        return scale * [[-1], [1]] if scale[0, 0] > 0 else scale  # with no CTYPE, east is to the left as usual
+        return (
+            scale * [[-1], [1]] if scale[0, 0] > 0 else scale
+        )  # with no CTYPE, east is to the left as usual
     for key in ("PIXSCALE", "PIXELSCL", "PIXSCAL", "SECPIX", "PIXSIZE"):
         value, unit = _quantity(header, key, ANGLE_WORDS) or (0.0, None)
         if value and unit is None and key != "SECPIX":
-            raise UnstatedError(f"{key} = {value:g} has no unit. Put one in its comment, such as [arcsec]")
+            raise UnstatedError(
+                f"{key} = {value:g} has no unit. Put one in its comment, such as [arcsec]"
+            )
         if value:
             return np.diag([-1.0, 1.0]) * (value * (unit or u.arcsec)).to_value(u.deg)
     return None
@@ -322,5 +404,9 @@ def read_beam_table(hdu: fits.BinTableHDU, polarisation: int = 0) -> list[Gaussi
         text = hdu.columns[name].unit
         if text and unit_word(text, ANGLE_WORDS) is None:
             raise UnstatedError(f"the BEAMS table's {name} is in {text!r}, which is not an angle")
-        columns.append((rows[name].astype(float) * (unit_word(text or "", ANGLE_WORDS) or default)).to_value(u.deg))
+        columns.append(
+            (rows[name].astype(float) * (unit_word(text or "", ANGLE_WORDS) or default)).to_value(
+                u.deg
+            )
+        )
     return [_gaussian_or_none(*axes) for axes in zip(*columns, strict=True)]

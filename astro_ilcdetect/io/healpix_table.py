@@ -16,7 +16,9 @@ from .planes import Plane
 _LARGEST_NSIDE = 8192  # of a partial map, which is filled out to the whole sphere
 
 
-def healpix_band(hdus: fits.HDUList, number: int, name: str, path: Path | None, wanted: Selection) -> Band:
+def healpix_band(
+    hdus: fits.HDUList, number: int, name: str, path: Path | None, wanted: Selection
+) -> Band:
     """Read one column of a table as a band, with Planck's variance if the table has it."""
     header, table = merged_header(hdus, number), hdus[number]
     names = [column.upper() for column in table.columns.names]
@@ -25,12 +27,17 @@ def healpix_band(hdus: fits.HDUList, number: int, name: str, path: Path | None, 
 
     band = describe_band(header, name, 1)
     band.lacks.pop("unit", None)
-    keys = (headers.UNIT_KEYWORD,) * (headers.UNIT_KEYWORD in header) + (f"TUNIT{column + 1}", "BUNIT")
+    keys = (headers.UNIT_KEYWORD,) * (headers.UNIT_KEYWORD in header) + (
+        f"TUNIT{column + 1}",
+        "BUNIT",
+    )
     band.brightness = band.learn("unit", headers.read_unit, header, keys) or Brightness()
     band.unit_text = header.get(f"TUNIT{column + 1}")
     band.hertz = None if band.hertz is None else float(band.hertz[0])
     band.data = _values(table, header, column, explicit, name, path)
-    band.order = {"RING": "ring", "NEST": "nested"}.get(str(header.get("ORDERING")).strip().upper()[:4], "")
+    band.order = {"RING": "ring", "NEST": "nested"}.get(
+        str(header.get("ORDERING")).strip().upper()[:4], ""
+    )
     band.frame = str(header.get("COORDSYS") or "").strip() or None
     if header.get("PIXWIN") is True and band.beam is not None:
         band.origins["beam"] += ", with the pixel window"
@@ -38,7 +45,11 @@ def healpix_band(hdus: fits.HDUList, number: int, name: str, path: Path | None, 
     variance = _variance_name(stokes_named(names[column]) or "")
     if variance in names:
         index = names.index(variance)
-        band.set_noise(_values(table, header, index, explicit, name, path), "var", header.get(f"TUNIT{index + 1}"))
+        band.set_noise(
+            _values(table, header, index, explicit, name, path),
+            "var",
+            header.get(f"TUNIT{index + 1}"),
+        )
         band.origins["noise"] = f"column {variance} (var)"
     return band
 
@@ -53,9 +64,7 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
     if wanted.companion:
         if wanted.companion in ("std", "var", "ivar") and _variance_name(wanted.stokes) in names:
             if wanted.companion != "var":
-                message = (
-                    f"{name} holds its noise as a variance, {_variance_name(wanted.stokes)}. Give error_type='var'."
-                )
+                message = f"{name} holds its noise as a variance, {_variance_name(wanted.stokes)}. Give error_type='var'."
                 raise about(ValueError(message), "error_type")
             return names.index(_variance_name(wanted.stokes))
         return held.index(wanted.stokes) if wanted.stokes in held else first
@@ -69,7 +78,9 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
     else:
         column = first + field if field >= 0 else -1
     if not 0 <= column < len(names):
-        raise about(ValueError(f"{name} has no field {field!r}. Choose one of {', '.join(names)}."), "field")
+        raise about(
+            ValueError(f"{name} has no field {field!r}. Choose one of {', '.join(names)}."), "field"
+        )
     if wanted.stokes != "I" and held[column] not in (None, wanted.stokes):
         message = f"{name}: field {names[column]} is not Stokes {wanted.stokes}. Give only one of field and stokes."
         raise about(ValueError(message), "field", "stokes")
@@ -77,11 +88,18 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
 
 
 def _values(
-    table: fits.BinTableHDU, header: fits.Header, column: int, explicit: bool, name: str, path: Path | None
+    table: fits.BinTableHDU,
+    header: fits.Header,
+    column: int,
+    explicit: bool,
+    name: str,
+    path: Path | None,
 ) -> Plane:
     """Return a column as a whole map, with NaN where it has no data."""
     described = table.columns[column]
-    on_disk = path is not None and not explicit and described.bscale is None and described.bzero is None
+    on_disk = (
+        path is not None and not explicit and described.bscale is None and described.bzero is None
+    )
     values: Plane
     if path is not None and on_disk:
         values = planes.FileColumn(path, table, column)
@@ -100,8 +118,14 @@ def _values(
         whole[pixels] = values[:]
         values = whole
     elif size not in (0, values.shape[0]):
-        raise ValueError(f"{name} has {values.shape[0]:,} pixels but its NSIDE claims {size:,}. Fetch it again.")
-    null = None if described.null is None else described.null * (described.bscale or 1) + (described.bzero or 0)
+        raise ValueError(
+            f"{name} has {values.shape[0]:,} pixels but its NSIDE claims {size:,}. Fetch it again."
+        )
+    null = (
+        None
+        if described.null is None
+        else described.null * (described.bscale or 1) + (described.bzero or 0)
+    )
     for mark in (header.get("BAD_DATA"), null):
         if isinstance(mark, int | float):
             values = planes.blanked(values, mark)

@@ -32,7 +32,9 @@ def _parse(data: Any) -> BandCube:
     if isinstance(data, _HDUS):
         return read_bands(data, sort=False)
     if isinstance(data, str | os.PathLike):
-        raise TypeError(f"A finder takes maps, not the name of a file. Pass read_bands({str(data)!r}).")
+        raise TypeError(
+            f"A finder takes maps, not the name of a file. Pass read_bands({str(data)!r})."
+        )
     if isinstance(data, NDData):
         return from_nddata(data)
     if hasattr(data, "spectral_axis") and hasattr(data, "unitless_filled_data"):
@@ -52,7 +54,10 @@ def _from_spectral_cube(data: Any) -> BandCube:
     count, stated = len(data.spectral_axis), getattr(data, "unmasked_beams", None)
     if stated is None and getattr(data, "_beam", None) is not None:
         stated = [data.beam] * count
-    bands = [Band(f"Channel {channel}", np.empty(0), origins={"beam": "the cube"}) for channel in range(count)]
+    bands = [
+        Band(f"Channel {channel}", np.empty(0), origins={"beam": "the cube"})
+        for channel in range(count)
+    ]
     for band, beam in zip(bands, () if stated is None else stated, strict=False):
         band.flagged = not beam.minor > 0
         band.beam = None if band.flagged else (parse_beams(None, beam) or [None])[0]

@@ -48,17 +48,23 @@ def _unit_cards(brightness: Brightness) -> dict[str, str]:
         cards = {"BUNIT": brightness.unit.to_string("fits")}
     except ValueError:
         cards = {"BUNIT": brightness.unit.to_string()}
-    return cards | ({UNIT_KEYWORD: str(brightness)} if brightness.kind in ("cmb", "rj", "relative") else {})
+    return cards | (
+        {UNIT_KEYWORD: str(brightness)} if brightness.kind in ("cmb", "rj", "relative") else {}
+    )
 
 
-def _header(name: str, shape: tuple[int, ...], dtype: np.dtype, grid: Any, cards: dict[str, Any]) -> fits.Header:
+def _header(
+    name: str, shape: tuple[int, ...], dtype: np.dtype, grid: Any, cards: dict[str, Any]
+) -> fits.Header:
     """Describe an image on a WCS, or a table on the grid of a `HealpixCube`."""
     if isinstance(grid, HealpixCube):
         # A table of one column has the same bytes as an array. Several bands take a row each.
         count = shape[-1] if len(shape) > 1 else 1
         column = fits.Column(name, f"{count}{'ED'[dtype.itemsize // 8]}", unit=cards.get("BUNIT"))
         header = fits.BinTableHDU.from_columns([column]).header
-        header.update(NAXIS2=shape[0], PIXTYPE="HEALPIX", NSIDE=grid.nside, ORDERING=grid.order.upper())
+        header.update(
+            NAXIS2=shape[0], PIXTYPE="HEALPIX", NSIDE=grid.nside, ORDERING=grid.order.upper()
+        )
         header["COORDSYS"] = {"galactic": "G", "icrs": "C"}.get(grid.frame.name, grid.frame.name)
     else:
         header = fits.ImageHDU(np.broadcast_to(np.zeros((), dtype), shape)).header
@@ -73,7 +79,10 @@ def _header(name: str, shape: tuple[int, ...], dtype: np.dtype, grid: Any, cards
 
 @contextmanager
 def _laid_out(
-    path: PathLike, overwrite: bool, grid: Any, arrays: list[tuple[str, tuple[int, ...], Any, dict[str, Any]]]
+    path: PathLike,
+    overwrite: bool,
+    grid: Any,
+    arrays: list[tuple[str, tuple[int, ...], Any, dict[str, Any]]],
 ) -> Iterator[tuple[Path, list[_Slot]]]:
     """Write the headers of (name, shape, dtype, cards) extensions, leaving room for their data."""
     check_maps_name(path)
@@ -84,7 +93,9 @@ def _laid_out(
             for name, shape, dtype, cards in arrays:
                 stream.write(_header(name, shape, np.dtype(dtype), grid, cards).tostring().encode())
                 slots.append(_Slot(np.dtype(dtype).newbyteorder(">"), stream.tell(), shape))
-                stream.seek(-(-int(np.prod(shape)) * slots[-1].dtype.itemsize // _BLOCK) * _BLOCK, 1)
+                stream.seek(
+                    -(-int(np.prod(shape)) * slots[-1].dtype.itemsize // _BLOCK) * _BLOCK, 1
+                )
             stream.truncate()
         yield temporary, slots
 
@@ -98,7 +109,12 @@ def _write_pieces(
     overwrite: bool,
 ) -> Maps:
     arrays = [
-        (name.upper(), shape[index < 3 :], np.float32, _unit_cards(brightness) if name in _WITH_UNIT else {})
+        (
+            name.upper(),
+            shape[index < 3 :],
+            np.float32,
+            _unit_cards(brightness) if name in _WITH_UNIT else {},
+        )
         for index, name in enumerate(Maps._fields)
     ]
     with _laid_out(path, overwrite, grid, arrays) as (temporary, slots):
@@ -162,31 +178,45 @@ def write_bands(cube: BandCube, path: PathLike, *, overwrite: bool = False) -> N
             cards["FREQ"] = known.hertz[band], "[Hz]"
         if beams is not None and isinstance(beams[band], GaussianBeam):
             cards |= {
-                key: (value, "[deg]") for key, value in zip(("BMAJ", "BMIN", "BPA"), beams[band].axes, strict=True)
+                key: (value, "[deg]")
+                for key, value in zip(("BMAJ", "BMIN", "BPA"), beams[band].axes, strict=True)
             }
             cards |= {"PIXWIN": (True, "the beam includes the pixel window")} if spherical else {}
             cards |= {} if spherical else {BEAM_KEYWORD: "pixels" if known.restored else "sky"}
         arrays.append(("SCI", shape[1:], float_type(cube.data.dtype), cards))
         sources.append((cube.data[band], 1))
         if known.sigma is not None and not spherical:
-            cards = {"EXTVER": band + 1, **({} if known.relative else _unit_cards(known.brightness))}
+            cards = {
+                "EXTVER": band + 1,
+                **({} if known.relative else _unit_cards(known.brightness)),
+            }
             arrays.append(("WEIGHT" if known.relative else "ERR", shape[1:], np.float32, cards))
-            sources.append((np.broadcast_to(known.sigma[band], shape[1:]), -2.0 if known.relative else 1))
+            sources.append(
+                (np.broadcast_to(known.sigma[band], shape[1:]), -2.0 if known.relative else 1)
+            )
     mask = np.broadcast_to(False if cube.mask is None else cube.mask, shape)
     with _laid_out(path, overwrite, cube if spherical else cube.wcs, arrays) as (temporary, slots):
         for rows in spans(shape[1], max(2**24 // int(np.prod(shape[2:]) * shape[0]), 1)):
             hidden, *values = read((mask[:, rows], *(plane[rows] for plane, _ in sources)))
-            for slot, piece, (_, power), (*_, cards) in zip(slots, values, sources, arrays, strict=True):
+            for slot, piece, (_, power), (*_, cards) in zip(
+                slots, values, sources, arrays, strict=True
+            ):
                 with np.errstate(divide="ignore"):
-                    slot.open(temporary, "r+")[rows] = np.where(hidden[cards["EXTVER"] - 1], np.nan, piece**power)
+                    slot.open(temporary, "r+")[rows] = np.where(
+                        hidden[cards["EXTVER"] - 1], np.nan, piece**power
+                    )
 
 
-def write_psfs(images: list[np.ndarray], pixel_matrix: list[float] | None, path: PathLike, overwrite: bool) -> None:
+def write_psfs(
+    images: list[np.ndarray], pixel_matrix: list[float] | None, path: PathLike, overwrite: bool
+) -> None:
     """Write PSF images as the planes of one cube, with their pixels' size on the sky if it is known."""
     side = max(len(image) for image in images)
     hdu = fits.PrimaryHDU(np.array([np.pad(image, (side - len(image)) // 2) for image in images]))
     if pixel_matrix is not None:
-        hdu.header.update(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRPIX1=(side + 1) / 2, CRPIX2=(side + 1) / 2)
+        hdu.header.update(
+            CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRPIX1=(side + 1) / 2, CRPIX2=(side + 1) / 2
+        )
         hdu.header.update(zip(("CD1_1", "CD1_2", "CD2_1", "CD2_2"), pixel_matrix, strict=True))
     with replacing(path, overwrite) as temporary:
         hdu.writeto(temporary)

@@ -41,10 +41,14 @@ def from_nddata(data: NDData) -> BandCube:
     noise = data.uncertainty
     cube = BandCube(
         select(data.data),
-        unit=told.brightness if data.unit is None or told.brightness.unit == data.unit else data.unit,
+        unit=told.brightness
+        if data.unit is None or told.brightness.unit == data.unit
+        else data.unit,
         wcs=wcs,
         mask=select(data.mask),
-        uncertainty=None if noise is None else type(noise)(select(noise.array), unit=noise.unit, copy=False),
+        uncertainty=None
+        if noise is None
+        else type(noise)(select(noise.array), unit=noise.unit, copy=False),
         frequencies=None if told.hertz is None else told.hertz * u.Hz,
         psf=psf,
     )
@@ -63,7 +67,11 @@ def as_imaged(cube: BandCube, bands: list[Band]) -> BandCube:
     if not all(band.beam_fixed_in == "pixels" for band in bands):
         return cube
     jacobian = reference_jacobian(cube.wcs)
-    return redescribed(cube, beams=tuple(b.in_pixels(jacobian) for b in describe(cube).known_beams()), restored=True)
+    return redescribed(
+        cube,
+        beams=tuple(b.in_pixels(jacobian) for b in describe(cube).known_beams()),
+        restored=True,
+    )
 
 
 def _whole_wcs(data: NDData) -> tuple[Any, tuple[int, ...]]:
@@ -73,16 +81,26 @@ def _whole_wcs(data: NDData) -> tuple[Any, tuple[int, ...]]:
         return wcs, shape
     parts, lengths = wcs._slices_array, iter(shape)  # astropy has no public way back
     kept = [part if isinstance(part, slice) else slice(part, part + 1) for part in parts]
-    return wcs._wcs.slice(kept), tuple(next(lengths) if isinstance(part, slice) else 1 for part in parts)
+    return wcs._wcs.slice(kept), tuple(
+        next(lengths) if isinstance(part, slice) else 1 for part in parts
+    )
 
 
 def _as_header(meta: Any, wcs: Any, shape: tuple[int, ...]) -> fits.Header:
     with quietly():
         header = meta.copy() if isinstance(meta, fits.Header) else fits.Header()
         for key, value in () if isinstance(meta, fits.Header) else dict(meta or {}).items():
-            if isinstance(key, str) and re.fullmatch(r"\w{1,10}", key, re.ASCII) and np.ndim(value) == 0:
+            if (
+                isinstance(key, str)
+                and re.fullmatch(r"\w{1,10}", key, re.ASCII)
+                and np.ndim(value) == 0
+            ):
                 is_number = isinstance(value, int | float) and math.isfinite(value)
-                header[key] = value if is_number else " ".join(str(value).encode("ascii", "replace").decode().split())
+                header[key] = (
+                    value
+                    if is_number
+                    else " ".join(str(value).encode("ascii", "replace").decode().split())
+                )
         if isinstance(wcs, WCS) and wcs.naxis > 2:
             header.update(wcs.to_header())
         for axis in range(1, 10):
@@ -91,7 +109,9 @@ def _as_header(meta: Any, wcs: Any, shape: tuple[int, ...]) -> fits.Header:
     return header
 
 
-def _stack_index(header: fits.Header, shape: tuple[int, ...], name: str) -> tuple[tuple[slice | int, ...], int]:
+def _stack_index(
+    header: fits.Header, shape: tuple[int, ...], name: str
+) -> tuple[tuple[slice | int, ...], int]:
     """Return the index that leaves (band, y, x) or (y, x), and the number of bands."""
     polarised = "POLCCONV" in header or headers.axis_types(header).get("stokes", 10) <= len(shape)
     if len(shape) <= 3 and not polarised:
@@ -99,5 +119,8 @@ def _stack_index(header: fits.Header, shape: tuple[int, ...], name: str) -> tupl
     # With one plane there is nothing to choose, whichever parameter it is.
     wanted = Selection(third_axis="stokes" if polarised else "bands", companion="data")
     indices = band_indices(header, shape, name, wanted)[0]
-    index = tuple(first if first == last else slice(None) for first, last in zip(indices[0], indices[-1], strict=True))
+    index = tuple(
+        first if first == last else slice(None)
+        for first, last in zip(indices[0], indices[-1], strict=True)
+    )
     return index, len(indices)

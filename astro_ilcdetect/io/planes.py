@@ -37,10 +37,14 @@ class FilePlane:
 
     def __init__(self, path: Path, number: int, hdu: fits.ImageHDU, index: tuple[Any, ...]) -> None:
         self.path, self.number, self.index, self.whole = path.resolve(), number, index, hdu.shape
-        self.shape = tuple(n for n, part in zip(hdu.shape, index, strict=True) if isinstance(part, slice))
+        self.shape = tuple(
+            n for n, part in zip(hdu.shape, index, strict=True) if isinstance(part, slice)
+        )
         self.offset = None if isinstance(hdu, fits.CompImageHDU) else hdu.fileinfo()["datLoc"]
         bits = hdu.header["BITPIX"]
-        self.stored = np.dtype("u1" if bits == 8 else f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}")
+        self.stored = np.dtype(
+            "u1" if bits == 8 else f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}"
+        )
         self.dtype = float_type(self.stored)
         self.scale, self.zero = hdu.header.get("BSCALE", 1), hdu.header.get("BZERO", 0)
         self.blank = hdu.header.get("BLANK") if bits > 0 else None
@@ -63,7 +67,11 @@ class FileColumn:
     """A column of an uncompressed FITS table, as one HEALPix map. Each row may hold several pixels."""
 
     def __init__(self, path: Path, hdu: fits.BinTableHDU, column: int) -> None:
-        self.path, self.offset, self.name = path.resolve(), hdu.fileinfo()["datLoc"], hdu.columns.names[column]
+        self.path, self.offset, self.name = (
+            path.resolve(),
+            hdu.fileinfo()["datLoc"],
+            hdu.columns.names[column],
+        )
         self.row, self.n_rows = hdu.columns.dtype.newbyteorder(">"), hdu.header["NAXIS2"]
         self.per_row = int(np.prod(self.row[self.name].shape))
         self.shape, self.dtype = (self.n_rows * self.per_row,), float_type(self.row[self.name].base)
@@ -71,14 +79,20 @@ class FileColumn:
     def __getitem__(self, pixels: slice) -> np.ndarray:
         start, stop, step = pixels.indices(self.shape[0])
         first = start // self.per_row
-        rows = np.memmap(self.path, self.row, "r", self.offset, self.n_rows)[first : -(-stop // self.per_row)]
-        return np.array(rows[self.name], self.dtype).ravel()[start - first * self.per_row :][: stop - start : step]
+        rows = np.memmap(self.path, self.row, "r", self.offset, self.n_rows)[
+            first : -(-stop // self.per_row)
+        ]
+        return np.array(rows[self.name], self.dtype).ravel()[start - first * self.per_row :][
+            : stop - start : step
+        ]
 
 
 class Derived:
     """A function of maps of one shape, applied to whatever is sliced."""
 
-    def __init__(self, function: Callable[..., np.ndarray], *planes: Plane, **arguments: Any) -> None:
+    def __init__(
+        self, function: Callable[..., np.ndarray], *planes: Plane, **arguments: Any
+    ) -> None:
         self.function, self.planes, self.arguments = function, planes, arguments
         self.shape, self.dtype = planes[0].shape, float_type(planes[0].dtype)
 
@@ -126,7 +140,9 @@ class Stack:
         out = np.empty((len(b), len(y), len(x)), self.dtype)
         for row, band in enumerate(b if out.size else ()):
             # Planes need only serve whole boxes.
-            piece = np.asarray(self.planes[band][slice(min(y), max(y) + 1), slice(min(x), max(x) + 1)])
+            piece = np.asarray(
+                self.planes[band][slice(min(y), max(y) + 1), slice(min(x), max(x) + 1)]
+            )
             out[row] = piece[:: getattr(y, "step", 1), :: getattr(x, "step", 1)]
         return out[tuple(0 if isinstance(span, int) else slice(None) for span in spans)]
 

@@ -22,8 +22,16 @@ from .text import SEXAGESIMAL, plain, read_text
 _EPOCHS = "(j?2000|icrs)(deg)?", "(deg|d|mean|hms|dms|centroid|peak)", "b?1950"
 _HEADINGS = {
     "name": ("name", "source", "sourcename", "label", "object", "target", "iauname", "id"),
-    "ra": ("ra|rightascension", *(f"{stem}{epoch}" for epoch in _EPOCHS for stem in ("(ra|alpha)", "_ra")), "_ra"),
-    "dec": ("dec?|declination", *(f"{stem}{epoch}" for epoch in _EPOCHS for stem in ("(dec?|delta)", "_de")), "_de"),
+    "ra": (
+        "ra|rightascension",
+        *(f"{stem}{epoch}" for epoch in _EPOCHS for stem in ("(ra|alpha)", "_ra")),
+        "_ra",
+    ),
+    "dec": (
+        "dec?|declination",
+        *(f"{stem}{epoch}" for epoch in _EPOCHS for stem in ("(dec?|delta)", "_de")),
+        "_de",
+    ),
     "glon": ("glon(deg)?", "_glon", "l"),
     "glat": ("glat(deg)?", "_glat", "b"),
     "lon": ("e?lon",),
@@ -32,7 +40,15 @@ _HEADINGS = {
     "y": ("ycentroid", "y", "yfit"),
     "frame": ("skyframe",),
 }
-_IN_PARTS = "rah", "ram", "ras", "de", "ded", "dem", "des"  # as in the journals' tables; the fourth is the sign
+_IN_PARTS = (
+    "rah",
+    "ram",
+    "ras",
+    "de",
+    "ded",
+    "dem",
+    "des",
+)  # as in the journals' tables; the fourth is the sign
 
 
 def read_positions(path: PathLike) -> QTable:
@@ -62,7 +78,11 @@ def read_positions(path: PathLike) -> QTable:
 def _standard(table: Table, name: Path | str) -> QTable:
     """Return whichever of ``name``, ``sky_centroid``, ``x`` and ``y`` a table has under any of their names."""
     sky = [column for column in table.itercols() if isinstance(column, SkyCoord)]
-    own = table["sky_centroid"] if isinstance(table.columns.get("sky_centroid"), SkyCoord) else next(iter(sky), None)
+    own = (
+        table["sky_centroid"]
+        if isinstance(table.columns.get("sky_centroid"), SkyCoord)
+        else next(iter(sky), None)
+    )
     meta = table.meta
     stated = meta.get("sky_frame") or f"{meta.get('RADESYS', '')} {meta.get('EQUINOX', '')}".strip()
     return _parse(StoredTable(table, name), stated or None, own)
@@ -108,9 +128,13 @@ def _parse(sheet: Sheet, stated_frame: str | None, sky: SkyCoord | None = None) 
         out["sky_centroid"] = sky
     if "x" in found and "y" in found:
         out["x"], out["y"] = sheet.numbers(found["x"]), sheet.numbers(found["y"])
-        doubtful = [h for h in sheet.headings or () if re.search(r"(?i)(^|[\W_])(ra|dec)([\W_\d]|$)", h)]
+        doubtful = [
+            h for h in sheet.headings or () if re.search(r"(?i)(^|[\W_])(ra|dec)([\W_\d]|$)", h)
+        ]
         if sky is None and len(doubtful) > 1:
-            warn(f"{sheet.path}: x and y are used, since {doubtful} are not known as sky positions. Name them ra, dec.")
+            warn(
+                f"{sheet.path}: x and y are used, since {doubtful} are not known as sky positions. Name them ra, dec."
+            )
     elif sky is None:
         raise ValueError(
             f"{sheet.path} has no heading that names its positions. Use ra and dec, glon and glat, or x and y."
@@ -120,11 +144,17 @@ def _parse(sheet: Sheet, stated_frame: str | None, sky: SkyCoord | None = None) 
 
 def _on_sky(sheet: Sheet, found: dict[str, int], stated: str | None) -> SkyCoord | None:
     frame = None if stated is None else _read_frame(stated, sheet)
-    equatorial = frame if frame is not None and "ra" in frame.representation_component_names else "icrs"
+    equatorial = (
+        frame if frame is not None and "ra" in frame.representation_component_names else "icrs"
+    )
     bare = [bare_name(heading) for heading in sheet.headings or ()]
     if set(_IN_PARTS) <= set(bare):
-        hours, minutes, seconds, sign, degrees, arcmin, arcsec = (bare.index(name) for name in _IN_PARTS)
-        lon = 15 * (sheet.numbers(hours) + sheet.numbers(minutes) / 60 + sheet.numbers(seconds) / 3600)
+        hours, minutes, seconds, sign, degrees, arcmin, arcsec = (
+            bare.index(name) for name in _IN_PARTS
+        )
+        lon = 15 * (
+            sheet.numbers(hours) + sheet.numbers(minutes) / 60 + sheet.numbers(seconds) / 3600
+        )
         lat = sheet.numbers(degrees) + sheet.numbers(arcmin) / 60 + sheet.numbers(arcsec) / 3600
         south = np.array([plain(cell) == "-" for cell in sheet.text(sign)])
         return SkyCoord(lon, np.where(south, -lat, lat), unit="deg", frame=equatorial)
@@ -133,16 +163,27 @@ def _on_sky(sheet: Sheet, found: dict[str, int], stated: str | None) -> SkyCoord
         if lon_name not in found or lat_name not in found or own_frame is None:
             continue
         heading = sheet.heading(found[lon_name])
-        if re.search("j?2000|icrs", heading, re.IGNORECASE) and getattr(own_frame, "name", "") == "fk4":
+        if (
+            re.search("j?2000|icrs", heading, re.IGNORECASE)
+            and getattr(own_frame, "name", "") == "fk4"
+        ):
             own_frame = "icrs"  # VizieR adds these columns to catalogues of any frame
-        elif re.search("1950|fk4", heading, re.IGNORECASE) and getattr(own_frame, "name", "") != "fk4":
+        elif (
+            re.search("1950|fk4", heading, re.IGNORECASE)
+            and getattr(own_frame, "name", "") != "fk4"
+        ):
             raise ValueError(
                 f"{sheet.path} seems to hold B1950 positions. Add a column sky_frame that says 'fk4', or convert them."
             )
         lat = _degrees(sheet, found[lat_name], hours=False)
         if np.any(np.abs(lat) > 90):
-            raise sheet.fail(int(np.nanargmax(np.abs(lat))), f"{lat_name} is beyond 90 degrees. Check the headings.")
-        return SkyCoord(_degrees(sheet, found[lon_name], lon_name == "ra"), lat, unit="deg", frame=own_frame)
+            raise sheet.fail(
+                int(np.nanargmax(np.abs(lat))),
+                f"{lat_name} is beyond 90 degrees. Check the headings.",
+            )
+        return SkyCoord(
+            _degrees(sheet, found[lon_name], lon_name == "ra"), lat, unit="deg", frame=own_frame
+        )
     return None
 
 
@@ -153,9 +194,13 @@ def _read_frame(text: str, sheet: Sheet) -> BaseCoordinateFrame:
     equinox = "".join(words)
     try:
         year = float(equinox.lstrip("BJ")) if equinox else None
-        frame = parse_frame(name or ("fk4" if (year or 2000) < 1984 else "fk5"))  # the FITS standard's rule
+        frame = parse_frame(
+            name or ("fk4" if (year or 2000) < 1984 else "fk5")
+        )  # the FITS standard's rule
     except ValueError:
-        raise ValueError(f"{sheet.path} is in the frame {text!r}, which is not known. Convert it to ICRS.") from None
+        raise ValueError(
+            f"{sheet.path} is in the frame {text!r}, which is not known. Convert it to ICRS."
+        ) from None
     if year is None or "equinox" not in frame.frame_attributes:
         return frame
     return type(frame)(equinox=f"{'B' if frame.name.startswith('fk4') else 'J'}{year}")
@@ -170,11 +215,16 @@ def _degrees(sheet: Sheet, column: int, hours: bool) -> np.ndarray:
     for index, cell in enumerate(cells):
         match = SEXAGESIMAL.fullmatch(cell)
         if match is None or int(match[3]) >= 60 or float(match[4].replace(",", ".")) > 60:
-            raise sheet.fail(index, f"{cell!r} is not a sexagesimal angle like the others in its column. Correct it.")
+            raise sheet.fail(
+                index,
+                f"{cell!r} is not a sexagesimal angle like the others in its column. Correct it.",
+            )
         value = int(match[2]) + int(match[3]) / 60 + float(match[4].replace(",", ".")) / 3600
         in_hours = hours and not re.search("[d°]", cell)
         if in_hours and value > 24:
-            raise sheet.fail(index, f"{cell!r} is more than 24 hours. Write degrees as a decimal number.")
+            raise sheet.fail(
+                index, f"{cell!r} is more than 24 hours. Write degrees as a decimal number."
+            )
         values.append(value * (15 if in_hours else 1) * (-1 if match[1] == "-" else 1))
     return np.array(values)
 
@@ -186,7 +236,9 @@ def resolve_positions(positions: PositionsLike, cube: BandCube) -> tuple[np.ndar
         positions = _choose(_standard(positions, "The table of positions"), frame is not None)
     if isinstance(positions, SkyCoord | BaseCoordinateFrame):
         if frame is None:
-            raise ValueError("The positions are on the sky, but the data have no sky WCS. Give (x, y) pixels.")
+            raise ValueError(
+                "The positions are on the sky, but the data have no sky WCS. Give (x, y) pixels."
+            )
         lonlat = lonlat_in(frame, SkyCoord(positions))
         return np.full(lonlat.shape, np.nan) if cube.wcs is None else to_pixels(
             cube.wcs, lonlat, middle(cube.data.shape[1:])
@@ -196,7 +248,9 @@ def resolve_positions(positions: PositionsLike, cube: BandCube) -> tuple[np.ndar
     except (TypeError, ValueError, u.UnitsError):
         xy = np.empty((1, 1))
     if xy.size and (xy.ndim != 2 or xy.shape[1] != 2):
-        raise ValueError("positions must be a SkyCoord, an (n, 2) array of (x, y) pixels, or a table of either.")
+        raise ValueError(
+            "positions must be a SkyCoord, an (n, 2) array of (x, y) pixels, or a table of either."
+        )
     if isinstance(cube, HealpixCube):
         raise ValueError("A HEALPix map has no x and y. Give the positions as a SkyCoord.")
     xy = xy.reshape(-1, 2)

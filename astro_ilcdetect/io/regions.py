@@ -23,7 +23,9 @@ _FORMATS = {".reg": "ds9", ".ds9": "ds9", ".crtf": "crtf"}
 _EMPTY = {"ds9": "# Region file format: DS9 astropy/regions\nimage\n", "crtf": "#CRTFv0\n"}
 _COLOURS = "green", "cyan", "magenta", "yellow", "red", "blue", "white"
 # Neither format can escape its own delimiters, and DS9 hands labels to Tcl.
-_STAND_INS = str.maketrans({"{": "(", "}": ")", "[": "(", "]": ")", "\\": "/", ";": ":", '"': "`", "'": "`"})
+_STAND_INS = str.maketrans(
+    {"{": "(", "}": ")", "[": "(", "]": ")", "\\": "/", ";": ":", '"': "`", "'": "`"}
+)
 
 
 def check_regions_name(path: PathLike) -> str:
@@ -31,7 +33,9 @@ def check_regions_name(path: PathLike) -> str:
     for ending, name in _FORMATS.items():
         if str(path).lower().endswith(ending):
             return name
-    raise ValueError(f"{path} does not end in a region format. Use .reg for DS9, or .crtf for CASA and CARTA.")
+    raise ValueError(
+        f"{path} does not end in a region format. Use .reg for DS9, or .crtf for CASA and CARTA."
+    )
 
 
 def to_regions(
@@ -64,28 +68,47 @@ def to_regions(
     -------
     regions.Regions
     """
-    from regions import CirclePixelRegion, CircleSkyRegion, EllipsePixelRegion, EllipseSkyRegion, PixCoord, Regions
+    from regions import (
+        CirclePixelRegion,
+        CircleSkyRegion,
+        EllipsePixelRegion,
+        EllipseSkyRegion,
+        PixCoord,
+        Regions,
+    )
 
     if frame not in (None, "image", "sky", "icrs", "fk5", "galactic"):
-        raise ValueError(f"A region frame must be 'image', 'sky', 'icrs', 'fk5' or 'galactic', not {frame!r}.")
+        raise ValueError(
+            f"A region frame must be 'image', 'sky', 'icrs', 'fk5' or 'galactic', not {frame!r}."
+        )
     if sources is None or not len(sources):
         return Regions([])
     on_sky = "sky_centroid" in sources.colnames if frame is None else frame != "image"
     label = ("name" if "name" in sources.colnames else "id") if label == "auto" else label
-    for name in ("sky_centroid" if on_sky else "x_centroid", label, None if color_by == "flags" else color_by):
+    for name in (
+        "sky_centroid" if on_sky else "x_centroid",
+        label,
+        None if color_by == "flags" else color_by,
+    ):
         if name is not None and name not in sources.colnames:
-            raise ValueError(f"The table has no column {name!r}. Choose another frame, label or color_by.")
+            raise ValueError(
+                f"The table has no column {name!r}. Choose another frame, label or color_by."
+            )
     if on_sky:
         centres = _portable(sources["sky_centroid"], frame)
         placed = np.isfinite(centres.spherical.lon.deg)
     else:
-        centres = PixCoord(np.asarray(sources["x_centroid"], float), np.asarray(sources["y_centroid"], float))
+        centres = PixCoord(
+            np.asarray(sources["x_centroid"], float), np.asarray(sources["y_centroid"], float)
+        )
         placed = np.isfinite(centres.x) & np.isfinite(centres.y)
         if not placed.any() and "fwhm_pixels" not in sources.meta:
             raise ValueError("Sources on a HEALPix map have no image positions. Use a sky frame.")
     size, colours, regions = _radius(sources, radius, on_sky), _colours(sources, color_by), []
     majors, minors, angles = _ellipses(sources, centres if on_sky else None)
-    circle, ellipse = (CircleSkyRegion, EllipseSkyRegion) if on_sky else (CirclePixelRegion, EllipsePixelRegion)
+    circle, ellipse = (
+        (CircleSkyRegion, EllipseSkyRegion) if on_sky else (CirclePixelRegion, EllipsePixelRegion)
+    )
     for row in np.flatnonzero(placed):
         style = {
             "meta": {} if label is None else {"text": _as_label(sources[label][row])},
@@ -103,7 +126,9 @@ def _as_label(value: object) -> str:
     return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", str(value)).translate(_STAND_INS).split())
 
 
-def _ellipses(sources: Table, centres: SkyCoord | None) -> tuple[np.ndarray, np.ndarray, u.Quantity]:
+def _ellipses(
+    sources: Table, centres: SkyCoord | None
+) -> tuple[np.ndarray, np.ndarray, u.Quantity]:
     """Return the sources' own FWHMs, and their angles as regions counts them: from +x, or from west through north."""
     shapes, on_sky = shapes_of(sources)
     if centres is None and on_sky and shapes.any():
@@ -116,8 +141,14 @@ def _ellipses(sources: Table, centres: SkyCoord | None) -> tuple[np.ndarray, np.
     # A step along the major axis carries the angle into the regions' frame.
     with quietly():  # of rows with no position
         ends = sources["sky_centroid"].directional_offset_by(90 * u.deg - angle, 1 * u.arcsec)
-        from_north = centres.position_angle(ends.transform_to(centres.frame, merge_attributes=False))
-    return 3600 * major * u.arcsec, 3600 * minor * u.arcsec, u.Quantity(from_north.to(u.deg) + 90 * u.deg)
+        from_north = centres.position_angle(
+            ends.transform_to(centres.frame, merge_attributes=False)
+        )
+    return (
+        3600 * major * u.arcsec,
+        3600 * minor * u.arcsec,
+        u.Quantity(from_north.to(u.deg) + 90 * u.deg),
+    )
 
 
 def _portable(positions: SkyCoord, frame: str | None) -> SkyCoord:
@@ -135,19 +166,27 @@ def _radius(sources: Table, radius: Any, on_sky: bool) -> Any:
     radius = np.max(sources.meta[key]) / 2 * unit if radius is None else radius
     radius = radius if isinstance(radius, u.Quantity) else radius * u.pix
     if not (radius.unit.is_equivalent(unit) and radius.value > 0):
-        raise ValueError(f"radius must be {'an angle' if on_sky else 'in pixels'} for this frame, and positive.")
+        raise ValueError(
+            f"radius must be {'an angle' if on_sky else 'in pixels'} for this frame, and positive."
+        )
     return radius if on_sky else float(radius.value)
 
 
 def _colours(sources: Table, color_by: str) -> list[str]:
     if color_by == "flags":
-        return ["yellow" if flags else "green" for flags in sources.columns.get("flags", [0] * len(sources))]
+        return [
+            "yellow" if flags else "green"
+            for flags in sources.columns.get("flags", [0] * len(sources))
+        ]
     return [
-        _COLOURS[index % len(_COLOURS)] for index in np.unique(np.asarray(sources[color_by]), return_inverse=True)[1]
+        _COLOURS[index % len(_COLOURS)]
+        for index in np.unique(np.asarray(sources[color_by]), return_inverse=True)[1]
     ]
 
 
-def write_regions(sources: Table | None, path: PathLike, *, overwrite: bool = False, **options: Any) -> None:
+def write_regions(
+    sources: Table | None, path: PathLike, *, overwrite: bool = False, **options: Any
+) -> None:
     """Write a region file.
 
     Parameters
@@ -171,7 +210,9 @@ def write_regions(sources: Table | None, path: PathLike, *, overwrite: bool = Fa
             if "text" in region.meta:
                 region.meta["label"] = region.meta.pop("text").replace(",", " ")
         frame = getattr(getattr(regions[0].center, "frame", None), "name", "image")
-        text = regions.serialize("crtf", coordsys=frame, fmt=".10f", radunit="pix" if frame == "image" else "deg")
+        text = regions.serialize(
+            "crtf", coordsys=frame, fmt=".10f", radunit="pix" if frame == "image" else "deg"
+        )
         if frame == "image":  # regions gives the centres the unit deg
             text = re.sub(r"(?m)^(\w+\[\[[-\d.]+)deg, ([-\d.]+)deg", r"\1pix, \2pix", text)
     with replacing(path, overwrite) as temporary:

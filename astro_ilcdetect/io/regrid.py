@@ -25,7 +25,9 @@ _MARGIN = 14  # pixels over which a cubic spline forgets the edge of what it was
 
 def convert(xy: np.ndarray, source: WCS, target: WCS, near: np.ndarray) -> np.ndarray:
     """Turn positions on one grid into positions on another: on a cylinder, those ``near`` some of its pixels."""
-    return to_pixels(target, in_frame(to_lonlat(source, xy), frame_of(source), frame_of(target)), near)
+    return to_pixels(
+        target, in_frame(to_lonlat(source, xy), frame_of(source), frame_of(target)), near
+    )
 
 
 def _whole(band: Band) -> Box:
@@ -42,7 +44,9 @@ def jacobian_of(band: Band) -> np.ndarray:
     """Return the Jacobian at a band's centre."""
     jacobian = central_jacobian(band.wcs, _whole(band))
     if jacobian is None:
-        raise ValueError(f"{band.name} has no usable sky WCS, so it cannot be put on the other bands' grid. Add one.")
+        raise ValueError(
+            f"{band.name} has no usable sky WCS, so it cannot be put on the other bands' grid. Add one."
+        )
     return jacobian
 
 
@@ -68,7 +72,9 @@ def share_covered(band: Band, other: Band) -> float:
     points = _mesh((inside[0], inside[1]), 33)
     points = points[np.isfinite(to_lonlat(band.wcs, points)).all(axis=1)]
     xy = convert(points, band.wcs, other.wcs, middle(other.data.shape))
-    return float(np.all((xy >= -0.5) & (xy <= np.array(other.data.shape[::-1]) - 0.5), axis=1).mean())
+    return float(
+        np.all((xy >= -0.5) & (xy <= np.array(other.data.shape[::-1]) - 0.5), axis=1).mean()
+    )
 
 
 def common_grid(bands: list[Band], chosen: Band | None) -> tuple[WCS, tuple[int, int]]:
@@ -83,7 +89,9 @@ def common_grid(bands: list[Band], chosen: Band | None) -> tuple[WCS, tuple[int,
         xy = convert(_mesh(_whole(band)), band.wcs, base.wcs, middle(base.data.shape))
         xy = xy[np.isfinite(xy).all(axis=1)]
         if not len(xy) or np.any(xy.max(axis=0) < 0) or np.any(xy.min(axis=0) > size - 1):
-            raise ValueError(f"{band.name} does not overlap {base.name}. Check that the files show the same field.")
+            raise ValueError(
+                f"{band.name} does not overlap {base.name}. Check that the files show the same field."
+            )
         if chosen is None and not FlatGrid(base.data.shape, base.wcs).period:
             slack = np.sqrt(area / pixel_area(base))
             low = np.minimum(low, np.ceil(xy.min(axis=0) + slack))
@@ -122,8 +130,14 @@ def beam_on(band: Band, target: WCS) -> Beam | None:
     lonlat = to_lonlat(band.wcs, np.array([band.data.shape[::-1]]) / 2)[0]
     centre = SkyCoord(*lonlat * u.deg, frame=frame_of(band.wcs))
     north = centre.directional_offset_by(0 * u.deg, 1 * u.arcsec)
-    angle = centre.transform_to(frame_of(target)).position_angle(north.transform_to(frame_of(target))).rad
-    return beam.transformed(np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]), on_sky=True)
+    angle = (
+        centre.transform_to(frame_of(target))
+        .position_angle(north.transform_to(frame_of(target)))
+        .rad
+    )
+    return beam.transformed(
+        np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]), on_sky=True
+    )
 
 
 class Regridded:
@@ -133,7 +147,14 @@ class Regridded:
     must stay positive, so it is interpolated linearly, and is NaN where it is not positive.
     """
 
-    def __init__(self, plane: Plane, source: WCS, target: WCS, shape: tuple[int, ...], companion: bool = False) -> None:
+    def __init__(
+        self,
+        plane: Plane,
+        source: WCS,
+        target: WCS,
+        shape: tuple[int, ...],
+        companion: bool = False,
+    ) -> None:
         self.plane, self.source, self.target, self.companion = plane, source, target, companion
         self.shape, self.dtype = shape, float_type(plane.dtype)
 
@@ -147,7 +168,9 @@ class Regridded:
     def _fill(self, out: np.ndarray, corner: np.ndarray) -> None:
         pixels = np.indices(out.shape)[::-1].reshape(2, -1).T + corner
         # wcslib's structures are not safe to share between threads.
-        xy = convert(pixels, self.target.deepcopy(), self.source.deepcopy(), middle(self.plane.shape))
+        xy = convert(
+            pixels, self.target.deepcopy(), self.source.deepcopy(), middle(self.plane.shape)
+        )
         size = np.array(self.plane.shape[::-1])
         seen = np.all((xy >= -0.5) & (xy <= size - 0.5), axis=1)
         if not seen.any():
@@ -162,7 +185,9 @@ class Regridded:
             return
         at = (xy - (x0, y0)).T[::-1]
         if np.all(np.abs(shift - np.rint(shift[0])) < 1e-4):  # the same pixels, in a wider field
-            resampled = ndimage.map_coordinates(np.where(valid, values, np.nan), at, order=0, mode="nearest")
+            resampled = ndimage.map_coordinates(
+                np.where(valid, values, np.nan), at, order=0, mode="nearest"
+            )
         else:
             resampled = _interpolate(values, valid, at, order=1 if self.companion else 3)
         out[seen.reshape(out.shape)] = resampled
@@ -172,7 +197,9 @@ def _interpolate(values: np.ndarray, valid: np.ndarray, at: np.ndarray, order: i
     """Interpolate a map whose gaps are first filled, so that the spline does not ring. The gaps come out as NaN."""
     values, known = fill_holes(values, valid)
     if not known.all():
-        values = values[*ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)]
+        values = values[
+            *ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+        ]
     resampled = ndimage.map_coordinates(values, at, order=order, mode="nearest")
     if valid.all():
         return resampled

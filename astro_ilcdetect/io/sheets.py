@@ -19,10 +19,16 @@ class StoredTable:
     """An astropy table, seen as a `TextTable` is: each heading ends with its column's unit."""
 
     def __init__(self, table: Table, path: Path | str) -> None:
-        self.path, self._columns = path, [column for column in table.itercols() if not isinstance(column, SkyCoord)]
+        self.path, self._columns = (
+            path,
+            [column for column in table.itercols() if not isinstance(column, SkyCoord)],
+        )
         units = [getattr(column, "unit", None) for column in self._columns]
         names = [column.info.name for column in self._columns]
-        self.headings = [name if unit is None else f"{name} ({unit})" for name, unit in zip(names, units, strict=True)]
+        self.headings = [
+            name if unit is None else f"{name} ({unit})"
+            for name, unit in zip(names, units, strict=True)
+        ]
         self.width = len(self.headings)
 
     def fail(self, row: int, reason: str) -> ValueError:
@@ -35,7 +41,11 @@ class StoredTable:
 
     def cells(self, column: int) -> list[str] | None:
         """Return a column's text, or None if it holds numbers."""
-        return list(map(plain, self.text(column))) if self._columns[column].dtype.kind in "USO" else None
+        return (
+            list(map(plain, self.text(column)))
+            if self._columns[column].dtype.kind in "USO"
+            else None
+        )
 
     def text(self, column: int) -> list[str]:
         """Return a column as text."""
@@ -46,7 +56,9 @@ class StoredTable:
         try:
             return np.ma.filled(np.ma.asarray(self._columns[column].value).astype(float), np.nan)
         except (TypeError, ValueError):
-            raise ValueError(f"{self.path}: the column {self.heading(column)} is not numbers. Correct it.") from None
+            raise ValueError(
+                f"{self.path}: the column {self.heading(column)} is not numbers. Correct it."
+            ) from None
 
 
 Sheet = TextTable | StoredTable
@@ -68,21 +80,33 @@ def bare_name(heading: str) -> str:
     return "_" * name.startswith("_") + re.sub(r"[\W_]", "", name)
 
 
-def two_columns(sheet: Sheet, units: dict[str, u.UnitBase], axis_name: str, value_name: str) -> tuple[int, int]:
+def two_columns(
+    sheet: Sheet, units: dict[str, u.UnitBase], axis_name: str, value_name: str
+) -> tuple[int, int]:
     """Return which column is the axis, by its name or one of some units, and which holds the values."""
     if sheet.width < 2:
         raise ValueError(f"{sheet.path} needs two columns. Give one that has them.")
     if sheet.width > 2 and not sheet.headings:
-        raise ValueError(f"{sheet.path} has {sheet.width} columns and no headings. Keep two, with a decimal point.")
+        raise ValueError(
+            f"{sheet.path} has {sheet.width} columns and no headings. Keep two, with a decimal point."
+        )
     headings = [sheet.heading(column) for column in range(sheet.width)]
 
     def named(pattern: str) -> list[int]:
         errors = r"err|unc|sig|^e_"
-        return [i for i, h in enumerate(headings) if re.search(pattern, h, re.I) and not re.search(errors, h, re.I)]
+        return [
+            i
+            for i, h in enumerate(headings)
+            if re.search(pattern, h, re.I) and not re.search(errors, h, re.I)
+        ]
 
     values = named(value_name)
-    with_unit = [i for i, heading in enumerate(headings) if unit_word(heading, units) and i not in values]
-    axis = next(iter([i for i in named(axis_name) if i in with_unit] or with_unit or [int(values == [0])]))
+    with_unit = [
+        i for i, heading in enumerate(headings) if unit_word(heading, units) and i not in values
+    ]
+    axis = next(
+        iter([i for i in named(axis_name) if i in with_unit] or with_unit or [int(values == [0])])
+    )
     others = [i for i in values if i != axis] or [i for i in range(sheet.width) if i != axis]
     if len(others) > 1:
         raise ValueError(

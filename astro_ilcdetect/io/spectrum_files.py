@@ -33,7 +33,9 @@ def read_spectrum(path: PathLike) -> Tabulated:
     axis, column = two_columns(sheet, SPECTRAL_WORDS, "freq|wave|lambda|nu", _FLUX)
     unit = unit_word(sheet.heading(axis), SPECTRAL_WORDS) or _bracketed_unit(sheet.heading(axis))
     if unit is None:
-        raise ValueError(f"{path} does not give the unit of its frequencies. Head the column, say, 'frequency_GHz'.")
+        raise ValueError(
+            f"{path} does not give the unit of its frequencies. Head the column, say, 'frequency_GHz'."
+        )
     frequencies, values = sheet.numbers(axis) * unit, sheet.numbers(column)
     try:
         return Tabulated(frequencies, _per_frequency(values, frequencies, sheet.heading(column)))

@@ -20,7 +20,9 @@ _MARKS = (
 )
 _SEPARATORS = "\t", ";", "|", ",", " "
 _NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?")
-SEXAGESIMAL = re.compile(r"([-+]?)(\d+)\s*[:hd° ]\s*(\d+)\s*[:m'′ ]\s*(\d+(?:[.,]\d*)?)\s*(?:s|\"|″|′′|'')?")
+SEXAGESIMAL = re.compile(
+    r"([-+]?)(\d+)\s*[:hd° ]\s*(\d+)\s*[:m'′ ]\s*(\d+(?:[.,]\d*)?)\s*(?:s|\"|″|′′|'')?"
+)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
 _SAMPLE = 500  # lines from which the separator is chosen; a B_ell has tens of thousands
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -69,7 +71,9 @@ class TextTable:
         """Return a column as text."""
         for index, row in enumerate(self.rows):
             if not (self.utf8 or row[column].isascii()):
-                raise self.fail(index, f"{row[column]!r} is in an unknown code page. Save the file as UTF-8.")
+                raise self.fail(
+                    index, f"{row[column]!r} is in an unknown code page. Save the file as UTF-8."
+                )
         return [unicodedata.normalize("NFC", row[column]) for row in self.rows]
 
     def numbers(self, column: int) -> np.ndarray:
@@ -88,13 +92,17 @@ class TextTable:
                 and re.search("[.,]", cell)
                 and ("," in cell or re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", cell))
             ):
-                raise self.fail(index, f"in {cell!r} it is unclear which mark is the decimal one. Write 1234.5.")
+                raise self.fail(
+                    index, f"in {cell!r} it is unclear which mark is the decimal one. Write 1234.5."
+                )
             try:
                 if not _NUMERIC.fullmatch(cell):
                     raise ValueError
                 values.append(float(re.sub("[dD]", "e", cell.replace(",", "."))))
             except ValueError:
-                raise self.fail(index, f"{cell!r} is not a number. Correct or remove that row.") from None
+                raise self.fail(
+                    index, f"{cell!r} is not a number. Correct or remove that row."
+                ) from None
         return np.array(values)
 
 
@@ -110,15 +118,24 @@ def _decode(data: bytes) -> tuple[str, bool]:
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        line = re.sub(r"\s+(?=[\[(])", "", re.sub(r"\s", " ", line).strip())  # a unit stays with its heading
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+        line = re.sub(
+            r"\s+(?=[\[(])", "", re.sub(r"\s", " ", line).strip()
+        )  # a unit stays with its heading
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    ]
 
 
 def _lines(text: str) -> dict[int, str]:
     """Return the lines that hold anything, by number. A quoted cell may span several."""
     lines, number = {}, 1
-    text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0"))
-    for line in re.findall(r'(?:(?<![^\n,;\t|])"(?:[^"]|"")*"(?![^\n,;\t|])|[^\n])*\n', text + "\n"):
+    text = re.sub(
+        r"\r*\n|\r", "\n", text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
+    )
+    for line in re.findall(
+        r'(?:(?<![^\n,;\t|])"(?:[^"]|"")*"(?![^\n,;\t|])|[^\n])*\n', text + "\n"
+    ):
         if re.search(r'[^\s,;|"=+#-]', line) and not line.startswith("```"):
             lines[number] = line[:-1]
         number += line.count("\n")
@@ -135,12 +152,19 @@ def _records(body: dict[int, str], separator: str) -> dict[int, list[str]]:
 
 
 def _merit(records: dict[int, list[str]]) -> tuple[int, int]:
-    return len(records), -sum(bool(cell) and not _is_value(cell) for cells in records.values() for cell in cells)
+    return len(records), -sum(
+        bool(cell) and not _is_value(cell) for cells in records.values() for cell in cells
+    )
 
 
 def _headings(above: list[list[str]], width: int) -> list[str] | None:
     """Return the headings among the lines above the data, nearest first. Their units may have a line to themselves."""
-    if not above or len(above[0]) < width or sum(map(bool, above[0])) < 2 or any(map(_is_value, above[0])):
+    if (
+        not above
+        or len(above[0]) < width
+        or sum(map(bool, above[0])) < 2
+        or any(map(_is_value, above[0]))
+    ):
         return None
     units = all(re.fullmatch(r"[\[(].*[\])]|", cell) for cell in above[0])
     if units and len(above) > 1 and len(above[1]) == len(above[0]):
@@ -163,30 +187,51 @@ def read_text(path: Path) -> TextTable:
     sample = dict(list(body.items())[:_SAMPLE])
     separator = max(_SEPARATORS, key=lambda one: _merit(_records(sample, one)))
     if not (found := _records(body, separator)):
-        raise ValueError(f"{path} has no rows with two numbers. Separate the columns with commas, tabs or spaces.")
+        raise ValueError(
+            f"{path} has no rows with two numbers. Separate the columns with commas, tabs or spaces."
+        )
     width = Counter(map(len, found.values())).most_common(1)[0][0]
-    start = min(number for number, cells in found.items() if len(cells) == width or all(map(_is_value, cells)))
+    start = min(
+        number
+        for number, cells in found.items()
+        if len(cells) == width or all(map(_is_value, cells))
+    )
     # A broken row just above the others must not pass for a title.
     for number in sorted((number for number in body if number < start), reverse=True):
         cells = _split(body[number], separator)
-        if not any(map(_is_value, cells)) or (len(cells) != width and not all(map(_is_value, _trimmed(cells)))):
+        if not any(map(_is_value, cells)) or (
+            len(cells) != width and not all(map(_is_value, _trimmed(cells)))
+        ):
             break
         start = number
-    above = [_trimmed(_split(line.lstrip("# "), separator)) for number, line in lines.items() if number < start]
+    above = [
+        _trimmed(_split(line.lstrip("# "), separator))
+        for number, line in lines.items()
+        if number < start
+    ]
     table = TextTable(path, _headings(above[::-1], width), [], [], utf8)
     width = max(width, len(table.headings or ()))
     # With no space after the mark, a comment that has a row's columns may as well be a source named "#3".
-    marked = {number: line for number, line in lines.items() if number not in body and re.match(r'[ "]*#[^\s#]', line)}
+    marked = {
+        number: line
+        for number, line in lines.items()
+        if number not in body and re.match(r'[ "]*#[^\s#]', line)
+    }
     for number, cells in _records(marked, separator).items():
         if len(cells) == width:
-            warn(f"{path}, line {number}, begins with # and is skipped as a comment. If it is a row, remove the #.")
+            warn(
+                f"{path}, line {number}, begins with # and is skipped as a comment. If it is a row, remove the #."
+            )
     for number, line in body.items():
         cells = _trimmed(_split(line, separator))
         if number >= start and cells != table.headings:
             table.lines.append(number)
             table.rows.append(cells + [""] * (width - len(cells)))
             if len(cells) > width or (separator == " " and len(cells) < width):
-                raise table.fail(-1, f"{len(cells)} values for {width} columns. Quote any that hold {separator!r}.")
+                raise table.fail(
+                    -1,
+                    f"{len(cells)} values for {width} columns. Quote any that hold {separator!r}.",
+                )
             if cells and cells[0].lower() in ("total", "sum"):
                 raise table.fail(-1, "this looks like a spreadsheet's total. Remove it.")
     return table

@@ -37,7 +37,9 @@ class _Beam:
             return self
         if jacobian is None:
             raise about(
-                ValueError("The beam is an angle, but the data have no sky WCS. Give fwhm in pixels, or add a wcs."),
+                ValueError(
+                    "The beam is an angle, but the data have no sky WCS. Give fwhm in pixels, or add a wcs."
+                ),
                 "fwhm",
             )
         psf = self.transformed(np.linalg.inv(jacobian), on_sky=False)
@@ -76,10 +78,14 @@ class GaussianBeam(_Beam):
     xy: float = 0.0
 
     @classmethod
-    def from_axes(cls, major: float, minor: float, angle: float = 0.0, *, on_sky: bool) -> "GaussianBeam":
+    def from_axes(
+        cls, major: float, minor: float, angle: float = 0.0, *, on_sky: bool
+    ) -> "GaussianBeam":
         """Invert `axes`."""
         if not (np.isfinite([major, minor, angle]).all() and min(major, minor) > 0):
-            raise ValueError(f"A beam's FWHM must be positive and finite, not {major:g} by {minor:g}.")
+            raise ValueError(
+                f"A beam's FWHM must be positive and finite, not {major:g} by {minor:g}."
+            )
         sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
         unrotated = cls((minor / FWHM_PER_SIGMA) ** 2, (major / FWHM_PER_SIGMA) ** 2)
         return unrotated.transformed(np.array([[cos, sin], [-sin, cos]]), on_sky)
@@ -108,7 +114,9 @@ class GaussianBeam(_Beam):
         """Return it in the coordinates ``matrix @ offset``."""
         (xx, xy), (_, yy) = (matrix @ self.covariance @ matrix.T).tolist()
         # A tilt that is only rounding would cost the filters their separable form.
-        xx, yy = (float(f"{value:.11g}") for value in (xx, yy))  # so that tiles at any angle share their filters
+        xx, yy = (
+            float(f"{value:.11g}") for value in (xx, yy)
+        )  # so that tiles at any angle share their filters
         return GaussianBeam(xx, yy, xy if xy**2 > 1e-11 * xx * yy else 0.0, on_sky=on_sky)
 
     def blurred(self, variance: float) -> "GaussianBeam":
@@ -132,7 +140,11 @@ class _Picture:
         self.centre, self.peak = brightest, 1.0
         if np.any(2 * brightest + 1 != image.shape):
             self.centre = brightest + optimize.fmin_powell(
-                lambda p: -self(p[1:], p[:1])[0] / image.max(), np.zeros(2), xtol=1e-7, ftol=1e-13, disp=False
+                lambda p: -self(p[1:], p[:1])[0] / image.max(),
+                np.zeros(2),
+                xtol=1e-7,
+                ftol=1e-13,
+                disp=False,
             )
         self.peak = float(self(np.zeros(1), np.zeros(1))[0])
 
@@ -144,7 +156,10 @@ class _Picture:
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         at = [y + self.centre[0] + 8, x + self.centre[1] + 8]
-        return ndimage.map_coordinates(self._spline, at, order=5, mode="constant", prefilter=False) / self.peak
+        return (
+            ndimage.map_coordinates(self._spline, at, order=5, mode="constant", prefilter=False)
+            / self.peak
+        )
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -157,7 +172,9 @@ class _Picture:
         for _ in range(30):
             form = np.sum(self.offsets * (np.linalg.inv(covariance) @ self.offsets), axis=0)
             weight = self.image.ravel() * np.exp(-0.5 * form)
-            covariance = 2 * (self.offsets * weight) @ self.offsets.T / weight.sum() + 1e-6 * np.eye(2)
+            covariance = 2 * (
+                self.offsets * weight
+            ) @ self.offsets.T / weight.sum() + 1e-6 * np.eye(2)
         return covariance
 
 
@@ -169,14 +186,22 @@ class ImageBeam(_Beam):
     matrix: tuple[float, ...]
 
     @classmethod
-    def from_image(cls, image: np.ndarray, matrix: np.ndarray | None = None, *, on_sky: bool = False) -> "ImageBeam":
+    def from_image(
+        cls, image: np.ndarray, matrix: np.ndarray | None = None, *, on_sky: bool = False
+    ) -> "ImageBeam":
         """Check an image and wrap it."""
         image = np.array(image, float)
         if image.ndim != 2 or min(image.shape) < 3:
-            raise ValueError(f"A psf image must be 2-D and at least 3 x 3, not of shape {image.shape}.")
+            raise ValueError(
+                f"A psf image must be 2-D and at least 3 x 3, not of shape {image.shape}."
+            )
         if not np.isfinite(image).all() or image.max() <= max(-image.min(), image.min()):
-            raise ValueError("A psf image must be finite and have a positive peak. Replace any NaN by 0.")
-        return cls(_Picture(image), tuple(np.ravel(np.eye(2) if matrix is None else matrix)), on_sky=on_sky)
+            raise ValueError(
+                "A psf image must be finite and have a positive peak. Replace any NaN by 0."
+            )
+        return cls(
+            _Picture(image), tuple(np.ravel(np.eye(2) if matrix is None else matrix)), on_sky=on_sky
+        )
 
     @classmethod
     def from_profile(cls, radius: np.ndarray, response: np.ndarray, *, on_sky: bool) -> "ImageBeam":
@@ -184,8 +209,17 @@ class ImageBeam(_Beam):
         from scipy.interpolate import CubicSpline
 
         radius, response = np.asarray(radius, float), np.asarray(response, float)
-        sound = radius.shape == response.shape and radius.size > 3 and np.isfinite([radius, response]).all()
-        if not (sound and radius[0] >= 0 and np.all(np.diff(radius) > 0) and response.min() < response[0] / 2 > 0):
+        sound = (
+            radius.shape == response.shape
+            and radius.size > 3
+            and np.isfinite([radius, response]).all()
+        )
+        if not (
+            sound
+            and radius[0] >= 0
+            and np.all(np.diff(radius) > 0)
+            and response.min() < response[0] / 2 > 0
+        ):
             raise ValueError(
                 "A radial psf profile needs four or more increasing radii from 0, and a finite response "
                 "that starts positive and falls below half."
@@ -208,10 +242,14 @@ class ImageBeam(_Beam):
             kept = slice(np.argmax(response != 0), len(ell) - np.argmax(response[::-1] != 0))
             ell, response = ell[kept], response[kept]
         if not (sound and response[0] > 0 and response.min() < response[0] / 2):
-            raise ValueError("A B_ell needs rising multipoles, and a finite response that falls below half.")
+            raise ValueError(
+                "A B_ell needs rising multipoles, and a finite response that falls below half."
+            )
         response = response / response[0]
         half = ell[np.argmax(response < 0.5)]
-        fine = np.linspace(-0.5, max(ell[-1], 5 * half), 4000)  # each multipole stands for the half on either side
+        fine = np.linspace(
+            -0.5, max(ell[-1], 5 * half), 4000
+        )  # each multipole stands for the half on either side
         transform = np.interp(fine, ell, response)
         # A table that stops early would make the beam ring, so it is carried on as a Gaussian.
         beyond = fine > ell[-1]
@@ -232,7 +270,9 @@ class ImageBeam(_Beam):
     @property
     def area(self) -> float:
         """The integral."""
-        return float(self.picture.image.sum() / self.picture.peak * abs(np.linalg.det(self._matrix)))
+        return float(
+            self.picture.image.sum() / self.picture.peak * abs(np.linalg.det(self._matrix))
+        )
 
     @cached_property
     def extent(self) -> tuple[int, int]:
@@ -280,7 +320,11 @@ def parse_beams(fwhm: Any, psf: Any) -> tuple[Beam, ...] | None:
     else:
         return None
     if not beams:
-        raise about(ValueError("fwhm or psf is empty. Give one for all bands, or one for each."), "fwhm", "psf")
+        raise about(
+            ValueError("fwhm or psf is empty. Give one for all bands, or one for each."),
+            "fwhm",
+            "psf",
+        )
     return beams
 
 
@@ -288,7 +332,9 @@ def per_band(beams: tuple[Beam, ...], count: int) -> tuple[Beam, ...]:
     """Repeat a single beam, or check that there is one for each band."""
     if len(beams) not in (1, count):
         raise about(
-            ValueError(f"fwhm or psf has {len(beams)} entries for {count} bands. Give one, or one for each band."),
+            ValueError(
+                f"fwhm or psf has {len(beams)} entries for {count} bands. Give one, or one for each band."
+            ),
             "fwhm",
             "psf",
         )
@@ -300,7 +346,9 @@ def _lengths(value: Any, name: str) -> tuple[np.ndarray, bool]:
     try:
         quantity = u.Quantity(value, dtype=float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be in pixels, or an angle such as 18 * u.arcsec, not {value!r}.") from error
+        raise TypeError(
+            f"{name} must be in pixels, or an angle such as 18 * u.arcsec, not {value!r}."
+        ) from error
     if quantity.unit in (u.one, u.pix):
         return quantity.value, False
     if not quantity.unit.is_equivalent(u.deg):
@@ -313,7 +361,12 @@ def _from_fwhm(fwhm: Any) -> Beam:
         return _from_psf(fwhm)
     width, on_sky = _lengths(fwhm, "fwhm")
     if np.ndim(width) or not 0 < width < np.inf:
-        raise about(ValueError(f"fwhm must be one positive, finite width, or one for each band, not {fwhm!r}."), "fwhm")
+        raise about(
+            ValueError(
+                f"fwhm must be one positive, finite width, or one for each band, not {fwhm!r}."
+            ),
+            "fwhm",
+        )
     return GaussianBeam.from_axes(float(width), float(width), on_sky=on_sky)
 
 
@@ -325,14 +378,18 @@ def _is_one_psf(psf: Any) -> bool:
     if not isinstance(psf, list | tuple):
         return True
     # Rows of an image, or the two columns of a profile.
-    return bool(psf) and all(isinstance(row, list | np.ndarray) and np.ndim(row) == 1 for row in psf)
+    return bool(psf) and all(
+        isinstance(row, list | np.ndarray) and np.ndim(row) == 1 for row in psf
+    )
 
 
 def _from_psf(psf: Any) -> Beam:
     if isinstance(psf, GaussianBeam | ImageBeam):
         return psf
     if hasattr(psf, "major"):
-        major, minor, angle = (float(value.to_value(u.deg)) for value in (psf.major, psf.minor, psf.pa))
+        major, minor, angle = (
+            float(value.to_value(u.deg)) for value in (psf.major, psf.minor, psf.pa)
+        )
         return GaussianBeam.from_axes(major, minor, angle, on_sky=True)
     if hasattr(psf, "param_names"):
         return _from_model(psf)
@@ -358,10 +415,16 @@ def _from_psf(psf: Any) -> Beam:
 def _from_model(model: Any) -> Beam:
     model = model.copy()
     for axis in "xy":
-        names = [name for name in (getattr(model, f"{axis}_name", ""), f"{axis}_0", f"{axis}_mean") if name]
+        names = [
+            name
+            for name in (getattr(model, f"{axis}_name", ""), f"{axis}_0", f"{axis}_mean")
+            if name
+        ]
         found = [name for name in names if name in model.param_names]
         if not found:
-            raise TypeError(f"The psf model has no {axis}_0 parameter. Wrap it with photutils.psf.make_psf_model.")
+            raise TypeError(
+                f"The psf model has no {axis}_0 parameter. Wrap it with photutils.psf.make_psf_model."
+            )
         setattr(model, found[0], 0.0)
 
     def image(step: float, half: int) -> np.ndarray:

@@ -64,7 +64,9 @@ def middle(shape: tuple[int, ...]) -> np.ndarray:
     return (np.array(shape[::-1]) - 1) / 2
 
 
-def in_frame(lonlat: np.ndarray, source: BaseCoordinateFrame, target: BaseCoordinateFrame) -> np.ndarray:
+def in_frame(
+    lonlat: np.ndarray, source: BaseCoordinateFrame, target: BaseCoordinateFrame
+) -> np.ndarray:
     """Turn (n, 2) degrees in one frame into degrees in another."""
     if source.is_equivalent_frame(target):
         return lonlat
@@ -83,13 +85,18 @@ def jacobians(wcs: WCS, xy: np.ndarray) -> np.ndarray:
     lon, lat = np.radians(to_lonlat(wcs, xy)).T
     east = np.column_stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)])
     north = np.column_stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)])
-    steps = [to_vectors(to_lonlat(wcs, xy + h)) - to_vectors(to_lonlat(wcs, xy - h)) for h in np.eye(2) / 2]
+    steps = [
+        to_vectors(to_lonlat(wcs, xy + h)) - to_vectors(to_lonlat(wcs, xy - h))
+        for h in np.eye(2) / 2
+    ]
     return np.degrees(np.einsum("anv,pnv->nap", [east, north], steps))
 
 
 def sample_jacobians(wcs: WCS, box: tuple[slice, slice], count: int = 5) -> np.ndarray:
     """Return `jacobians` on a (count, count) grid that spans a box."""
-    y, x = np.meshgrid(*(np.linspace(part.start, part.stop - 1, count) for part in box), indexing="ij")
+    y, x = np.meshgrid(
+        *(np.linspace(part.start, part.stop - 1, count) for part in box), indexing="ij"
+    )
     return jacobians(wcs, np.column_stack([x.ravel(), y.ravel()])).reshape(count, count, 2, 2)
 
 
@@ -99,7 +106,9 @@ def central_jacobian(wcs: WCS | None, box: tuple[slice, slice]) -> np.ndarray | 
         return None
     found = sample_jacobians(wcs, box).reshape(-1, 2, 2)
     found = found[np.argsort(np.hypot(*np.mgrid[-2:3, -2:3]).ravel(), kind="stable")]
-    found = found[np.abs(np.nan_to_num(found[:, 0, 0] * found[:, 1, 1] - found[:, 0, 1] * found[:, 1, 0])) > 0]
+    found = found[
+        np.abs(np.nan_to_num(found[:, 0, 0] * found[:, 1, 1] - found[:, 0, 1] * found[:, 1, 0])) > 0
+    ]
     return found[0] if len(found) else None
 
 
@@ -119,7 +128,11 @@ def frame_of(wcs: WCS) -> BaseCoordinateFrame:
 
 def lonlat_in(frame: BaseCoordinateFrame, positions: SkyCoord) -> np.ndarray:
     """Return sky positions as (n, 2) degrees in a frame."""
-    there = positions.reshape(-1).transform_to(frame, merge_attributes=False).represent_as("unitspherical")
+    there = (
+        positions.reshape(-1)
+        .transform_to(frame, merge_attributes=False)
+        .represent_as("unitspherical")
+    )
     return np.column_stack([there.lon.to_value(u.deg), there.lat.to_value(u.deg)])
 
 
@@ -133,5 +146,8 @@ def parse_frame(frame: Any) -> BaseCoordinateFrame:
         return SkyCoord(0, 0, unit="deg", frame=frame).frame.replicate_without_data()
     except ValueError:
         raise about(
-            ValueError(f"frame {frame!r} is not known. Use 'galactic', 'icrs', 'fk5' or 'ecliptic'."), "frame"
+            ValueError(
+                f"frame {frame!r} is not known. Use 'galactic', 'icrs', 'fk5' or 'ecliptic'."
+            ),
+            "frame",
         ) from None

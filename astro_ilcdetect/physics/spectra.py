@@ -38,11 +38,15 @@ class Spectrum(abc.ABC):
         hertz, brightness = to_hertz(frequencies), Brightness.parse(unit)
         areas = np.ones(len(hertz)) if beam_areas is None else u.Quantity(beam_areas).value
         if brightness.kind == "flux" and np.allclose(areas, areas[0], rtol=1e-3, atol=0):
-            brightness = Brightness.parse("Jy/beam")  # with one beam, per beam and per pixel differ by a constant
+            brightness = Brightness.parse(
+                "Jy/beam"
+            )  # with one beam, per beam and per pixel differ by a constant
         try:
             peaks = self.flux(hertz * u.Hz) / brightness.jansky(hertz, areas, areas)
         except UnknownUnitError as error:
-            raise ValueError(f"The spectrum '{self}' cannot be put in the data's unit: {error}.") from None
+            raise ValueError(
+                f"The spectrum '{self}' cannot be put in the data's unit: {error}."
+            ) from None
         if not np.isfinite(peaks).all() or peaks[0] == 0:
             raise ValueError(
                 f"The spectrum '{self}' is zero in the first band or not finite in another. Check the frequencies."
@@ -94,8 +98,12 @@ class Greybody(Spectrum):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "temperature", float(u.Quantity(self.temperature, u.K).value))
-        if not (0 < self.temperature < np.inf and np.isfinite(self.beta) and -1 < self.redshift < np.inf):
-            raise ValueError(f"A greybody needs a temperature above 0, a finite beta and a redshift above -1: {self}.")
+        if not (
+            0 < self.temperature < np.inf and np.isfinite(self.beta) and -1 < self.redshift < np.inf
+        ):
+            raise ValueError(
+                f"A greybody needs a temperature above 0, a finite beta and a redshift above -1: {self}."
+            )
 
     def __str__(self) -> str:
         return f"greybody:{self.temperature:.10g},{self.beta:.10g},{self.redshift:.10g}"
@@ -146,9 +154,17 @@ class Tabulated(Spectrum):
     def __init__(self, frequencies: u.Quantity, fluxes: Any) -> None:
         hertz, values = to_hertz(frequencies), u.Quantity(fluxes, dtype=float)
         if not (values.unit.is_equivalent((u.one, u.Jy, u.Jy / u.beam, u.Jy / u.sr))):
-            raise ValueError(f"A tabulated spectrum holds flux densities, such as Jy, not {values.unit}.")
-        if values.shape != hertz.shape or len(np.unique(hertz)) < max(len(hertz), 2) or not np.isfinite(values).all():
-            raise ValueError("A tabulated spectrum needs two or more distinct frequencies, each with one finite flux.")
+            raise ValueError(
+                f"A tabulated spectrum holds flux densities, such as Jy, not {values.unit}."
+            )
+        if (
+            values.shape != hertz.shape
+            or len(np.unique(hertz)) < max(len(hertz), 2)
+            or not np.isfinite(values).all()
+        ):
+            raise ValueError(
+                "A tabulated spectrum needs two or more distinct frequencies, each with one finite flux."
+            )
         self._hertz, self._values = np.sort(hertz), values.value[np.argsort(hertz)]
 
     def __repr__(self) -> str:
@@ -170,7 +186,12 @@ class Tabulated(Spectrum):
         return np.interp(np.log(hertz), np.log(self._hertz), self._values)
 
 
-_MODELS = {"powerlaw": (PowerLaw, (1,)), "greybody": (Greybody, (2, 3)), "cmb": (CMB, (0,)), "tsz": (ThermalSZ, (0,))}
+_MODELS = {
+    "powerlaw": (PowerLaw, (1,)),
+    "greybody": (Greybody, (2, 3)),
+    "cmb": (CMB, (0,)),
+    "tsz": (ThermalSZ, (0,)),
+}
 
 
 def parse(text: str) -> Spectrum:
@@ -192,5 +213,7 @@ def parse(text: str) -> Spectrum:
     except ValueError:
         model = None
     if model is None or len(numbers) not in counts:
-        raise ValueError(f"{text!r} is not a spectrum. Use 'powerlaw:ALPHA', 'greybody:T,BETA[,Z]', 'cmb' or 'tsz'.")
+        raise ValueError(
+            f"{text!r} is not a spectrum. Use 'powerlaw:ALPHA', 'greybody:T,BETA[,Z]', 'cmb' or 'tsz'."
+        )
     return model(*numbers)

@@ -15,7 +15,13 @@ T_CMB = 2.7255  # K
 H_OVER_K = float((const.h / const.k_B).to_value(u.K / u.Hz))
 _JY_PER_SR_PER_K = float((2 * const.k_B / const.c**2).to_value(u.Jy / u.K / u.Hz**2))
 
-_KINDS = {"beam": u.Jy / u.beam, "pixel": u.Jy / u.pix, "surface": u.Jy / u.sr, "flux": u.Jy, "kelvin": u.K}
+_KINDS = {
+    "beam": u.Jy / u.beam,
+    "pixel": u.Jy / u.pix,
+    "surface": u.Jy / u.sr,
+    "flux": u.Jy,
+    "kelvin": u.K,
+}
 _PER = {
     "beam": u.beam,
     "bm": u.beam,
@@ -31,7 +37,9 @@ _PER = {
 }
 _PREFIXES = {"": "", "k": "k", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u", "n": "n"}
 _SCALES = {"": "kelvin", "cmb": "cmb", "thermo": "cmb", "thermodynamic": "cmb", "tcmb": "cmb"}
-_SCALES |= dict.fromkeys(("rj", "rayleighjeans", "antenna", "brightness", "tb", "b", "tmb", "mb"), "rj")
+_SCALES |= dict.fromkeys(
+    ("rj", "rayleighjeans", "antenna", "brightness", "tb", "b", "tmb", "mb"), "rj"
+)
 _SPECTRAL = u.spectral()  # making it takes longer than a conversion
 
 
@@ -56,7 +64,9 @@ def to_hertz(frequencies: Any) -> np.ndarray:
     try:
         each = frequencies if isinstance(frequencies, list | tuple) else [frequencies]
         with np.errstate(divide="ignore"):
-            hertz = np.concatenate([np.ravel(u.Quantity(f).to_value(u.Hz, _SPECTRAL)) for f in each])
+            hertz = np.concatenate(
+                [np.ravel(u.Quantity(f).to_value(u.Hz, _SPECTRAL)) for f in each]
+            )
     except (TypeError, ValueError, u.UnitsError) as error:
         raise about(
             ValueError(
@@ -65,7 +75,10 @@ def to_hertz(frequencies: Any) -> np.ndarray:
             "frequencies",
         ) from error
     if not np.all((hertz > 0) & np.isfinite(hertz)):
-        raise about(ValueError(f"frequencies must be positive and finite; got {frequencies!r}."), "frequencies")
+        raise about(
+            ValueError(f"frequencies must be positive and finite; got {frequencies!r}."),
+            "frequencies",
+        )
     return hertz
 
 
@@ -94,7 +107,10 @@ class Brightness:
                 ),
                 "unit",
             ) from error
-        return cls(parsed, next((kind for kind, like in _KINDS.items() if parsed.is_equivalent(like)), "other"))
+        return cls(
+            parsed,
+            next((kind for kind, like in _KINDS.items() if parsed.is_equivalent(like)), "other"),
+        )
 
     def __str__(self) -> str:
         if self.kind == "relative":
@@ -102,7 +118,9 @@ class Brightness:
         name = "" if self.unit is None else self.unit.to_string().replace(" / ", "/")
         return f"{name}_{self.kind.upper()}" if self.kind in ("cmb", "rj") else name
 
-    def jansky(self, hertz: np.ndarray | None, steradians: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    def jansky(
+        self, hertz: np.ndarray | None, steradians: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
         """Return the flux, in Jy, of a point source of peak 1 in each band, given the beams' areas.
 
         Raises `UnknownUnitError` if the unit or the frequencies do not say. An unknown area, NaN, gives NaN.
@@ -122,11 +140,17 @@ class Brightness:
         if self.kind == "relative":
             return planck(hertz) * steradians
         rayleigh_jeans = _JY_PER_SR_PER_K * hertz**2
-        if self.kind == "kelvin" and not np.allclose(planck_slope(hertz), rayleigh_jeans, rtol=5e-3, atol=0):
+        if self.kind == "kelvin" and not np.allclose(
+            planck_slope(hertz), rayleigh_jeans, rtol=5e-3, atol=0
+        ):
             raise UnknownUnitError(
                 f"'{self}' could be thermodynamic or Rayleigh-Jeans temperature. Give unit='{self}_CMB' or '{self}_RJ'"
             )
-        return self.unit.to(u.K) * steradians * (planck_slope(hertz) if self.kind == "cmb" else rayleigh_jeans)
+        return (
+            self.unit.to(u.K)
+            * steradians
+            * (planck_slope(hertz) if self.kind == "cmb" else rayleigh_jeans)
+        )
 
 
 def sigma_unit(text: str, kind: str) -> u.UnitBase | None:
@@ -156,7 +180,11 @@ def _from_spelling(text: str) -> Brightness | None:
     if match := re.fullmatch(rf"({prefix})(?:k|kelvin)({'|'.join(_SCALES)})", plain.lower()):
         return Brightness(u.Unit(_PREFIXES[match[1]] + "K"), _SCALES[match[2]])
     per, jansky = "|".join(_PER), rf"(?P<prefix>{prefix})(?:jy|jansky)"
-    forms = rf"{jansky}(?:/|per)(?P<per>{per})", rf"{jansky}(?P<per>{per})1", rf"(?P<per>{per})1{jansky}"
+    forms = (
+        rf"{jansky}(?:/|per)(?P<per>{per})",
+        rf"{jansky}(?P<per>{per})1",
+        rf"(?P<per>{per})1{jansky}",
+    )
     for form in forms if "-1" in text or "/" in text or "per" in text.lower() else ():
         if match := re.fullmatch(form, plain, re.IGNORECASE):
             area, scale = _PER[match["per"].lower()], _PREFIXES[match["prefix"].lower()]

@@ -46,18 +46,33 @@ def _plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def significance_histogram(significance: np.ndarray, empty: np.ndarray, signless: bool, note: str) -> Check:
+def significance_histogram(
+    significance: np.ndarray, empty: np.ndarray, signless: bool, note: str
+) -> Check:
     """Compare the pixels of a significance map, all and those that are ``empty``, with Gaussian noise."""
-    everywhere, away = (significance[np.isfinite(significance) & chosen] for chosen in (True, empty))
+    everywhere, away = (
+        significance[np.isfinite(significance) & chosen] for chosen in (True, empty)
+    )
     edges = np.linspace(-SATURATED, SATURATED, 65)
     centres = (edges[1:] + edges[:-1]) / 2
     gaussian = len(away) * np.diff(edges) * np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi)
 
     figure = new_figure(*_SIZE)
-    ax = figure.add_subplot(xlabel="Significance (σ)", ylabel="Pixels", yscale="log", ylim=(0.5, len(everywhere) + 1))
-    ax.stairs(np.histogram(everywhere, edges)[0], edges, fill=True, color="0.85", label="The whole map")
-    ax.stairs(np.histogram(away, edges)[0], edges, fill=True, color="0.55", label="Away from the rows")
-    ax.plot(centres, 2 * gaussian * (centres > 0) if signless else gaussian, color=LINE, label="Unit Gaussian")
+    ax = figure.add_subplot(
+        xlabel="Significance (σ)", ylabel="Pixels", yscale="log", ylim=(0.5, len(everywhere) + 1)
+    )
+    ax.stairs(
+        np.histogram(everywhere, edges)[0], edges, fill=True, color="0.85", label="The whole map"
+    )
+    ax.stairs(
+        np.histogram(away, edges)[0], edges, fill=True, color="0.55", label="Away from the rows"
+    )
+    ax.plot(
+        centres,
+        2 * gaussian * (centres > 0) if signless else gaussian,
+        color=LINE,
+        label="Unit Gaussian",
+    )
     ax.legend(frameon=False, fontsize=8)
 
     text = "Sources, and the filter's rings around them, make the pale tails. The dark part should follow the curve."
@@ -72,15 +87,25 @@ def inverted_rows(sources: Table, inverted: Table | None) -> Check:
     """Compare the rows of the maps with those of their negatives, and with the number that noise should give."""
     title = "Rows in the inverted map"
     if inverted is None:
-        return Check(title, "This finder ignores the sign, so the inverted map would give the same rows.", "")
+        return Check(
+            title, "This finder ignores the sign, so the inverted map would give the same rows.", ""
+        )
     expected, threshold = inverted.meta["expected_false"], _threshold(inverted)
     expected = sources.meta.get("expected_false", expected)
     levels = np.linspace(threshold, 2 * threshold, 41)
 
     figure = new_figure(*_SIZE)
     ax = figure.add_subplot(xlabel="Significance (σ)", ylabel="Rows above it")
-    for table, colour, label in ((sources, CLEAN, "The catalogue"), (inverted, FLAGGED, "The inverted map")):
-        ax.step(levels, np.sum(np.asarray(table["significance"]) >= levels[:, None], axis=1), color=colour, label=label)
+    for table, colour, label in (
+        (sources, CLEAN, "The catalogue"),
+        (inverted, FLAGGED, "The inverted map"),
+    ):
+        ax.step(
+            levels,
+            np.sum(np.asarray(table["significance"]) >= levels[:, None], axis=1),
+            color=colour,
+            label=label,
+        )
     ax.plot([threshold], [expected], "o", color=LINE, label="Expected from noise", clip_on=False)
     ax.set_yscale("symlog", linthresh=1, linscale=0.5)
     ax.set_ylim(bottom=-0.1)
@@ -105,7 +130,16 @@ def noise_map(view: View, error: np.ndarray, unit: str, note: str) -> Check:
     figure = new_figure(*_SIZE)
     label = _plain(f"Error of a ({unit})" if unit else "Error of a")
     scale = "log" if most > 10 * least > 0 else "linear"
-    draw_map(sky_axes(figure, view), view, image, label, cmap="viridis", norm=scale, vmin=least, vmax=most)
+    draw_map(
+        sky_axes(figure, view),
+        view,
+        image,
+        label,
+        cmap="viridis",
+        norm=scale,
+        vmin=least,
+        vmax=most,
+    )
     text = (
         f"The median error of a is {median:.3g} {unit}, and nine tenths of the map lie between {low:.3g} and "
         f"{high:.3g}. It rises at edges, and where a bright source's misfit hides its neighbours."
@@ -152,13 +186,20 @@ def residual_maps(view: View, residual: BandCube, sources: Table) -> list[Check]
     for band in spread_out(len(names), _MOST_RESIDUALS):
         image = view.image(residual.data[band])
         if residual.mask is not None:
-            image[view.image(np.broadcast_to(residual.mask, residual.data.shape)[band]) > 0] = np.nan
+            image[view.image(np.broadcast_to(residual.mask, residual.data.shape)[band]) > 0] = (
+                np.nan
+            )
         if not np.isfinite(image).any():
             continue
         centre, spread = np.nanmedian(image), mad_std(image, ignore_nan=True)
         figure, unit = new_figure(*_SIZE), str(sources.meta.get("data_unit", ""))
-        limits = {"vmin": centre - _RESIDUAL_RANGE * spread, "vmax": centre + _RESIDUAL_RANGE * spread}
+        limits = {
+            "vmin": centre - _RESIDUAL_RANGE * spread,
+            "vmax": centre + _RESIDUAL_RANGE * spread,
+        }
         draw_map(sky_axes(figure, view), view, image, _plain(unit), cmap="RdBu_r", **limits)
-        text = f"The robust scatter is {spread:.3g} {unit}. Only background and noise should be left."
+        text = (
+            f"The robust scatter is {spread:.3g} {unit}. Only background and noise should be left."
+        )
         checks.append(Check(f"Residual, {names[band]}", text, _saved(figure)))
     return checks

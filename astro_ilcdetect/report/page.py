@@ -48,11 +48,19 @@ def _template() -> "jinja2.Template":
         import jinja2
         import matplotlib  # noqa: F401 - its absence is told now, with the same remedy
     except ImportError as error:
-        message = f"A report needs {error.name}. Install the 'report' extra: astro-ilcdetect[report]."
+        message = (
+            f"A report needs {error.name}. Install the 'report' extra: astro-ilcdetect[report]."
+        )
         raise ImportError(message) from None
     loader = jinja2.PackageLoader("astro_ilcdetect", "report")
-    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":"), "allow_nan": False}
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.policies["json.dumps_kwargs"] = {
+        "ensure_ascii": False,
+        "separators": (",", ":"),
+        "allow_nan": False,
+    }
     return environment.get_template("page.html")
 
 
@@ -96,7 +104,9 @@ def write_report(
     check_report_name(path)
     check_writable(path, overwrite)
     if sources is None and finder is None:
-        raise ValueError("With no sources there are no settings to go by. Give finder, or the table of finder.catalog.")
+        raise ValueError(
+            "With no sources there are no settings to go by. Give finder, or the table of finder.catalog."
+        )
     cube = as_cube(data)
     with listening(silent=True) as heard:
         finder = finder or finder_of(sources, cube)
@@ -117,9 +127,16 @@ def write_report(
 def _maps_of(finder: Finder, cube: BandCube, maps: FilterMaps | None) -> Iterator[FilterMaps]:
     """Provide the detection maps; on disk, if the data are."""
     if maps is not None and maps.significance.shape != cube.data.shape[1:]:
-        raise ValueError(f"maps have shape {maps.significance.shape}, unlike the data. Give their own, or none.")
+        raise ValueError(
+            f"maps have shape {maps.significance.shape}, unlike the data. Give their own, or none."
+        )
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        yield maps or finder.catalog_and_maps(cube, output=Path(folder, "maps.fits") if is_lazy(cube.data) else None)[1]
+        yield (
+            maps
+            or finder.catalog_and_maps(
+                cube, output=Path(folder, "maps.fits") if is_lazy(cube.data) else None
+            )[1]
+        )
 
 
 @contextmanager
@@ -150,7 +167,9 @@ def _content(finder: Finder, cube: BandCube, sources: QTable, maps: FilterMaps) 
         negatives = None if signless else finder.catalog(inverted(cube))
     with _one_spectrum(finder, cube, maps, sources) as (plain, note):
         empty = view.away_from(sources, significance.shape)
-        histogram = checks.significance_histogram(view.image(plain.significance), empty, signless, note)
+        histogram = checks.significance_histogram(
+            view.image(plain.significance), empty, signless, note
+        )
         noise = checks.noise_map(view, plain.error, str(sources.meta.get("data_unit", "")), note)
     panels = [
         histogram,
@@ -183,7 +202,9 @@ def _colours() -> np.ndarray:
     """Return the red, green and blue of 255 levels from low to high, and then of a blank pixel."""
     from matplotlib import colormaps
 
-    return np.vstack([colormaps["RdBu_r"](np.linspace(0, 1, 255), bytes=True)[:, :3], [204] * 3]).astype(np.uint8)
+    return np.vstack(
+        [colormaps["RdBu_r"](np.linspace(0, 1, 255), bytes=True)[:, :3], [204] * 3]
+    ).astype(np.uint8)
 
 
 def _map_picture(significance: np.ndarray) -> str:

@@ -18,7 +18,10 @@ from ..finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
 from ..physics.spectra import parse
 from ..readable import band_names
 
-_CLASSES = {kind.__name__: kind for kind in (AdaptiveILCFinder, MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder)}
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (AdaptiveILCFinder, MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder)
+}
 _SAME_BEAM = 1e-3  # the share by which a stored width may differ from the data's
 
 
@@ -29,9 +32,13 @@ def finder_of(sources: Table, cube: BandCube) -> Finder:
         if meta["finder_class"] != "CombinedFinder":
             return _single(meta, "", cube, "best_spectrum" in sources.colnames)
         names = enumerate(str(meta["finder_names"]).split(","), 1)
-        return CombinedFinder({name: _single(meta, f"_{index}", cube, False) for index, name in names})
+        return CombinedFinder(
+            {name: _single(meta, f"_{index}", cube, False) for index, name in names}
+        )
     except (KeyError, ValueError) as error:
-        message = f"The table's meta does not say enough of how it was made ({error}). Give its finder."
+        message = (
+            f"The table's meta does not say enough of how it was made ({error}). Give its finder."
+        )
         raise about(ValueError(message), "finder") from None
 
 
@@ -57,7 +64,10 @@ def _single(meta: dict[str, Any], suffix: str, cube: BandCube, from_bank: bool) 
         arguments["min_separation"] = separation if separation.unit != u.one else float(separation)
     arguments["n_brightest"] = meta.get(f"n_brightest{suffix}")
     if not _has_the_beams(cube, meta, arguments.get("bands")):
-        warn("The data lack the catalogue's beams, so round Gaussians of its widths stand in. Give finder.", "finder")
+        warn(
+            "The data lack the catalogue's beams, so round Gaussians of its widths stand in. Give finder.",
+            "finder",
+        )
         arguments["fwhm"] = np.atleast_1d(meta["fwhm_pixels"]).tolist()
     return kind(exclude_border=bool(meta[f"exclude_border{suffix}"]), progress=False, **arguments)
 
@@ -73,14 +83,19 @@ def _has_the_beams(cube: BandCube, meta: dict[str, Any], bands: list[int] | None
     description = describe(cube)
     if description.beams is None or "fwhm_pixels" not in meta:
         return description.beams is not None
-    widths = np.array([beam.in_pixels(description.grid.jacobian).axes[0] for beam in description.beams])
+    widths = np.array(
+        [beam.in_pixels(description.grid.jacobian).axes[0] for beam in description.beams]
+    )
     return bool(np.allclose(widths[bands or slice(None)], meta["fwhm_pixels"], rtol=_SAME_BEAM))
 
 
 def script_for(finder: Finder) -> str:
     """Write the Python that makes a finder and calls it."""
     call, lines = repr(finder), []
-    homes = {"astro_ilcdetect": [*_CLASSES, "CombinedFinder"], "astro_ilcdetect.spectra": spectra.__all__}
+    homes = {
+        "astro_ilcdetect": [*_CLASSES, "CombinedFinder"],
+        "astro_ilcdetect.spectra": spectra.__all__,
+    }
     for module, names in (homes | {"numpy": ["array"]}).items():
         if used := [name for name in names if re.search(rf"\b{name}\(", call)]:
             lines.append(f"from {module} import {', '.join(used)}")
@@ -90,9 +105,15 @@ def script_for(finder: Finder) -> str:
 def band_summaries(cube: BandCube, sources: Table, used: list[int]) -> list[dict[str, str]]:
     """Say what was understood of each band that was used, and from which keyword if it came from a file."""
     read = cube.meta.get("bands")
-    if isinstance(read, list) and len(read) == len(cube.data) and all(isinstance(band, dict) for band in read):
+    if (
+        isinstance(read, list)
+        and len(read) == len(cube.data)
+        and all(isinstance(band, dict) for band in read)
+    ):
         return [read[band] for band in used]
-    key, unit = ("fwhm_arcsec", "arcsec") if "fwhm_arcsec" in sources.meta else ("fwhm_pixels", "pixels")
+    key, unit = (
+        ("fwhm_arcsec", "arcsec") if "fwhm_arcsec" in sources.meta else ("fwhm_pixels", "pixels")
+    )
     widths, frequencies = np.atleast_1d(sources.meta[key]), band_names(sources, len(used))
     return [
         {

@@ -15,10 +15,14 @@ _BYTES_A_BAND = 3 * 33**2 * 4 // 3 + 40  # three of the largest stamps, as text
 _LEVELS = 127  # on each side of zero, which leaves 255 for a blank pixel
 
 
-def packed_stamps(cube: BandCube, residual: BandCube, sources: Table, room: int) -> dict[int, dict[str, Any]]:
+def packed_stamps(
+    cube: BandCube, residual: BandCube, sources: Table, room: int
+) -> dict[int, dict[str, Any]]:
     """Return, by row, the stamps of as many of the most significant rows as fit in ``room`` bytes."""
     count = int(np.clip(room // (_BYTES_A_BAND * len(cube.data)), 1, _MOST_SOURCES))
-    strongest = np.argsort(-np.nan_to_num(np.abs(np.asarray(sources["significance"]))), kind="stable")
+    strongest = np.argsort(
+        -np.nan_to_num(np.abs(np.asarray(sources["significance"]))), kind="stable"
+    )
     rows = strongest[np.asarray(sources["flags"])[strongest] & SourceFlags.NO_DATA == 0][:count]
     stamps = stamps_around([cube, residual], sources[rows]) if len(rows) else []
     return {int(row): _packed(*stamp) for row, stamp in zip(rows, stamps, strict=True)}
@@ -36,5 +40,7 @@ def _packed(data: np.ndarray, residual: np.ndarray) -> dict[str, Any]:
     return {
         "side": data.shape[-1],
         "limits": [[f"{limit:.2g}" for limit in kind] for kind in limits],
-        "pixels": base64.b64encode(levels[..., ::-1, :].tobytes()).decode(),  # a canvas runs from the top down
+        "pixels": base64.b64encode(
+            levels[..., ::-1, :].tobytes()
+        ).decode(),  # a canvas runs from the top down
     }

@@ -19,11 +19,17 @@ def field_wcs(size: int, pixel: float) -> WCS:
     """Return the WCS of a square field whose pixels are so many degrees wide."""
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.cunit, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], ["deg", "deg"], "ICRS"
-    wcs.wcs.crval, wcs.wcs.cdelt, wcs.wcs.crpix = [53.1, -27.8], [-pixel, pixel], [(size + 1) / 2] * 2
+    wcs.wcs.crval, wcs.wcs.cdelt, wcs.wcs.crpix = (
+        [53.1, -27.8],
+        [-pixel, pixel],
+        [(size + 1) / 2] * 2,
+    )
     return wcs
 
 
-def blank_cube(size: int, pixel: u.Quantity, frequencies: u.Quantity, fwhm: u.Quantity, unit: str) -> BandCube:
+def blank_cube(
+    size: int, pixel: u.Quantity, frequencies: u.Quantity, fwhm: u.Quantity, unit: str
+) -> BandCube:
     """Return a field of zeros."""
     wcs, zeros = field_wcs(size, pixel.to_value(u.deg)), np.zeros((len(frequencies), size, size))
     return BandCube(zeros, unit=unit, wcs=wcs, frequencies=frequencies, fwhm=fwhm)
@@ -78,10 +84,15 @@ def with_sources(
 ) -> tuple[BandCube, QTable]:
     """Add round sources of (source, band) fluxes, and of their own ``fwhm`` in pixels. Returns their table too."""
     fwhm = np.zeros(len(xy)) if fwhm is None else fwhm
-    totals, shapes = jansky / jansky_per_peak(cube), np.outer((fwhm / FWHM_PER_SIGMA) ** 2, [1.0, 0.0, 1.0])
+    totals, shapes = (
+        jansky / jansky_per_peak(cube),
+        np.outer((fwhm / FWHM_PER_SIGMA) ** 2, [1.0, 0.0, 1.0]),
+    )
     cube = paint(cube, Painted(xy, totals, shapes, np.zeros_like(totals)), cube.data.shape[1])
 
-    truth = QTable({"id": np.arange(1, len(xy) + 1), "x_centroid": xy[:, 0], "y_centroid": xy[:, 1]})
+    truth = QTable(
+        {"id": np.arange(1, len(xy) + 1), "x_centroid": xy[:, 0], "y_centroid": xy[:, 1]}
+    )
     truth["sky_centroid"] = cube.wcs.pixel_to_world(*xy.T)
     truth["band_total_amplitude"], truth["band_total_flux"] = totals * cube.unit, jansky * u.Jy
     truth["size_major"] = fwhm * 3600 * cube.wcs.wcs.cdelt[1] * u.arcsec

@@ -20,11 +20,18 @@ _FREQUENCIES = u.Quantity([90, 150, 250, 330, 440, 675, 950], u.GHz)
 _PIXEL = 3 / 3600  # degrees
 _SIGMA = 3.0  # pixels
 _FALLING = np.array([2.0, 1.0, 0.6, 0.4, 0.2, 0.06, 0.02])
-_RELATIVE_NOISE = np.array([1.0, 1.1, 1.5, 2.2, 4.5, 14.0, 35.0])  # the atmosphere's toll on the higher bands
+_RELATIVE_NOISE = np.array(
+    [1.0, 1.1, 1.5, 2.2, 4.5, 14.0, 35.0]
+)  # the atmosphere's toll on the higher bands
 
 
 def sky(
-    seed: int = 0, *, size: int = 300, n_sources: int = 20, spectrum: SpectrumInput = "powerlaw:-0.7", peak: float = 3.0
+    seed: int = 0,
+    *,
+    size: int = 300,
+    n_sources: int = 20,
+    spectrum: SpectrumInput = "powerlaw:-0.7",
+    peak: float = 3.0,
 ) -> tuple[BandCube, QTable]:
     """Simulate a field in Jy/beam, with noise that rises with frequency.
 
@@ -53,11 +60,24 @@ def sky(
     cube, haloes = _background(rng, whole(size, "size", 32), "Jy/beam")
     noise = 0.12 * cube.data[0].std() * _RELATIVE_NOISE
     shape = peak_values(check_spectrum(spectrum), cube)
-    return _observe(rng, cube, haloes, noise, shape, positive(peak, "peak") / np.abs(shape / noise).max(), n_sources)
+    return _observe(
+        rng,
+        cube,
+        haloes,
+        noise,
+        shape,
+        positive(peak, "peak") / np.abs(shape / noise).max(),
+        n_sources,
+    )
 
 
 def paper_sky(
-    seed: int = 0, case: str = "falling", *, size: int = 300, n_sources: int = 20, scale: float = 1.0
+    seed: int = 0,
+    case: str = "falling",
+    *,
+    size: int = 300,
+    n_sources: int = 20,
+    scale: float = 1.0,
 ) -> tuple[BandCube, QTable]:
     """Simulate section 4 of the paper: maps of dI/I, each with noise 0.12 times its own rms.
 
@@ -88,32 +108,57 @@ def paper_sky(
 
 def _jansky(brightness: Brightness) -> np.ndarray:
     pixels = np.full(len(_FREQUENCIES), 2 * np.pi * _SIGMA**2)
-    return brightness.jansky(_FREQUENCIES.to_value(u.Hz), pixels * _PIXEL**2 * STERADIANS_PER_SQUARE_DEGREE, pixels)
+    return brightness.jansky(
+        _FREQUENCIES.to_value(u.Hz), pixels * _PIXEL**2 * STERADIANS_PER_SQUARE_DEGREE, pixels
+    )
 
 
 def _background(rng: np.random.Generator, size: int, unit: str) -> tuple[BandCube, np.ndarray]:
     """Return the noise-free CMB and SZ maps, and the haloes' positions."""
     ell = 360 / _PIXEL * np.hypot(fft.fftfreq(2 * size)[:, None], fft.rfftfreq(2 * size))
-    amplitude = np.exp(-0.5 * (ell / 1400) ** 1.3) / np.hypot(ell, 200)  # a plateau with Silk damping
+    amplitude = np.exp(-0.5 * (ell / 1400) ** 1.3) / np.hypot(
+        ell, 200
+    )  # a plateau with Silk damping
     kelvin = fft.irfft2(amplitude * fft.rfft2(rng.normal(size=(2 * size, 2 * size))))[:size, :size]
     kelvin = 30e-6 * (kelvin - kelvin.mean()) / kelvin.std()
 
-    haloes, compton = rng.uniform(0, size - 1, (max(round(size**2 / 2250), 1), 2)), np.zeros((size, size))
+    haloes, compton = (
+        rng.uniform(0, size - 1, (max(round(size**2 / 2250), 1), 2)),
+        np.zeros((size, size)),
+    )
     for x, y in haloes:
-        near = np.s_[max(int(y) - 150, 0) : min(int(y) + 150, size), max(int(x) - 150, 0) : min(int(x) + 150, size)]
+        near = np.s_[
+            max(int(y) - 150, 0) : min(int(y) + 150, size),
+            max(int(x) - 150, 0) : min(int(x) + 150, size),
+        ]
         dy, dx = np.ogrid[near]
         distance = np.hypot(dx - x, dy - y)
-        profile = np.clip(1 - (distance / 149) ** 2, 0, None) ** 2 / (1 + (distance / 10 ** rng.uniform(0, 0.9)) ** 2)
+        profile = np.clip(1 - (distance / 149) ** 2, 0, None) ** 2 / (
+            1 + (distance / 10 ** rng.uniform(0, 0.9)) ** 2
+        )
         profile *= 10 ** rng.uniform(-6.1, -5.1)
         compton[near] += profile
         kelvin[near] += rng.normal(0, 0.1) * T_CMB * profile  # the halo's motion
 
     brightness, beam = Brightness.parse(unit), _jansky(Brightness.parse("Jy/sr"))
-    spectra = np.array([model.flux(_FREQUENCIES) for model in (CMB(), ThermalSZ())]) * beam / _jansky(brightness)
-    maps = [ndimage.gaussian_filter(component, _SIGMA, mode="nearest") for component in (kelvin, compton)]
+    spectra = (
+        np.array([model.flux(_FREQUENCIES) for model in (CMB(), ThermalSZ())])
+        * beam
+        / _jansky(brightness)
+    )
+    maps = [
+        ndimage.gaussian_filter(component, _SIGMA, mode="nearest")
+        for component in (kelvin, compton)
+    ]
     wcs = field_wcs(size, _PIXEL)
     fwhm = _SIGMA * FWHM_PER_SIGMA * _PIXEL * u.deg
-    cube = BandCube(np.einsum("cf,cyx->fyx", spectra, maps), unit=unit, wcs=wcs, frequencies=_FREQUENCIES, fwhm=fwhm)
+    cube = BandCube(
+        np.einsum("cf,cyx->fyx", spectra, maps),
+        unit=unit,
+        wcs=wcs,
+        frequencies=_FREQUENCIES,
+        fwhm=fwhm,
+    )
     return cube, haloes
 
 

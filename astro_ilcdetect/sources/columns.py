@@ -27,22 +27,36 @@ _MEANINGS = {
     "lat": Meaning("Ecliptic latitude", "pos.ecliptic.lat;meta.main"),
     "a": Meaning("Amplitude: each band peaks at a times the assumed spectrum", "stat.fit.param"),
     "significance": Meaning("Amplitude over the noise, in sigma", "stat.snr"),
-    "band_amplitude": Meaning("Peak in each band, in the unit of the maps", "phot.flux.density.sb;stat.max"),
-    "band_flux": Meaning("Peak in each band, as the flux density of a point source", "phot.flux.density;stat.max"),
-    "spectral_index": Meaning("Power of frequency that fits the total flux densities", "spect.index"),
-    "false_probability": Meaning("Chance that a noise peak reaches this significance", "stat.probability"),
+    "band_amplitude": Meaning(
+        "Peak in each band, in the unit of the maps", "phot.flux.density.sb;stat.max"
+    ),
+    "band_flux": Meaning(
+        "Peak in each band, as the flux density of a point source", "phot.flux.density;stat.max"
+    ),
+    "spectral_index": Meaning(
+        "Power of frequency that fits the total flux densities", "spect.index"
+    ),
+    "false_probability": Meaning(
+        "Chance that a noise peak reaches this significance", "stat.probability"
+    ),
     "n_bands": Meaning("Number of bands used", "meta.number"),
     "flags": Meaning("Sum of the bits of SourceFlags; 0 is clean", "meta.code.qual"),
-    "best_spectrum": Meaning("Spectrum of the bank that suits it, or any if the bands cannot tell", "meta.code.class"),
+    "best_spectrum": Meaning(
+        "Spectrum of the bank that suits it, or any if the bands cannot tell", "meta.code.class"
+    ),
     "a_spectrum": Meaning("Spectrum that a refers to", "meta.code"),
     "finder": Meaning("Finder whose measurements fill the row", "meta.code"),
     "finders": Meaning("Finders that detected it", "meta.code"),
     "source_class": Meaning("point, sz_or_cmb or ambiguous", "src.class"),
-    "band_total_amplitude": Meaning("Peak of a point source of the same total flux", "phot.flux.density.sb"),
+    "band_total_amplitude": Meaning(
+        "Peak of a point source of the same total flux", "phot.flux.density.sb"
+    ),
     "band_total_flux": Meaning("Total flux density in each band", "phot.flux.density"),
     "size_major": Meaning("Own FWHM along the major axis; 0 if unresolved", "phys.angSize"),
     "size_minor": Meaning("Own FWHM along the minor axis; 0 if unresolved", "phys.angSize"),
-    "size_angle": Meaning("Angle of the major axis: north through east, or from +x without a WCS", "pos.posAng"),
+    "size_angle": Meaning(
+        "Angle of the major axis: north through east, or from +x without a WCS", "pos.posAng"
+    ),
     "group_id": Meaning("Shared by rows that were fitted together", "meta.id.parent"),
 }
 
@@ -52,7 +66,11 @@ def meaning_of(name: str) -> Meaning | None:
     if name in _MEANINGS:
         return _MEANINGS[name]
     if name.startswith("significance_"):
-        return Meaning(f"Significance for the finder {name.removeprefix('significance_')}", "stat.snr")
+        return Meaning(
+            f"Significance for the finder {name.removeprefix('significance_')}", "stat.snr"
+        )
     if (measured := _MEANINGS.get(name.removesuffix("_err"))) is not None:
-        return Meaning(f"Error of {name.removesuffix('_err')}, 1 sigma", f"stat.error;{measured.ucd}")
+        return Meaning(
+            f"Error of {name.removesuffix('_err')}, 1 sigma", f"stat.error;{measured.ucd}"
+        )
     return None

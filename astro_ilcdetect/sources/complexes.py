@@ -15,8 +15,12 @@ _LARGE = 1.0  # the least variance, over the PSF's, of a part of something large
 def join_complexes(rows: np.ndarray, psf: np.ndarray) -> np.ndarray:
     """Replace each chain of large, overlapping, positive rows by one row, flagged as a poor fit."""
     size = principal_variances(rows["shape"])[1] / np.sqrt(np.linalg.det(psf))
-    large = np.flatnonzero((size > _LARGE) & (rows["flags"] & SourceFlags.NEGATIVE == 0) & (rows["a"] > 0))
-    outlines = Outlines(rows["xy"][large], psf + as_matrix(rows["shape"][large]), rows["significance"][large])
+    large = np.flatnonzero(
+        (size > _LARGE) & (rows["flags"] & SourceFlags.NEGATIVE == 0) & (rows["a"] > 0)
+    )
+    outlines = Outlines(
+        rows["xy"][large], psf + as_matrix(rows["shape"][large]), rows["significance"][large]
+    )
     i, j, _ = outlines.near(outlines, _OVERLAP)
     areas = np.sqrt(np.linalg.det(outlines.covariance))
     alike = np.maximum(areas[i], areas[j]) < _ALIKE * np.minimum(areas[i], areas[j])
@@ -42,6 +46,11 @@ def _joined(parts: np.ndarray) -> np.ndarray:
     # The parts trade flux with one another, so how their errors combine is unknown. These are upper bounds.
     row["covariance"] = len(parts) * parts["covariance"].sum(axis=0)
     row["total_error"] = np.sqrt(len(parts) * np.sum(parts["total_error"] ** 2, axis=0))
-    row["xy_error"], row["shape_covariance"] = weights @ parts["xy_error"], parts["shape_covariance"].sum(axis=0)
-    row["flags"] = np.bitwise_or.reduce(parts["flags"]) & ~int(SourceFlags.NEAR_BRIGHT) | SourceFlags.POOR_FIT
+    row["xy_error"], row["shape_covariance"] = (
+        weights @ parts["xy_error"],
+        parts["shape_covariance"].sum(axis=0),
+    )
+    row["flags"] = (
+        np.bitwise_or.reduce(parts["flags"]) & ~int(SourceFlags.NEAR_BRIGHT) | SourceFlags.POOR_FIT
+    )
     return row[0]

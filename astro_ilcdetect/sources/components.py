@@ -17,7 +17,10 @@ def _model_record(n_slots: int, n_parameters: int) -> np.dtype:
         ("parameters", float, (n_slots, n_parameters)),  # zero in an empty slot
         # The next four are known once it has been fitted.
         ("chi2", float),  # where the noise's level is 1
-        ("level", float),  # the map's, unless what the fit leaves, filtered for its model, shows more
+        (
+            "level",
+            float,
+        ),  # the map's, unless what the fit leaves, filtered for its model, shows more
         ("unit", float),  # the change of χ² that noise gives one parameter of a shape, on average
         ("shape_covariance", float, (n_slots, 3, 3)),  # only if it could be chosen
         ("present", bool, (n_slots,)),
@@ -26,7 +29,9 @@ def _model_record(n_slots: int, n_parameters: int) -> np.dtype:
     return np.dtype(fields, align=True)
 
 
-def new_models(parameters: np.ndarray, present: np.ndarray, has_shape: np.ndarray | bool) -> np.ndarray:
+def new_models(
+    parameters: np.ndarray, present: np.ndarray, has_shape: np.ndarray | bool
+) -> np.ndarray:
     """Return a model for each stamp in turn, given (stamp, slot, parameter), and which slots hold what."""
     models = np.zeros(len(parameters), _model_record(*parameters.shape[1:]))
     models["stamp"] = np.arange(len(models))
@@ -56,4 +61,6 @@ def by_plane(parameters: np.ndarray) -> np.ndarray:
 
 def one_for_each_plane(planes: np.ndarray) -> np.ndarray:
     """Turn (..., plane, 6) into the parameters of as many components, each of which lights only its own plane."""
-    return np.concatenate([planes[..., : TOTALS.start], planes[..., TOTALS] * np.eye(planes.shape[-2])], axis=-1)
+    return np.concatenate(
+        [planes[..., : TOTALS.start], planes[..., TOTALS] * np.eye(planes.shape[-2])], axis=-1
+    )

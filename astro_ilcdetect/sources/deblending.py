@@ -21,18 +21,26 @@ from .model import BEAM_TOLERANCE, UNRESOLVED, Outlines
 from .peaks import marked, neighbours
 from .search import SourceSearch
 
-_ENOUGH = 30  # sources from which a colour and its scatter are learnt; with fewer, each band stands alone
+_ENOUGH = (
+    30  # sources from which a colour and its scatter are learnt; with fewer, each band stands alone
+)
 _CROWDED = 6.0  # sigmas of the widest beam, at which two sources' overlap is 1e-4
-_SURE_SHAPE = 20.0  # the strength above which a shape is the source's own, and not a blend of faint ones
+_SURE_SHAPE = (
+    20.0  # the strength above which a shape is the source's own, and not a blend of faint ones
+)
 _INSIDE = 2.5  # sigmas of a shaped source within which a position is part of it
 # A detection of this strength is placed to a third of so many PSF sigmas, so further than that it is somewhere else.
 _WELL_PLACED, _MISPLACED = 10.0, 0.45
 _BLEND = 2.0  # PSF sigmas from a detection, within which two sources could be what it is made of
 _RARE = 0.1  # of the detections
-_SCATTERS = np.geomspace(0.02, 3.0, 16)  # tried, as shares of a source's own flux and of the typical flux
+_SCATTERS = np.geomspace(
+    0.02, 3.0, 16
+)  # tried, as shares of a source's own flux and of the typical flux
 _CLIPPED = 4.0  # sigmas, beyond which a probe has met a source and not noise
 _LONE = 0.05  # the quantile of the errors that stands for a source with no close neighbour
-_OUTLIER = 2.5  # scatters: a source further from the usual colour is given a prior as wide as it needs
+_OUTLIER = (
+    2.5  # scatters: a source further from the usual colour is given a prior as wide as it needs
+)
 
 
 def deblend(
@@ -49,20 +57,30 @@ def deblend(
     if not len(index):
         return rows
     every, shapes = _with_detections(search, xy)
-    valid = residual.planes[-1, residual.margin : -residual.margin, residual.margin : -residual.margin] > 0
+    valid = (
+        residual.planes[-1, residual.margin : -residual.margin, residual.margin : -residual.margin]
+        > 0
+    )
     totals, errors, correlation = _fit_bands(images, valid, psfs, every - residual.margin, shapes)
 
     # The joint fit knows one noise level for each band. The forced rows show how it varies.
     new = rows[index]
-    alone = np.column_stack([search.detection.band_error(band, xy[index]) for band in range(len(psfs))])
+    alone = np.column_stack(
+        [search.detection.band_error(band, xy[index]) for band in range(len(psfs))]
+    )
     totals, errors = totals[index], errors[index] * alone / np.median(alone, axis=0)
     shares = np.column_stack([peak_share(psf, shapes[index]) for psf in residual.band_psfs])
     new["total"], new["total_error"] = totals, errors
     new["amplitude"], new["amplitude_error"] = shares * totals, shares * errors
-    new["covariance"], new["shape"] = correlation * errors[:, None] * errors[..., None], shapes[index]
+    new["covariance"], new["shape"] = (
+        correlation * errors[:, None] * errors[..., None],
+        shapes[index],
+    )
     _combine_bands(search, new, shares[:, 0])
     new["flags"] &= ~int(SourceFlags.EXTENDED | SourceFlags.NEGATIVE)
-    new["flags"] |= SourceFlags.EXTENDED * shapes[index].any(axis=1) + SourceFlags.NEGATIVE * (new["a"] < 0)
+    new["flags"] |= SourceFlags.EXTENDED * shapes[index].any(axis=1) + SourceFlags.NEGATIVE * (
+        new["a"] < 0
+    )
     rows = rows.copy()
     rows[index] = new
     return rows
@@ -78,7 +96,9 @@ def _with_detections(search: SourceSearch, xy: np.ndarray) -> tuple[np.ndarray, 
     shapes, listed = np.zeros((len(xy), 3)), marked(len(found.xy), source[distance < UNRESOLVED])
     listed &= ~_are_other_sources(search, xy, listed)
     is_alone = np.bincount(source, minlength=len(found.xy))[source] == 1
-    takes_shape = is_alone & (distance < UNRESOLVED) & listed[source] & (found.strength[source] > _SURE_SHAPE)
+    takes_shape = (
+        is_alone & (distance < UNRESOLVED) & listed[source] & (found.strength[source] > _SURE_SHAPE)
+    )
     shapes[position[takes_shape]] = own_shapes[source[takes_shape]]
     return np.r_[xy, found.xy[~listed]], np.r_[shapes, own_shapes[~listed]]
 
@@ -120,7 +140,9 @@ def _fit_bands(
         prior = _vague_prior(images[band], valid, xy, widths[band])
         has_guide = len(xy) >= _ENOUGH and widths[band] > widths.min()
         if len(xy) >= _ENOUGH:
-            guide = (totals[:, sharper], errors[:, sharper]) if has_guide else np.zeros((2, len(xy)))
+            guide = (
+                (totals[:, sharper], errors[:, sharper]) if has_guide else np.zeros((2, len(xy)))
+            )
             prior = _learnt_prior(fit.solve(prior), fit.errors(prior)[0], *guide)
         totals[:, band] = fit.solve(prior)
         errors[:, band], at_probes = fit.errors(prior)
@@ -131,7 +153,9 @@ def _fit_bands(
             correlation = np.clip(noise[band] @ noise[sharper] / max(len(probes), 1), 0, 1)
             errors[:, band] = np.hypot(errors[:, band], correlation * colour * errors[:, sharper])
         sharper = band
-    covariance = noise @ noise.T + np.eye(len(psfs))  # one probe's worth of independence, should there be few
+    covariance = noise @ noise.T + np.eye(
+        len(psfs)
+    )  # one probe's worth of independence, should there be few
     return totals, errors, covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
 
 
@@ -144,7 +168,9 @@ def _vague_prior(image: np.ndarray, valid: np.ndarray, xy: np.ndarray, sigma: fl
     return BandPrior(np.zeros(len(xy)), (2 * (nearby[y, x] + spread)) ** 2 + 1e-200)
 
 
-def _learnt_prior(totals: np.ndarray, errors: np.ndarray, sharper: np.ndarray, its_errors: np.ndarray) -> BandPrior:
+def _learnt_prior(
+    totals: np.ndarray, errors: np.ndarray, sharper: np.ndarray, its_errors: np.ndarray
+) -> BandPrior:
     """Learn, by maximum likelihood, how a band's totals follow from those in a sharper band.
 
     The scatter is never taken as less than a lone source's error, so the prior cannot outweigh the band itself.
@@ -162,7 +188,9 @@ def _learnt_prior(totals: np.ndarray, errors: np.ndarray, sharper: np.ndarray, i
     mean = terms @ line
     scatter = scatter + (line[0] * its_errors) ** 2 + np.quantile(errors, _LONE) ** 2
     departure = (totals - mean) ** 2
-    return BandPrior(mean, np.where(departure > _OUTLIER**2 * (scatter + errors**2), departure, scatter) + 1e-200)
+    return BandPrior(
+        mean, np.where(departure > _OUTLIER**2 * (scatter + errors**2), departure, scatter) + 1e-200
+    )
 
 
 def _combine_bands(search: SourceSearch, rows: np.ndarray, peak_shares: np.ndarray) -> None:
@@ -172,10 +200,17 @@ def _combine_bands(search: SourceSearch, rows: np.ndarray, peak_shares: np.ndarr
     planes, covariance = rows["total"] @ free.T, free @ rows["covariance"] @ free.T
     if basis.responses is None:
         variances, directions = np.linalg.eigh(covariance)
-        amplitude, error = np.abs(np.sum(directions[..., 0] * planes, axis=1)), np.sqrt(np.abs(variances[:, 0]))
+        amplitude, error = (
+            np.abs(np.sum(directions[..., 0] * planes, axis=1)),
+            np.sqrt(np.abs(variances[:, 0])),
+        )
     else:
         amplitude, error, rows["spectrum"] = fit_spectra(planes, covariance, basis.responses)
-    rows["a"], rows["a_error"], rows["significance"] = peak_shares * amplitude, peak_shares * error, amplitude / error
+    rows["a"], rows["a_error"], rows["significance"] = (
+        peak_shares * amplitude,
+        peak_shares * error,
+        amplitude / error,
+    )
     rows["false_probability"] = false_probability(
         residual, search.detection, rows["significance"], np.zeros(len(rows), bool)
     )

@@ -53,7 +53,9 @@ def _near_edge(residual: Residual, outlines: Outlines) -> np.ndarray:
     """Say which sources' windows, widened for a resolved one, lack a pixel."""
     filters, valid = residual.filters, residual.planes[-1]
     half = np.max([scales[0].inner_half for scales in filters.scales], axis=0)[::-1]
-    halves = np.rint(half * np.sqrt(np.einsum("nii->ni", outlines.covariance) / np.diag(filters.covariance)))
+    halves = np.rint(
+        half * np.sqrt(np.einsum("nii->ni", outlines.covariance) / np.diag(filters.covariance))
+    )
     low, high = np.maximum(np.rint(outlines.xy) - halves, 0), np.rint(outlines.xy) + halves + 1
     return any_zero(valid, np.hstack([low[:, ::-1], high[:, ::-1]]).astype(int, order="C"))
 
@@ -75,15 +77,30 @@ def _leaves_structure(search: SourceSearch, outlines: Outlines, own: np.ndarray)
     return poor | confused(score, lattice, outlines.xy, outlines.strength, sigma)
 
 
-def _could_be_artefact(filters: FilterSet, outlines: Outlines, found: Outlines, own: np.ndarray) -> np.ndarray:
+def _could_be_artefact(
+    filters: FilterSet, outlines: Outlines, found: Outlines, own: np.ndarray
+) -> np.ndarray:
     """Say which rows are comparable to what a wrong PSF would leave of a brighter source."""
     bright = np.flatnonzero(_WRONG_PSF * found.strength > 1)
-    in_sigmas = filters.sidelobe_reach(1 / (_WRONG_PSF * found.strength[bright])) / filters.sigma + _PSF_CORE
-    j, i, _ = neighbours(found.xy[bright], outlines.xy, np.minimum(in_sigmas * found.widths[bright], 3 * filters.reach))
+    in_sigmas = (
+        filters.sidelobe_reach(1 / (_WRONG_PSF * found.strength[bright])) / filters.sigma
+        + _PSF_CORE
+    )
+    j, i, _ = neighbours(
+        found.xy[bright],
+        outlines.xy,
+        np.minimum(in_sigmas * found.widths[bright], 3 * filters.reach),
+    )
     j = bright[j]
     sigmas_away = scaled_distance(outlines.xy[i] - found.xy[j], found.covariance[j])
-    left = _WRONG_PSF * found.strength[j] * filters.sidelobe(np.maximum(sigmas_away - _PSF_CORE, 0) * filters.sigma)
-    return marked(len(own), i[(own[i] != j) & (left > np.maximum(_ARTEFACT * outlines.strength[i], 1.0))])
+    left = (
+        _WRONG_PSF
+        * found.strength[j]
+        * filters.sidelobe(np.maximum(sigmas_away - _PSF_CORE, 0) * filters.sigma)
+    )
+    return marked(
+        len(own), i[(own[i] != j) & (left > np.maximum(_ARTEFACT * outlines.strength[i], 1.0))]
+    )
 
 
 def _is_dip(rows: np.ndarray) -> np.ndarray:

@@ -15,7 +15,10 @@ from ..pieces import spans
 
 _REACH = 4.5  # sigmas to which a source is drawn: 4e-5 of a Gaussian's peak
 _MESH = 20.0  # sigmas between the background's nodes: one for about sixty beams, so that it takes little flux
-_PATCH, _MARGIN = 24.0, 7.0  # sigmas: errors are found in patches, each with the sources this far around it
+_PATCH, _MARGIN = (
+    24.0,
+    7.0,
+)  # sigmas: errors are found in patches, each with the sources this far around it
 _PROBES = 600  # blank places at which the noise is measured, to 3 %
 _COLUMNS_AT_ONCE = 2**22  # pixels of sources that are drawn together
 _NMAD = 1.4826  # a Gaussian's sigma over its median absolute value
@@ -47,7 +50,13 @@ class JointFit:
     """
 
     def __init__(
-        self, image: np.ndarray, valid: np.ndarray, psf: Shape, xy: np.ndarray, shapes: np.ndarray, probes: np.ndarray
+        self,
+        image: np.ndarray,
+        valid: np.ndarray,
+        psf: Shape,
+        xy: np.ndarray,
+        shapes: np.ndarray,
+        probes: np.ndarray,
     ) -> None:
         self._valid, self._psf, self._xy, self._probes = valid, psf, xy, probes
         self._sigma = float(np.linalg.det(psf.covariance) ** 0.25)
@@ -56,14 +65,18 @@ class JointFit:
             _columns(psf, valid, xy, shapes),
             _columns(psf, valid, probes, np.zeros((len(probes), 3))),
         )
-        self._design = sparse.vstack([sources, _background(valid, _MESH * self._sigma)], format="csr")
+        self._design = sparse.vstack(
+            [sources, _background(valid, _MESH * self._sigma)], format="csr"
+        )
         self._projected = self._design @ self._pixels
         every = sparse.vstack([self._design, self._blanks], format="csr")
         products, unknowns = every @ every.T.tocsr(), self._design.shape[0]
         self._normal = products[:unknowns, :unknowns]
         without_nodes = np.r_[: len(xy), unknowns : every.shape[0]]
         self._overlaps = products[without_nodes][:, without_nodes]
-        self._seen = np.r_[psf.covariance + as_matrix(shapes), np.tile(psf.covariance, (len(probes), 1, 1))]
+        self._seen = np.r_[
+            psf.covariance + as_matrix(shapes), np.tile(psf.covariance, (len(probes), 1, 1))
+        ]
         self._solution = np.zeros(self._design.shape[0])
         #: The variance of white noise that would scatter an isolated source's amplitude as much as the real noise.
         self.variance = _white_variance(self._pixels.reshape(valid.shape), valid)
@@ -74,26 +87,44 @@ class JointFit:
         pull = 1e-9 * diagonal + 1e-12  # for a node with no pixels
         pull[:count] += self.variance / prior.variance
         right = self._projected + np.pad(pull[:count] * prior.mean, (0, len(pull) - count))
-        matrix, scaling = (self._normal + sparse.diags_array(pull)).tocsr(), sparse.diags_array(1 / (diagonal + pull))
+        matrix, scaling = (
+            (self._normal + sparse.diags_array(pull)).tocsr(),
+            sparse.diags_array(1 / (diagonal + pull)),
+        )
         # A hundredth of one source's noise, summed over them all.
         enough = 0.01 * np.sqrt(self.variance * np.median(diagonal[:count]))
-        self._solution = cg(matrix, right, self._solution, rtol=1e-10, atol=enough, M=scaling, maxiter=2000)[0]
+        self._solution = cg(
+            matrix, right, self._solution, rtol=1e-10, atol=enough, M=scaling, maxiter=2000
+        )[0]
         return self._solution[:count].copy()
 
     def errors(self, prior: BandPrior) -> tuple[np.ndarray, np.ndarray]:
         """Measure the noise from the last solution. Returns the amplitudes' errors, and what is left at each probe."""
         count, left = len(self._xy), self._pixels - self._design.T @ self._solution
-        at_probes, white = self._blanks @ left, _white_variance(left.reshape(self._valid.shape), self._valid)
+        at_probes, white = (
+            self._blanks @ left,
+            _white_variance(left.reshape(self._valid.shape), self._valid),
+        )
         per_white, per_faint, from_prior = self._unit_variances(prior)
         expected = white * per_white[count:] + from_prior[count:]
 
         def typical_excess(faint: float) -> float:
             return (
-                _NMAD * float(np.median(np.abs(at_probes) / np.sqrt(expected + faint * per_faint[count:] + TINY))) - 1
+                _NMAD
+                * float(
+                    np.median(
+                        np.abs(at_probes) / np.sqrt(expected + faint * per_faint[count:] + TINY)
+                    )
+                )
+                - 1
             )
 
         most = float(np.max(at_probes**2 / (per_faint[count:] + TINY))) * _NMAD**2 + TINY
-        faint = optimize.brentq(typical_excess, 0, most, rtol=1e-3, xtol=TINY) if typical_excess(0) > 0 else 0.0
+        faint = (
+            optimize.brentq(typical_excess, 0, most, rtol=1e-3, xtol=TINY)
+            if typical_excess(0) > 0
+            else 0.0
+        )
         # Weighting by the whole would be right for a lone source; close pairs feel only the white part.
         self.variance = float(np.sqrt(white * (white + faint)))
         variances = white * per_white + faint * per_faint + from_prior
@@ -105,19 +136,28 @@ class JointFit:
         side, tree = _PATCH * self._sigma, KDTree(self._xy)
         patches, patch_of = np.unique(np.floor(xy / side), axis=0, return_inverse=True)
         order, out = np.argsort(patch_of, kind="stable"), np.zeros((3, len(xy)))
-        near = tree.query_ball_point((patches + 0.5) * side, side / 2 + _MARGIN * self._sigma, p=np.inf)
-        for own, around in zip(np.split(order, np.cumsum(np.bincount(patch_of))[:-1]), near, strict=True):
+        near = tree.query_ball_point(
+            (patches + 0.5) * side, side / 2 + _MARGIN * self._sigma, p=np.inf
+        )
+        for own, around in zip(
+            np.split(order, np.cumsum(np.bincount(patch_of))[:-1]), near, strict=True
+        ):
             fitted, probes = np.sort(np.array(around, int)), own[own >= count]
             every, n = np.r_[fitted, probes], len(fitted)
             white = self._overlaps[every][:, every].toarray()
             pull = self.variance / prior.variance[fitted]
             # Each estimate is a weighted sum of the data's products with these sources and probes.
             wanted = np.c_[fitted[:, None] == own[own < count], -white[:n, n:]]
-            weights = np.linalg.solve(white[:n, :n] + np.diag(pull + 1e-9 * np.diag(white)[:n]), wanted)
+            weights = np.linalg.solve(
+                white[:n, :n] + np.diag(pull + 1e-9 * np.diag(white)[:n]), wanted
+            )
             from_prior = (pull**2 * prior.variance[fitted]) @ weights**2
             weights = np.r_[weights, probes[:, None] == own]
             faint = self._faint_covariance(white, xy[every], self._seen[every])
-            out[:, own] = *(np.abs(np.sum(weights * (one @ weights), axis=0)) for one in (white, faint)), from_prior
+            out[:, own] = (
+                *(np.abs(np.sum(weights * (one @ weights), axis=0)) for one in (white, faint)),
+                from_prior,
+            )
         return out
 
     def _faint_covariance(self, white: np.ndarray, xy: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -127,7 +167,12 @@ class JointFit:
         pair = variances + variances[:, None]
         round_xy = xy @ np.linalg.inv(np.linalg.cholesky(self._psf.covariance)).T
         squared = cdist(round_xy, round_xy, "sqeuclidean")
-        return 4 * np.outer(*[lengths * np.sqrt(variances)] * 2) / (pair + 2) * np.exp(-squared / (2 * (pair + 2)))
+        return (
+            4
+            * np.outer(*[lengths * np.sqrt(variances)] * 2)
+            / (pair + 2)
+            * np.exp(-squared / (2 * (pair + 2)))
+        )
 
 
 def choose_probes(valid: np.ndarray, sigma: float) -> np.ndarray:
@@ -149,7 +194,9 @@ def _white_variance(image: np.ndarray, valid: np.ndarray) -> float:
 def _columns(psf: Shape, valid: np.ndarray, xy: np.ndarray, shapes: np.ndarray) -> sparse.csr_array:
     """Return (source, pixel): each source of total 1, on the valid pixels."""
     ny, nx = valid.shape
-    hx, hy = np.minimum(np.ceil(_REACH * np.sqrt(np.diag(psf.covariance))), psf.extent[::-1]).astype(int)
+    hx, hy = np.minimum(
+        np.ceil(_REACH * np.sqrt(np.diag(psf.covariance))), psf.extent[::-1]
+    ).astype(int)
     dy, dx = np.mgrid[-hy : hy + 1, -hx : hx + 1]
     inside = (dx / hx) ** 2 + (dy / hy) ** 2 <= 1
     dx, dy, pieces = dx[inside], dy[inside], []
@@ -161,7 +208,9 @@ def _columns(psf: Shape, valid: np.ndarray, xy: np.ndarray, shapes: np.ndarray) 
         kept &= valid.ravel()[pixels]
         values = psf((x - xy[part, :1])[kept], (y - xy[part, 1:])[kept])
         starts = np.r_[0, np.cumsum(kept.sum(axis=1))]
-        pieces.append(sparse.csr_array((values, pixels[kept], starts), shape=(len(centres), valid.size)))
+        pieces.append(
+            sparse.csr_array((values, pixels[kept], starts), shape=(len(centres), valid.size))
+        )
     columns = sparse.vstack(pieces, format="csr")
 
     entries = [np.empty((3, 0))]
@@ -173,7 +222,9 @@ def _columns(psf: Shape, valid: np.ndarray, xy: np.ndarray, shapes: np.ndarray) 
         kept[kept] = valid[y[kept], x[kept]]
         entries.append(np.array([image[kept], np.full(kept.sum(), source), (y * nx + x)[kept]]))
     values, rows, pixels = np.concatenate(entries, axis=1)
-    return columns + sparse.csr_array((values, (rows.astype(int), pixels.astype(int))), shape=columns.shape)
+    return columns + sparse.csr_array(
+        (values, (rows.astype(int), pixels.astype(int))), shape=columns.shape
+    )
 
 
 def _background(valid: np.ndarray, spacing: float) -> sparse.csr_array:

@@ -13,7 +13,9 @@ from .records import blank_rows
 from .rows import Noise, error_maps, point_rows, shaped_rows
 from .search import STRUCTURE, SourceSearch
 
-_BEFORE_FIT = 0.92  # of the threshold: a peak on the lattice may rise by this much once it is fitted
+_BEFORE_FIT = (
+    0.92  # of the threshold: a peak on the lattice may rise by this much once it is fitted
+)
 _SAME_PEAK = 2.0  # PSF sigmas
 
 
@@ -22,21 +24,32 @@ def detected_rows(search: SourceSearch, noise: Noise, threshold: float) -> np.nd
     faint = _faint_points(search, noise, threshold)
     own = np.r_[np.arange(len(search.points)), np.full(len(faint), -1)]
     points = point_rows(search, np.concatenate([search.points, faint]), own, noise)
-    rows = np.concatenate([points, join_complexes(shaped_rows(search, noise), search.residual.filters.covariance)])
+    rows = np.concatenate(
+        [points, join_complexes(shaped_rows(search, noise), search.residual.filters.covariance)]
+    )
     return rows[(rows["significance"] >= threshold) & on_data(search.residual, rows["xy"])]
 
 
 def _faint_points(search: SourceSearch, noise: Noise, threshold: float) -> np.ndarray:
     """Fit, without subtracting them, the peaks that are left."""
-    residual, detection, found, sigma = search.residual, search.detection, search.outlines, search.sigma
+    residual, detection, found, sigma = (
+        search.residual,
+        search.detection,
+        search.outlines,
+        search.sigma,
+    )
     best = detection.highest_significance(error_maps(search, noise))
     xy, height = find_peaks(best, residual.lattice, _BEFORE_FIT * threshold, residual.spread)
     xy = xy[search.is_new(xy) & (height >= _BEFORE_FIT * threshold * search.misfit.factor_at(xy))]
 
     # Extended emission is listed once, at its highest.
     score = residual.lattice.at(detection.score, xy)
-    lesser = outranked(np.r_[xy, found.xy], np.r_[score, found.strength], STRUCTURE * sigma, np.arange(len(xy)))
-    faint = new_points(residual, xy[~(lesser & confused(detection.score, residual.lattice, xy, score, sigma))])
+    lesser = outranked(
+        np.r_[xy, found.xy], np.r_[score, found.strength], STRUCTURE * sigma, np.arange(len(xy))
+    )
+    faint = new_points(
+        residual, xy[~(lesser & confused(detection.score, residual.lattice, xy, score, sigma))]
+    )
 
     faint["group"] = np.arange(len(faint))
     faint = fit_points(residual, detection, faint)
@@ -73,7 +86,9 @@ def nearest_source(search: SourceSearch, xy: np.ndarray) -> np.ndarray:
     return np.where(distance < UNRESOLVED * search.sigma, nearest, -1)
 
 
-def _forced_points(search: SourceSearch, noise: Noise, xy: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _forced_points(
+    search: SourceSearch, noise: Noise, xy: np.ndarray, own: np.ndarray
+) -> np.ndarray:
     residual, found = search.residual, search.points
     forced = new_points(residual, xy)
     forced["group"] = np.arange(len(forced))
@@ -82,7 +97,9 @@ def _forced_points(search: SourceSearch, noise: Noise, xy: np.ndarray, own: np.n
     others = found[j]
     others["group"] = i
     roles = np.r_[np.full(len(forced), FIXED), np.where(own[i] == j, REMOVED, FIXED)]
-    forced = fit_points(residual, search.detection, np.concatenate([forced, others]), roles)[: len(forced)]
+    forced = fit_points(residual, search.detection, np.concatenate([forced, others]), roles)[
+        : len(forced)
+    ]
     # A size means something only at a source's own peak.
     forced["size"], forced["size_error"] = np.nan, np.append(found["size_error"], np.nan)[own]
     rows = point_rows(search, forced, own, noise)
@@ -95,7 +112,9 @@ def on_data(residual: Residual, xy: np.ndarray) -> np.ndarray:
     mask, (x, y) = residual.planes[-1], np.rint(xy).astype(int).T
 
     def valid(dx: int, dy: int) -> np.ndarray:
-        return mask[np.clip(y + dy, 0, mask.shape[0] - 1), np.clip(x + dx, 0, mask.shape[1] - 1)] > 0
+        return (
+            mask[np.clip(y + dy, 0, mask.shape[0] - 1), np.clip(x + dx, 0, mask.shape[1] - 1)] > 0
+        )
 
     step = int(np.ceil(residual.filters.sigma))
     enclosed = (valid(-step, 0) & valid(step, 0)) | (valid(0, -step) & valid(0, step))

@@ -48,7 +48,9 @@ class LocalWeights:
 
     def sigma(self, weights: np.ndarray) -> np.ndarray:
         """Return the local error under any weights."""
-        return self.excess * np.sqrt(np.abs(np.einsum("nc,ncd,nd->n", weights, self._free_covariance, weights)))
+        return self.excess * np.sqrt(
+            np.abs(np.einsum("nc,ncd,nd->n", weights, self._free_covariance, weights))
+        )
 
     def amplitudes(self, sources: np.ndarray) -> np.ndarray:
         """Return each plane's amplitude, with no spectrum assumed."""
@@ -66,7 +68,9 @@ class LocalWeights:
         residual, amplitudes = self._residual, self.amplitudes(points)
         to_planes = self.to_planes.copy()
         if residual.filters.windowed:
-            pull = np.where(points["bright"][:, None], self._matched(amplitudes)[0], points["vector"])
+            pull = np.where(
+                points["bright"][:, None], self._matched(amplitudes)[0], points["vector"]
+            )
             error = np.where(points["bright"], self.sigma(pull), points["error"])
         else:
             # A faint source's own amplitudes are mostly background, which the scales see differently.
@@ -115,7 +119,9 @@ class LocalWeights:
 
     def _own_direction(self, channels: np.ndarray) -> np.ndarray:
         """Return the unit weights that suit each source's own spectrum."""
-        scatter = symmetric.unpack(self._residual.lattice.from_cells(self._detection.weights.minimised, self._xy))
+        scatter = symmetric.unpack(
+            self._residual.lattice.from_cells(self._detection.weights.minimised, self._xy)
+        )
         along = solve_systems(scatter, channels[..., None])[..., 0]
         with np.errstate(all="ignore"):
             return along / np.linalg.norm(along, axis=1, keepdims=True)
@@ -127,7 +133,9 @@ def best_spectrum(significances: np.ndarray) -> np.ndarray:
     return np.where(is_dip, significances.argmin(axis=0), significances.argmax(axis=0))
 
 
-def fit_spectra(values: np.ndarray, covariance: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, ...]:
+def fit_spectra(
+    values: np.ndarray, covariance: np.ndarray, spectra: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Fit each of a bank to (source, plane) values. Returns the best one's amplitude, its error, and which it is."""
     weights = solve_systems(covariance, spectra.T)
     information = np.abs(np.einsum("npk,kp->kn", weights, spectra)) + TINY

@@ -39,19 +39,26 @@ class Misfit:
     def __init__(self, residual: Residual, detection: DetectionMaps, outlines: Outlines) -> None:
         self._lattice, self._spread, self._outlines = residual.lattice, residual.spread, outlines
         radii = _STEP * np.arange(_RINGS)
-        most = (_WORST * np.nan_to_num(outlines.strength)[:, None] / (1 + (radii / _CORE) ** 2)) ** 2
+        most = (
+            _WORST * np.nan_to_num(outlines.strength)[:, None] / (1 + (radii / _CORE) ** 2)
+        ) ** 2
         most[:, -1] = 0.0
         bright = np.flatnonzero(most[:, 0] > SUBTRACT**2)  # no other could leave a peak
         self._sources, self._profiles = bright, most[bright]
         if not len(bright):
             return
         points = np.ascontiguousarray(self._lattice.to_points(outlines.xy[bright]).T)
-        axes = np.ascontiguousarray(np.linalg.cholesky(outlines.covariance[bright])[:, ::-1]) / self._lattice.stride
+        axes = (
+            np.ascontiguousarray(np.linalg.cholesky(outlines.covariance[bright])[:, ::-1])
+            / self._lattice.stride
+        )
         _, (level,), (pattern,) = detection.excess
         wanted = most[bright] > 1
 
         def measure(some: slice) -> np.ndarray:
-            return ring_power(detection.free, level, pattern, points[some], axes[some], radii, wanted[some])
+            return ring_power(
+                detection.free, level, pattern, points[some], axes[some], radii, wanted[some]
+            )
 
         power = np.concatenate(self._spread(measure, shares(len(bright), *_SOURCES_AT_ONCE)))
         added = _LESSER * np.maximum(power - _by_chance(residual.n_free, radii), 0)
@@ -69,7 +76,9 @@ class Misfit:
 
         def fill(rows: slice) -> None:
             factor[rows] = 1.0
-            add_profiles(factor, (rows.start, rows.stop), self._points, self._axes, _STEP, self._profiles)
+            add_profiles(
+                factor, (rows.start, rows.stop), self._points, self._axes, _STEP, self._profiles
+            )
             np.sqrt(factor[rows], out=factor[rows])
 
         self._spread(fill, spans(len(factor), _POINTS_AT_ONCE // factor.shape[1] + 1))
@@ -83,12 +92,19 @@ class Misfit:
         j, i, _ = neighbours(outlines.xy[sources], xy, _STEP * _RINGS * outlines.widths[sources])
         if own is not None:
             i, j = i[own[i] != sources[j]], j[own[i] != sources[j]]
-        rings = scaled_distance(xy[i] - outlines.xy[sources[j]], outlines.covariance[sources[j]]) / _STEP
-        added = ndimage.map_coordinates(self._profiles, [j, rings], order=1) if len(i) else np.empty(0)
+        rings = (
+            scaled_distance(xy[i] - outlines.xy[sources[j]], outlines.covariance[sources[j]])
+            / _STEP
+        )
+        added = (
+            ndimage.map_coordinates(self._profiles, [j, rings], order=1) if len(i) else np.empty(0)
+        )
         return np.sqrt(1 + np.bincount(i, added, len(xy)))
 
     def shares(self) -> np.ndarray:
         """Return the worst misfit of each source, as a share of the source."""
         shares = np.zeros(len(self._outlines.xy))
-        shares[self._sources] = np.sqrt(self._profiles.max(axis=1)) / self._outlines.strength[self._sources]
+        shares[self._sources] = (
+            np.sqrt(self._profiles.max(axis=1)) / self._outlines.strength[self._sources]
+        )
         return shares

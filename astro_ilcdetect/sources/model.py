@@ -46,11 +46,18 @@ def _point_record(n_planes: int, n_channels: int, n_free: int) -> np.dtype:
         ("taken_xy", float, 2),  # where it is subtracted,
         ("taken", float, planes),  # and with what amplitudes
         ("inflation", float),  # of its error, by fitting its position and its neighbours
-        ("size", float, 2),  # to first order, its variance beyond the PSF's, over the PSF's: least and greatest
+        (
+            "size",
+            float,
+            2,
+        ),  # to first order, its variance beyond the PSF's, over the PSF's: least and greatest
         ("size_error", float),
         # The χ² of each free plane's own shift and size, less what noise gives, over its scatter.
         ("unexplained", float),
-        ("visible", float),  # the least of its kernels' responses to it, over what they would be in whole windows
+        (
+            "visible",
+            float,
+        ),  # the least of its kernels' responses to it, over what they would be in whole windows
         ("converged", bool),
         ("disturbed", bool),  # whether its neighbours have changed since it was fitted
     ]
@@ -59,7 +66,9 @@ def _point_record(n_planes: int, n_channels: int, n_free: int) -> np.dtype:
 
 def new_points(residual: Residual, xy: np.ndarray) -> np.ndarray:
     """Start records for point sources that are not yet fitted or subtracted."""
-    points = np.zeros(len(xy), _point_record(len(residual.planes) - 1, len(residual.channels), residual.n_free))
+    points = np.zeros(
+        len(xy), _point_record(len(residual.planes) - 1, len(residual.channels), residual.n_free)
+    )
     points["xy"] = points["taken_xy"] = xy
     points["centre"] = np.rint(xy)
     points["channels"] = residual.lattice.nearest(residual.channels, xy).T
@@ -79,7 +88,11 @@ def _shaped_record(n: int, n_channels: int, n_free: int) -> np.dtype:
         ("peak_shares", float, (n,)),  # of the total, for the one shape in each plane's beam
         ("peak_covariance", float, (n, n)),
         ("fixed_covariance", float, (n, n)),  # of the totals, were its position and shape known
-        ("taken", float, (n, 6)),  # what is subtracted; a bright source has its own position and shape in each plane
+        (
+            "taken",
+            float,
+            (n, 6),
+        ),  # what is subtracted; a bright source has its own position and shape in each plane
         ("too_large", bool),
     ]
     return np.dtype(_common_fields(n_channels, n_free) + fields)
@@ -87,7 +100,9 @@ def _shaped_record(n: int, n_channels: int, n_free: int) -> np.dtype:
 
 def new_shaped(residual: Residual, count: int) -> np.ndarray:
     """Start records for sources with a shape. The terms are those of `filtering.resolved`."""
-    return np.zeros(count, _shaped_record(len(residual.planes) - 1, len(residual.channels), residual.n_free))
+    return np.zeros(
+        count, _shaped_record(len(residual.planes) - 1, len(residual.channels), residual.n_free)
+    )
 
 
 def off_centre(points: np.ndarray) -> np.ndarray:
@@ -109,16 +124,22 @@ class Outlines(NamedTuple):
         own = cls.of_shapes(shaped["xy"], shaped["shape"], shaped["strength"], psf)
         covariance = np.concatenate([psf[None].repeat(len(points), axis=0), own.covariance])
         return cls(
-            np.concatenate([points["xy"], own.xy]), covariance, np.concatenate([points["strength"], own.strength])
+            np.concatenate([points["xy"], own.xy]),
+            covariance,
+            np.concatenate([points["strength"], own.strength]),
         )
 
     @classmethod
-    def of_shapes(cls, xy: np.ndarray, shapes: np.ndarray, strength: np.ndarray, psf: np.ndarray) -> "Outlines":
+    def of_shapes(
+        cls, xy: np.ndarray, shapes: np.ndarray, strength: np.ndarray, psf: np.ndarray
+    ) -> "Outlines":
         """Outline sources of some shapes. None is narrower than the PSF."""
         if not len(xy):
             return cls(xy, np.empty((0, 2, 2)), strength)
         variances, axes = np.linalg.eigh(as_matrix(shapes))
-        return cls(xy, psf + (axes * np.maximum(variances, 0)[:, None]) @ axes.swapaxes(1, 2), strength)
+        return cls(
+            xy, psf + (axes * np.maximum(variances, 0)[:, None]) @ axes.swapaxes(1, 2), strength
+        )
 
     @property
     def widths(self) -> np.ndarray:

@@ -23,7 +23,9 @@ def names_on_sky(positions: SkyCoord, beam: float, prefix: str) -> np.ndarray:
 def names_in_pixels(xy: np.ndarray, prefix: str) -> np.ndarray:
     """Name sources by their pixels, as in ``X0123.4Y0056.7``."""
     tenths = np.floor(10 * xy) / 10
-    return _unique(prefix, [f"X{x:06.1f}Y{y:06.1f}" if np.isfinite(x + y) else "" for x, y in tenths.tolist()])
+    return _unique(
+        prefix, [f"X{x:06.1f}Y{y:06.1f}" if np.isfinite(x + y) else "" for x, y in tenths.tolist()]
+    )
 
 
 def _decimals(step: float) -> int:

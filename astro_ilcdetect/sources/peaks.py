@@ -17,7 +17,9 @@ _SIDELOBE_MARGIN, _NEARLY_AS_HIGH, _TOO_CLOSE = 3.0, 0.8, 3.0
 _RING, _RING_SHARE, _PEAK_SHARE, _SIGNIFICANT = (3.5, 6.0), 0.3, 0.35, 3.0
 
 
-def find_peaks(plane: np.ndarray, lattice: Lattice, least: float, spread: Spread) -> tuple[np.ndarray, np.ndarray]:
+def find_peaks(
+    plane: np.ndarray, lattice: Lattice, least: float, spread: Spread
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the pixel positions and heights, both interpolated, of the maxima that reach ``least``."""
     found = maxima(plane, least, spread)
     return lattice.to_pixels(found[:, :2].T), found[:, 2]
@@ -43,7 +45,9 @@ def marked(count: int, indices: np.ndarray) -> np.ndarray:
     return np.bincount(indices, minlength=count) > 0
 
 
-def outranked(xy: np.ndarray, height: np.ndarray, radius: float, rows: np.ndarray | None = None) -> np.ndarray:
+def outranked(
+    xy: np.ndarray, height: np.ndarray, radius: float, rows: np.ndarray | None = None
+) -> np.ndarray:
     """Say which positions, or which of some ``rows`` of them, have a higher one within a radius."""
     rows = np.arange(len(xy)) if rows is None else rows
     which, j, _ = neighbours(xy[rows], xy, radius)
@@ -54,25 +58,42 @@ def outranked(xy: np.ndarray, height: np.ndarray, radius: float, rows: np.ndarra
 def overshadowed(xy: np.ndarray, height: np.ndarray, filters: FilterSet) -> np.ndarray:
     """Say which peaks must wait until a higher one has been taken off."""
     # Further than this from a peak, its sidelobes are too low to hold up even the lowest.
-    reach = filters.sidelobe_reach(height.min(initial=np.inf) / (_SIDELOBE_MARGIN * height)) + filters.sigma
+    reach = (
+        filters.sidelobe_reach(height.min(initial=np.inf) / (_SIDELOBE_MARGIN * height))
+        + filters.sigma
+    )
     j, i, distance = neighbours(xy, xy, np.minimum(reach, 2 * filters.reach))
     sidelobe = (
-        np.minimum(_SIDELOBE_MARGIN * filters.sidelobe(np.maximum(distance - filters.sigma, 0)), _NEARLY_AS_HIGH)
+        np.minimum(
+            _SIDELOBE_MARGIN * filters.sidelobe(np.maximum(distance - filters.sigma, 0)),
+            _NEARLY_AS_HIGH,
+        )
         * height[j]
     )
-    return marked(len(xy), i[height[i] < sidelobe]) | outranked(xy, height, _TOO_CLOSE * filters.sigma)
+    return marked(len(xy), i[height[i] < sidelobe]) | outranked(
+        xy, height, _TOO_CLOSE * filters.sigma
+    )
 
 
-def around(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, inner: float, outer: float) -> np.ndarray:
+def around(
+    plane: np.ndarray, lattice: Lattice, xy: np.ndarray, inner: float, outer: float
+) -> np.ndarray:
     """Return (position, sample) values of a map in a ring around each position. Its radii are in pixels."""
     offsets = np.indices((9, 9)).reshape(2, -1).T * outer / 4 - outer
     offsets = offsets[(np.hypot(*offsets.T) >= inner) & (np.hypot(*offsets.T) <= outer * 1.05)]
     return samples_around(
-        plane, np.ascontiguousarray(lattice.to_points(xy)), np.ascontiguousarray(offsets) / lattice.stride
+        plane,
+        np.ascontiguousarray(lattice.to_points(xy)),
+        np.ascontiguousarray(offsets) / lattice.stride,
     )
 
 
-def confused(plane: np.ndarray, lattice: Lattice, xy: np.ndarray, height: np.ndarray, sigma: float) -> np.ndarray:
+def confused(
+    plane: np.ndarray, lattice: Lattice, xy: np.ndarray, height: np.ndarray, sigma: float
+) -> np.ndarray:
     """Say which peaks do not stand alone, but are part of some larger structure."""
     ring = around(plane, lattice, xy, _RING[0] * sigma, _RING[1] * sigma)
-    return np.mean(ring > np.maximum(_PEAK_SHARE * height, _SIGNIFICANT)[:, None], axis=1) > _RING_SHARE
+    return (
+        np.mean(ring > np.maximum(_PEAK_SHARE * height, _SIGNIFICANT)[:, None], axis=1)
+        > _RING_SHARE
+    )

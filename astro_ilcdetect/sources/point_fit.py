@@ -14,8 +14,12 @@ from .local_weights import LocalWeights
 from .model import LINK, off_centre
 from .peaks import marked, neighbours
 
-_LARGEST_GROUP = 3  # the cost for each source grows with this, and the rest of a crowd is met by taking turns
-_FEW = 0.2  # of the points: the neighbours of any more are most of a crowd, and not worth picking out
+_LARGEST_GROUP = (
+    3  # the cost for each source grows with this, and the rest of a crowd is met by taking turns
+)
+_FEW = (
+    0.2  # of the points: the neighbours of any more are most of a crowd, and not worth picking out
+)
 # A step of d PSF sigmas leaves an error of about d² of them, and noise one of 1 / strength. This is their ratio.
 _PRECISION = 1e-3
 # Within so many PSF sigmas, a pair's errors depend steeply on its separation, which is fitted more finely.
@@ -39,7 +43,10 @@ def make_groups(xy: np.ndarray, wanted: np.ndarray, sigma: float) -> np.ndarray:
 
 
 def fit_points(
-    residual: Residual, detection: DetectionMaps, points: np.ndarray, roles: np.ndarray | None = None
+    residual: Residual,
+    detection: DetectionMaps,
+    points: np.ndarray,
+    roles: np.ndarray | None = None,
 ) -> np.ndarray:
     """Fit points, jointly where they share a ``group``, and return the new records. The residual is left as it is."""
     roles = np.full(len(points), FREE) if roles is None else roles
@@ -52,14 +59,24 @@ def fit_points(
 
     def fit_some(groups: slice) -> None:
         rows = slice(starts[groups.start], starts[groups.stop])
-        _fit(residual, detection, ordered[rows], roles[rows], starts[groups.start : groups.stop + 1] - rows.start)
+        _fit(
+            residual,
+            detection,
+            ordered[rows],
+            roles[rows],
+            starts[groups.start : groups.stop + 1] - rows.start,
+        )
 
     residual.spread(fit_some, shares(len(first), *_GROUPS_AT_ONCE))
     return ordered.take(np.argsort(order))
 
 
 def _fit(
-    residual: Residual, detection: DetectionMaps, points: np.ndarray, roles: np.ndarray, starts: np.ndarray
+    residual: Residual,
+    detection: DetectionMaps,
+    points: np.ndarray,
+    roles: np.ndarray,
+    starts: np.ndarray,
 ) -> None:
     filters, count = residual.filters, len(points)
     centre = np.where(off_centre(points)[:, None], np.rint(points["xy"]), points["centre"])
@@ -80,7 +97,8 @@ def _fit(
         centre=np.ascontiguousarray(points["centre"]),
         to_planes=to_planes,
         pull=np.hstack([pull, np.zeros((count, len(residual.channels) - residual.n_free))]),
-        tolerance=filters.sigma * np.sqrt(np.where(in_close_pair, _PAIR_PRECISION, _PRECISION) / strength),
+        tolerance=filters.sigma
+        * np.sqrt(np.where(in_close_pair, _PAIR_PRECISION, _PRECISION) / strength),
         xy=np.array(points["xy"], order="C"),
         amplitudes=np.zeros(points["planes"].shape),
         left=np.zeros((count, 6, len(residual.channels))),
@@ -117,22 +135,32 @@ def _errors(fitted: GroupArrays, gradient: np.ndarray) -> tuple[np.ndarray, np.n
     variances = np.einsum("nij,njk,nik->ni", alone, as_matrix(gradient), alone)
     crowding = np.maximum(fitted.joint[:, 1:] / np.einsum("nii->ni", alone), 1.0)
     inflation = np.abs(fitted.joint[:, 0] * fitted.response[:, 0, 0])
-    return np.sqrt(variances * crowding), np.sqrt(np.where(np.isfinite(inflation), np.maximum(inflation, 1.0), 1.0))
+    return np.sqrt(variances * crowding), np.sqrt(
+        np.where(np.isfinite(inflation), np.maximum(inflation, 1.0), 1.0)
+    )
 
 
-def _unexplained(residual: Residual, local: LocalWeights, left: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def _unexplained(
+    residual: Residual, local: LocalWeights, left: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
     """Return how far beyond chance, in sigmas, the planes ask for positions and sizes of their own."""
     filters, free = residual.filters, residual.basis.free
     narrowest = slice(0, residual.n_free, filters.n_scales)
     # Under a Gaussian correlation, derivatives have variance λ, and second ones 2 λ² or λ² once the height is known.
     slope = np.sqrt((gradient[:, :1] + gradient[:, 2:]) / 2 / filters.relative_areas[:free])
-    scales = np.stack([slope, slope, np.sqrt(2) * slope**2, slope**2, np.sqrt(2) * slope**2], axis=2)
+    scales = np.stack(
+        [slope, slope, np.sqrt(2) * slope**2, slope**2, np.sqrt(2) * slope**2], axis=2
+    )
     found = left[:, 1:, narrowest].swapaxes(1, 2) / scales
-    chi2 = np.sum(found * solve_systems(local.covariance[:, narrowest, narrowest], found), axis=(1, 2))
+    chi2 = np.sum(
+        found * solve_systems(local.covariance[:, narrowest, narrowest], found), axis=(1, 2)
+    )
     return (chi2 / np.maximum(local.excess, 1.0) ** 2 - 5 * free) / np.sqrt(10 * free)
 
 
-def _sizes(fitted: GroupArrays, gradient: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sizes(
+    fitted: GroupArrays, gradient: np.ndarray, psf: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and greatest variance beyond the PSF's, over the PSF's, and their error.
 
     To first order, a source of covariance PSF + E adds E_xx f_xx / 2 + E_xy f_xy + E_yy f_yy / 2 to the PSF f.
@@ -143,6 +171,9 @@ def _sizes(fitted: GroupArrays, gradient: np.ndarray, psf: np.ndarray) -> tuple[
     to_round = np.linalg.inv(np.linalg.cholesky(psf))
     sizes = np.column_stack(principal_variances(as_shape(to_round @ excess @ to_round.T)))
     # For a Gaussian correlation, a second derivative has variance 2 λ² once the height is known.
-    along_x, along_y = inverse[:, 3, 3] * gradient[:, 0] / psf[0, 0], inverse[:, 5, 5] * gradient[:, 2] / psf[1, 1]
+    along_x, along_y = (
+        inverse[:, 3, 3] * gradient[:, 0] / psf[0, 0],
+        inverse[:, 5, 5] * gradient[:, 2] / psf[1, 1],
+    )
     error = np.sqrt(2) * np.abs(along_x + along_y)
     return sizes, np.where(np.isfinite(error), error, np.inf)

@@ -21,7 +21,9 @@ _MEASURED: dict[str, tuple[int | str, ...]] = {
     "total": ("band",),
     "total_error": ("band",),
     "covariance": ("band", "band"),  # of the totals
-    "shape": (3,),  # the source's own covariance: zero if unresolved; in degrees east and north if there is a sky
+    "shape": (
+        3,
+    ),  # the source's own covariance: zero if unresolved; in degrees east and north if there is a sky
     "shape_covariance": (3, 3),
     "widening": ("band",),  # the variance that a compact source has beyond the beam's, in pixels
     "jansky": ("band",),  # the flux of a total of 1
@@ -31,7 +33,10 @@ _COUNTED = "spectrum", "n_bands", "flags", "group", "index"
 
 def blank_rows(count: int, n_bands: int) -> np.ndarray:
     """Return rows that hold no measurement."""
-    fields = [(name, float, tuple(n_bands if n == "band" else n for n in axes)) for name, axes in _MEASURED.items()]
+    fields = [
+        (name, float, tuple(n_bands if n == "band" else n for n in axes))
+        for name, axes in _MEASURED.items()
+    ]
     rows = np.zeros(count, fields + [(name, int, ()) for name in _COUNTED])
     for name in _MEASURED:
         rows[name] = np.nan

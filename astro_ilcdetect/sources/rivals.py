@@ -8,7 +8,9 @@ from .components import LARGEST_GROUP, POSITION, SHAPE, TOTALS, brightness
 from .model import BEAM_TOLERANCE, UNRESOLVED
 
 _OBVIOUS = 6.0  # a shape of so many errors is not tried as a point again
-_CLOSEST = 1.1 * UNRESOLVED  # PSF sigmas; with a margin, so that the points' own fit does not merge them again
+_CLOSEST = (
+    1.1 * UNRESOLVED
+)  # PSF sigmas; with a margin, so that the points' own fit does not merge them again
 _MERGE = 4.0  # sigmas of their mean width, within which two sources may be one
 _FIRST, _SECOND = np.triu_indices(LARGEST_GROUP, 1)  # the slots of each pair
 
@@ -23,7 +25,9 @@ def reshaped(fits: np.ndarray, suspects: np.ndarray, sigma: float) -> np.ndarray
     variances = np.einsum("nsii->nsi", fits["shape_covariance"])
     is_obvious = np.any(fits["parameters"][..., SHAPE] ** 2 > _OBVIOUS**2 * variances, axis=-1)
 
-    index, slot = np.nonzero(fits["present"] & np.where(fits["has_shape"], ~is_obvious, is_suspected))
+    index, slot = np.nonzero(
+        fits["present"] & np.where(fits["has_shape"], ~is_obvious, is_suspected)
+    )
     rivals = fits.take(index)
     rivals["has_shape"][np.arange(len(rivals)), slot] ^= True
     return rivals
@@ -36,7 +40,9 @@ def merged(fits: np.ndarray, sigma: float) -> np.ndarray:
     dx, dy = (first - second)[:, POSITION].T
     is_close = np.hypot(dx, dy) <= _MERGE * np.sqrt(sigma**2 + majors.mean(axis=0))
 
-    share = ((brightness(first) + TINY) / (brightness(first) + brightness(second) + 2 * TINY))[:, None]
+    share = ((brightness(first) + TINY) / (brightness(first) + brightness(second) + 2 * TINY))[
+        :, None
+    ]
     joined = share * first + (1 - share) * second
     joined[:, SHAPE] += share * (1 - share) * np.column_stack([dx * dx, dx * dy, dy * dy])
     joined[:, TOTALS] = first[:, TOTALS] + second[:, TOTALS]
@@ -54,7 +60,9 @@ def split(fits: np.ndarray, sigma: float) -> np.ndarray:
     whole = fits["parameters"][index, slot]
     minor, major = np.maximum(principal_variances(whole[:, SHAPE]), 0)
     offset = np.sqrt(major - minor)
-    is_elongated = offset >= _CLOSEST * sigma / 3  # not a half, since a faint companion stretches it less
+    is_elongated = (
+        offset >= _CLOSEST * sigma / 3
+    )  # not a half, since a faint companion stretches it less
     could_be_resolved = (minor > BEAM_TOLERANCE * sigma**2) & (offset > _CLOSEST * sigma / 2)
 
     xx, xy, yy = whole[:, SHAPE].T
@@ -83,7 +91,12 @@ def are_separated(fits: np.ndarray, sigma: float) -> np.ndarray:
 def _pairs(models: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return, for each pair of components: its model, which pair of slots it is, and the parameters of each."""
     index, pair = np.nonzero(models["present"][:, _FIRST] & models["present"][:, _SECOND])
-    return index, pair, models["parameters"][index, _FIRST[pair]], models["parameters"][index, _SECOND[pair]]
+    return (
+        index,
+        pair,
+        models["parameters"][index, _FIRST[pair]],
+        models["parameters"][index, _SECOND[pair]],
+    )
 
 
 def _fill(
@@ -95,4 +108,8 @@ def _fill(
 ) -> None:
     """Set one slot of each model."""
     own = np.arange(len(models)), slots
-    models["parameters"][own], models["has_shape"][own], models["present"][own] = parameters, has_shape, present
+    models["parameters"][own], models["has_shape"][own], models["present"][own] = (
+        parameters,
+        has_shape,
+        present,
+    )

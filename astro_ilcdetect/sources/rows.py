@@ -20,7 +20,9 @@ class Noise(NamedTuple):
     """Which error the significance is quoted against."""
 
     model: str  #: "local", "white" or "map"
-    level: np.ndarray | None = None  #: for "map", the scatter of each spectrum's whole amplitude map
+    level: np.ndarray | None = (
+        None  #: for "map", the scatter of each spectrum's whole amplitude map
+    )
 
 
 def error_maps(search: SourceSearch, noise: Noise) -> ErrorMaps:
@@ -31,11 +33,15 @@ def error_maps(search: SourceSearch, noise: Noise) -> ErrorMaps:
     if noise.level is None:
         return detection.error
     return ErrorMaps(
-        residual.lattice, np.multiply.outer(noise.level, np.ones(residual.lattice.cells)), residual.gain[None]
+        residual.lattice,
+        np.multiply.outer(noise.level, np.ones(residual.lattice.cells)),
+        residual.gain[None],
     )
 
 
-def point_rows(search: SourceSearch, points: np.ndarray, own: np.ndarray, noise: Noise) -> np.ndarray:
+def point_rows(
+    search: SourceSearch, points: np.ndarray, own: np.ndarray, noise: Noise
+) -> np.ndarray:
     """Measure points. ``own`` is each one's index among the subtracted sources, or -1."""
     residual, detection, xy = search.residual, search.detection, points["xy"]
     unmix = residual.basis.unmix
@@ -49,23 +55,34 @@ def point_rows(search: SourceSearch, points: np.ndarray, own: np.ndarray, noise:
     if noise.model == "white":
         error, band_errors, covariance = _stated_errors(residual, local, points)
     else:
-        error, band_errors, covariance = _measured_errors(residual, detection, local, points, unseen)
+        error, band_errors, covariance = _measured_errors(
+            residual, detection, local, points, unseen
+        )
     if noise.level is not None:
         error = noise.level[points["spectrum"]] * residual.lattice.at(residual.gain, xy)
 
     inflation = points["inflation"]
     rows["xy"], rows["xy_error"] = xy, points["xy_error"] * unseen[:, None]
-    rows["a"], rows["a_error"], rows["spectrum"] = points["a"], error * inflation, points["spectrum"]
+    rows["a"], rows["a_error"], rows["spectrum"] = (
+        points["a"],
+        error * inflation,
+        points["spectrum"],
+    )
     if detection.refinement is not None:
         best = points["spectrum"], np.arange(len(points))
         factor = residual.lattice.from_cells(detection.refinement.factors, xy).T[best]
         rows["a"] += residual.lattice.at(detection.refinement.corrections, xy)[best]
-        rows["a_error"] = error * np.sqrt(inflation**2 - 1 + factor**2)  # what a blend adds is not lessened
+        rows["a_error"] = error * np.sqrt(
+            inflation**2 - 1 + factor**2
+        )  # what a blend adds is not lessened
     rows["total"] = rows["amplitude"] = local.amplitudes(points) @ unmix.T
     rows["total_error"] = rows["amplitude_error"] = band_errors * inflation[:, None]
     rows["covariance"] = covariance * inflation[:, None, None] ** 2
     variance = residual.filters.sigma**2
-    rows["shape"], rows["shape_covariance"] = 0.0, _either_axis(points["size_error"] * search.size_scatter * variance)
+    rows["shape"], rows["shape_covariance"] = (
+        0.0,
+        _either_axis(points["size_error"] * search.size_scatter * variance),
+    )
     rows["widening"] = points["size"].mean(axis=1, keepdims=True) * variance
     return _finished(search, rows, points, own, noise)
 
@@ -75,7 +92,9 @@ def _either_axis(error: np.ndarray) -> np.ndarray:
     return np.minimum(error, 1e100)[:, None, None] ** 2 * np.diag([1.0, 0.5, 1.0])
 
 
-def _stated_errors(residual: Residual, local: LocalWeights, points: np.ndarray) -> tuple[np.ndarray, ...]:
+def _stated_errors(
+    residual: Residual, local: LocalWeights, points: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return the errors of a and of the bands, and their covariance, if the data's uncertainty is white noise."""
     assert residual.variances is not None
     lattice, xy, basis = residual.lattice, points["xy"], residual.basis
@@ -88,7 +107,11 @@ def _stated_errors(residual: Residual, local: LocalWeights, points: np.ndarray) 
 
 
 def _measured_errors(
-    residual: Residual, detection: DetectionMaps, local: LocalWeights, points: np.ndarray, unseen: np.ndarray
+    residual: Residual,
+    detection: DetectionMaps,
+    local: LocalWeights,
+    points: np.ndarray,
+    unseen: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Return the same from the maps around each point.
 
@@ -99,9 +122,17 @@ def _measured_errors(
     to_bands = unmix @ local.to_planes
     covariance = to_bands @ local.covariance @ to_bands.swapaxes(1, 2)
     predicted = np.einsum("bp,npq,bq->nb", unmix, local.covariance[:, ::step, ::step], unmix)
-    measured = np.array(residual.spread(lambda band: detection.band_error(band, points["xy"]), range(len(unmix)))).T
-    band_errors = unseen[:, None] * measured * np.sqrt(np.abs(np.einsum("nbb->nb", covariance) / predicted))
-    return points["error"] * unseen, band_errors, covariance * (unseen * local.excess)[:, None, None] ** 2
+    measured = np.array(
+        residual.spread(lambda band: detection.band_error(band, points["xy"]), range(len(unmix)))
+    ).T
+    band_errors = (
+        unseen[:, None] * measured * np.sqrt(np.abs(np.einsum("nbb->nb", covariance) / predicted))
+    )
+    return (
+        points["error"] * unseen,
+        band_errors,
+        covariance * (unseen * local.excess)[:, None, None] ** 2,
+    )
 
 
 def shaped_rows(search: SourceSearch, noise: Noise) -> np.ndarray:
@@ -111,9 +142,19 @@ def shaped_rows(search: SourceSearch, noise: Noise) -> np.ndarray:
     if not len(rows):
         return rows
     variance = residual.filters.sigma**2
-    quoted, local = error_maps(search, noise).at(shaped["xy"]), search.detection.error.at(shaped["xy"])
-    rows["xy"], rows["xy_error"], rows["spectrum"] = shaped["xy"], shaped["xy_error"], shaped["spectrum"]
-    rows["a"], rows["a_error"] = shaped["a"], shaped["error"] * (quoted / local)[shaped["spectrum"], range(len(rows))]
+    quoted, local = (
+        error_maps(search, noise).at(shaped["xy"]),
+        search.detection.error.at(shaped["xy"]),
+    )
+    rows["xy"], rows["xy_error"], rows["spectrum"] = (
+        shaped["xy"],
+        shaped["xy_error"],
+        shaped["spectrum"],
+    )
+    rows["a"], rows["a_error"] = (
+        shaped["a"],
+        shaped["error"] * (quoted / local)[shaped["spectrum"], range(len(rows))],
+    )
 
     # Planes that make up one band may have different beams, in which a resolved source peaks differently.
     shares = shaped["peak_shares"]
@@ -126,28 +167,41 @@ def shaped_rows(search: SourceSearch, noise: Noise) -> np.ndarray:
     # Listed as a point, a source's flux is uncertain by as much as its shape would have changed it.
     doubt = np.where(resolved[:, None], 0.0, totals - peaks)
     peak_covariance += doubt[:, None] ** 2 * np.eye(len(unmix))
-    rows["amplitude"], rows["amplitude_error"] = peaks, np.sqrt(np.abs(np.einsum("nbb->nb", peak_covariance)))
-    total_covariance += shaped["wings_variance"][:, None, None] * totals[:, None] * totals[..., None]
+    rows["amplitude"], rows["amplitude_error"] = (
+        peaks,
+        np.sqrt(np.abs(np.einsum("nbb->nb", peak_covariance))),
+    )
+    total_covariance += (
+        shaped["wings_variance"][:, None, None] * totals[:, None] * totals[..., None]
+    )
     rows["total"] = np.where(resolved[:, None], totals * (1 + shaped["wings"][:, None]), peaks)
     rows["covariance"] = np.where(resolved[:, None, None], total_covariance, peak_covariance)
     rows["total_error"] = np.sqrt(np.abs(np.einsum("nbb->nb", rows["covariance"])))
     rows["shape"] = resolved[:, None] * shaped["shape"]
     rows["shape_covariance"] = shaped["shape_covariance"] + _either_axis(~resolved * np.abs(major))
-    own_shapes = shaped["taken"][..., 2:5] if residual.basis.free == len(unmix) else shaped["shape"][:, None]
+    own_shapes = (
+        shaped["taken"][..., 2:5] if residual.basis.free == len(unmix) else shaped["shape"][:, None]
+    )
     rows["widening"] = (own_shapes[..., 0] + own_shapes[..., 2]) / 2
     return _finished(search, rows, shaped, len(search.points) + np.arange(len(shaped)), noise)
 
 
-def _finished(search: SourceSearch, rows: np.ndarray, sources: np.ndarray, own: np.ndarray, noise: Noise) -> np.ndarray:
+def _finished(
+    search: SourceSearch, rows: np.ndarray, sources: np.ndarray, own: np.ndarray, noise: Noise
+) -> np.ndarray:
     """Add misfit to the errors: the neighbours' as noise, and a source's own as a share of each of its fluxes.
 
     Its own misfit makes a source no less certain to be there, so the significance leaves that out.
     """
     residual, n_bands = search.residual, rows["total"].shape[1]
-    factor = search.misfit.factor_at(rows["xy"], own) if noise.model == "local" else np.ones(len(rows))
+    factor = (
+        search.misfit.factor_at(rows["xy"], own) if noise.model == "local" else np.ones(len(rows))
+    )
     rows["significance"] = rows["a"] / (rows["a_error"] * factor)
     own_spectrum = sources["bright"] & residual.signless
-    rows["false_probability"] = false_probability(residual, search.detection, rows["significance"], own_spectrum)
+    rows["false_probability"] = false_probability(
+        residual, search.detection, rows["significance"], own_spectrum
+    )
 
     share = np.append(search.misfit.shares(), 0.0)[own]
     rows["a_error"] = np.hypot(factor * rows["a_error"], share * rows["a"])

@@ -17,7 +17,9 @@ from .shapes import SHOWS_SIZE, VERY_BRIGHT, ShapeFitter, Verdicts
 from .stamp_groups import Groups, Sources
 
 _MOST_RELEARNINGS = 3
-_SAME_FLUX = 0.002  # a model that moves by more than this share may have left enough to spoil the noise
+_SAME_FLUX = (
+    0.002  # a model that moves by more than this share may have left enough to spoil the noise
+)
 _MOST_PASSES = 3  # with each set of weights
 _MOST_REFITS = 5  # of the shapes, until all is still
 _SPOILS = 10.0  # the significance from which a source left in the maps, though faded out, biases what is learnt
@@ -71,7 +73,9 @@ class SourceSearch:
             before, n_shaped = self.shaped["totals"].sum(axis=0), len(self.shaped)
             self._relearn()
             added = self._keep_adding(may_relearn=relearning < _MOST_RELEARNINGS)
-            shapes_moved = not np.allclose(self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0)
+            shapes_moved = not np.allclose(
+                self.shaped["totals"].sum(axis=0), before, rtol=_SAME_FLUX, atol=0
+            )
             was_spoilt = self._spoilt_by(added, n_reshaped=max(len(self.shaped) - n_shaped, 0))
             if not was_spoilt and not (shapes_moved and self._fitter.noise_was_spoilt):
                 break
@@ -117,7 +121,9 @@ class SourceSearch:
         self._refused = self._refused[:0]
         self._settle(np.ones(len(self.points), bool))
         spoilt, self._fitter = self._fitter.noise_was_spoilt, self._new_fitter()
-        if self._learnt:  # then the shapes were chosen with sound noise, and only their weights are new
+        if (
+            self._learnt
+        ):  # then the shapes were chosen with sound noise, and only their weights are new
             assess_shaped(self.residual, self.detection, self.shaped)
             self._choose_models(self.shaped["xy"] if spoilt else np.empty((0, 2)))
         else:
@@ -133,7 +139,9 @@ class SourceSearch:
             added = np.concatenate([added, latest])
             # If new weights are due, sources that are too few and faint to spoil them can wait for them.
             is_due = may_relearn and (not self._learnt or self._spoilt_by(added))
-            are_stragglers = len(latest) <= _STRAGGLERS * len(self.points) and np.all(latest < _SPOILS)
+            are_stragglers = len(latest) <= _STRAGGLERS * len(self.points) and np.all(
+                latest < _SPOILS
+            )
             if are_stragglers or (is_due and not self._spoilt_by(latest)):
                 break
         return added
@@ -141,7 +149,9 @@ class SourceSearch:
     def _spoilt_by(self, added: np.ndarray, n_reshaped: int = 0) -> bool:
         """Say whether the last learning was biased: by sources of these strengths, and by the wings of so many."""
         count = len(self.points) + len(self.shaped)
-        return int(np.sum(added >= _SPOILS)) > _FEW * count or len(added) + n_reshaped > max(_CROWD * count, _HANDFUL)
+        return int(np.sum(added >= _SPOILS)) > _FEW * count or len(added) + n_reshaped > max(
+            _CROWD * count, _HANDFUL
+        )
 
     def is_new(self, xy: np.ndarray) -> np.ndarray:
         """Say which peaks are not the centre of a source that is already off, nor one that was tried in vain."""
@@ -196,7 +206,9 @@ class SourceSearch:
             suspect |= (points["strength"] > VERY_BRIGHT) & is_unexplained
         has_companion = outranked(points["xy"], points["strength"], _CLOSE_PAIR * self.sigma)
         suspect |= has_companion & (self._learnt | (points["strength"] > SHOWS_SIZE))
-        places = Outlines.of(new_points(self.residual, around), self.shaped[:0], self.residual.filters.covariance)
+        places = Outlines.of(
+            new_points(self.residual, around), self.shaped[:0], self.residual.filters.covariance
+        )
         nearby = marked(len(outlines.xy), outlines.near(places, SHAPE_LINK)[0])
         return nearby & np.r_[suspect, np.ones(len(self.shaped), bool)]
 
@@ -208,7 +220,9 @@ class SourceSearch:
                 break
             outlines = self.outlines
             labels = outlines.groups(SHAPE_LINK, LARGEST_GROUP - 1)  # which leaves room for a split
-            verdicts = self._fitter.judge(Groups.of(Sources.of(self.points, self.shaped), labels, suspected), refit)
+            verdicts = self._fitter.judge(
+                Groups.of(Sources.of(self.points, self.shaped), labels, suspected), refit
+            )
             if not len(verdicts.changes):
                 break
             waits = verdicts.must_wait(self.residual.filters.covariance)
@@ -217,26 +231,38 @@ class SourceSearch:
 
             waiting = outlines.xy[np.isin(labels, verdicts.changes["group"][waits])]
             moving = adopted.only(adopted.changes["unsettled"])
-            around, refit = np.concatenate([waiting, moving.points["xy"], moving.shaped["xy"]]), not waits.any()
+            around, refit = (
+                np.concatenate([waiting, moving.points["xy"], moving.shaped["xy"]]),
+                not waits.any(),
+            )
 
     def _adopt(self, verdicts: Verdicts, replaced: np.ndarray) -> None:
         """Put back the sources that are ``replaced``, and subtract the new ones."""
         residual, count, (_, points, shaped) = self.residual, len(self.points), verdicts
         old_points, old_shaped = self.points[replaced[:count]], self.shaped[replaced[count:]]
-        residual.subtract(np.r_[old_points["taken_xy"], points["xy"]], np.r_[-old_points["taken"], points["taken"]])
-        residual.subtract_resolved(np.concatenate([old_shaped["taken"] * [1, 1, 1, 1, 1, -1], shaped["taken"]]))
+        residual.subtract(
+            np.r_[old_points["taken_xy"], points["xy"]],
+            np.r_[-old_points["taken"], points["taken"]],
+        )
+        residual.subtract_resolved(
+            np.concatenate([old_shaped["taken"] * [1, 1, 1, 1, 1, -1], shaped["taken"]])
+        )
         assess_shaped(residual, self.detection, shaped)
         self.shaped = np.concatenate([self.shaped.compress(~replaced[count:]), shaped])
         self.points = np.concatenate([self.points.compress(~replaced[:count]), points])
 
         changed = np.concatenate([points["xy"], shaped["xy"]])
-        self._settle(marked(len(self.points), neighbours(self.points["xy"], changed, _FELT * self.sigma)[0]))
+        self._settle(
+            marked(len(self.points), neighbours(self.points["xy"], changed, _FELT * self.sigma)[0])
+        )
         # A fit's weights are those of its start, which for a new pair was only the stamp's.
         pairs = points["xy"][np.bincount(points["group"])[points["group"]] > 1]
         self.points["disturbed"][neighbours(self.points["xy"], pairs, self.sigma)[0]] = True
 
     def _settle(self, active: np.ndarray, at_once: float = URGENT) -> None:
-        self.points = settle(self.residual, self.detection, self.points, self.shaped["xy"], active, at_once)
+        self.points = settle(
+            self.residual, self.detection, self.points, self.shaped["xy"], active, at_once
+        )
 
     def put_back(self) -> None:
         """Restore the data in the residual's planes. Its channels stay those of what was left."""
@@ -251,6 +277,9 @@ def _roundness(points: np.ndarray) -> np.ndarray:
 
 def _highest_peak(residual: Residual) -> np.ndarray:
     """Return the place where the planes together stand out most, without knowing their noise."""
-    channels = residual.channels[: residual.n_free : residual.filters.n_scales] / residual.gain.astype(float) ** 2
+    channels = (
+        residual.channels[: residual.n_free : residual.filters.n_scales]
+        / residual.gain.astype(float) ** 2
+    )
     power = np.sum(channels**2 / (np.sum(channels**2, axis=(1, 2), keepdims=True) + TINY), axis=0)
     return find_peaks(power, residual.lattice, power.max() + TINY, residual.spread)[0]

@@ -9,7 +9,15 @@ import numpy as np
 from scipy import special
 
 from ..estimation.noise import TINY
-from .components import POSITION, SHAPE, TOTALS, by_plane, free_parameters, new_models, one_for_each_plane
+from .components import (
+    POSITION,
+    SHAPE,
+    TOTALS,
+    by_plane,
+    free_parameters,
+    new_models,
+    one_for_each_plane,
+)
 from .rivals import are_separated, merged, reshaped, split
 from .shape_fit import Stamps
 
@@ -17,9 +25,14 @@ from .shape_fit import Stamps
 # 1 that its free flux gains by chance.
 _SOURCE = 18.0
 ROUND, _ELLIPTICAL = 9.0, 16.0  # each calls about one true point in a thousand resolved
-_LOWEST_BAR, _ODDS = 0.5, 3.0  # in errors; and the least ratio of all sources to points just above the bar
+_LOWEST_BAR, _ODDS = (
+    0.5,
+    3.0,
+)  # in errors; and the least ratio of all sources to points just above the bar
 _NARROW = 25.0  # nothing real is narrower than the beam, so the beam must be shown to be wrong
-_NEAR_MISS = 10.0  # in χ²: a pair that would win gains at least half its charge as one elongated source
+_NEAR_MISS = (
+    10.0  # in χ²: a pair that would win gains at least half its charge as one elongated source
+)
 _MOST_MOVES = 3
 _APART = 5.0  # sigmas of χ² by which a shape for each plane must beat one for all
 #: Beyond so many planes, six parameters for each are too slow to fit.
@@ -32,7 +45,9 @@ class Prior(NamedTuple):
     sigma: float  #: the typical PSF's
     n_free: int  #: planes
     round_charge: np.ndarray  #: for a round shape, in each stamp; see `charge_for_shape`
-    suspects: np.ndarray  #: (stamp, suspect, x or y), or NaN: of the points, only those here are given a shape
+    suspects: (
+        np.ndarray
+    )  #: (stamp, suspect, x or y), or NaN: of the points, only those here are given a shape
 
 
 def charge_for_shape(sizes: np.ndarray) -> float:
@@ -71,15 +86,23 @@ class Contest:
         self._measure_shapes(self.best, moving)
         for _ in range(_MOST_MOVES):
             fits = self.best.compress(moving)
-            changes = [reshaped(fits, self._prior.suspects, sigma), merged(fits, sigma), split(fits, sigma)]
+            changes = [
+                reshaped(fits, self._prior.suspects, sigma),
+                merged(fits, sigma),
+                split(fits, sigma),
+            ]
             rivals = self._fit_new(np.concatenate(changes))
             moving = self._keep_cheapest(rivals)
 
             # A pair can win where the one elongated source that suggests it narrowly loses.
             winners = self.best.take(rivals["stamp"])
             are_points = ~moving[rivals["stamp"]] & ~winners["has_shape"].any(axis=1)
-            is_near_miss = are_points & (rivals["chi2"] < winners["chi2"] - _NEAR_MISS * rivals["unit"])
-            moving |= self._keep_cheapest(self._fit_new(split(rivals.compress(is_near_miss), sigma)))
+            is_near_miss = are_points & (
+                rivals["chi2"] < winners["chi2"] - _NEAR_MISS * rivals["unit"]
+            )
+            moving |= self._keep_cheapest(
+                self._fit_new(split(rivals.compress(is_near_miss), sigma))
+            )
             if not moving.any():
                 break
 
@@ -99,9 +122,16 @@ class Contest:
 
     def _ceilings(self, rivals: np.ndarray) -> np.ndarray:
         """Return the χ² above which each rival that is simpler than the best must lose; infinity for the others."""
-        best, round_charge = self.best.take(rivals["stamp"]), self._prior.round_charge[rivals["stamp"]]
+        best, round_charge = (
+            self.best.take(rivals["stamp"]),
+            self._prior.round_charge[rivals["stamp"]],
+        )
         charge = self._charge_for_sources(best) + _charge_for_shapes(best, round_charge)
-        saving = charge - self._charge_for_sources(rivals) - round_charge * rivals["has_shape"].sum(axis=1)
+        saving = (
+            charge
+            - self._charge_for_sources(rivals)
+            - round_charge * rivals["has_shape"].sum(axis=1)
+        )
         return np.where(saving > 0, best["chi2"] + saving * best["unit"], np.inf)
 
     def _charge_for_sources(self, models: np.ndarray) -> np.ndarray:
@@ -122,13 +152,17 @@ class Contest:
         could_win = least <= most[_least(most, stamp)][stamp]
         self._measure_shapes(fits, could_win & (np.arange(len(fits)) >= len(self.best)))
 
-        cheapest = _least(np.where(could_win, cost + _charge_for_shapes(fits, round_charge), np.inf), stamp)
+        cheapest = _least(
+            np.where(could_win, cost + _charge_for_shapes(fits, round_charge), np.inf), stamp
+        )
         self.best = fits.take(cheapest)
         return cheapest >= len(self.best)
 
     def _measure_shapes(self, fits: np.ndarray, wanted: np.ndarray) -> None:
         index = np.flatnonzero(wanted & fits["has_shape"].any(axis=1))
-        fits["shape_covariance"][index] = self._stamps.covariances(fits.take(index))[..., SHAPE, SHAPE]
+        fits["shape_covariance"][index] = self._stamps.covariances(fits.take(index))[
+            ..., SHAPE, SHAPE
+        ]
 
 
 def _least(values: np.ndarray, stamp: np.ndarray) -> np.ndarray:
@@ -145,7 +179,10 @@ def _kinds(models: np.ndarray, sigma: float) -> list[tuple[float, ...]]:
 
 
 def _charge_for_shapes(fits: np.ndarray, round_charge: np.ndarray) -> np.ndarray:
-    (xx, xy, yy), covariance = np.moveaxis(fits["parameters"][..., SHAPE], -1, 0), fits["shape_covariance"]
+    (xx, xy, yy), covariance = (
+        np.moveaxis(fits["parameters"][..., SHAPE], -1, 0),
+        fits["shape_covariance"],
+    )
     stretch_variance = covariance[..., 0, 0] + covariance[..., 2, 2] - 2 * covariance[..., 0, 2]
     # Were it round, it would have this much more χ², and a smaller charge.
     if_round = (xx - yy) ** 2 / (stretch_variance + TINY) + xy**2 / (covariance[..., 1, 1] + TINY)
@@ -153,7 +190,9 @@ def _charge_for_shapes(fits: np.ndarray, round_charge: np.ndarray) -> np.ndarray
     return np.sum(charges * fits["has_shape"], axis=1)
 
 
-def fit_planes_apart(stamps: Stamps, fits: np.ndarray, slots: np.ndarray, n_free: int) -> tuple[np.ndarray, np.ndarray]:
+def fit_planes_apart(
+    stamps: Stamps, fits: np.ndarray, slots: np.ndarray, n_free: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Give a bright source, in one slot of each fit, its own position and shape in each plane, since no beam is exact.
 
     Returns them, as `by_plane` does, and whether the data call for that.
@@ -164,14 +203,21 @@ def fit_planes_apart(stamps: Stamps, fits: np.ndarray, slots: np.ndarray, n_free
     # The nulled planes, which have no weight, keep the shared model.
     pieces = np.ones((len(fits), n_free), bool)
     parameters = np.hstack([one_for_each_plane(planes)[:, :n_free], fits["parameters"]])
-    models = new_models(parameters, np.hstack([pieces, others]), np.hstack([pieces, fits["has_shape"]]))
+    models = new_models(
+        parameters, np.hstack([pieces, others]), np.hstack([pieces, fits["has_shape"]])
+    )
     models["stamp"] = fits["stamp"]
     free = free_parameters(models)
     free[:, :n_free, TOTALS] = np.eye(n_free, planes.shape[1], dtype=bool)
     apart = stamps.fit(models, free)
 
     fitted = apart["parameters"][:, :n_free]
-    planes[:, :n_free, :-1], planes[:, :n_free, -1] = fitted[..., : TOTALS.start], fitted[..., TOTALS].sum(axis=2)
-    added = TOTALS.start * n_free - free_parameters(fits)[own][:, : TOTALS.start].sum(axis=1)  # parameters
+    planes[:, :n_free, :-1], planes[:, :n_free, -1] = (
+        fitted[..., : TOTALS.start],
+        fitted[..., TOTALS].sum(axis=2),
+    )
+    added = TOTALS.start * n_free - free_parameters(fits)[own][:, : TOTALS.start].sum(
+        axis=1
+    )  # parameters
     gain = (fits["chi2"] - apart["chi2"]) / apart["level"]
     return planes, gain > added + _APART * np.sqrt(2 * added) + _APART**2

@@ -52,7 +52,9 @@ def settle(
         matters = ((change > NEGLIGIBLE) | doomed | detection.on_trial) & ~spoilt
         _replace(residual, points, rows[matters], after.compress(matters))
 
-        moved = matters & (after["converged"] | (sweep < 2))  # one that keeps wandering would keep all awake
+        moved = matters & (
+            after["converged"] | (sweep < 2)
+        )  # one that keeps wandering would keep all awake
         felt = _felt(residual.filters, points, after.compress(moved), change[moved])
         points["disturbed"] |= felt > NEGLIGIBLE
         active = (felt > at_once) | np.isin(points["group"], after["group"][doomed])
@@ -64,7 +66,11 @@ def settle(
 
 
 def _doomed(
-    residual: Residual, detection: DetectionMaps, points: np.ndarray, rows: np.ndarray, shaped_xy: np.ndarray
+    residual: Residual,
+    detection: DetectionMaps,
+    points: np.ndarray,
+    rows: np.ndarray,
+    shaped_xy: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pick, from each group in some rows, the worst point that is too weak, has strayed, or has merged with another.
 
@@ -76,7 +82,12 @@ def _doomed(
     merged = outranked(points["xy"], np.nan_to_num(points["strength"]), close, rows)
     merged |= marked(len(rows), neighbours(fitted["xy"], shaped_xy, close)[0])
     weak = strength <= (0 if detection.on_trial else _KEEP)
-    strayed = off_centre(fitted) & ~fitted["converged"] & (strength < 2 * SUBTRACT) & (not detection.on_trial)
+    strayed = (
+        off_centre(fitted)
+        & ~fitted["converged"]
+        & (strength < 2 * SUBTRACT)
+        & (not detection.on_trial)
+    )
     lost = ~(residual.is_usable(fitted["xy"]) & (fitted["visible"] > LEAST_RESPONSE))
     bad = np.flatnonzero(merged | weak | strayed | lost)
     bad = bad[np.lexsort([strength[bad], ~merged[bad], ~lost[bad]])]
@@ -84,31 +95,43 @@ def _doomed(
     return marked(len(rows), bad[first_of_group]), merged | lost
 
 
-def _change(residual: Residual, detection: DetectionMaps, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _change(
+    residual: Residual, detection: DetectionMaps, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
     """Return about how many sigmas the new models differ by from those now subtracted."""
     free, filters = residual.basis.free, residual.filters
     narrowest = symmetric.diagonal(residual.n_free)[:: filters.n_scales]
-    noise = np.sqrt(residual.lattice.from_cells(detection.weights.covariance[narrowest], after["xy"]))
+    noise = np.sqrt(
+        residual.lattice.from_cells(detection.weights.covariance[narrowest], after["xy"])
+    )
     old, new = before["taken"][:, :free] / noise, after["planes"][:, :free] / noise
     mean_length = (np.linalg.norm(new, axis=1) + np.linalg.norm(old, axis=1)) / 2
     grown = np.linalg.norm(new - old, axis=1) / (mean_length + TINY)
     moved = np.linalg.norm(after["xy"] - before["taken_xy"], axis=1) / (2 * filters.sigma)
-    strength = np.fmax(np.fmax(before["strength"], after["strength"]), 1.0) * np.fmax(after["inflation"], 1.0)
+    strength = np.fmax(np.fmax(before["strength"], after["strength"]), 1.0) * np.fmax(
+        after["inflation"], 1.0
+    )
     return strength * np.minimum(grown + moved, 1.0)
 
 
 def _replace(residual: Residual, points: np.ndarray, rows: np.ndarray, new: np.ndarray) -> None:
     """Put back what was subtracted of some points, and subtract their new models."""
     xy = np.stack([new["taken_xy"], new["xy"]], axis=1).reshape(-1, 2)
-    amplitudes = np.stack([-new["taken"], new["planes"]], axis=1).reshape(len(xy), len(residual.planes) - 1)
+    amplitudes = np.stack([-new["taken"], new["planes"]], axis=1).reshape(
+        len(xy), len(residual.planes) - 1
+    )
     present = amplitudes.any(axis=1)
     residual.subtract(xy[present], amplitudes[present])
     points["taken_xy"][rows], points["taken"][rows] = new["xy"], new["planes"]
 
 
-def _felt(filters: FilterSet, points: np.ndarray, movers: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _felt(
+    filters: FilterSet, points: np.ndarray, movers: np.ndarray, change: np.ndarray
+) -> np.ndarray:
     """Return the most that each point feels of some points' changes, unless they were fitted with it."""
-    reach = np.minimum(filters.sidelobe_reach(NEGLIGIBLE / np.maximum(change, NEGLIGIBLE)), filters.footprint)
+    reach = np.minimum(
+        filters.sidelobe_reach(NEGLIGIBLE / np.maximum(change, NEGLIGIBLE)), filters.footprint
+    )
     j, i, distance = neighbours(movers["xy"], points["xy"], reach)
     felt, apart = np.zeros(len(points)), points["group"][i] != movers["group"][j]
     np.maximum.at(felt, i, apart * change[j] * filters.sidelobe(distance))

@@ -35,7 +35,9 @@ class Information(NamedTuple):
     """
 
     curvature: np.ndarray  #: (fit, parameter, parameter), of χ² / 2
-    scatter: np.ndarray  #: the covariance of its gradient. The two differ where the weights are levelled.
+    scatter: (
+        np.ndarray
+    )  #: the covariance of its gradient. The two differ where the weights are levelled.
     gradient: np.ndarray  #: (fit, parameter)
     level: np.ndarray  #: of each fit's noise
 
@@ -50,7 +52,9 @@ class Information(NamedTuple):
     def covariances(self, varied: np.ndarray) -> np.ndarray:
         """Return (fit, slot, parameter, parameter), as if only some of (fit, slot, parameter) were unknown."""
         inverse = self.inverse_curvature(varied)
-        by_slot, scattered = (one.reshape(*varied.shape, -1) for one in (inverse, inverse @ self.scatter[:, :-1, :-1]))
+        by_slot, scattered = (
+            one.reshape(*varied.shape, -1) for one in (inverse, inverse @ self.scatter[:, :-1, :-1])
+        )
         return self.level[:, None, None, None] * scattered @ by_slot.swapaxes(2, 3)
 
 
@@ -72,7 +76,9 @@ class Stamps:
         That of the narrowest PSF.
     """
 
-    def __init__(self, noise: StampNoise, centres: np.ndarray, taken: np.ndarray, least_variance: float) -> None:
+    def __init__(
+        self, noise: StampNoise, centres: np.ndarray, taken: np.ndarray, least_variance: float
+    ) -> None:
         self.noise = noise
         self._data, self._shares = noise.cut(centres)
         #: The map's noise at each, as `StampNoise.level` gives it.
@@ -88,9 +94,14 @@ class Stamps:
 
         layout, put_back = _layout(taken), taken["parameters"][taken["present"]]
         put_back[:, TOTALS] *= -1
-        noise.spread(lambda some: subtract_models(noise.modes, self._data, layout[some], put_back), len(taken))
+        noise.spread(
+            lambda some: subtract_models(noise.modes, self._data, layout[some], put_back),
+            len(taken),
+        )
 
-    def fit(self, models: np.ndarray, free: np.ndarray | None = None, ceilings: np.ndarray | None = None) -> np.ndarray:
+    def fit(
+        self, models: np.ndarray, free: np.ndarray | None = None, ceilings: np.ndarray | None = None
+    ) -> np.ndarray:
         """Fit some models from their present values. What is not ``free`` is held at zero.
 
         A fit is given up once its χ² will clearly stay above its ceiling.
@@ -102,12 +113,20 @@ class Stamps:
 
         def fit_some(some: slice) -> None:
             scores[some] = minimise(
-                noise.modes, self._data, self._limits, layout[some], parameters, free, ceilings[some]
+                noise.modes,
+                self._data,
+                self._limits,
+                layout[some],
+                parameters,
+                free,
+                ceilings[some],
             )
 
         noise.spread(fit_some, len(models))
         (chi2, excess, kept), stamp = scores.T, models["stamp"]
-        shown = np.maximum(excess, chi2 / noise.expected_chi2) / (self._shares[stamp] * _CHANCE_EXCESS + TINY)
+        shown = np.maximum(excess, chi2 / noise.expected_chi2) / (
+            self._shares[stamp] * _CHANCE_EXCESS + TINY
+        )
 
         fits = models.copy()
         fits["parameters"][present], fits["chi2"] = parameters, chi2
@@ -131,17 +150,32 @@ class Stamps:
         modes, parameters, free = self.noise.modes, fits["parameters"], free_parameters(fits)
         size, levers = free[0].size, np.repeat(modes.levers[None], len(fits), axis=0)
         rows = np.where(free, np.arange(size).reshape(free.shape[1:]), -1)
-        if kurtosis_of is not None:  # it has one more lever, and a parameter for that, which is zero
+        if (
+            kurtosis_of is not None
+        ):  # it has one more lever, and a parameter for that, which is zero
             own = np.arange(len(fits)), kurtosis_of
             form = -2 * parameters[own][:, None, SHAPE] @ modes.levers[SHAPE]
             levers = np.hstack([levers, form**2])
-            parameters, rows = np.insert(parameters, TOTALS.start, 0, 2), np.insert(rows, TOTALS.start, -1, 2)
+            parameters, rows = (
+                np.insert(parameters, TOTALS.start, 0, 2),
+                np.insert(rows, TOTALS.start, -1, 2),
+            )
             rows[*own, TOTALS.start] = size
 
-        matrices, gradients = np.zeros((len(fits), 2, size + 1, size + 1)), np.zeros((len(fits), size + 1))
+        matrices, gradients = (
+            np.zeros((len(fits), 2, size + 1, size + 1)),
+            np.zeros((len(fits), size + 1)),
+        )
         present = fits["present"]
         normal_equations(
-            modes, self._data, _layout(fits), parameters[present], rows[present], levers, matrices, gradients
+            modes,
+            self._data,
+            _layout(fits),
+            parameters[present],
+            rows[present],
+            levers,
+            matrices,
+            gradients,
         )
         return Information(matrices[:, 0], matrices[:, 1], gradients, fits["level"])
 

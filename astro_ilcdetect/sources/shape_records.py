@@ -42,14 +42,20 @@ def measure_shaped(
     shaped["wings"], shaped["wings_variance"] = _wings(information, fits, slots)
 
     psfs = residual.filters.plane_psfs
-    shares = np.column_stack([peak_share(psf, shaped["taken"][:, plane, SHAPE]) for plane, psf in enumerate(psfs)])
+    shares = np.column_stack(
+        [peak_share(psf, shaped["taken"][:, plane, SHAPE]) for plane, psf in enumerate(psfs)]
+    )
     shaped["peaks"], shaped["peak_shares"] = shares * shaped["taken"][..., -1], shares
     if (some := is_apart[:, 0]).any():
-        shaped["peak_shares"][some] = np.column_stack([peak_share(psf, shaped["shape"][some]) for psf in psfs])
+        shaped["peak_shares"][some] = np.column_stack(
+            [peak_share(psf, shaped["shape"][some]) for psf in psfs]
+        )
     # A peak is the total over the square root of det(PSF + shape), up to a constant.
     seen = np.array([psf.covariance for psf in psfs]) + as_matrix(shaped["shape"])[:, None]
     derivatives = np.zeros((*shares.shape, parameters.shape[1]))
-    derivatives[..., SHAPE] = -shaped["peaks"][..., None] * as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
+    derivatives[..., SHAPE] = (
+        -shaped["peaks"][..., None] * as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
+    )
     derivatives[..., TOTALS] = shares[..., None] * np.eye(len(psfs))
     shaped["peak_covariance"] = derivatives @ covariance @ derivatives.swapaxes(1, 2)
     return shaped
@@ -69,7 +75,9 @@ def _physical(parameters: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.where(((-major < minor) & (minor < 0) & is_better)[:, None], moved, parameters)
 
 
-def _wings(information: Information, fits: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _wings(
+    information: Information, fits: np.ndarray, slots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the share of each source's flux that a Gaussian misses, and the variance of that.
 
     A galaxy has a core and wings that a Gaussian lacks: to first order, a term in k⁴ in its transform. That term is
@@ -77,7 +85,9 @@ def _wings(information: Information, fits: np.ndarray, slots: np.ndarray) -> tup
     """
     curvature, level = information.curvature, information.level
     overlap = curvature[:, -1, :-1]
-    absorbed = np.einsum("nij,nj->ni", information.inverse_curvature(free_parameters(fits)), overlap)
+    absorbed = np.einsum(
+        "nij,nj->ni", information.inverse_curvature(free_parameters(fits)), overlap
+    )
     unabsorbed = np.maximum(curvature[:, -1, -1] - np.sum(overlap * absorbed, axis=1), 0)
     variance = 1 / (unabsorbed / level + _KURTOSIS**-2)
     kurtosis = variance * (information.gradient[:, -1] / level + _USUAL_KURTOSIS / _KURTOSIS**2)
@@ -101,11 +111,16 @@ def assess_shaped(residual: Residual, detection: DetectionMaps, shaped: np.ndarr
     filters, free = residual.filters, residual.basis.free
     shaped["channels"] = np.repeat(shaped["peaks"], filters.n_scales, axis=1)
     LocalWeights(residual, detection, shaped["xy"]).assess(shaped)
-    is_large = np.mean(principal_variances(shaped["shape"]), axis=0) > _NEARLY_A_POINT * filters.sigma**2
+    is_large = (
+        np.mean(principal_variances(shaped["shape"]), axis=0) > _NEARLY_A_POINT * filters.sigma**2
+    )
     large = np.flatnonzero(is_large & ~shaped["bright"])
     if residual.signless or not len(large):
         return
-    totals, covariance = shaped["totals"][large, :free], shaped["fixed_covariance"][large, :free, :free]
+    totals, covariance = (
+        shaped["totals"][large, :free],
+        shaped["fixed_covariance"][large, :free, :free],
+    )
     total, error, shaped["spectrum"][large] = fit_spectra(
         totals, covariance, residual.responses[:, :: filters.n_scales]
     )

@@ -43,10 +43,19 @@ def shapes_of(table: Table) -> tuple[np.ndarray, bool]:
     """Return the shapes of a table's rows, zero if it has no sizes, and whether they are on the sky."""
     if not {"size_major", "size_minor", "size_angle"} <= set(table.colnames):
         return np.zeros((len(table), 3)), False
-    major, minor, angle = (u.Quantity(table[f"size_{name}"]) for name in ("major", "minor", "angle"))
+    major, minor, angle = (
+        u.Quantity(table[f"size_{name}"]) for name in ("major", "minor", "angle")
+    )
     on_sky = major.unit.is_equivalent(u.deg)
-    major, minor = ((size.to_value(u.deg) if on_sky else size.value) / FWHM_PER_SIGMA for size in (major, minor))
+    major, minor = (
+        (size.to_value(u.deg) if on_sky else size.value) / FWHM_PER_SIGMA for size in (major, minor)
+    )
     radians = np.radians(90 - angle.value if on_sky else angle.value)
-    along, across = np.array([np.cos(radians), np.sin(radians)]), np.array([-np.sin(radians), np.cos(radians)])
-    matrices = np.einsum("in,jn,n->nij", along, along, major**2) + np.einsum("in,jn,n->nij", across, across, minor**2)
+    along, across = (
+        np.array([np.cos(radians), np.sin(radians)]),
+        np.array([-np.sin(radians), np.cos(radians)]),
+    )
+    matrices = np.einsum("in,jn,n->nij", along, along, major**2) + np.einsum(
+        "in,jn,n->nij", across, across, minor**2
+    )
     return np.nan_to_num(as_shape(matrices)), on_sky

@@ -15,11 +15,15 @@ def whitened(values: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np
     scale = np.where(known, 1 / np.sqrt(np.where(known, variance, 1.0)), 0.0)
     correlation = np.nan_to_num(covariance) * scale[:, None] * scale[..., None]
     spectrum, vectors = np.linalg.eigh(correlation + np.eye(values.shape[1]) * ~known[..., None])
-    whitener = (vectors / np.sqrt(np.maximum(spectrum, 1e-14))[:, None]).swapaxes(1, 2) * scale[:, None]
+    whitener = (vectors / np.sqrt(np.maximum(spectrum, 1e-14))[:, None]).swapaxes(1, 2) * scale[
+        :, None
+    ]
     return np.einsum("nab,nb->na", whitener, np.where(known, values, 0.0)), whitener
 
 
-def fit_power_law(hertz: np.ndarray, flux: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_power_law(
+    hertz: np.ndarray, flux: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Fit S ∝ ν^α to the fluxes themselves, which may be negative. Returns α and its error, NaN if unconstrained."""
     data, whitener = whitened(flux, covariance)
     logs, rows = np.log(hertz) - np.log(hertz).mean(), np.arange(len(flux))
@@ -32,7 +36,9 @@ def fit_power_law(hertz: np.ndarray, flux: np.ndarray, covariance: np.ndarray) -
         for step, half in _GRIDS:
             trials = alpha[:, None] + step * np.arange(-half, half + 1)
             shapes = model(trials)
-            fit = np.einsum("nkb,nb->nk", shapes, data) ** 2 / np.einsum("nkb,nkb->nk", shapes, shapes)
+            fit = np.einsum("nkb,nb->nk", shapes, data) ** 2 / np.einsum(
+                "nkb,nkb->nk", shapes, shapes
+            )
             alpha = trials[rows, np.argmax(np.nan_to_num(fit), axis=1)]
         shape = model(alpha[:, None])[:, 0]
         slope = np.einsum("nab,nb->na", whitener, np.exp(alpha[:, None] * logs) * logs)
@@ -40,5 +46,9 @@ def fit_power_law(hertz: np.ndarray, flux: np.ndarray, covariance: np.ndarray) -
         slope -= shape * (np.sum(slope * shape, axis=1) / power)[:, None]
         amplitude = np.sum(shape * data, axis=1) / power
         error = 1 / (np.abs(amplitude) * np.linalg.norm(slope, axis=1))
-    sound = (np.abs(alpha) < _STEEPEST) & (error < _STEEPEST) & (np.abs(amplitude) * np.sqrt(power) > _DETECTED)
+    sound = (
+        (np.abs(alpha) < _STEEPEST)
+        & (error < _STEEPEST)
+        & (np.abs(amplitude) * np.sqrt(power) > _DETECTED)
+    )
     return np.where(sound, alpha, np.nan), np.where(sound, error, np.nan)

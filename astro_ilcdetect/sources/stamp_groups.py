@@ -19,10 +19,14 @@ class Sources(NamedTuple):
     def of(cls, points: np.ndarray, shaped: np.ndarray) -> "Sources":
         """Join the two kinds of record."""
         of_points = np.hstack([points["taken_xy"], np.zeros((len(points), 3)), points["taken"]])
-        parameters = np.vstack([of_points, np.hstack([shaped["xy"], shaped["shape"], shaped["totals"]])])
+        parameters = np.vstack(
+            [of_points, np.hstack([shaped["xy"], shaped["shape"], shaped["totals"]])]
+        )
         has_shape = np.arange(len(parameters)) >= len(points)
         strength = np.concatenate([points["strength"], shaped["strength"]])
-        return cls(parameters, has_shape, strength, np.vstack([by_plane(of_points), shaped["taken"]]))
+        return cls(
+            parameters, has_shape, strength, np.vstack([by_plane(of_points), shaped["taken"]])
+        )
 
 
 class Groups(NamedTuple):
@@ -43,7 +47,9 @@ class Groups(NamedTuple):
         starts, stops = np.searchsorted(labels[order], [wanted, wanted + 1])
         places = starts[:, None] + np.arange(LARGEST_GROUP)
         present = places < stops[:, None]
-        members = order[np.where(present, places, starts[:, None])]  # for now, an empty slot repeats the first
+        members = order[
+            np.where(present, places, starts[:, None])
+        ]  # for now, an empty slot repeats the first
 
         parameters = sources.parameters[members]
         xy = parameters[..., POSITION]
@@ -52,7 +58,9 @@ class Groups(NamedTuple):
         start = new_models(parameters, present, sources.has_shape[members])
         suspects = np.where((present & suspected[members])[..., None], xy, np.nan)
         strength = sources.strength[members].max(axis=1)
-        return cls(sources, wanted, np.where(present, members, -1), centres, strength, start, suspects)
+        return cls(
+            sources, wanted, np.where(present, members, -1), centres, strength, start, suspects
+        )
 
     def only(self, index: np.ndarray) -> "Groups":
         """Return some of them, with their stamps numbered afresh."""
@@ -65,7 +73,9 @@ class Groups(NamedTuple):
         planes = self.sources.taken[self.members]
         planes[..., POSITION] -= self.centres[:, None, None]
         present = np.repeat(self.members >= 0, planes.shape[2], axis=1)
-        return new_models(one_for_each_plane(planes).reshape(*present.shape, -1), present, has_shape=True)
+        return new_models(
+            one_for_each_plane(planes).reshape(*present.shape, -1), present, has_shape=True
+        )
 
     def change(self, index: int, totals: np.ndarray) -> float:
         """Return about the χ² by which a bright source's totals differ from those of one group's likest shape."""

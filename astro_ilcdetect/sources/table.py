@@ -51,31 +51,47 @@ def make_table(
     def flux(name: str) -> u.Quantity:
         return rows[name] * rows["jansky"] * u.Jy
 
-    columns = {"id": np.arange(1, len(rows) + 1), "x_centroid": rows["xy"][:, 0], "y_centroid": rows["xy"][:, 1]}
+    columns = {
+        "id": np.arange(1, len(rows) + 1),
+        "x_centroid": rows["xy"][:, 0],
+        "y_centroid": rows["xy"][:, 1],
+    }
     columns |= {"x_err": rows["xy_error"][:, 0], "y_err": rows["xy_error"][:, 1]}
     if frame is not None:
         columns["sky_centroid"] = SkyCoord(*(rows["lonlat"].T * u.deg), frame=frame)
         columns["sky_err"] = rows["sky_error"] * 3600 * u.arcsec
     columns |= {"a": bright("a"), "a_err": bright("a_error"), "significance": rows["significance"]}
-    columns |= {"band_amplitude": bright("amplitude"), "band_amplitude_err": bright("amplitude_error")}
+    columns |= {
+        "band_amplitude": bright("amplitude"),
+        "band_amplitude_err": bright("amplitude_error"),
+    }
     if has_flux:
         columns |= {"band_flux": flux("amplitude"), "band_flux_err": flux("amplitude_error")}
     if has_flux and hertz is not None and np.ptp(hertz) > 0:
         covariance = rows["covariance"] * rows["jansky"][:, None] * rows["jansky"][..., None]
-        columns["spectral_index"], columns["spectral_index_err"] = fit_power_law(hertz, flux("total").value, covariance)
+        columns["spectral_index"], columns["spectral_index_err"] = fit_power_law(
+            hertz, flux("total").value, covariance
+        )
     columns |= {name: rows[name] for name in ("false_probability", "n_bands", "flags")}
     columns |= own_columns
 
-    columns |= {"band_total_amplitude": bright("total"), "band_total_amplitude_err": bright("total_error")}
+    columns |= {
+        "band_total_amplitude": bright("total"),
+        "band_total_amplitude_err": bright("total_error"),
+    }
     if has_flux:
         columns |= {"band_total_flux": flux("total"), "band_total_flux_err": flux("total_error")}
     columns |= size_columns(rows["shape"], rows["shape_covariance"], on_sky=frame is not None)
     columns["group_id"] = _group_ids(rows["group"])
     if frame is not None and "fwhm_arcsec" in meta:
-        columns["name"] = names_on_sky(columns["sky_centroid"], min(meta["fwhm_arcsec"]) / 3600, name_prefix)
+        columns["name"] = names_on_sky(
+            columns["sky_centroid"], min(meta["fwhm_arcsec"]) / 3600, name_prefix
+        )
     else:
         columns["name"] = names_in_pixels(rows["xy"], name_prefix)
-    table = QTable(columns, meta={"format_version": FORMAT_VERSION, **meta, "package_versions": versions()})
+    table = QTable(
+        columns, meta={"format_version": FORMAT_VERSION, **meta, "package_versions": versions()}
+    )
     return described(table)
 
 

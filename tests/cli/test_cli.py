@@ -55,7 +55,12 @@ def test_detect(run, method):
 @pytest.mark.parametrize("ending", ["ecsv", "fits", "vot", "csv"])
 @pytest.mark.parametrize("method", ["adaptive", "all"])
 def test_nothing_found_is_a_success(run, ending, method):
-    assert run(f"detect sky.fits --method {method} --threshold 500 -o c.{ending} --regions c.reg --plot p.png")[0] == 0
+    assert (
+        run(
+            f"detect sky.fits --method {method} --threshold 500 -o c.{ending} --regions c.reg --plot p.png"
+        )[0]
+        == 0
+    )
     assert len(QTable.read(f"c.{ending}")) == len(Regions.read("c.reg")) == 0
 
 
@@ -67,7 +72,10 @@ def test_measure_inspect_and_completeness(run, tmp_path):
     out = run("inspect sky.fits --fwhm 20arcsec")[1]
     assert "90 GHz (from FREQ)" in out
     assert "20 x 20 arcsec, PA 0.0 deg (given)" in out
-    assert run("completeness sky.fits --fluxes 0.1,100uJy --n-sources 6 -o k.ecsv --plot k.png")[0] == 0
+    assert (
+        run("completeness sky.fits --fluxes 0.1,100uJy --n-sources 6 -o k.ecsv --plot k.png")[0]
+        == 0
+    )
     assert list(QTable.read("k.ecsv")["completeness"]) == [0, 1]
 
 
@@ -117,7 +125,11 @@ def test_an_interrupt_leaves_no_partial_file(tmp_path, stop):
     write_image(tmp_path / "a.fits", np.tile(noise(0, (4, 300, 300)).astype(np.float32), (1, 6, 6)))
     command = "-m astro_ilcdetect detect a.fits --fwhm 7 --method np-milc --maps m.fits -o c.ecsv"
     # A test run in the background would pass on its shell's deafness to Ctrl-C.
-    options = {"stderr": subprocess.PIPE, "text": True, "preexec_fn": lambda: signal.signal(stop, signal.SIG_DFL)}
+    options = {
+        "stderr": subprocess.PIPE,
+        "text": True,
+        "preexec_fn": lambda: signal.signal(stop, signal.SIG_DFL),
+    }
     with subprocess.Popen([sys.executable, *command.split()], cwd=tmp_path, **options) as process:
         while process.poll() is None and not list(tmp_path.glob(".*m.fits")):
             time.sleep(0.01)

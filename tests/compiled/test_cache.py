@@ -32,7 +32,12 @@ def test_a_folder_that_cannot_be_made_means_no_cache(tmp_path, monkeypatch):
 
 
 def test_the_head_start_compiles_the_very_kernels_that_a_search_calls():
-    kernels = fit_solver._fit_groups, stamps.cut_stamps, shape_fit.minimise, shape_model.normal_equations
+    kernels = (
+        fit_solver._fit_groups,
+        stamps.cut_stamps,
+        shape_fit.minimise,
+        shape_model.normal_equations,
+    )
     kernels += (shape_model.subtract_models,)
     make("adaptive")(scene([[80, 70]], sigma=4.5))
     head_start.compile_fits()

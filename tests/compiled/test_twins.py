@@ -8,7 +8,15 @@ from helpers import FWHM, SIGMA, SPECTRUM, exactly, grid_positions, make, noise,
 from scipy import ndimage
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import cells, interpolate, pairs, peaks, shape_fit, shape_model, stamps
+from astro_ilcdetect.compiled import (
+    cells,
+    interpolate,
+    pairs,
+    peaks,
+    shape_fit,
+    shape_model,
+    stamps,
+)
 from astro_ilcdetect.data.cube import describe
 from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
@@ -30,12 +38,16 @@ PSFS = GaussianBeam(9.0, 9.0), GaussianBeam(8.0, 11.0, 2.0)
 def residual_of(bands, valid, filters):
     stride, per_cell = lattices.spacing(filters.least_sigma, filters.sigma)
     box = slice(0, valid.shape[0]), slice(0, valid.shape[1])
-    lattice = lattices.Lattice.anchored(stride, per_cell, box, valid.shape, margin(filters, stride * per_cell))
+    lattice = lattices.Lattice.anchored(
+        stride, per_cell, box, valid.shape, margin(filters, stride * per_cell)
+    )
     basis = make_basis(SPECTRUM[None, :2], np.empty((0, 2)))
     return Residual(bands, valid, None, filters, basis, lattice, in_turn)
 
 
-@pytest.mark.parametrize("filters", [adaptive_filters(PSFS, USUAL_SCALES), paper_filters(PSFS[1], 2, (19, 17), 2)])
+@pytest.mark.parametrize(
+    "filters", [adaptive_filters(PSFS, USUAL_SCALES), paper_filters(PSFS[1], 2, (19, 17), 2)]
+)
 def test_channels(filters):
     valid = np.ones((150, 150), bool)
     valid[40:52, 60:90] = False
@@ -47,7 +59,8 @@ def test_channels(filters):
         one = filters.scales[filters.psf_of[band]][scale]
         shapes = one.inner_image, np.outer(*one.taper), sample(one.psf, one.half)
         slow = [
-            plain.channel(residual.planes[band], residual.planes[-1] > 0, *at, *shapes, one.degree) for at in pixels
+            plain.channel(residual.planes[band], residual.planes[-1] > 0, *at, *shapes, one.degree)
+            for at in pixels
         ]
         # Near an edge the response comes from moments that are good to a part in a thousand.
         np.testing.assert_allclose(tuned[*points.T], slow, rtol=5e-3, atol=1e-9)
@@ -56,16 +69,23 @@ def test_channels(filters):
 def test_adaptive_weights():
     shared = 5 * noise(1, (1, 300, 300), correlated=True) * np.linspace(0.2, 1, 300)
     residual = residual_of(
-        noise(0, (2, 300, 300)) + shared, np.ones((300, 300), bool), adaptive_filters(PSFS, USUAL_SCALES)
+        noise(0, (2, 300, 300)) + shared,
+        np.ones((300, 300), bool),
+        adaptive_filters(PSFS, USUAL_SCALES),
     )
     residual.gain[:] = 1.0
-    residual.set_misfit(2 * residual.gain)  # setting it, and then clearing it, has every cell summed again
+    residual.set_misfit(
+        2 * residual.gain
+    )  # setting it, and then clearing it, has every cell summed again
     residual.set_misfit(None)
     residual.refresh_cells()
     counts = np.full(residual.lattice.cells, residual.lattice.per_cell**2.0)
     tuned = learn_weights(residual, counts, outlier=np.inf).vectors[0]
     slow = plain.adaptive_weights(
-        residual.channels, residual.lattice.per_cell, residual.responses[0], residual.samples_per_point
+        residual.channels,
+        residual.lattice.per_cell,
+        residual.responses[0],
+        residual.samples_per_point,
     )
     np.testing.assert_allclose(np.moveaxis(tuned, 0, -1), slow, atol=1e-8)
 
@@ -73,8 +93,13 @@ def test_adaptive_weights():
 def test_local_noise(monkeypatch):
     lattice, share = lattices.Lattice(3, 5, (0, 0), (30, 40)), np.ones((150, 200))
     share[:40, :70] = 0
-    plane = share * (noise(0, share.shape) * np.linspace(1, 3, 200) + 50 * spots(share.shape, [[90, 80]], 1.0))
-    pattern, misfit = 1 + spots(share.shape, [[150, 30]], 9.0), 1 + spots(share.shape, [[90, 80]], 3.0)
+    plane = share * (
+        noise(0, share.shape) * np.linspace(1, 3, 200) + 50 * spots(share.shape, [[90, 80]], 1.0)
+    )
+    pattern, misfit = (
+        1 + spots(share.shape, [[150, 30]], 9.0),
+        1 + spots(share.shape, [[90, 80]], 3.0),
+    )
 
     def error():
         measured = local.LocalNoise(lattice, share, lattice.cell_sums(share), SIGMA)
@@ -92,7 +117,9 @@ def test_maps_under_interpolated_weights_and_errors():
     maps, patterns = noise(0, (2, 63, 84)), 1 + noise(1, (2, 63, 84)) ** 2
     levels = 1 + noise(2, (2, 9, 12)) ** 2
     expanded, out = np.array([plain.expand(one, 7) for one in levels]), np.zeros((63, 84))
-    np.testing.assert_allclose(lattice.combine(levels, maps, box, out=out)[box], np.sum(expanded * maps, axis=0)[box])
+    np.testing.assert_allclose(
+        lattice.combine(levels, maps, box, out=out)[box], np.sum(expanded * maps, axis=0)[box]
+    )
     interpolate.highest_ratio(maps, levels, patterns, box, out, absolute=False)
     np.testing.assert_allclose(out[box], np.max(maps / expanded / patterns, axis=0)[box])
     np.testing.assert_allclose(
@@ -107,7 +134,9 @@ def test_the_fit_of_point_sources(places, degree):
     valid[48:50, 62:65] = False
     table = ilc.MILCFinder(5, FWHM, spectrum=[1.0], degree=degree)(image, mask=~valid)
     table.sort("x_centroid")
-    slow = plain.fit_points(image, valid, [[200, *place] for place in places], np.rint(places), SIGMA, 9, degree)
+    slow = plain.fit_points(
+        image, valid, [[200, *place] for place in places], np.rint(places), SIGMA, 9, degree
+    )
     np.testing.assert_allclose(xy(table), slow[:, 1:], atol=1e-4)
     np.testing.assert_allclose(table["a"], slow[:, 0], rtol=1e-5)
 
@@ -121,7 +150,10 @@ def stamp():
     beams = np.exp(-np.outer([2.0, 3.0], np.sum(waves**2, axis=0)) + 1j * waves**3)
     response = np.array([[beams[0], 0.3 * beams[0]], [0 * beams[1], beams[1]]])
     true = np.array([[-3.2, 1.1, 4.0, 1.5, 2.5, 60, 40], [4.4, -2.3, 1.0, 0.0, 2.0, 30, 50]])
-    data = plain.stamp_model(true, waves, response) + rng.normal(size=(2, len(waves.T), 2)) @ [1, 1j]
+    data = plain.stamp_model(true, waves, response) + rng.normal(size=(2, len(waves.T), 2)) @ [
+        1,
+        1j,
+    ]
     covariance = np.multiply.outer([[1.0, 0.2], [0.2, 0.7]], 1 / (1 + waves[0] ** 2))
     return true, waves, response, data, shape_model.Modes.of(side, cycles, response, covariance)
 
@@ -130,9 +162,15 @@ def test_the_fit_of_shapes(stamp):
     true, waves, response, data, modes = stamp
     tuned, free = true * 0.9, np.ones(true.shape, bool)
     parts, models = shape_model.as_parts(data[None]), np.array([[0, 0, 2]])
-    chi2 = shape_fit.minimise(modes, parts, (12.0, -1.0, 50.0), models, tuned, free, np.array([np.inf]))[0, 0]
-    np.testing.assert_allclose(tuned, plain.fit_stamp(data, true * 0.9, waves, response), atol=0.005)
-    assert chi2 == pytest.approx(np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2))
+    chi2 = shape_fit.minimise(
+        modes, parts, (12.0, -1.0, 50.0), models, tuned, free, np.array([np.inf])
+    )[0, 0]
+    np.testing.assert_allclose(
+        tuned, plain.fit_stamp(data, true * 0.9, waves, response), atol=0.005
+    )
+    assert chi2 == pytest.approx(
+        np.sum(np.abs(data - plain.stamp_model(tuned, waves, response)) ** 2)
+    )
 
 
 def test_a_fit_is_given_up_only_if_it_would_stay_above_its_ceiling(stamp):
@@ -140,9 +178,9 @@ def test_a_fit_is_given_up_only_if_it_would_stay_above_its_ceiling(stamp):
 
     def chi2(ceiling):
         parts, start, limits = shape_model.as_parts(data[None]), true * 0.8, (12.0, -1.0, 50.0)
-        return shape_fit.minimise(modes, parts, limits, np.array([[0, 0, 2]]), start, start < np.inf, np.r_[ceiling])[
-            0, 0
-        ]
+        return shape_fit.minimise(
+            modes, parts, limits, np.array([[0, 0, 2]]), start, start < np.inf, np.r_[ceiling]
+        )[0, 0]
 
     least = chi2(np.inf)
     assert chi2(least + 1) == least
@@ -154,12 +192,18 @@ def test_the_normal_equations_of_shapes(stamp):
     free = np.ones(true.shape, bool)
     free[0, 3] = free[1, 5] = False
     rows, size = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1), free.sum()
-    parts, matrices, gradients = shape_model.as_parts(data[None]), np.empty((1, 2, size, size)), np.empty((1, size))
+    parts, matrices, gradients = (
+        shape_model.as_parts(data[None]),
+        np.empty((1, 2, size, size)),
+        np.empty((1, size)),
+    )
     shape_model.normal_equations(
         modes, parts, np.array([[0, 0, 2]]), true, rows, modes.levers[None], matrices, gradients
     )
     tuned = *matrices[0], gradients[0]
-    slow = plain.normal_equations(data, true, free, waves, response, modes.noise[..., : len(waves.T)])
+    slow = plain.normal_equations(
+        data, true, free, waves, response, modes.noise[..., : len(waves.T)]
+    )
     for one, other in zip(tuned, slow, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
 
@@ -168,7 +212,9 @@ def test_subtracting_shapes(stamp):
     true, waves, response, data, modes = stamp
     tuned = shape_model.as_parts(np.array([data, data]))
     shape_model.subtract_models(modes, tuned, np.array([[1, 0, 2], [0, 1, 2]]), true)
-    slow = np.array([data - plain.stamp_model(model, waves, response) for model in (true[1:], true)])
+    slow = np.array(
+        [data - plain.stamp_model(model, waves, response) for model in (true[1:], true)]
+    )
     np.testing.assert_allclose(tuned, shape_model.as_parts(slow), atol=1e-7)
 
 
@@ -185,7 +231,9 @@ def test_drawing_resolved_sources():
 def test_the_low_modes_of_stamps():
     cutouts = noise(0, (3, 2, 20, 20)) + np.add.outer(np.arange(20), 3.0 * np.arange(20))
     used = np.hypot(np.fft.fftfreq(20)[:, None], np.fft.rfftfreq(20)) < 0.3
-    np.testing.assert_allclose(sky_power._low_modes(cutouts, used), plain.stamp_modes(cutouts)[..., used], atol=1e-9)
+    np.testing.assert_allclose(
+        sky_power._low_modes(cutouts, used), plain.stamp_modes(cutouts)[..., used], atol=1e-9
+    )
 
 
 def test_sums_over_cells():
@@ -212,12 +260,16 @@ def test_cut_stamps(corner):
 @pytest.mark.parametrize("radius", [0.0, 0.5, 7.0, 400.0, np.inf, np.geomspace(0.1, 200, 200)])
 @pytest.mark.parametrize("extent", [(1, 1), (1, 0), (0, 0), (1e-3, 1e3)])
 def test_close_pairs(radius, extent):
-    these, those = (np.random.default_rng(seed).uniform(-90, 300, (200, 2)) * extent for seed in (0, 1))
+    these, those = (
+        np.random.default_rng(seed).uniform(-90, 300, (200, 2)) * extent for seed in (0, 1)
+    )
     these[3, 0] = those[5, 1] = np.nan
     distances = np.linalg.norm(these[:, None] - those, axis=2)
     i, j, distance = pairs.close_pairs(these, those, radius)
     radius = np.reshape(radius, (-1, 1))
-    assert sorted(zip(i, j, strict=True)) == sorted(zip(*np.nonzero(distances <= radius), strict=True))
+    assert sorted(zip(i, j, strict=True)) == sorted(
+        zip(*np.nonzero(distances <= radius), strict=True)
+    )
     np.testing.assert_allclose(distance, distances[i, j])
 
 
@@ -238,22 +290,37 @@ def test_single_precision_changes_nothing_that_matters(kind, slope):
     data += 1e4 * SPECTRUM[:, None, None] * spots(data.shape, [[330, 90]], 1.5)
     single, search = (1e-20 * data).astype(np.float32), make(kind, fwhm=3.5322)
     tuned, slow = search(single), search(single.astype(float))
-    np.testing.assert_allclose(exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4)
+    np.testing.assert_allclose(
+        exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize(
     ("unit", "brightest", "precision"),
-    [(1, 5e3, np.float32), (1e-20, 5e3, np.float32), (1e20, 5e3, np.float32), (1, 1e7, float), (1e-40, 5e3, float)],
+    [
+        (1, 5e3, np.float32),
+        (1e-20, 5e3, np.float32),
+        (1e20, 5e3, np.float32),
+        (1, 1e7, float),
+        (1e-40, 5e3, float),
+    ],
 )
-def test_a_large_map_gives_up_double_precision_only_if_it_loses_nothing(unit, brightest, precision, monkeypatch):
+def test_a_large_map_gives_up_double_precision_only_if_it_loses_nothing(
+    unit, brightest, precision, monkeypatch
+):
     data = scene(grid_positions(0, 800, 80), 8, shape=(4, 800, 800), sigma=1.5)
-    data = unit * (data + brightest / SPECTRUM.max() * SPECTRUM[:, None, None] * spots(data.shape, [[330, 90]], 1.5))
+    data = unit * (
+        data
+        + brightest / SPECTRUM.max() * SPECTRUM[:, None, None] * spots(data.shape, [[330, 90]], 1.5)
+    )
     assert residual.channel_precision(data, np.ones((800, 800), bool), 800**2) is precision
     search = make("adaptive", fwhm=3.5322)
     tuned = search(data)
     monkeypatch.setattr(residual, "channel_precision", lambda *_: float)
     slow = search(data)
-    np.testing.assert_allclose(exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4)
+    np.testing.assert_allclose(
+        exactly(tuned, xy(slow), 1e-3)["significance"], slow["significance"], rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("square", [4, 20, 40, 49])  # on the equator, between, and on each pole
@@ -262,7 +329,9 @@ def test_resampling_the_sphere(square):
     grid = describe(cube).grid
     tile = make_tiles(grid, halo=30, skirt=0)[square]
     tuned = tile.flatten(tile.cut((cube.data, None, None)))[0][0]
-    places = tile.wcs.pixel_to_world(*np.indices(tuned.shape)[::-1]).cartesian.xyz.value.reshape(3, -1).T
+    places = (
+        tile.wcs.pixel_to_world(*np.indices(tuned.shape)[::-1]).cartesian.xyz.value.reshape(3, -1).T
+    )
     pixels = np.transpose(grid.healpix.healpix_to_xyz(np.arange(12 * 32**2)))
     slow = plain.resample(cube.data[0], pixels, places, 1.8 * np.radians(grid.pixel_size))
     np.testing.assert_allclose(tuned.ravel(), slow, atol=2e-3)

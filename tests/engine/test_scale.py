@@ -30,7 +30,12 @@ def small_tiles(monkeypatch):
 def wide():
     """A field of uneven noise, which small tiles cut at x = 300, 600, 900 and 1200, and y = 250."""
     rng, shape = np.random.default_rng(0), (4, 500, 1500)
-    places = np.vstack([[[599.5, 249.5], [900, 250], [305, 100], [296, 100]], rng.uniform(10, [1490, 490], (120, 2))])
+    places = np.vstack(
+        [
+            [[599.5, 249.5], [900, 250], [305, 100], [296, 100]],
+            rng.uniform(10, [1490, 490], (120, 2)),
+        ]
+    )
     peaks = np.r_[20, 2, 30, 30, 10 ** rng.uniform(-0.2, 2, 120)]
     sky = sum(peak * spots(shape, place) for peak, place in zip(peaks, places, strict=True))
     return noise(0, shape) * np.linspace(1, 2, 1500) + SPECTRUM[:, None, None] * sky
@@ -44,20 +49,27 @@ def test_the_catalogue_does_not_depend_on_tiles(kind, wide):
     whole, tiled = finder(wide), finder(lazy)
     for first, second in ((whole, tiled), (tiled, whole)):
         first = first[first["significance"] > 5.2]
-        np.testing.assert_allclose(matched(second, xy(first), 0.05)["significance"], first["significance"], rtol=0.01)
+        np.testing.assert_allclose(
+            matched(second, xy(first), 0.05)["significance"], first["significance"], rtol=0.01
+        )
     assert tiled.meta["expected_false"] == pytest.approx(whole.meta["expected_false"], rel=0.01)
 
 
 @pytest.mark.usefixtures("small_tiles")
 def test_lazy_maps_residuals_and_forced_photometry(tmp_path, wide):
-    finder, stored = make("milc"), np.lib.format.open_memmap(tmp_path / "a.npy", "w+", float, wide.shape)
+    finder, stored = (
+        make("milc"),
+        np.lib.format.open_memmap(tmp_path / "a.npy", "w+", float, wide.shape),
+    )
     stored[:] = wide
     table, maps = finder(wide), finder.filter(stored, output=tmp_path / "maps.fits")
     np.testing.assert_allclose(maps.amplitude, finder.filter(wide).amplitude, atol=1e-4, rtol=1e-5)
     residual = finder.residual(stored, table).data
     assert isinstance(residual, da.Array)
     np.testing.assert_allclose(residual, finder.residual(wide, table).data, atol=1e-9)
-    np.testing.assert_allclose(finder.measure(stored, table)["a"], finder.measure(wide, table)["a"], rtol=0.01)
+    np.testing.assert_allclose(
+        finder.measure(stored, table)["a"], finder.measure(wide, table)["a"], rtol=0.01
+    )
 
 
 @pytest.mark.usefixtures("small_tiles")
@@ -65,15 +77,25 @@ def test_files_are_regridded_and_matched_piece_by_piece(tmp_path, monkeypatch):
     paths, places = [], np.array([[399.5, 100.2], [150.3, 60.1], [700, 150]])
     for band, pixel in enumerate((1, 2)):
         shape = 200 // pixel, 800 // pixel
-        image = noise(band, shape) + 50 * spots(shape, (places + 0.5) / pixel - 0.5, (2 + band) / pixel * 1.2)
-        cards = {"BUNIT": "Jy/beam", "FREQ": 1e11 * (band + 1), "BMAJ": (2 + band) * 0.4 * FWHM / 3600}
-        paths.append(write_image(tmp_path / f"{band}.fits", image, sky_wcs(shape, pixel / 3600), **cards))
+        image = noise(band, shape) + 50 * spots(
+            shape, (places + 0.5) / pixel - 0.5, (2 + band) / pixel * 1.2
+        )
+        cards = {
+            "BUNIT": "Jy/beam",
+            "FREQ": 1e11 * (band + 1),
+            "BMAJ": (2 + band) * 0.4 * FWHM / 3600,
+        }
+        paths.append(
+            write_image(tmp_path / f"{band}.fits", image, sky_wcs(shape, pixel / 3600), **cards)
+        )
     finder = ilc.MILCFinder(spectrum="powerlaw:0")
     whole = matched(finder(ilc.read_bands(paths)), places, 0.1)
     monkeypatch.setattr(assembly, "IN_MEMORY", 0)
     lazy = ilc.read_bands(paths)
     assert isinstance(lazy.data, da.Array)
-    np.testing.assert_allclose(matched(finder(lazy), xy(whole), 0.01)["significance"], whole["significance"], rtol=0.01)
+    np.testing.assert_allclose(
+        matched(finder(lazy), xy(whole), 0.01)["significance"], whole["significance"], rtol=0.01
+    )
 
 
 def test_maps_too_large_for_memory_ask_for_a_file():
@@ -94,7 +116,9 @@ def client():
 
 # Killing workers leaves their sockets for the garbage collector.
 @pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning", "ignore:Sending large graph"
+    "ignore::ResourceWarning",
+    "ignore::pytest.PytestUnraisableExceptionWarning",
+    "ignore:Sending large graph",
 )
 @pytest.mark.usefixtures("small_tiles")
 def test_a_cluster_gives_the_same_catalogue_even_if_a_worker_dies(request, wide, monkeypatch):
@@ -106,7 +130,9 @@ def test_a_cluster_gives_the_same_catalogue_even_if_a_worker_dies(request, wide,
     victim = next(iter(client.run(os.getpid).values()))
     killer = threading.Timer(0.5, os.kill, (victim, signal.SIGKILL))
     killer.start()
-    table = finder(lazy.map_blocks(lambda block: (time.sleep(0.3), block)[1], meta=wide[:0, :0, :0]))
+    table = finder(
+        lazy.map_blocks(lambda block: (time.sleep(0.3), block)[1], meta=wide[:0, :0, :0])
+    )
     assert not killer.is_alive()
     np.testing.assert_array_equal(table["a"], local["a"])
 
@@ -120,7 +146,12 @@ def test_a_cluster_gives_the_same_catalogue_even_if_a_worker_dies(request, wide,
 
 def test_a_finder_inside_a_task_does_not_wait_for_its_own_thread():
     distributed = pytest.importorskip("distributed")
-    options = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "processes": False,
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "dashboard_address": "127.0.0.1:0",
+    }
     cube = da.from_array(noise(0) + 30 * spots((160, 160), [70, 80]))
     with distributed.Client(
         host="127.0.0.1", protocol="tcp://", scheduler_port=0, silence_logs=50, **options
@@ -128,11 +159,15 @@ def test_a_finder_inside_a_task_does_not_wait_for_its_own_thread():
         assert client.submit(lambda: len(make("milc")(cube))).result(timeout=60) == 1
 
 
-SPHERE = SkyCoord([0, 10, 0, 45, 15, 359.9, 200], [90, -89.2, 0, 35.26, 15, -40, 60], unit="deg", frame="galactic")
+SPHERE = SkyCoord(
+    [0, 10, 0, 45, 15, 359.9, 200], [90, -89.2, 0, 35.26, 15, -40, 60], unit="deg", frame="galactic"
+)
 
 
 def write_healpix(path, values, order, **cards):
-    table = fits.BinTableHDU.from_columns([fits.Column("I", "1024E", "Jy/beam", array=values.reshape(-1, 1024))])
+    table = fits.BinTableHDU.from_columns(
+        [fits.Column("I", "1024E", "Jy/beam", array=values.reshape(-1, 1024))]
+    )
     table.header.update(PIXTYPE="HEALPIX", NSIDE=32, ORDERING=order, **cards)
     table.writeto(path)
     return path
@@ -143,8 +178,12 @@ def sphere(tmp_path_factory):
     folder, paths = tmp_path_factory.mktemp("sphere"), []
     for band, order in enumerate(("RING", "NESTED")):
         pixels = HEALPix(32, order.lower(), "galactic").healpix_to_skycoord(np.arange(12288))
-        values = 0.02 * noise(band, 12288) + sum(0.5 ** (2 * pixels.separation(at).deg / 5) ** 2 for at in SPHERE)
-        values[pixels.separation(SkyCoord(120, -30, unit="deg", frame="galactic")).deg < 15] = -1.6375e30
+        values = 0.02 * noise(band, 12288) + sum(
+            0.5 ** (2 * pixels.separation(at).deg / 5) ** 2 for at in SPHERE
+        )
+        values[
+            pixels.separation(SkyCoord(120, -30, unit="deg", frame="galactic")).deg < 15
+        ] = -1.6375e30
         paths.append(write_healpix(folder / f"{band}.fits", values, order, FREQ=1e11 * (band + 1)))
     return paths
 
@@ -162,7 +201,9 @@ def test_each_source_on_the_sphere_is_listed_once(sphere, tmp_path):
     assert distance.deg.max() < 0.2
     np.testing.assert_allclose(table["band_flux"].value, 1, rtol=0.08)
     assert np.mean(table["band_flux"].value) == pytest.approx(1, abs=0.025)
-    np.testing.assert_allclose(finder.measure(cube, SPHERE[:2])["a"], table["a"][nearest[:2]], rtol=0.01)
+    np.testing.assert_allclose(
+        finder.measure(cube, SPHERE[:2])["a"], table["a"][nearest[:2]], rtol=0.01
+    )
 
     ilc.write_bands(finder.residual(cube, table), tmp_path / "residual.fits")
     residual = ilc.read_bands(tmp_path / "residual.fits")
@@ -173,10 +214,17 @@ def test_each_source_on_the_sphere_is_listed_once(sphere, tmp_path):
 def test_a_healpix_mask_and_maps(sphere, tmp_path):
     grid = HEALPix(32, "nested", "galactic")
     mask = write_healpix(
-        tmp_path / "mask.fits", 1.0 * (grid.healpix_to_skycoord(np.arange(12288)).b.deg > 25), "NESTED"
+        tmp_path / "mask.fits",
+        1.0 * (grid.healpix_to_skycoord(np.arange(12288)).b.deg > 25),
+        "NESTED",
     )
-    cube, finder = ilc.read_bands(sphere, fwhm=5 * u.deg, frame="G", mask=mask), ilc.MILCFinder(spectrum=[1, 1])
-    np.testing.assert_allclose(np.sort(finder(cube)["sky_centroid"].b.deg), [35.26, 60, 90], atol=0.2)
+    cube, finder = (
+        ilc.read_bands(sphere, fwhm=5 * u.deg, frame="G", mask=mask),
+        ilc.MILCFinder(spectrum=[1, 1]),
+    )
+    np.testing.assert_allclose(
+        np.sort(finder(cube)["sky_centroid"].b.deg), [35.26, 60, 90], atol=0.2
+    )
     peaks = finder.filter(cube, output=tmp_path / "maps.fits").band_amplitude[
         0, HEALPix(32, "ring", "galactic").skycoord_to_healpix(SPHERE)
     ]
@@ -197,11 +245,15 @@ def test_bright_points_stay_points_at_every_latitude():
     values = noise(0, grid.npix) + sum(
         500 * 0.5 ** (2 * pixels.separation(one) / fwhm).to_value(1) ** 2 for one in places
     )
-    table = ilc.AdaptiveILCFinder(6)(ilc.HealpixCube(values[None], frame="galactic", order="ring", fwhm=fwhm))
+    table = ilc.AdaptiveILCFinder(6)(
+        ilc.HealpixCube(values[None], frame="galactic", order="ring", fwhm=fwhm)
+    )
     rows, others = table[: len(places)], table[len(places) :]
     assert np.count_nonzero(rows["size_major"]) <= 1
     np.testing.assert_allclose(rows["band_total_amplitude"], 500, rtol=0.025)
-    assert np.all(others["flags"] & ilc.SourceFlags.NEAR_BRIGHT)  # resampling ripples by under 1 % of a source
+    assert np.all(
+        others["flags"] & ilc.SourceFlags.NEAR_BRIGHT
+    )  # resampling ripples by under 1 % of a source
 
 
 @pytest.mark.parametrize("kind", ["adaptive", "milc"])
@@ -209,7 +261,9 @@ def test_bright_points_stay_points_at_every_latitude():
 def test_stated_errors_follow_the_noise_through_the_resampling(kind, width):
     grid = HEALPix(128, "ring", "galactic")
     bands = {"frame": "galactic", "order": "ring", "fwhm": width * grid.pixel_resolution}
-    cube = ilc.HealpixCube(noise(0, (1, grid.npix)), uncertainty=StdDevUncertainty(np.ones((1, grid.npix))), **bands)
+    cube = ilc.HealpixCube(
+        noise(0, (1, grid.npix)), uncertainty=StdDevUncertainty(np.ones((1, grid.npix))), **bands
+    )
     places = grid.healpix_to_skycoord(np.arange(0, grid.npix, 97))
     rows = make(kind, fwhm=None, spectrum=[1.0], noise="white").measure(cube, places)
     assert np.std(rows["significance"]) == pytest.approx(1, abs=0.05)

@@ -17,12 +17,19 @@ def test_depth_is_near_the_limit_on_a_millimetre_sky():
     best = truth["band_total_amplitude"][:, 0].value / truth.meta["least_error"]
     for spectrum in ("powerlaw:-0.6", None):
         table = ilc.AdaptiveILCFinder(spectrum=spectrum)(cube)
-        assert 0.94 < np.median(matched(table, xy(truth[best > 9]), 3)["significance"] / best[best > 9]) < 1.02
+        assert (
+            0.94
+            < np.median(matched(table, xy(truth[best > 9]), 3)["significance"] / best[best > 9])
+            < 1.02
+        )
 
 
 def test_tsz_lists_clusters_and_not_radio_sources():
     cube, truth = ilc.simulate.millimetre_sky(2, size=500, n_clusters=12)
-    table, clusters = ilc.AdaptiveILCFinder(spectrum="tsz")(cube), np.array(truth.meta["cluster_positions"])
+    table, clusters = (
+        ilc.AdaptiveILCFinder(spectrum="tsz")(cube),
+        np.array(truth.meta["cluster_positions"]),
+    )
     distance, nearest = KDTree(clusters).query(xy(table))
     assert len(set(nearest[distance < 4])) == np.sum(distance < 4) >= 10
     assert np.sum(distance >= 4) <= 1
@@ -56,7 +63,8 @@ def test_three_confused_bands_see_nearly_as_deep_as_the_best_or_deeper(redshift)
     places, fwhm = grid_positions(0, 200, 36), np.array([36.3, 24.9, 18.2]) / 6
     peaks = np.asarray(ilc.spectra.Greybody(32, 1.6, redshift).flux(cube.frequencies))
     cube.data[...] += [
-        45 * peak / peaks.max() * spots((200, 200), places, w / 2.355) for peak, w in zip(peaks, fwhm, strict=True)
+        45 * peak / peaks.max() * spots((200, 200), places, w / 2.355)
+        for peak, w in zip(peaks, fwhm, strict=True)
     ]
 
     def median_significance(bands):
@@ -68,4 +76,6 @@ def test_three_confused_bands_see_nearly_as_deep_as_the_best_or_deeper(redshift)
 
 def test_a_costly_common_beam_is_warned_of():
     with pytest.warns(ilc.ILCDetectWarning, match="widest beam raises the noise"):
-        ilc.MILCFinder(fwhm=[3, 3, 12], spectrum=[1, 1, 0.1]).catalog(noise(0, (3, 200, 200)) * [[[1]], [[1]], [[10]]])
+        ilc.MILCFinder(fwhm=[3, 3, 12], spectrum=[1, 1, 0.1]).catalog(
+            noise(0, (3, 200, 200)) * [[[1]], [[1]], [[10]]]
+        )

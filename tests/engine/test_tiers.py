@@ -9,7 +9,11 @@ from scipy import ndimage
 import astro_ilcdetect as ilc
 
 SHAPE, SIGMAS = (400, 400), np.array([6.0, 1.5, 3.2, 1.7, 1.4])
-FWHM, SPECTRUM, NULL = list(2.3548 * SIGMAS), np.array([1.0, 1.1, 0.9, 1.3, 0.3]), [[1.0, 0.8, 1.2, 1.0, 0.9]]
+FWHM, SPECTRUM, NULL = (
+    list(2.3548 * SIGMAS),
+    np.array([1.0, 1.1, 0.9, 1.3, 0.3]),
+    [[1.0, 0.8, 1.2, 1.0, 0.9]],
+)
 
 
 def sky(places, peak, size=0.0, diffuse=30.0, seed=2):
@@ -30,7 +34,10 @@ def finder(**options):
 def test_a_wide_band_takes_no_depth_from_the_sharp_ones():
     places = grid_positions(0, 400, 50)
     data = sky(places, 12)
-    rows, sharp = exactly(finder()(data), places, 1), matched(finder(bands=[1, 3, 4])(data), places, 1)
+    rows, sharp = (
+        exactly(finder()(data), places, 1),
+        matched(finder(bands=[1, 3, 4])(data), places, 1),
+    )
     assert np.median(rows["significance"]) > 0.99 * np.median(sharp["significance"])
     pulls = (rows["band_amplitude"] - 12 * SPECTRUM) / rows["band_amplitude_err"]
     np.testing.assert_allclose(pulls.mean(axis=0), 0, atol=0.5)
@@ -38,21 +45,32 @@ def test_a_wide_band_takes_no_depth_from_the_sharp_ones():
 
 
 def test_the_null_holds_however_bright_the_component_is():
-    quiet, loud = (finder().filter(sky([], 0, diffuse=level)).amplitude[40:-40, 40:-40] for level in (0, 1000))
-    assert np.std(loud - quiet) < 0.2 * np.std(quiet)  # unnulled, it would be hundreds of times the noise
+    quiet, loud = (
+        finder().filter(sky([], 0, diffuse=level)).amplitude[40:-40, 40:-40] for level in (0, 1000)
+    )
+    assert np.std(loud - quiet) < 0.2 * np.std(
+        quiet
+    )  # unnulled, it would be hundreds of times the noise
 
 
 @pytest.mark.parametrize("bands", [None, [1, 2], [0, 2, 4]])
 def test_stated_errors_follow_the_noise_through_the_smoothing(bands):
     uncertainty = np.ones((5, *SHAPE))
-    skies = [NDData(sky([], 0, diffuse=0, seed=seed), uncertainty=StdDevUncertainty(uncertainty)) for seed in range(4)]
-    significance = [finder(noise="white", bands=bands).filter(one).significance[30:-30, 30:-30] for one in skies]
+    skies = [
+        NDData(sky([], 0, diffuse=0, seed=seed), uncertainty=StdDevUncertainty(uncertainty))
+        for seed in range(4)
+    ]
+    significance = [
+        finder(noise="white", bands=bands).filter(one).significance[30:-30, 30:-30] for one in skies
+    ]
     assert np.std(significance) == pytest.approx(1, abs=0.06)
 
 
 def test_a_resolved_source_has_each_bands_own_peak():
     (row,) = exactly(finder()(sky([[200, 190]], 600, size=2.0, diffuse=0)), [[200, 190]])
-    np.testing.assert_allclose(row["band_amplitude"], 600 * SPECTRUM * SIGMAS**2 / (SIGMAS**2 + 4), rtol=0.02)
+    np.testing.assert_allclose(
+        row["band_amplitude"], 600 * SPECTRUM * SIGMAS**2 / (SIGMAS**2 + 4), rtol=0.02
+    )
     np.testing.assert_allclose(row["band_total_amplitude"], 600 * SPECTRUM, rtol=0.05)
 
 

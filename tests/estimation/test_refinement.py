@@ -32,7 +32,9 @@ def test_stripes_of_any_direction_cost_little(degrees):
     assert np.mean(pulls) == pytest.approx(0, abs=0.25)
     assert np.std(pulls) == pytest.approx(1, abs=0.12)
     # A position that is given, and the maps, gain as much.
-    np.testing.assert_allclose(FINDER.measure(image, rows)["significance"], rows["significance"], atol=0.1)
+    np.testing.assert_allclose(
+        FINDER.measure(image, rows)["significance"], rows["significance"], atol=0.1
+    )
     points = rows[rows["size_major"] == 0]
     x, y = np.rint(xy(points)).astype(int).T
     np.testing.assert_allclose(FINDER.filter(image).error[y, x], points["a_err"], rtol=0.04)

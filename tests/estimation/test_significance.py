@@ -11,7 +11,9 @@ NOISES = "white", "beam", "primary beam"
 
 
 def primary_beam(size):
-    response = 0.2 ** (np.sum((np.indices((size, size)) - size / 2) ** 2, axis=0) / (0.49 * size) ** 2)
+    response = 0.2 ** (
+        np.sum((np.indices((size, size)) - size / 2) ** 2, axis=0) / (0.49 * size) ** 2
+    )
     return np.where(response < 0.2, np.nan, response)
 
 
@@ -24,7 +26,11 @@ def empty_sky(name, seed, size=1024):
 def test_false_rows_are_as_rare_as_predicted(kind, name):
     tables = [make(kind, 3.5)(empty_sky(name, seed)) for seed in range(2)]
     assert max(np.sum(table["significance"] >= 5) for table in tables) <= 3
-    assert 1 / 1.5 < sum(map(len, tables)) / sum(table.meta["expected_false"] for table in tables) < 1.5
+    assert (
+        1 / 1.5
+        < sum(map(len, tables)) / sum(table.meta["expected_false"] for table in tables)
+        < 1.5
+    )
 
 
 @pytest.mark.parametrize("name", NOISES)
@@ -66,7 +72,9 @@ def test_sources_do_not_inflate_the_noise(kind):
     positions, finder = grid_positions(0, 400, 26), make(kind)
     crowded = scene(positions, 4, shape=(4, 400, 400))
     quiet = np.median(finder.filter(noise(0, crowded.shape)).error)
-    assert np.median(matched(finder(crowded), positions, 1.5)["a_err"]) == pytest.approx(quiet, rel=0.12)
+    assert np.median(matched(finder(crowded), positions, 1.5)["a_err"]) == pytest.approx(
+        quiet, rel=0.12
+    )
     assert np.median(finder.filter(crowded).error) == pytest.approx(quiet, rel=0.12)
 
 
@@ -80,10 +88,14 @@ def test_white_noise_warns_when_the_maps_contradict_it():
 @pytest.mark.parametrize("kind", KINDS[:-1])
 def test_errors_are_the_scatter(kind, correlated):
     positions = grid_positions(1, 1000, 48)
-    peak = (14.0 if correlated else 3.4) * (1.5 if kind in ("mmilc", "np-mmilc", "adaptive-nulled") else 1)
+    peak = (14.0 if correlated else 3.4) * (
+        1.5 if kind in ("mmilc", "np-mmilc", "adaptive-nulled") else 1
+    )
     cube = scene(positions, peak, 5, (4, 1000, 1000), correlated=correlated)
     table = matched(make(kind)(ilc.BandCube(cube, unit="Jy/beam")), positions, 2.0)
-    pulls = {"position": (xy(table) - positions) / np.column_stack([table["x_err"], table["y_err"]])}
+    pulls = {
+        "position": (xy(table) - positions) / np.column_stack([table["x_err"], table["y_err"]])
+    }
     pulls["flux"] = ((table["band_flux"] - peak * SPECTRUM * u.Jy) / table["band_flux_err"]).value
     if not kind.startswith("np"):
         pulls["a"] = ((table["a"].value - peak) / table["a_err"].value)[:, None]

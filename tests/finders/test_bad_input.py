@@ -69,7 +69,11 @@ GHZ = [30, 44, 70, 100] * u.GHz
             ilc.BandCube(CUBE, frequencies=GHZ, unit="K_CMB"),
             "at least 3 bands",
         ),
-        ({"spectrum": np.ones(4), "null": ["cmb"]}, ilc.BandCube(CUBE, frequencies=GHZ, unit="K_CMB"), "spanned"),
+        (
+            {"spectrum": np.ones(4), "null": ["cmb"]},
+            ilc.BandCube(CUBE, frequencies=GHZ, unit="K_CMB"),
+            "spanned",
+        ),
         ({"bands": [0, 7]}, CUBE, "0 to 3"),
         ({"noise": "white"}, CUBE, "uncertainty"),
         ({}, CUBE[0, 0], "shape"),

@@ -9,7 +9,20 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
 from astropy.table import QTable
-from helpers import FWHM, KINDS, NULL, SPECTRUM, exactly, find, make, noise, scene, sky_wcs, spots, xy
+from helpers import (
+    FWHM,
+    KINDS,
+    NULL,
+    SPECTRUM,
+    exactly,
+    find,
+    make,
+    noise,
+    scene,
+    sky_wcs,
+    spots,
+    xy,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from photutils.detection import StarFinderBase
@@ -24,8 +37,18 @@ seeds = st.integers(0, 1000)
 
 def assert_same(first, second, rtol=1e-9):
     assert first.colnames == second.colnames
-    for name in ("x_centroid", "y_centroid", "a", "a_err", "significance", "band_amplitude", "flags"):
-        np.testing.assert_allclose(np.asarray(first[name]), np.asarray(second[name]), rtol=rtol, atol=10 * rtol)
+    for name in (
+        "x_centroid",
+        "y_centroid",
+        "a",
+        "a_err",
+        "significance",
+        "band_amplitude",
+        "flags",
+    ):
+        np.testing.assert_allclose(
+            np.asarray(first[name]), np.asarray(second[name]), rtol=rtol, atol=10 * rtol
+        )
 
 
 @every_finder
@@ -81,7 +104,9 @@ def test_maps_peak_at_the_sources(kind):
     np.testing.assert_allclose(maps.significance, maps.amplitude / maps.error)
     np.testing.assert_allclose(maps.band_amplitude[:, 90, 60], 4 * SPECTRUM, atol=1.2)
     if not kind.startswith("np"):
-        np.testing.assert_allclose(np.unravel_index(np.nanargmax(maps.significance), (160, 160)), (90, 60), atol=1)
+        np.testing.assert_allclose(
+            np.unravel_index(np.nanargmax(maps.significance), (160, 160)), (90, 60), atol=1
+        )
     if kind in ("mmilc", "np-mmilc", "adaptive-nulled"):
         np.testing.assert_allclose(np.nan_to_num(np.tensordot(NULL, maps.weights, 1)), 0, atol=1e-9)
 
@@ -91,26 +116,54 @@ def test_every_form_of_data_gives_the_same_table():
 
     cube, wcs = scene(POSITIONS), sky_wcs((160, 160))
     header = wcs.to_header()
-    header.update(WCSAXES=3, CTYPE3="FREQ", CRVAL3=1e11, CDELT3=1e10, CRPIX3=1, CUNIT3="Hz", BUNIT="Jy/beam")
+    header.update(
+        WCSAXES=3, CTYPE3="FREQ", CRVAL3=1e11, CDELT3=1e10, CRPIX3=1, CUNIT3="Hz", BUNIT="Jy/beam"
+    )
     header.update(BMAJ=FWHM / 3600, BMIN=FWHM / 3600, BPA=0.0)
     hdu, finder = fits.PrimaryHDU(cube, header), make("mmilc")
     reference = finder(cube)
-    plain = [np.ma.masked_invalid(cube), cube * u.Jy, da.from_array(cube, (1, 50, 70)), NDData(cube), list(cube)]
-    plain += [[CCDData(plane, unit="adu") for plane in cube], [plane * u.K for plane in cube], np.asfortranarray(cube)]
+    plain = [
+        np.ma.masked_invalid(cube),
+        cube * u.Jy,
+        da.from_array(cube, (1, 50, 70)),
+        NDData(cube),
+        list(cube),
+    ]
+    plain += [
+        [CCDData(plane, unit="adu") for plane in cube],
+        [plane * u.K for plane in cube],
+        np.asfortranarray(cube),
+    ]
     for data in plain:
         assert_same(finder(data), reference)
 
     finder = make("mmilc", fwhm=None)
-    full = ilc.BandCube(cube, wcs=wcs, unit="JY/BEAM", frequencies=[100, 110, 120, 130] * u.GHz, fwhm=FWHM * u.arcsec)
+    full = ilc.BandCube(
+        cube,
+        wcs=wcs,
+        unit="JY/BEAM",
+        frequencies=[100, 110, 120, 130] * u.GHz,
+        fwhm=FWHM * u.arcsec,
+    )
     planes = [
-        CCDData(plane, wcs=wcs, unit="Jy/beam", meta={"FREQ": 1e11 + 1e10 * band, "BMAJ": FWHM / 3600})
+        CCDData(
+            plane, wcs=wcs, unit="Jy/beam", meta={"FREQ": 1e11 + 1e10 * band, "BMAJ": FWHM / 3600}
+        )
         for band, plane in enumerate(cube)
     ]
     spectral = [SpectralCube.read(hdu, use_dask=lazy) for lazy in (False, True)]
-    for data in (hdu, fits.HDUList([hdu]), CCDData(cube, wcs=wcs, unit="Jy/beam", meta=header), planes, *spectral):
+    for data in (
+        hdu,
+        fits.HDUList([hdu]),
+        CCDData(cube, wcs=wcs, unit="Jy/beam", meta=header),
+        planes,
+        *spectral,
+    ):
         table = finder(data)
         assert_same(table, finder(full), rtol=1e-6)
-        np.testing.assert_allclose(table["spectral_index"], finder(full)["spectral_index"], atol=1e-3)
+        np.testing.assert_allclose(
+            table["spectral_index"], finder(full)["spectral_index"], atol=1e-3
+        )
     np.testing.assert_allclose(table["a"].value, reference["a"], rtol=1e-6)
 
 
@@ -140,11 +193,18 @@ def test_scaling_the_data_scales_a(kind, seed, power):
 @given(seeds)
 def test_a_polynomial_of_the_fitted_degree_changes_nothing(kind, seed):
     degree = 1 if kind.startswith("adaptive") else 1 + seed % 3
-    cube, finder = scene(POSITIONS, seed=seed), make(kind, **({} if degree == 1 else {"degree": degree}))
+    cube, finder = (
+        scene(POSITIONS, seed=seed),
+        make(kind, **({} if degree == 1 else {"degree": degree})),
+    )
     y, x = np.indices((160, 160)) / 160
     terms = np.array([x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)])
-    tilted = cube + np.tensordot(np.random.default_rng(seed).normal(0, 1e4, (4, len(terms))), terms, 1)
-    np.testing.assert_allclose(finder.filter(tilted).amplitude, finder.filter(cube).amplitude, atol=1e-5)
+    tilted = cube + np.tensordot(
+        np.random.default_rng(seed).normal(0, 1e4, (4, len(terms))), terms, 1
+    )
+    np.testing.assert_allclose(
+        finder.filter(tilted).amplitude, finder.filter(cube).amplitude, atol=1e-5
+    )
     assert_same(finder(tilted), finder(cube), rtol=1e-5)
 
 
@@ -152,8 +212,12 @@ def test_a_polynomial_of_the_fitted_degree_changes_nothing(kind, seed):
 @given(seed=seeds)
 def test_any_map_with_a_nulled_spectrum_changes_no_amplitude(kind, seed):
     cube, finder = scene(POSITIONS, seed=seed), make(kind)
-    spoilt = cube + NULL[0, :, None, None] * (300 * noise(seed + 1)[0] + 1e4 * spots(cube.shape, [70, 60]))
-    np.testing.assert_allclose(finder.filter(spoilt).amplitude, finder.filter(cube).amplitude, atol=1e-6)
+    spoilt = cube + NULL[0, :, None, None] * (
+        300 * noise(seed + 1)[0] + 1e4 * spots(cube.shape, [70, 60])
+    )
+    np.testing.assert_allclose(
+        finder.filter(spoilt).amplitude, finder.filter(cube).amplitude, atol=1e-6
+    )
     np.testing.assert_allclose(finder(spoilt)["a"], finder(cube)["a"], rtol=1e-6)
 
 
@@ -161,9 +225,14 @@ def test_any_map_with_a_nulled_spectrum_changes_no_amplitude(kind, seed):
 @given(seed=seeds, order=st.permutations(range(4)))
 def test_permuting_the_bands_permutes_the_result(kind, seed, order):
     cube = scene(POSITIONS, seed=seed)
-    table, permuted = make(kind)(cube), make(kind, spectrum=SPECTRUM[order], null=NULL[:, order])(cube[order])
+    table, permuted = (
+        make(kind)(cube),
+        make(kind, spectrum=SPECTRUM[order], null=NULL[:, order])(cube[order]),
+    )
     np.testing.assert_allclose(permuted["a"], table["a"], rtol=1e-6)
-    np.testing.assert_allclose(permuted["band_amplitude"], table["band_amplitude"][:, order], rtol=1e-6)
+    np.testing.assert_allclose(
+        permuted["band_amplitude"], table["band_amplitude"][:, order], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS[:-1])

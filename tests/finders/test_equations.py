@@ -22,7 +22,9 @@ def literal(kind, cube, x, y, psf, degree):
     ]
     valid = np.isfinite(patch).all(axis=0)
     v, u = np.mgrid[-hy : hy + 1, -hx : hx + 1] / 10
-    design = np.array([psf] + [u**i * v**j for i in range(degree + 1) for j in range(degree + 1 - i)])[:, valid].T
+    design = np.array(
+        [psf] + [u**i * v**j for i in range(degree + 1) for j in range(degree + 1 - i)]
+    )[:, valid].T
     data, inverse = patch[:, valid].T, np.linalg.pinv(design)
     residual = data - design @ inverse @ data
     free = null_space(NULL) if "mmilc" in kind else np.eye(len(cube))
@@ -37,14 +39,29 @@ def literal(kind, cube, x, y, psf, degree):
 
 
 @pytest.mark.parametrize("kind", PAPER)
-@pytest.mark.parametrize(("degree", "window"), [(0, (19, 19)), (1, (13, 23)), (2, (19, 19)), (3, (21, 17))])
+@pytest.mark.parametrize(
+    ("degree", "window"), [(0, (19, 19)), (1, (13, 23)), (2, (19, 19)), (3, (21, 17))]
+)
 def test_every_map_is_the_literal_fit_on_the_valid_pixels(kind, degree, window):
     sigma = np.array([1.0, 1.5, 2.0, 3.0])
     cube = scene([40.3, 30.6], 50, shape=(4, 70, 300)) * sigma[:, None, None]
     cube[:, 20:26, 50:60] = np.nan
-    data = NDData(cube, uncertainty=StdDevUncertainty(np.broadcast_to(sigma[:, None, None], cube.shape)))
+    data = NDData(
+        cube, uncertainty=StdDevUncertainty(np.broadcast_to(sigma[:, None, None], cube.shape))
+    )
     maps = make(kind, degree=degree, window=window, noise="white").filter(data)
-    for x, y in [(40, 31), (37, 28), (150, 35), (149, 36), (280, 50), (48, 22), (55, 27), (3, 30), (200, 68), (296, 4)]:
+    for x, y in [
+        (40, 31),
+        (37, 28),
+        (150, 35),
+        (149, 36),
+        (280, 50),
+        (48, 22),
+        (55, 27),
+        (3, 30),
+        (200, 68),
+        (296, 4),
+    ]:
         a, weights, b, norm = literal(kind, cube, x, y, gaussian(window), degree)
         assert maps.error[y, x] == pytest.approx(np.linalg.norm(sigma * weights) * norm, rel=1e-6)
         assert maps.amplitude[y, x] == pytest.approx(a, abs=1e-5 * maps.error[y, x])
@@ -54,9 +71,14 @@ def test_every_map_is_the_literal_fit_on_the_valid_pixels(kind, degree, window):
 
 
 def test_a_tilted_image_psf_is_used_as_given():
-    cube, psf = noise(1, (4, 60, 60)), gaussian((19, 15), 5.0, 9.0, 4.0) + 0.1 * gaussian((19, 15), 20.0, 20.0)
+    cube, psf = (
+        noise(1, (4, 60, 60)),
+        gaussian((19, 15), 5.0, 9.0, 4.0) + 0.1 * gaussian((19, 15), 20.0, 20.0),
+    )
     maps = make("milc", fwhm=None, psf=7 * psf, window=psf.shape).filter(cube)
-    assert maps.amplitude[30, 25] == pytest.approx(literal("milc", cube, 25, 30, psf / psf.max(), 1)[0], abs=1e-7)
+    assert maps.amplitude[30, 25] == pytest.approx(
+        literal("milc", cube, 25, 30, psf / psf.max(), 1)[0], abs=1e-7
+    )
 
 
 def test_a_bright_pixel_leaves_no_rounding_error_beyond_its_windows():
@@ -67,7 +89,9 @@ def test_a_bright_pixel_leaves_no_rounding_error_beyond_its_windows():
     np.testing.assert_allclose(after[21:], before[21:], atol=1e-5)
 
 
-@pytest.mark.parametrize(("window", "norm"), [(13, 0.2965), (19, 0.2266), (25, 0.2078), (31, 0.2002)])
+@pytest.mark.parametrize(
+    ("window", "norm"), [(13, 0.2965), (19, 0.2266), (25, 0.2078), (31, 0.2002)]
+)
 def test_white_error_of_one_band(window, norm):
     cube = ilc.BandCube(noise(0, (1, 80, 80)), uncertainty=1.0)
     error = ilc.MILCFinder(5, FWHM, spectrum=[1], window=window, noise="white").filter(cube).error
@@ -85,12 +109,17 @@ def test_map_noise_is_the_scatter_of_the_amplitude_map():
 @pytest.mark.parametrize("degree", [0, 1, 2])
 def test_against_the_yardstick_solver(shared, kind, degree):
     sky = shared.sky.paper(3, n=100, count=4)
-    maps = make(kind, spectrum=sky["spectrum"], null=sky["mixing"], degree=degree).filter(sky["cube"])
+    maps = make(kind, spectrum=sky["spectrum"], null=sky["mixing"], degree=degree).filter(
+        sky["cube"]
+    )
     design, null = (
         shared.oracle.design(shared.oracle.gaussian(19, 3.0), degree),
         sky["mixing"] if "mm" in kind else None,
     )
-    for x, y in [*np.random.default_rng(0).integers(9, 91, (60, 2)), *np.rint(sky["xy"]).astype(int)]:
+    for x, y in [
+        *np.random.default_rng(0).integers(9, 91, (60, 2)),
+        *np.rint(sky["xy"]).astype(int),
+    ]:
         window = sky["cube"][:, y - 9 : y + 10, x - 9 : x + 10].reshape(7, -1).T
         if kind.startswith("np"):
             weights, a = shared.oracle.unknown(window, design, null)
@@ -119,7 +148,11 @@ def test_section_4(shared, case, kind, least, most, others):
     for seed in range(6):
         sky = shared.sky.paper(seed, case)
         finder = make(
-            kind, 3.5 if kind == "np-mmilc" else 4, spectrum=sky["spectrum"], null=sky["mixing"], noise="white"
+            kind,
+            3.5 if kind == "np-mmilc" else 4,
+            spectrum=sky["spectrum"],
+            null=sky["mixing"],
+            noise="white",
         )
         rows = shared.baseline.rows(finder(ilc.BandCube(sky["cube"], uncertainty=sky["noise"])))
         real += list(shared.baseline.label(rows, sky["xy"]))

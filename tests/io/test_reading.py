@@ -18,7 +18,13 @@ FULL = {"BUNIT": "Jy/beam", "FREQ": 1e11, "BMAJ": 0.002, "BMIN": 0.001, "BPA": 3
 
 
 def third_axis(kind, value, unit=None, **more):
-    return {"CTYPE3": kind, "CRVAL3": value, "CRPIX3": 1, **({"CUNIT3": unit} if unit else {}), **more}
+    return {
+        "CTYPE3": kind,
+        "CRVAL3": value,
+        "CRPIX3": 1,
+        **({"CUNIT3": unit} if unit else {}),
+        **more,
+    }
 
 
 @pytest.mark.parametrize(
@@ -67,9 +73,16 @@ def test_what_is_missing_names_the_file_and_the_argument(tmp_path, cards, messag
 
 
 def test_what_the_caller_gives_wins_and_follows_its_file(tmp_path):
-    paths = [write_image(tmp_path / f"{i}.fits", MAP + i, WCS, **FULL | {"BUNIT": "bananas"}) for i in (0, 1)]
+    paths = [
+        write_image(tmp_path / f"{i}.fits", MAP + i, WCS, **FULL | {"BUNIT": "bananas"})
+        for i in (0, 1)
+    ]
     cube = ilc.read_bands(
-        paths, frequencies=[1, 2] * u.mm, fwhm=[5, 9] * u.arcsec, unit=["Jy/beam", "mJy/beam"], errors=[1, 2]
+        paths,
+        frequencies=[1, 2] * u.mm,
+        fwhm=[5, 9] * u.arcsec,
+        unit=["Jy/beam", "mJy/beam"],
+        errors=[1, 2],
     )
     np.testing.assert_allclose(cube.frequencies.value, [149.896229, 299.792458])
     np.testing.assert_allclose(cube.beams.major.to_value(u.arcsec), [9, 5])
@@ -96,7 +109,11 @@ def test_axes_are_found_by_their_type(tmp_path, order, name):
                 for key, value in zip(("CTYPE", "CRVAL", "CDELT", "CRPIX"), axes[axis], strict=True)
             }
         )
-    fits.writeto(tmp_path / name, np.einsum(f"sfyx->{order[::-1]}", truth if "s" in order else truth[1:]), header)
+    fits.writeto(
+        tmp_path / name,
+        np.einsum(f"sfyx->{order[::-1]}", truth if "s" in order else truth[1:]),
+        header,
+    )
     cube = ilc.read_bands(tmp_path / name)
     np.testing.assert_array_equal(cube.data, truth[1, ::-1])
     np.testing.assert_allclose(cube.frequencies.value, [1, 2, 3])
@@ -104,30 +121,42 @@ def test_axes_are_found_by_their_type(tmp_path, order, name):
 
 
 def test_tile_compression_and_scaled_integers(tmp_path):
-    fits.CompImageHDU(MAP, WCS.to_header(), compression_type="GZIP_1", quantize_level=0).writeto(tmp_path / "a.fits.fz")
+    fits.CompImageHDU(MAP, WCS.to_header(), compression_type="GZIP_1", quantize_level=0).writeto(
+        tmp_path / "a.fits.fz"
+    )
     np.testing.assert_array_equal(ilc.read_bands(tmp_path / "a.fits.fz").data[0], MAP)
     hdu = fits.PrimaryHDU(np.array([[1, 2, -99]] * 3, np.int16))
     hdu.header.update(BSCALE=0.5, BZERO=10.0, BLANK=-99)
     hdu.writeto(tmp_path / "b.fits")
-    np.testing.assert_array_equal(ilc.read_bands(tmp_path / "b.fits").data[0, 0], [10.5, 11, np.nan])
+    np.testing.assert_array_equal(
+        ilc.read_bands(tmp_path / "b.fits").data[0, 0], [10.5, 11, np.nan]
+    )
 
 
-@pytest.mark.parametrize(("name", "value"), [("ERR", 2.0), ("VARIANCE", 4.0), ("IVAR", 0.25), ("WHT", 0.25)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("ERR", 2.0), ("VARIANCE", 4.0), ("IVAR", 0.25), ("WHT", 0.25)]
+)
 def test_noise_extensions(tmp_path, name, value):
     hdus = [fits.PrimaryHDU()]
     for band in (1, 2):
-        hdus.append(fits.ImageHDU(MAP * band, fits.Header({**FULL, "FREQ": 1e11 / band}), "SCI", ver=band))
-        hdus.append(fits.ImageHDU(np.full(MAP.shape, value if band == 1 else 1.0), name=name, ver=band))
+        hdus.append(
+            fits.ImageHDU(MAP * band, fits.Header({**FULL, "FREQ": 1e11 / band}), "SCI", ver=band)
+        )
+        hdus.append(
+            fits.ImageHDU(np.full(MAP.shape, value if band == 1 else 1.0), name=name, ver=band)
+        )
     fits.HDUList(hdus).writeto(tmp_path / "a.fits")
-    np.testing.assert_array_equal(ilc.read_bands(tmp_path / "a.fits").uncertainty.array[:, 0, 0], [1, 2])
+    np.testing.assert_array_equal(
+        ilc.read_bands(tmp_path / "a.fits").uncertainty.array[:, 0, 0], [1, 2]
+    )
     np.testing.assert_array_equal(ilc.read_bands(tmp_path / "a.fits", hdu=3).data[0], 2 * MAP)
     assert ilc.read_bands(tmp_path / "a.fits", errors=False).uncertainty is None
 
 
 def test_a_file_that_ccddata_wrote(tmp_path):
-    CCDData(MAP, unit="Jy", mask=MAP > 2, uncertainty=VarianceUncertainty(np.full(MAP.shape, 9.0))).write(
-        tmp_path / "a.fits"
-    )
+    CCDData(
+        MAP, unit="Jy", mask=MAP > 2, uncertainty=VarianceUncertainty(np.full(MAP.shape, 9.0))
+    ).write(tmp_path / "a.fits")
     cube = ilc.read_bands(tmp_path / "a.fits")
     np.testing.assert_array_equal(np.isnan(cube.data[0]), MAP > 2)
     assert cube.uncertainty.array.max() == 3
@@ -145,13 +174,19 @@ def test_a_beams_table(tmp_path, unit, scale):
     header = WCS.to_header()
     header.update(third_axis("FREQ", 1e9, CDELT3=1e9), WCSAXES=3)
     columns = [
-        fits.Column(name, "D", unit, array=np.array(v) / scale) for name, v in (("BMAJ", [8, 6]), ("BMIN", [5, 4]))
+        fits.Column(name, "D", unit, array=np.array(v) / scale)
+        for name, v in (("BMAJ", [8, 6]), ("BMIN", [5, 4]))
     ]
-    table = fits.BinTableHDU.from_columns([*columns, fits.Column("BPA", "D", "deg", array=[10, -20])], name="BEAMS")
-    fits.HDUList([fits.PrimaryHDU(np.array([MAP, MAP]), header), table]).writeto(tmp_path / "a.fits")
+    table = fits.BinTableHDU.from_columns(
+        [*columns, fits.Column("BPA", "D", "deg", array=[10, -20])], name="BEAMS"
+    )
+    fits.HDUList([fits.PrimaryHDU(np.array([MAP, MAP]), header), table]).writeto(
+        tmp_path / "a.fits"
+    )
     beams = ilc.read_bands(tmp_path / "a.fits").beams
     np.testing.assert_allclose(
-        [beams.major.to_value(u.arcsec), beams.minor.to_value(u.arcsec), beams.pa.value], [[8, 6], [5, 4], [10, -20]]
+        [beams.major.to_value(u.arcsec), beams.minor.to_value(u.arcsec), beams.pa.value],
+        [[8, 6], [5, 4], [10, -20]],
     )
 
 
@@ -179,7 +214,12 @@ def test_bands_on_different_grids_with_different_beams_and_units(tmp_path, kind,
     ):
         shape, minor = (int(170 / pixel),) * 2, 4 * pixel / 3600
         centre, axes = (source.galactic.l.deg, source.galactic.b.deg), ("GLON-SIN", "GLAT-SIN")
-        wcs = sky_wcs(shape, pixel / 3600, rotation=rotation, **({"centre": centre, "axes": axes} if band == 1 else {}))
+        wcs = sky_wcs(
+            shape,
+            pixel / 3600,
+            rotation=rotation,
+            **({"centre": centre, "axes": axes} if band == 1 else {}),
+        )
         area = np.pi / (4 * np.log(2)) * 1.5 * minor**2 * u.deg**2
         per_jansky = {
             "Jy/beam": 1,
@@ -187,15 +227,30 @@ def test_bands_on_different_grids_with_different_beams_and_units(tmp_path, kind,
             "MJy/sr": 1e-6 / area.to_value(u.sr),
             "Jy/pixel": (pixel / 3600) ** 2 / area.value,
         }
-        image = flux * beam_on_sky(wcs, shape, source.galactic if band == 1 else source, 1.5 * minor, minor, angle)
-        cards = {"BUNIT": units[band], "FREQ": 1e11 * (band + 1), "BMAJ": 1.5 * minor, "BMIN": minor, "BPA": angle}
+        image = flux * beam_on_sky(
+            wcs, shape, source.galactic if band == 1 else source, 1.5 * minor, minor, angle
+        )
+        cards = {
+            "BUNIT": units[band],
+            "FREQ": 1e11 * (band + 1),
+            "BMAJ": 1.5 * minor,
+            "BMIN": minor,
+            "BPA": angle,
+        }
         paths.append(
             write_image(
-                tmp_path / f"{band}.fits", (image + 0.01 * noise(band, shape)) * per_jansky[units[band]], wcs, **cards
+                tmp_path / f"{band}.fits",
+                (image + 0.01 * noise(band, shape)) * per_jansky[units[band]],
+                wcs,
+                **cards,
             )
         )
-    finder = {"milc": ilc.MILCFinder, "nulled": ilc.MMILCFinder, "adaptive": ilc.AdaptiveILCFinder}[kind]
-    (row,) = finder(spectrum="powerlaw:-0.5", **({"null": ["cmb"]} if kind == "nulled" else {}))(ilc.read_bands(paths))
+    finder = {"milc": ilc.MILCFinder, "nulled": ilc.MMILCFinder, "adaptive": ilc.AdaptiveILCFinder}[
+        kind
+    ]
+    (row,) = finder(spectrum="powerlaw:-0.5", **({"null": ["cmb"]} if kind == "nulled" else {}))(
+        ilc.read_bands(paths)
+    )
     np.testing.assert_allclose(row["band_flux"].to_value(u.Jy), [1.0, 0.8, 0.6], rtol=0.04)
     assert row["sky_centroid"].separation(source).arcsec < 0.2
     assert row["flags"] == 0
@@ -207,7 +262,11 @@ def test_regridding_keeps_masks_and_the_noise_of_a_source(tmp_path):
         image = noise(band, (400 // pixel,) * 2)
         image[: 40 // pixel] = np.nan if band else image[:40]
         cards = {"BUNIT": "Jy/beam", "FREQ": 1e11 * (band + 1), "BMAJ": (8 + 2 * band) / 3600}
-        paths.append(write_image(tmp_path / f"{band}.fits", image, sky_wcs(image.shape, pixel / 3600), **cards))
+        paths.append(
+            write_image(
+                tmp_path / f"{band}.fits", image, sky_wcs(image.shape, pixel / 3600), **cards
+            )
+        )
     cube = ilc.read_bands(paths, errors=1.0)
     assert np.isnan(cube.data[1, :40]).all()
     assert np.isfinite(cube.data[1, 42:]).all()
@@ -225,7 +284,9 @@ def test_regridding_keeps_masks_and_the_noise_of_a_source(tmp_path):
 )
 def test_position_angles_run_north_through_east(wcs):
     source = wcs.pixel_to_world(70.3, 80.1)
-    image = 300 * beam_on_sky(wcs, (150, 150), source, 14 / 3600, 7 / 3600, 25) + noise(0, (150, 150))
+    image = 300 * beam_on_sky(wcs, (150, 150), source, 14 / 3600, 7 / 3600, 25) + noise(
+        0, (150, 150)
+    )
     data = ilc.BandCube(image, wcs=wcs, psf=Beam(14 * u.arcsec, 7 * u.arcsec, 25 * u.deg))
     (row,) = exactly(ilc.AdaptiveILCFinder()(data), [70.3, 80.1], 0.03)
     assert (row["a"], row["flags"]) == (pytest.approx(300, rel=0.01), 0)
@@ -235,8 +296,13 @@ def test_a_car_map_far_from_the_equator_has_the_right_psf_everywhere():
     shape, wcs = (600, 200), sky_wcs((600, 200), 0.05, (30, 0), axes=("RA---CAR", "DEC--CAR"))
     wcs.wcs.crpix = 100, -800
     places = [[100.2, 40.3], [80.6, 300.0], [110.1, 560.7]]
-    image = sum(100 * beam_on_sky(wcs, shape, wcs.pixel_to_world(*at), 0.2, 0.2, 0) for at in places) + noise(0, shape)
-    data, finder = ilc.BandCube(image, wcs=wcs, fwhm=0.2 * u.deg, unit="Jy/beam"), ilc.MILCFinder(spectrum=[1])
+    image = sum(
+        100 * beam_on_sky(wcs, shape, wcs.pixel_to_world(*at), 0.2, 0.2, 0) for at in places
+    ) + noise(0, shape)
+    data, finder = (
+        ilc.BandCube(image, wcs=wcs, fwhm=0.2 * u.deg, unit="Jy/beam"),
+        ilc.MILCFinder(spectrum=[1]),
+    )
     table = exactly(finder(data), places, 0.1)
     np.testing.assert_allclose(table["band_flux"].value, 100, rtol=0.03)
     assert np.abs(finder.residual(data, table).data).max() < 6
@@ -262,9 +328,9 @@ RADIUS, OFFSETS = np.linspace(0, 60, 300), np.hypot(*np.ogrid[-40:41, -40:41])
     ],
 )
 def test_every_form_of_psf(psf):
-    image = 200 * moffat(np.hypot(*(np.indices((120, 120)) - np.array([60.4, 50.7])[:, None, None]))) + noise(
-        0, (120, 120)
-    )
+    image = 200 * moffat(
+        np.hypot(*(np.indices((120, 120)) - np.array([60.4, 50.7])[:, None, None]))
+    ) + noise(0, (120, 120))
     data = ilc.BandCube(image, wcs=sky_wcs((120, 120)), unit="Jy/pixel")
     (row,) = exactly(ilc.MILCFinder(psf=psf, spectrum=[1])(data), [50.7, 60.4], 0.03)
     assert row["band_flux"][0].value == pytest.approx(200 * np.pi * 25 / 2, rel=0.015)
@@ -273,7 +339,9 @@ def test_every_form_of_psf(psf):
 
 def test_image_psfs_are_matched():
     sigmas = (SIGMA, 2.0)
-    cube = noise(0, (2, 120, 120)) + [100 * spots((120, 120), [60.2, 55.5], sigma) for sigma in sigmas]
+    cube = noise(0, (2, 120, 120)) + [
+        100 * spots((120, 120), [60.2, 55.5], sigma) for sigma in sigmas
+    ]
     psfs = [CircularGaussianPSF(fwhm=FWHM), spots((41, 41), [20, 20], 2.0)]
     (row,) = exactly(ilc.MILCFinder(psf=psfs, spectrum=[1, 1])(cube), [60.2, 55.5], 0.05)
     np.testing.assert_allclose(row["band_amplitude"], 100, rtol=0.015)
@@ -281,7 +349,8 @@ def test_image_psfs_are_matched():
 
 def test_a_regridded_map_that_is_too_large_is_refused(tmp_path):
     paths = [
-        write_image(tmp_path / f"{i}.fits", MAP, sky_wcs(MAP.shape, p), **FULL) for i, p in enumerate((1e-6, 1e-2))
+        write_image(tmp_path / f"{i}.fits", MAP, sky_wcs(MAP.shape, p), **FULL)
+        for i, p in enumerate((1e-6, 1e-2))
     ]
     with pytest.raises(ValueError, match=r"limit is 65536.*grid"):
         ilc.read_bands(paths)

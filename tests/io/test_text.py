@@ -15,7 +15,10 @@ SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
     "content",
     [
         PLAIN.encode(),
-        *(PLAIN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            PLAIN.encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         *(PLAIN.replace(",", separator).encode() for separator in ("\t", ";", "   ", " , ", "|")),
         *(PLAIN.replace("\n", ending).encode() for ending in ("\r\n", "\r", "\n\n", ",,\n,,,\n")),
         SEMICOLONS.encode(),
@@ -31,7 +34,9 @@ SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
 )
 def test_a_spectrum_reads_the_same(tmp_path, content):
     (tmp_path / "s.txt").write_bytes(content)
-    np.testing.assert_allclose(ilc.read_spectrum(tmp_path / "s.txt").flux([30.5, 100, 353] * u.GHz), [2.25, 1.5, 0.125])
+    np.testing.assert_allclose(
+        ilc.read_spectrum(tmp_path / "s.txt").flux([30.5, 100, 353] * u.GHz), [2.25, 1.5, 0.125]
+    )
 
 
 @pytest.mark.parametrize(

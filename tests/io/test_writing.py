@@ -26,7 +26,14 @@ HOSTILE = ["a}b {c \"d\" 'e'\ncircle(1,1,1); [exit] é", "=1+1"]
 
 def observe(wcs):
     cube = scene(PLACES, 300, shape=(4, 120, 140))
-    return ilc.BandCube(cube, wcs=wcs, unit="uK_CMB", frequencies=[30, 44, 70, 100] * u.GHz, fwhm=FWHM, uncertainty=1.0)
+    return ilc.BandCube(
+        cube,
+        wcs=wcs,
+        unit="uK_CMB",
+        frequencies=[30, 44, 70, 100] * u.GHz,
+        fwhm=FWHM,
+        uncertainty=1.0,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +103,9 @@ def test_files_are_replaced_only_on_request_and_only_whole(tmp_path, table):
 
 def test_image_regions_count_from_one(tmp_path, table):
     ilc.write_regions(table, tmp_path / "c.reg", frame="image")
-    circles = np.array(re.findall(r"^circle\((.*?),(.*?),(.*?)\)", (tmp_path / "c.reg").read_text(), re.M), float)
+    circles = np.array(
+        re.findall(r"^circle\((.*?),(.*?),(.*?)\)", (tmp_path / "c.reg").read_text(), re.M), float
+    )
     np.testing.assert_allclose(circles[0], [11, 21, FWHM / 2], atol=0.02)
     assert len(circles) == 2
 
@@ -119,31 +128,51 @@ def test_sky_regions_are_on_the_sources_and_labels_stay_text(tmp_path, wcs, endi
     found["name"] = HOSTILE
     ilc.write_regions(found, tmp_path / f"c.{ending}")
     regions = Regions.read(tmp_path / f"c.{ending}")
-    assert [region.meta.get("text", region.meta.get("label"))[:3] for region in regions] == ["a)b", "=1+"]
+    assert [region.meta.get("text", region.meta.get("label"))[:3] for region in regions] == [
+        "a)b",
+        "=1+",
+    ]
     for region, row, place in zip(regions, found, PLACES, strict=True):
         assert region.center.icrs.separation(row["sky_centroid"].icrs).arcsec < 0.01
         assert region.radius.to_value(u.arcsec) == pytest.approx(FWHM / 2, rel=1e-3)
         np.testing.assert_allclose(
-            wcs.world_to_pixel_values(*map(float, row["sky_centroid"].to_string(precision=9).split())), place, atol=0.02
+            wcs.world_to_pixel_values(
+                *map(float, row["sky_centroid"].to_string(precision=9).split())
+            ),
+            place,
+            atol=0.02,
         )
 
 
-@pytest.mark.skipif(not (shutil.which("ds9") and shutil.which("xvfb-run")), reason="DS9 or Xvfb is not installed")
+@pytest.mark.skipif(
+    not (shutil.which("ds9") and shutil.which("xvfb-run")), reason="DS9 or Xvfb is not installed"
+)
 @pytest.mark.parametrize("wcs", list(frames()))
 def test_ds9_draws_the_regions_on_the_sources(tmp_path, wcs):
     data = observe(wcs)
     found = exactly(make("milc")(data), PLACES)
     found["name"] = HOSTILE
     write_image(tmp_path / "map.fits", data.data[0], wcs)
-    for name, sources, frame in (("sky", found, None), ("image", found, "image"), ("none", None, None)):
+    for name, sources, frame in (
+        ("sky", found, None),
+        ("image", found, "image"),
+        ("none", None, None),
+    ):
         ilc.write_regions(sources, tmp_path / f"{name}.reg", frame=frame)
     command = "xvfb-run -a timeout 40 ds9 map.fits -regions load sky.reg -regions load image.reg"
     command += " -regions load none.reg -regions system image -regions save seen.reg -exit"
     subprocess.run(
-        command.split(), cwd=tmp_path, env=os.environ | {"HOME": str(tmp_path), "XPA_METHOD": "local"}, check=True
+        command.split(),
+        cwd=tmp_path,
+        env=os.environ | {"HOME": str(tmp_path), "XPA_METHOD": "local"},
+        check=True,
     )
-    seen = re.findall(r"^circle\((.*?),(.*?),(.*?)\)(.*)", (tmp_path / "seen.reg").read_text(), re.M)
-    np.testing.assert_allclose(np.array([row[:2] for row in seen], float), np.tile(PLACES + 1, (2, 1)), atol=0.1)
+    seen = re.findall(
+        r"^circle\((.*?),(.*?),(.*?)\)(.*)", (tmp_path / "seen.reg").read_text(), re.M
+    )
+    np.testing.assert_allclose(
+        np.array([row[:2] for row in seen], float), np.tile(PLACES + 1, (2, 1)), atol=0.1
+    )
     assert "text={=1+1}" in seen[1][3]
 
 
@@ -157,7 +186,8 @@ def test_maps_and_residuals(tmp_path, cube, table):
         np.testing.assert_allclose(hdus["SIGNIFICANCE"].data, maps.significance, rtol=1e-6)
         assert u.Unit(hdus["AMPLITUDE"].header["BUNIT"]) == u.uK
         np.testing.assert_allclose(
-            WCS(hdus["AMPLITUDE"].header).pixel_to_world_values(3, 4), cube.wcs.pixel_to_world_values(3, 4)
+            WCS(hdus["AMPLITUDE"].header).pixel_to_world_values(3, 4),
+            cube.wcs.pixel_to_world_values(3, 4),
         )
     residual = finder.residual(cube, table)
     ilc.write_bands(residual, tmp_path / "residual.fits")
@@ -171,9 +201,13 @@ def test_maps_and_residuals(tmp_path, cube, table):
 def test_the_table_goes_straight_into_photutils(cube, table):
     np.testing.assert_allclose(CircularAperture(xy(table), 3).positions, PLACES, atol=0.02)
     np.testing.assert_allclose(
-        SkyCircularAperture(table["sky_centroid"], 3 * u.arcsec).to_pixel(cube.wcs).positions, PLACES, atol=0.02
+        SkyCircularAperture(table["sky_centroid"], 3 * u.arcsec).to_pixel(cube.wcs).positions,
+        PLACES,
+        atol=0.02,
     )
-    fitted = PSFPhotometry(CircularGaussianPSF(fwhm=FWHM), 15, aperture_radius=8)(cube.data[0], init_params=table)
+    fitted = PSFPhotometry(CircularGaussianPSF(fwhm=FWHM), 15, aperture_radius=8)(
+        cube.data[0], init_params=table
+    )
     np.testing.assert_allclose(fitted["flux_fit"], 300 * 2 * np.pi * 9, rtol=0.01)
 
 
@@ -185,7 +219,12 @@ def test_a_bound_finder_does_not_return_what_was_subtracted(peak, combination):
     image, bound = np.tensordot(combination, cube, 1), make("adaptive").bind(cube)
     exactly(bound(image - 0.3), places, 1.5)
     photometry = IterativePSFPhotometry(
-        CircularGaussianPSF(fwhm=FWHM), 15, finder=bound, aperture_radius=8, sub_shape=31, maxiters=3
+        CircularGaussianPSF(fwhm=FWHM),
+        15,
+        finder=bound,
+        aperture_radius=8,
+        sub_shape=31,
+        maxiters=3,
     )
     assert list(photometry(image)["iter_detected"]) == [1, 1, 1]
     mask = np.zeros(image.shape, bool)

@@ -40,10 +40,17 @@ def test_a_source_keeps_its_flux_and_the_cmb_is_nulled_in_every_unit(unit, sigma
     peaks, kelvin = in_unit(flux, unit, sigmas), in_unit(np.ones(4), "uK_CMB", sigmas)
     cmb = in_unit(np.ones(4), unit, sigmas) / kelvin * kelvin[0] * 5
     cube = np.array([p * spots(shape, [40.3, 50.2], s) for p, s in zip(peaks, sigmas, strict=True)])
-    cube += [c * 4 / (4 + s**2) * spots(shape, [85, 80], np.hypot(2, s)) for c, s in zip(cmb, sigmas, strict=True)]
+    cube += [
+        c * 4 / (4 + s**2) * spots(shape, [85, 80], np.hypot(2, s))
+        for c, s in zip(cmb, sigmas, strict=True)
+    ]
     cube += noise(0, cube.shape) * peaks[:, None, None] / 100
     data = ilc.BandCube(
-        cube, unit=unit, frequencies=NU, fwhm=sigmas * FWHM / SIGMA * PIXEL, wcs=sky_wcs(shape, 30 / 3600)
+        cube,
+        unit=unit,
+        frequencies=NU,
+        fwhm=sigmas * FWHM / SIGMA * PIXEL,
+        wcs=sky_wcs(shape, 30 / 3600),
     )
     (row,) = exactly(finder(spectrum="powerlaw:-0.7", null=["cmb"])(data), [40.3, 50.2], 0.05)
     np.testing.assert_allclose(row["band_flux"].to_value(u.Jy), flux, rtol=0.02)
@@ -53,7 +60,9 @@ def test_a_source_keeps_its_flux_and_the_cmb_is_nulled_in_every_unit(unit, sigma
 
 def test_the_models():
     dust = BlackBody(30 * u.K)(3 * NU) * NU**1.5
-    np.testing.assert_allclose(spectra.parse("greybody:30,1.5,2").evaluate(NU, "Jy/beam"), (dust / dust[0]).value)
+    np.testing.assert_allclose(
+        spectra.parse("greybody:30,1.5,2").evaluate(NU, "Jy/beam"), (dust / dust[0]).value
+    )
     np.testing.assert_allclose(spectra.CMB().evaluate(NU, "K_CMB"), 1)
     np.testing.assert_allclose(spectra.PowerLaw(2).evaluate(NU, "K_RJ"), 1)
     # The thermal SZ effect is -2y at low frequency, and vanishes at 217.5 GHz.
@@ -68,7 +77,17 @@ def test_the_models():
 @pytest.mark.parametrize(
     ("spelling", "meaning"),
     [
-        *((text, "Jy/beam") for text in ("JY/BEAM", "beam-1 Jy", "Jy/Beam ", "Jy beam^-1", "Jy.beam-1", "Jy per beam")),
+        *(
+            (text, "Jy/beam")
+            for text in (
+                "JY/BEAM",
+                "beam-1 Jy",
+                "Jy/Beam ",
+                "Jy beam^-1",
+                "Jy.beam-1",
+                "Jy per beam",
+            )
+        ),
         *((text, "mJy/beam") for text in ("mJy/beam", "MJY/BEAM")),
         *((text, "MJy/sr") for text in ("MJy/sr", "MJY/SR", "MJy sr-1", "MJy / sr")),
         *((text, "Jy/pix") for text in ("Jy/pix", "JY/PIXEL")),
@@ -85,7 +104,9 @@ def test_spellings(spelling, meaning):
 
 def test_a_bare_kelvin_is_questioned_only_when_it_matters():
     cube, wcs = noise(0, (2, 80, 80)) + 20 * spots((80, 80), [40, 40]), sky_wcs((80, 80))
-    microwave, radio = (ilc.BandCube(cube, unit="K", wcs=wcs, frequencies=f * u.GHz) for f in ([90, 150], [1.4, 2]))
+    microwave, radio = (
+        ilc.BandCube(cube, unit="K", wcs=wcs, frequencies=f * u.GHz) for f in ([90, 150], [1.4, 2])
+    )
     with pytest.raises(ValueError, match="unit='K_CMB' or 'K_RJ'"):
         find(ilc.MILCFinder(5, FWHM, spectrum="powerlaw:0"), microwave)
     assert "band_flux" not in ilc.MILCFinder(5, FWHM, spectrum=[1, 1])(microwave).colnames

@@ -21,12 +21,16 @@ MARKUP = '</script><img src=x onerror="alert(1)">{{ 7 * 7 }}'
 @pytest.fixture(scope="module")
 def browser():
     api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    program = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
     with api.sync_playwright() as playwright:
         try:
             launched = playwright.chromium.launch(executable_path=program)
         except api.Error:
-            pytest.skip("there is no browser: install Chromium, or run `playwright install chromium`")
+            pytest.skip(
+                "there is no browser: install Chromium, or run `playwright install chromium`"
+            )
         yield launched
         launched.close()
 
@@ -106,9 +110,17 @@ def test_sorting_filtering_and_choosing(found, visit, tmp_path):
 def test_users_text_stays_text(found, visit, tmp_path):
     cube, table = found[0], found[1].copy()
     table["name"], table.meta["observer"] = [MARKUP] * len(table), MARKUP
-    ilc.write_report(cube, table, tmp_path / "r.html", title=MARKUP, command=MARKUP, warnings=[MARKUP])
+    ilc.write_report(
+        cube, table, tmp_path / "r.html", title=MARKUP, command=MARKUP, warnings=[MARKUP]
+    )
     page = visit(tmp_path / "r.html")
-    assert page.title() == page.text_content("pre") == page.text_content("#source-name") == column(page, 0)[0] == MARKUP
+    assert (
+        page.title()
+        == page.text_content("pre")
+        == page.text_content("#source-name")
+        == column(page, 0)[0]
+        == MARKUP
+    )
     assert page.locator("img[src=x]").count() == 0
 
 
@@ -151,7 +163,9 @@ def test_the_command_and_an_empty_table(visit, tmp_path, monkeypatch, found):
     ilc.write_bands(found[0], "a <b>.fits")
     main(["detect", "a <b>.fits", "--threshold", "900", "--report", "r.html"])
     page = visit("r.html")
-    assert page.text_content("pre") == "ilcdetect detect 'a <b>.fits' --threshold 900 --report r.html"
+    assert (
+        page.text_content("pre") == "ilcdetect detect 'a <b>.fits' --threshold 900 --report r.html"
+    )
     assert "a <b>.fits" in page.text_content("dd")
     assert page.text_content("#source-name") == "Nothing was found"
 

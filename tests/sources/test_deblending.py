@@ -20,7 +20,9 @@ def pair():
 @pytest.mark.parametrize("kind", ["adaptive", "milc", "mmilc", "np-milc", "combined"])
 def test_close_positions_share_out_their_flux(pair, kind):
     rows = make(kind).measure(pair, PLACES, deblend=True)
-    assert np.all(np.abs(rows["band_amplitude"] - PEAKS[:, None] * SPECTRUM) < 4 * rows["band_amplitude_err"])
+    assert np.all(
+        np.abs(rows["band_amplitude"] - PEAKS[:, None] * SPECTRUM) < 4 * rows["band_amplitude_err"]
+    )
     assert rows["band_amplitude_err"].max() < 2
 
 
@@ -31,7 +33,9 @@ def test_positions_that_share_flux_are_flagged(pair):
 
 
 def test_a_repeated_position_shares_one_flux(pair):
-    rows = make("adaptive").measure(pair, [PLACES[2], PLACES[2], [np.nan, 0], [900, 900]], deblend=True)
+    rows = make("adaptive").measure(
+        pair, [PLACES[2], PLACES[2], [np.nan, 0], [900, 900]], deblend=True
+    )
     np.testing.assert_allclose(rows["band_amplitude"][:2].sum(axis=0), 20 * SPECTRUM, atol=1.2)
     assert np.all(rows["band_amplitude_err"][:2, 0] > 3)
     assert np.all(rows["flags"][2:] & SourceFlags.NO_DATA)
@@ -41,7 +45,10 @@ def test_a_repeated_position_shares_one_flux(pair):
 def test_a_confused_field():
     cube, truth = ilc.simulate.confused_sky(3, size=200)
     truth = truth[truth["band_total_flux"][:, -1] > 6 * u.mJy]
-    alone, together = (ilc.AdaptiveILCFinder().measure(cube, xy(truth), deblend=deblend) for deblend in (False, True))
+    alone, together = (
+        ilc.AdaptiveILCFinder().measure(cube, xy(truth), deblend=deblend)
+        for deblend in (False, True)
+    )
     errors = [(rows["band_flux"] - truth["band_total_flux"]).value for rows in (alone, together)]
     assert np.all(np.nanstd(errors[1], axis=0) < 0.75 * np.nanstd(errors[0], axis=0))
     assert 0.88 < np.mean(np.abs(errors[1]) < 2 * together["band_flux_err"].value) < 0.99
@@ -54,7 +61,9 @@ def test_a_source_that_is_missing_from_the_list_keeps_its_flux_unless_the_whole_
     data = noise(0, (2, 300, 300)) + [20 * spots((300, 300), places, sigma) for sigma in sigmas]
     data[1] += 200 * spots((300, 300), missing, sigmas[1])
     finder = ilc.AdaptiveILCFinder(fwhm=[2.3548 * sigma for sigma in sigmas], spectrum=[1, 1])
-    amplitudes = np.asarray(finder.measure(data, places + np.array([offset, 0]), deblend=True)["band_amplitude"])
+    amplitudes = np.asarray(
+        finder.measure(data, places + np.array([offset, 0]), deblend=True)["band_amplitude"]
+    )
     if offset:
         assert np.median(amplitudes) > 16  # no source gives its flux to its own detection
     else:

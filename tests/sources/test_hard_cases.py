@@ -14,7 +14,9 @@ TILTED = SPECTRUM * np.array([1.0, 1.7, 2.8, 3.7]) ** 0.4
 @pytest.mark.parametrize("peak", [30, 1e3, 1e5])
 @pytest.mark.parametrize("size", [100, 200])
 def test_a_bright_source_with_the_wrong_spectrum(kind, peak, size):
-    (row,) = exactly(make(kind)(scene(HERE, peak, shape=(4, size, size), spectrum=TILTED)), HERE, 0.3)
+    (row,) = exactly(
+        make(kind)(scene(HERE, peak, shape=(4, size, size), spectrum=TILTED)), HERE, 0.3
+    )
     np.testing.assert_allclose(row["band_amplitude"], peak * TILTED, rtol=0.05)
     assert 0.6 * peak < row["a"] < 1.8 * peak
     assert row["flags"] == 0
@@ -25,7 +27,9 @@ def test_a_bright_source_with_the_wrong_spectrum(kind, peak, size):
 def test_a_source_unlike_the_psf_is_listed_and_its_ghosts_flagged(kind, peak, width):
     table = make(kind)(scene(HERE, peak, spectrum=TILTED, sigma=width * SIGMA))
     assert np.hypot(*(xy(table)[0] - HERE)) < 0.3
-    assert peak < 100 or table["flags"][0] & (SourceFlags.EXTENDED if width > 1 else SourceFlags.POOR_FIT)
+    assert peak < 100 or table["flags"][0] & (
+        SourceFlags.EXTENDED if width > 1 else SourceFlags.POOR_FIT
+    )
     assert table["flags"][1:].all()
 
 
@@ -37,7 +41,9 @@ def test_a_nulled_halo_is_not_listed(kind, peak):
 
 def test_a_bright_dip_casts_no_rows(kind):
     table = find(make(kind), scene(HERE, -1e3))
-    assert [row["flags"] for row in table] == ([SourceFlags.NEGATIVE] if kind.startswith("np") else [])
+    assert [row["flags"] for row in table] == (
+        [SourceFlags.NEGATIVE] if kind.startswith("np") else []
+    )
 
 
 def test_a_faint_source_beside_a_bright_one(kind):
@@ -50,9 +56,14 @@ def test_a_faint_source_beside_a_bright_one(kind):
 @pytest.mark.parametrize("peak", [8, 50, 1e4])
 @pytest.mark.parametrize("angle", [0, 35])
 def test_two_equal_sources_three_sigmas_apart(kind, peak, angle):
-    pair = [HERE, HERE + 3 * SIGMA * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])]
+    pair = [
+        HERE,
+        HERE + 3 * SIGMA * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]),
+    ]
     table = exactly(make(kind)(scene(pair, peak)), pair, 0.6)
-    assert np.all(np.abs(table["band_amplitude"] - peak * SPECTRUM) < 4 * table["band_amplitude_err"])
+    assert np.all(
+        np.abs(table["band_amplitude"] - peak * SPECTRUM) < 4 * table["band_amplitude_err"]
+    )
     assert table["band_amplitude_err"].max() < 0.5
     assert list(table["flags"]) == [SourceFlags.BLENDED] * 2
 
@@ -73,7 +84,9 @@ def test_fits_that_leave_a_crowded_map_do_not_spoil_it(seed, top):
     table = ilc.AdaptiveILCFinder(fwhm=[6.05, 4.15, 3.03])(strip)
     assert np.abs(table["band_amplitude"].value).max() < 1.2 * strip.data.max()
     places = xy(truth) - [0, top]
-    bright = places[(truth["band_total_amplitude"].value[:, -1] > 50) & (np.abs(places[:, 1] - 49) < 48)]
+    bright = places[
+        (truth["band_total_amplitude"].value[:, -1] > 50) & (np.abs(places[:, 1] - 49) < 48)
+    ]
     distances = np.linalg.norm(bright[:, None] - xy(table), axis=2).min(axis=1)
     assert np.mean(distances < 1.5) > 0.9
 
@@ -94,7 +107,9 @@ def test_a_bright_knotted_ridge_is_taken_off_only_once(seed):
 
 def test_a_source_on_a_pixel_corner_is_one_row(kind):
     exactly(make(kind)(scene([80.5, 70.5], 50)), [80.5, 70.5], 0.1)
-    exactly(make(kind)(SPECTRUM[:, None, None] * spots((160, 160), [79.5, 79.5])), [79.5, 79.5], 1e-3)
+    exactly(
+        make(kind)(SPECTRUM[:, None, None] * spots((160, 160), [79.5, 79.5])), [79.5, 79.5], 1e-3
+    )
 
 
 def test_what_lies_under_the_mask_has_no_effect(kind):
@@ -102,7 +117,9 @@ def test_what_lies_under_the_mask_has_no_effect(kind):
     mask[70:72, 82:84] = True
     table = make(kind)(np.where(mask, 1e30, cube), mask=mask)
     np.testing.assert_array_equal(table["a"], make(kind)(cube, mask=mask)["a"])
-    np.testing.assert_allclose(exactly(table, HERE, 0.2)["band_amplitude"][0], 20 * SPECTRUM, atol=1.0)
+    np.testing.assert_allclose(
+        exactly(table, HERE, 0.2)["band_amplitude"][0], 20 * SPECTRUM, atol=1.0
+    )
     assert table["flags"][0] == SourceFlags.NEAR_EDGE
 
 
@@ -123,8 +140,12 @@ def test_an_island_of_valid_pixels_gives_no_row(kind):
 def test_a_ragged_rim_on_a_huge_offset_and_slope(kind, fwhm):
     y, x = np.indices((160, 160))
     cube = scene(HERE, sigma=fwhm / 2.3548) + 1e6 + 300.0 * x - 170.0 * y
-    cube[:, np.hypot(x - 80, y - 80) > 62 + 10 * np.random.default_rng(1).random((160, 160))] = np.nan
-    np.testing.assert_allclose(exactly(make(kind, 6, fwhm)(cube), HERE)["band_amplitude"][0], 20 * SPECTRUM, atol=2)
+    cube[:, np.hypot(x - 80, y - 80) > 62 + 10 * np.random.default_rng(1).random((160, 160))] = (
+        np.nan
+    )
+    np.testing.assert_allclose(
+        exactly(make(kind, 6, fwhm)(cube), HERE)["band_amplitude"][0], 20 * SPECTRUM, atol=2
+    )
 
 
 @pytest.mark.parametrize("offset", [-1, 1, 30])
@@ -164,7 +185,9 @@ def test_unusable_uncertainties_are_masked(kind, bad, model):
 
 def test_noise_free_maps(kind):
     places = [HERE, [30.2, 120.9]]
-    table = exactly(make(kind)(SPECTRUM[:, None, None] * spots((160, 160), places) + 3.0), places, 1e-3)
+    table = exactly(
+        make(kind)(SPECTRUM[:, None, None] * spots((160, 160), places) + 3.0), places, 1e-3
+    )
     np.testing.assert_allclose(table["band_amplitude"], [SPECTRUM] * 2, rtol=1e-4)
     assert np.isfinite(table["significance"]).all()
 
@@ -172,7 +195,9 @@ def test_noise_free_maps(kind):
 def test_constant_maps(kind):
     for level in (0.0, 7.0):
         assert not len(find(make(kind), np.full((4, 80, 80), level)))
-        np.testing.assert_allclose(make(kind).filter(np.full((4, 80, 80), level)).amplitude[9:-9, 9:-9], 0, atol=1e-9)
+        np.testing.assert_allclose(
+            make(kind).filter(np.full((4, 80, 80), level)).amplitude[9:-9, 9:-9], 0, atol=1e-9
+        )
 
 
 def test_a_constant_band_is_left_out(kind):
@@ -184,14 +209,19 @@ def test_a_constant_band_is_left_out(kind):
 
 def test_duplicated_bands(kind):
     order = [0, 1, 2, 3, 3]
-    (row,) = exactly(make(kind, spectrum=SPECTRUM[order], null=NULL[:, order])(scene(HERE)[order]), HERE)
+    (row,) = exactly(
+        make(kind, spectrum=SPECTRUM[order], null=NULL[:, order])(scene(HERE)[order]), HERE
+    )
     np.testing.assert_allclose(row["band_amplitude"], 20 * SPECTRUM[order], atol=1.0)
     assert 20 < row["significance"] < 200
 
 
 @pytest.mark.parametrize("size", [1, 3, 9, 15, 24, 40])
 def test_small_images_give_no_false_rows(kind, size):
-    assert not any(len(find(make(kind), noise(seed, (4, size, size), seed % 2 and size > 3))) for seed in range(6))
+    assert not any(
+        len(find(make(kind), noise(seed, (4, size, size), seed % 2 and size > 3)))
+        for seed in range(6)
+    )
 
 
 @pytest.mark.parametrize("size", [15, 24, 40])
@@ -217,7 +247,9 @@ def test_many_bands_on_a_small_image(kind):
 
 def test_each_band_keeps_its_peak_whatever_its_beam(kind):
     sigmas = np.array([4.0, 3.0, 2.4, 2.0])
-    cube = noise(0) + [50 * s * spots((160, 160), HERE, w) for s, w in zip(SPECTRUM, sigmas, strict=True)]
+    cube = noise(0) + [
+        50 * s * spots((160, 160), HERE, w) for s, w in zip(SPECTRUM, sigmas, strict=True)
+    ]
     if kind in ("mmilc", "np-mmilc", "adaptive-nulled"):  # a compact halo, as each beam sees it
         cube += [
             3e3 * n * 25 / (25 + w**2) * spots((160, 160), [50, 110], np.hypot(5, w))

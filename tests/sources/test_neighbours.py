@@ -10,8 +10,14 @@ from astro_ilcdetect.sources.point_fit import make_groups
 
 def ellipses(seed, count):
     rng = np.random.default_rng(seed)
-    roots = rng.normal(size=(count, 2, 2)) * rng.choice([0.0, 1.0, 10.0], (count, 1, 1), p=[0.7, 0.25, 0.05])
-    return Outlines(rng.uniform(0, 200, (count, 2)), 2 * np.eye(2) + roots @ roots.swapaxes(1, 2), np.ones(count))
+    roots = rng.normal(size=(count, 2, 2)) * rng.choice(
+        [0.0, 1.0, 10.0], (count, 1, 1), p=[0.7, 0.25, 0.05]
+    )
+    return Outlines(
+        rng.uniform(0, 200, (count, 2)),
+        2 * np.eye(2) + roots @ roots.swapaxes(1, 2),
+        np.ones(count),
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 1])  # the first pairs a list with itself
@@ -28,7 +34,10 @@ def test_outlines_of_any_size_find_each_other_once(seed, count):
 
 
 def test_some_rows_are_outranked_by_any_row():
-    xy, height = np.array([[0.0, 0.0], [1.0, 0.0], [9.0, 0.0], [10.0, 0.0]]), np.array([1.0, 2.0, 3.0, 3.0])
+    xy, height = (
+        np.array([[0.0, 0.0], [1.0, 0.0], [9.0, 0.0], [10.0, 0.0]]),
+        np.array([1.0, 2.0, 3.0, 3.0]),
+    )
     assert outranked(xy, height, 2.0).tolist() == [True, False, False, True]
     assert outranked(xy, height, 2.0, rows=np.array([3, 1, 0])).tolist() == [True, False, True]
 

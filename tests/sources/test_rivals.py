@@ -39,7 +39,9 @@ def test_an_elongated_source_is_split_into_points_and_into_shapes():
 
 def test_a_round_source_is_not_split_nor_one_in_a_full_stamp():
     assert not len(split(model([0, 0, 9, 0, 9, 1]), SIGMA))
-    assert not len(split(model(*[[20 * slot, 0, 10, 4, 5, 1] for slot in range(LARGEST_GROUP)]), SIGMA))
+    assert not len(
+        split(model(*[[20 * slot, 0, 10, 4, 5, 1] for slot in range(LARGEST_GROUP)]), SIGMA)
+    )
 
 
 @pytest.mark.parametrize(("error", "proposed"), [(0.1, [[1, 0, 1]]), (2.0, [[1, 0, 1], [0, 0, 0]])])
@@ -50,7 +52,9 @@ def test_a_suspected_point_is_given_a_shape_and_a_doubtful_shape_is_taken_away(e
     assert reshaped(three, suspects, SIGMA)["has_shape"][:, :3].tolist() == proposed
 
 
-@pytest.mark.parametrize(("sigmas", "total", "expected"), [(1, 1, False), (3, 1, True), (3, -1, False), (5, -1, True)])
+@pytest.mark.parametrize(
+    ("sigmas", "total", "expected"), [(1, 1, False), (3, 1, True), (3, -1, False), (5, -1, True)]
+)
 def test_components_that_coincide_or_cancel_are_not_two_sources(sigmas, total, expected):
     pair = model([0, 0, 0, 0, 0, 1], [sigmas * SIGMA, 0, 0, 0, 0, total])
     assert are_separated(pair, SIGMA).tolist() == [expected]

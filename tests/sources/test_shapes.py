@@ -37,7 +37,9 @@ WCS = sky_wcs(SHAPE, rotation=20)
 
 
 def radio_cube(data, **beams):
-    return ilc.BandCube(data, wcs=WCS, unit="Jy/beam", frequencies=GHZ * u.GHz, **(beams or {"fwhm": BEAMS}))
+    return ilc.BandCube(
+        data, wcs=WCS, unit="Jy/beam", frequencies=GHZ * u.GHz, **(beams or {"fwhm": BEAMS})
+    )
 
 
 def round_sources(shape, places, totals, beams=BEAMS, size=0.0):
@@ -45,7 +47,10 @@ def round_sources(shape, places, totals, beams=BEAMS, size=0.0):
     widths = np.hypot(beams, size)
     peaks = totals * (beams / widths) ** 2
     return np.array(
-        [peak * spots(shape, places, width * SIGMA / FWHM) for peak, width in zip(peaks, widths, strict=True)]
+        [
+            peak * spots(shape, places, width * SIGMA / FWHM)
+            for peak, width in zip(peaks, widths, strict=True)
+        ]
     )
 
 
@@ -54,13 +59,17 @@ def galaxy():
     """A galaxy of 10 x 4 arcsec at 35 degrees with an index of -0.8, and a point."""
     centre, totals = WCS.pixel_to_world(70.3, 110.6), 900 * GHZ**-0.8
     majors, minors = np.hypot(BEAMS, 10), np.hypot(BEAMS, 4)
-    images = [beam_on_sky(WCS, SHAPE, centre, *np.divide(axes, 3600), 35) for axes in zip(majors, minors, strict=True)]
+    images = [
+        beam_on_sky(WCS, SHAPE, centre, *np.divide(axes, 3600), 35)
+        for axes in zip(majors, minors, strict=True)
+    ]
     data = noise(3, (3, *SHAPE)) + (totals * BEAMS**2 / majors / minors)[:, None, None] * images
     return radio_cube(data + round_sources(SHAPE, [150.2, 50.7], 40 * GHZ**-0.8)), totals
 
 
 @pytest.mark.parametrize(
-    "finder", [ilc.AdaptiveILCFinder(), ilc.MILCFinder(spectrum="powerlaw:-0.8"), ilc.NPMILCFinder()]
+    "finder",
+    [ilc.AdaptiveILCFinder(), ilc.MILCFinder(spectrum="powerlaw:-0.8"), ilc.NPMILCFinder()],
 )
 def test_a_galaxy_gets_its_size_total_flux_and_index(galaxy, finder):
     cube, totals = galaxy
@@ -83,14 +92,20 @@ def test_measure_and_regions_use_the_shape(galaxy):
     np.testing.assert_allclose(table["band_total_flux"][0].value, totals, rtol=0.03)
     ellipse, circle = ilc.to_regions(table)
     assert (type(ellipse), type(circle)) == (EllipseSkyRegion, CircleSkyRegion)
-    along, across = (SkyCoord(ellipse.center).directional_offset_by(pa * u.deg, 5 * u.arcsec) for pa in (35, 125))
+    along, across = (
+        SkyCoord(ellipse.center).directional_offset_by(pa * u.deg, 5 * u.arcsec) for pa in (35, 125)
+    )
     assert (ellipse.contains(along, WCS), ellipse.contains(across, WCS)) == (True, False)
 
 
-@pytest.mark.filterwarnings("ignore:The bright compact")  # sources of one size look like a wrong beam
+@pytest.mark.filterwarnings(
+    "ignore:The bright compact"
+)  # sources of one size look like a wrong beam
 def test_errors_of_total_fluxes_hold_in_correlated_noise():
     shape, beams, places = (4, 600, 600), np.full(4, FWHM), grid_positions(1, 600, 70)
-    data = noise(1, shape, correlated=True) + round_sources(shape, places, 80 * SPECTRUM, beams, size=FWHM)
+    data = noise(1, shape, correlated=True) + round_sources(
+        shape, places, 80 * SPECTRUM, beams, size=FWHM
+    )
     rows = exactly(make("adaptive")(data), places, 1.5)
     pulls = (rows["band_total_amplitude"] - 80 * SPECTRUM) / rows["band_total_amplitude_err"]
     assert np.median(rows["band_total_amplitude"] / (80 * SPECTRUM)) == pytest.approx(1, abs=0.03)
@@ -101,16 +116,26 @@ def test_errors_of_total_fluxes_hold_in_correlated_noise():
 def test_a_filament_is_never_a_chain_of_clean_points():
     along = np.linspace(0, 1, 200)
     curve = np.column_stack([70 + 110 * along, 100 + 50 * np.sin(3 * along)])
-    data = noise(2, (4, 260, 260)) + SPECTRUM[:, None, None] * 2 * spots((260, 260), curve, 1.2 * SIGMA)
+    data = noise(2, (4, 260, 260)) + SPECTRUM[:, None, None] * 2 * spots(
+        (260, 260), curve, 1.2 * SIGMA
+    )
     table = make("adaptive").catalog(data)
     assert len(table)
-    assert np.all(table["flags"] & (SourceFlags.EXTENDED | SourceFlags.POOR_FIT | SourceFlags.NEAR_BRIGHT))
+    assert np.all(
+        table["flags"] & (SourceFlags.EXTENDED | SourceFlags.POOR_FIT | SourceFlags.NEAR_BRIGHT)
+    )
 
 
 @pytest.mark.parametrize("kind", [ilc.AdaptiveILCFinder, ilc.MILCFinder])
 @pytest.mark.parametrize(("peak", "width"), [(1e3, 0.97), (1e3, 1.08), (1e5, 1.02), (1e5, 1.08)])
-def test_a_bright_source_with_a_wrong_beam_keeps_its_amplitude_and_its_neighbours(kind, peak, width):
-    finder, blank, centre = kind(spectrum="powerlaw:-0.7"), noise(4, (3, *SHAPE)), np.array([96.3, 101.6])
+def test_a_bright_source_with_a_wrong_beam_keeps_its_amplitude_and_its_neighbours(
+    kind, peak, width
+):
+    finder, blank, centre = (
+        kind(spectrum="powerlaw:-0.7"),
+        noise(4, (3, *SHAPE)),
+        np.array([96.3, 101.6]),
+    )
     neighbours = centre + BEAMS[0] * np.array([[4, 0], [-3.6, 4.8]])
     error = np.median(finder.filter(radio_cube(blank)).error)
     field = blank + round_sources(SHAPE, neighbours, 15 * error * GHZ**-0.7)
@@ -118,7 +143,9 @@ def test_a_bright_source_with_a_wrong_beam_keeps_its_amplitude_and_its_neighbour
         finder(radio_cube(field + round_sources(SHAPE, centre, peak * GHZ**1.5, BEAMS * factor)))
         for factor in (1, width)
     )
-    assert matched(wrong, centre, 0.1)["a"].value == pytest.approx(matched(exact, centre, 0.1)["a"].value, rel=0.1)
+    assert matched(wrong, centre, 0.1)["a"].value == pytest.approx(
+        matched(exact, centre, 0.1)["a"].value, rel=0.1
+    )
     assert len(exactly(wrong, [centre, *neighbours], 1.0)) == 3
 
 
@@ -145,7 +172,10 @@ def test_an_airy_beam_widens_the_errors_until_it_is_measured(airy):
     first = ilc.AdaptiveILCFinder()(radio_cube(data))
     rows = matched(first, places, 0.3)
     assert np.all(np.abs(rows["spectral_index"] + 0.8) < 4 * rows["spectral_index_err"])
-    second = exactly(ilc.AdaptiveILCFinder(psf=ilc.estimate_psf(radio_cube(data), first))(radio_cube(data)), places)
+    second = exactly(
+        ilc.AdaptiveILCFinder(psf=ilc.estimate_psf(radio_cube(data), first))(radio_cube(data)),
+        places,
+    )
     assert not second["flags"].any()
     np.testing.assert_allclose(second["band_flux"][:, 0].value, peaks, rtol=0.02)
 
@@ -181,12 +211,19 @@ def test_the_size_of_a_point_is_less_certain_under_a_steep_background():
     cube, _ = ilc.simulate.millimetre_sky(3, size=900)
     searches = []
     with mock.patch.object(
-        tasks, "detected_rows", lambda search, *a: searches.append(search) or detected_rows(search, *a)
+        tasks,
+        "detected_rows",
+        lambda search, *a: searches.append(search) or detected_rows(search, *a),
     ):
         ilc.MILCFinder(spectrum="powerlaw:-0.6")(cube)
         make("milc")(scene(grid_positions(0, 400, 40), 3, shape=(4, 400, 400)))
     for search in (searches[0], searches[-1]):
-        pulls = np.sqrt(2) * search.points["size"].mean(axis=1) / search.points["size_error"] / search.size_scatter
+        pulls = (
+            np.sqrt(2)
+            * search.points["size"].mean(axis=1)
+            / search.points["size_error"]
+            / search.size_scatter
+        )
         assert 0.7 < 1.4826 * np.median(np.abs(pulls)) < 1.5
     assert searches[0].size_scatter > 1.5 > searches[-1].size_scatter
 
@@ -195,7 +232,9 @@ def test_making_a_shape_physical_never_makes_it_narrower():
     rng, parameters = np.random.default_rng(0), np.array([0.0, 0.0, 25.0, 0.0, -1.0, 10.0])
     # Each has one direction, as a degenerate fit does, that is far less certain than the rest.
     covariances = [np.eye(6) + 1e4 * np.outer(one, one) for one in rng.normal(size=(200, 6))]
-    xx, xy, yy = shape_records._physical(np.tile(parameters, (200, 1)), np.array(covariances))[:, 2:5].T
+    xx, xy, yy = shape_records._physical(np.tile(parameters, (200, 1)), np.array(covariances))[
+        :, 2:5
+    ].T
     minor = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
     assert minor.min() >= -1
     assert np.median(minor) > -0.1
