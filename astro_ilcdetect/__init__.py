@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plot, simulate, spectra
+    from .catalog.flags import SourceFlags
     from .data.cube import BandCube, HealpixCube
+    from .display.report.page import write_report
     from .exceptions import ILCDetectWarning
     from .finders.adaptive import AdaptiveILCFinder
     from .finders.base import FilterMaps, Finder
@@ -20,10 +22,8 @@ if TYPE_CHECKING:
     from .io.positions import read_positions
     from .io.regions import to_regions, write_regions
     from .io.spectrum_files import read_spectrum
-    from .psf import estimate_psf
-    from .quality import completeness, purity
-    from .report.page import write_report
-    from .sources.flags import SourceFlags
+    from .survey.psf import estimate_psf
+    from .survey.quality import completeness, purity
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -39,10 +39,10 @@ _HOMES = {
     "io.spectrum_files": ["read_spectrum"],
     "io.maps": ["write_bands", "write_maps"],
     "io.regions": ["to_regions", "write_regions"],
-    "psf": ["estimate_psf"],
-    "quality": ["completeness", "purity"],
-    "report.page": ["write_report"],
-    "sources.flags": ["SourceFlags"],
+    "survey.psf": ["estimate_psf"],
+    "survey.quality": ["completeness", "purity"],
+    "display.report.page": ["write_report"],
+    "catalog.flags": ["SourceFlags"],
 }
 
 __all__ = [

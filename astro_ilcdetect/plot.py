@@ -9,16 +9,25 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Row
 
+from .catalog.flags import SourceFlags
+from .catalog.table import bands_of
 from .data.cube import describe
 from .data.description import FlatGrid
 from .data.types import MapsLike
-from .drawing import CLEAN, FLAGGED, LINE, SATURATED, draw_map, new_figure, sky_axes, spread_out
+from .display.drawing import (
+    CLEAN,
+    FLAGGED,
+    LINE,
+    SATURATED,
+    draw_map,
+    new_figure,
+    sky_axes,
+    spread_out,
+)
+from .display.readable import band_names, flux_column, readable_unit
+from .display.views import View, plane_through, stamps_around
 from .finders.base import FilterMaps
 from .io.inputs import as_cube
-from .readable import band_names, flux_column, readable_unit
-from .sources.flags import SourceFlags
-from .sources.table import bands_of
-from .views import View, plane_through, stamps_around
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import (
+from astro_ilcdetect._kernels import (
     cells,
     channels,
     correlate,
@@ -22,12 +22,12 @@ from astro_ilcdetect.compiled import (
     symmetric,
 )
 from astro_ilcdetect.data.cube import describe
-from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
 from astro_ilcdetect.filtering import design, paper_window
 from astro_ilcdetect.filtering.constraints import make_basis
 from astro_ilcdetect.physics.beams import GaussianBeam
 from astro_ilcdetect.pieces import bounds_of, in_turn
+from astro_ilcdetect.tiling.sphere import make_tiles
 
 PER_CELL, CELLS, CHANNELS = 7, (30, 80), 6
 SHAPE = PER_CELL * CELLS[0], PER_CELL * CELLS[1]

@@ -6,31 +6,10 @@ from pathlib import Path
 import astro_ilcdetect as ilc
 
 ROOT = Path(ilc.__file__).parent
-LAYERS = [
-    "exceptions",
-    "pieces",
-    "physics",
-    "spectra",
-    "compiled",
-    "filtering",
-    "estimation",
-    "sources",
-    "data",
-    "io",
-]
-LAYERS += [
-    "engine",
-    "finders",
-    "simulate",
-    "quality",
-    "psf",
-    "readable",
-    "views",
-    "drawing",
-    "plot",
-    "report",
-    "cli",
-]
+LAYERS = """
+    exceptions pieces physics spectra _kernels models filtering estimation noise detect fit catalog
+    sources data io tiling engine finders simulate survey display plot cli
+""".split()  # noqa: SIM905
 
 
 def test_each_layer_imports_only_earlier_ones():
@@ -66,4 +45,4 @@ def test_only_the_compiled_package_compiles():
             if hasattr(node, "module")
         ]
         tuned = any(str(node.module).split(".")[-1] in ("jit", "simd", "sums") for node in imports)
-        assert path.parent.name == "compiled" or not tuned, path
+        assert path.parent.name == "_kernels" or not tuned, path

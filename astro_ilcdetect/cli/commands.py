@@ -61,7 +61,7 @@ def _check_outputs(given: Options) -> None:
 
 
 def _check_picture_name(path: Path) -> None:
-    from ..drawing import new_figure
+    from ..display.drawing import new_figure
 
     if path.suffix.lower() not in _PICTURES:
         raise ValueError(f"{path} does not end in a picture format. Use {', '.join(_PICTURES)}.")
@@ -69,7 +69,7 @@ def _check_picture_name(path: Path) -> None:
 
 
 def _check_report_name(path: Path) -> None:
-    from ..report.page import check_report_name
+    from ..display.report.page import check_report_name
 
     check_report_name(path)
 
@@ -97,7 +97,7 @@ def _write_curve(curve: "QTable", given: Options) -> None:
 
 
 def _write_sources(table: "QTable", given: Options) -> None:
-    from ..readable import printed
+    from ..display.readable import printed
 
     if given["output"] is None:
         click.echo(printed(table, _PRINTED_ROWS))
@@ -117,7 +117,7 @@ def _write_sources(table: "QTable", given: Options) -> None:
 def _compile_ahead(workers: int | None = None) -> None:
     """On a first run, put a second core to compiling until the command ends."""
     from ..engine.head_start import head_start
-    from ..engine.workers import available_cores
+    from ..tiling.workers import available_cores
 
     click.get_current_context().with_resource(head_start(workers or available_cores()))
 

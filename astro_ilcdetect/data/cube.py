@@ -11,7 +11,7 @@ from astropy.nddata import NDData, NDUncertainty, StdDevUncertainty
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
-from ..compiled.channels import SENTINEL
+from .._kernels.channels import SENTINEL
 from ..exceptions import about
 from ..physics.beams import GaussianBeam, parse_beams, per_band
 from ..physics.geometry import parse_frame

@@ -18,7 +18,7 @@ from ..filtering.tiers import coverage_of_tiers, mix_tiers
 from ..filtering.white_noise import smoothed_noise
 from ..physics.beams import Beam
 from ..pieces import Box, Spread, cover, shape_of, widened
-from .blocks import Arrays, SkyBlock
+from ..tiling.blocks import Arrays, SkyBlock
 from .resolve import FilterSetup
 
 _HALO = 19  # cells: the reach of the longest smoothing, and a little more

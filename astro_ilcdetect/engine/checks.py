@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..catalog.flags import SourceFlags
 from ..exceptions import warn
 from ..filtering.profiles import mean_variance
 from ..physics.beams import Beam
-from ..sources.flags import SourceFlags
 from .tasks import Found
 
 _CONTRADICTED = 2.5  # the factor between measured and stated noise that draws a warning

@@ -3,8 +3,8 @@
 import numpy as np
 from astropy.table import QTable
 
+from ..catalog.records import blank_rows
 from ..sources.peaks import marked, neighbours
-from ..sources.records import blank_rows
 from .bank import candidate_spectra, first_choices
 from .pipeline import Pipeline
 from .results import Meta, false_meta, settings_meta, table_of

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..compiled import fit_solver, shape_fit, shape_model
-from ..compiled.stamps import cut_stamps
+from .._kernels import fit_solver, shape_fit, shape_model
+from .._kernels.stamps import cut_stamps
 from ..filtering.design import as_arrays, paper_filters
 from ..physics.beams import GaussianBeam
 

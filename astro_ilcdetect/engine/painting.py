@@ -7,7 +7,8 @@ import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
 
-from ..compiled.profiles import add_sources
+from .._kernels.profiles import add_sources
+from ..catalog.sizes import shapes_of
 from ..data.arrays import is_lazy, to_dask
 from ..data.cube import BandCube, HealpixCube, describe, with_data
 from ..data.description import FlatGrid, HealpixGrid
@@ -22,9 +23,8 @@ from ..filtering.resolved import (
 from ..io.positions import resolve_positions
 from ..physics.beams import FWHM_PER_SIGMA, Beam, GaussianBeam
 from ..physics.geometry import to_lonlat, to_vectors
-from ..sources.sizes import shapes_of
-from .blocks import make_blocks
-from .sphere import is_tiled
+from ..tiling.blocks import make_blocks
+from ..tiling.sphere import is_tiled
 
 _ON_SPHERE = 2.5  # FWHMs out to which a source is drawn on the sphere: 3e-8 of a Gaussian's peak
 

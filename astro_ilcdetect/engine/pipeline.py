@@ -7,7 +7,9 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..compiled.pairs import join_pairs
+from .._kernels.pairs import join_pairs
+from ..catalog.flags import SourceFlags
+from ..catalog.records import blank_rows
 from ..data.arrays import is_lazy
 from ..data.cube import BandCube, describe, redescribed, select_bands
 from ..data.description import FlatGrid, HealpixGrid
@@ -16,20 +18,18 @@ from ..exceptions import about, warn
 from ..physics.beams import per_band
 from ..physics.geometry import middle, to_pixels, to_vectors
 from ..physics.spectra import Spectrum
-from ..sources.flags import SourceFlags
 from ..sources.model import LINK
 from ..sources.peaks import marked, neighbours
-from ..sources.records import blank_rows
 from ..sources.rows import Noise
+from ..tiling.blocks import SkyBlock, make_blocks, memory_budget
+from ..tiling.sphere import is_tiled, make_tiles
+from ..tiling.workers import ONE_BLAS_THREAD, Task, run_blocks
 from . import tasks
 from .areas import bytes_per_pixel, cell_side, halo_width
-from .blocks import SkyBlock, make_blocks, memory_budget
 from .checks import check_beams, check_stated_noise
 from .resolve import resolve_settings
 from .settings import FinderSettings
-from .sphere import is_tiled, make_tiles
 from .tasks import Found
-from .workers import ONE_BLAS_THREAD, Task, run_blocks
 
 _SAME_ROW = 1.2  # PSF sigmas: two blocks' rows this close are one source, since a search would not split them
 

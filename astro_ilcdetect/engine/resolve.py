@@ -20,10 +20,10 @@ from ..physics.beams import FWHM_PER_SIGMA, FWHM_RANGE, Beam, is_sampled
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from ..physics.spectra import Spectrum
 from ..physics.units import Brightness, UnknownUnitError
+from ..tiling.sphere import BLUR, is_tiled
 from .bank import beam_areas, candidate_spectra, choose_bank, first_choices, peak_values
 from .samples import band_noise, sample_stamps
 from .settings import LARGEST_WINDOW, MOST_BANDS, SpectrumLike, spectrum_name
-from .sphere import BLUR, is_tiled
 
 SPANNED_MESSAGE = (
     "The source's spectrum is spanned by the nulled components, so nulling them removes the source. "

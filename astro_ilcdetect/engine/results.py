@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
+from ..catalog.flags import SourceFlags
+from ..catalog.table import described, make_table
 from ..data.arrays import is_lazy
 from ..data.cube import BandCube
 from ..data.description import FlatGrid, HealpixGrid
@@ -13,8 +15,6 @@ from ..estimation.maps import Maps
 from ..exceptions import about
 from ..io.atomic import PathLike
 from ..io.maps import stream_maps
-from ..sources.flags import SourceFlags
-from ..sources.table import described, make_table
 from .pipeline import Piece, Pipeline
 from .settings import spectrum_name
 from .tasks import Found

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..compiled.channels import SENTINEL
+from .._kernels.channels import SENTINEL
 from ..data.arrays import read
 from ..data.cube import BandCube, cut_out, describe
 from ..data.description import HealpixGrid
-from .sphere import sample_tiles
+from ..tiling.sphere import sample_tiles
 
 _BOXES, _ACROSS = 3, 3  # boxes read along each axis, and stamps along each box
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..catalog.flags import SourceFlags
+from ..catalog.records import blank_rows, in_all_bands
 from ..estimation.false_alarms import expected_false
 from ..estimation.maps import Maps, adaptive_maps, paper_maps
 from ..filtering.profiles import Shape
@@ -12,13 +14,11 @@ from ..filtering.resolved import peak_share, shape_transform
 from ..physics.geometry import to_lonlat
 from ..pieces import Spread, shape_of
 from ..sources.deblending import deblend
-from ..sources.flags import SourceFlags
 from ..sources.listing import detected_rows, forced_rows
-from ..sources.records import blank_rows, in_all_bands
 from ..sources.rows import Noise, error_maps
 from ..sources.search import SourceSearch
+from ..tiling.blocks import Arrays, SkyBlock
 from .areas import CoveredArea, PreparedBlock
-from .blocks import Arrays, SkyBlock
 from .resolve import FilterSetup
 
 _STRIP = 0.05  # of a block's pixels: a few pieces this small add little to its memory

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..catalog.spectral_index import whitened
 from ..data.cube import BandCube, describe
 from ..estimation.noise import TINY
 from ..physics.spectra import CMB, PowerLaw, ThermalSZ
-from ..sources.spectral_index import whitened
 from .bank import ANY, BANK, FAMILY, has_spectra, model_peaks
 from .resolve import FilterSetup
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import symmetric
-from ..compiled.symmetric import pair
+from .._kernels import symmetric
+from .._kernels.symmetric import pair
 from ..filtering.lattice import smooth
 from ..filtering.residual import Residual
 from ..pieces import Spread, spans

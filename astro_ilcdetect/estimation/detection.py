@@ -7,9 +7,9 @@ from operator import call, iadd
 import numpy as np
 from scipy import special
 
-from ..compiled import symmetric
-from ..compiled.cells import free_statistic
-from ..compiled.interpolate import highest_ratio
+from .._kernels import symmetric
+from .._kernels.cells import free_statistic
+from .._kernels.interpolate import highest_ratio
 from ..filtering.residual import Residual
 from ..filtering.rims import LatticeTile
 from ..pieces import Box, bounds_of

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled.interpolate import upsample
-from ..compiled.symmetric import pair, unpack
+from .._kernels.interpolate import upsample
+from .._kernels.symmetric import pair, unpack
 from ..filtering.paper_window import slide
 from ..filtering.residual import Residual
 from ..filtering.rims import LatticeTile

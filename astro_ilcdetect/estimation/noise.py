@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from ..compiled.correlate import bell, blur
-from ..compiled.noise_sums import CellPower
+from .._kernels.correlate import bell, blur
+from .._kernels.noise_sums import CellPower
 from ..filtering.lattice import SMOOTHING_REACH, Lattice, smooth
 from ..pieces import Spread, in_turn
 

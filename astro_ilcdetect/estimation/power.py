@@ -6,8 +6,8 @@ from typing import TypeVar
 import numpy as np
 from scipy import fft
 
-from ..compiled.shape_model import Modes, as_parts
-from ..compiled.stamps import cut_stamps
+from .._kernels.shape_model import Modes, as_parts
+from .._kernels.stamps import cut_stamps
 from ..filtering.residual import Residual
 from ..filtering.resolved import transform
 from ..pieces import shares

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..compiled.cells import regression_sums
-from ..compiled.interpolate import highest_ratio
+from .._kernels.cells import regression_sums
+from .._kernels.interpolate import highest_ratio
 from ..filtering.design import FilterSet
 from ..filtering.lattice import smooth
 from ..filtering.residual import Residual

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..compiled.noise_sums import lag_sums
+from .._kernels.noise_sums import lag_sums
 from ..filtering.design import SpatialFilter, powers
 from ..filtering.lattice import smooth
 from ..filtering.profiles import sigmas

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiled import symmetric
-from ..compiled.symmetric import pair
+from .._kernels import symmetric
+from .._kernels.symmetric import pair
 from ..filtering.residual import Residual
 from ..pieces import Spread
 from .covariance import pool, pool_adaptively, regularise, strips, trust

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage
 
-from ..compiled.channels import SENTINEL, clear_invalid, count_valid
+from .._kernels.channels import SENTINEL, clear_invalid, count_valid
 from ..pieces import Spread, without_repeats
 
 _MOST_SETS = 24  # of bands in one block; each is a search of its own

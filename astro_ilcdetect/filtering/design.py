@@ -12,9 +12,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from ..compiled.correlate import Pair, Terms, bell, low_rank, separable
-from ..compiled.fit_kernels import MONOMIALS, FilterArrays
-from ..compiled.profiles import Profiles
+from .._kernels.correlate import Pair, Terms, bell, low_rank, separable
+from .._kernels.fit_kernels import MONOMIALS, FilterArrays
+from .._kernels.profiles import Profiles
 from ..physics.beams import GaussianBeam
 from .profiles import Shape, sample, sigmas, tabulate
 

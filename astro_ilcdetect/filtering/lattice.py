@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..compiled.cells import sum_cells
-from ..compiled.correlate import bell, blur
-from ..compiled.interpolate import sample, upsample, weighted_sum
+from .._kernels.cells import sum_cells
+from .._kernels.correlate import bell, blur
+from .._kernels.interpolate import sample, upsample, weighted_sum
 from ..pieces import Box, bounds_of, spans
 
 #: The side of a cell, in PSF sigmas.

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from ..compiled.correlate import Terms, blur, correlate, low_rank, separable
+from .._kernels.correlate import Terms, blur, correlate, low_rank, separable
 from ..physics.beams import Beam, GaussianBeam
 from ..pieces import Box, Spread, cut, spans
 from .profiles import sample, sigmas

@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..compiled.correlate import low_rank, separable
-from ..compiled.sliding import solve_windows
-from ..compiled.windows import Window
+from .._kernels.correlate import low_rank, separable
+from .._kernels.sliding import solve_windows
+from .._kernels.windows import Window
 from ..pieces import Box
 from .constraints import Basis
 from .design import SpatialFilter, powers

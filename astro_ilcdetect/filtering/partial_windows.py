@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import symmetric
-from ..compiled.channels import count_valid
-from ..compiled.correlate import Pair, Terms, correlate, low_rank, separable
+from .._kernels import symmetric
+from .._kernels.channels import count_valid
+from .._kernels.correlate import Pair, Terms, correlate, low_rank, separable
 from ..pieces import Box, cover, shape_of
 from .design import FilterSet, SpatialFilter, powers
 from .profiles import sample

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from ..compiled.correlate import low_rank
-from ..compiled.profiles import PER_PIXEL, Profiles
+from .._kernels.correlate import low_rank
+from .._kernels.profiles import PER_PIXEL, Profiles
 
 _MOST_TERMS = 24
 

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ..compiled.boxes import mark_boxes
-from ..compiled.cells import cell_products, remove_leverage
-from ..compiled.channels import add_filtered, load_planes
-from ..compiled.correlate import correlate, separable
-from ..compiled.profiles import add_sources
-from ..compiled.symmetric import pair
-from ..compiled.windows import cell_scatter
+from .._kernels.boxes import mark_boxes
+from .._kernels.cells import cell_products, remove_leverage
+from .._kernels.channels import add_filtered, load_planes
+from .._kernels.correlate import correlate, separable
+from .._kernels.profiles import add_sources
+from .._kernels.symmetric import pair
+from .._kernels.windows import cell_scatter
 from ..pieces import Box, Spread, bounds_of, spans
 from .constraints import Basis
 from .design import FilterSet

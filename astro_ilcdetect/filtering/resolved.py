@@ -7,7 +7,7 @@ would have. A shape may be slightly negative, for a source that is narrower than
 import numpy as np
 from scipy import fft
 
-from ..compiled.profiles import add_gaussians
+from .._kernels.profiles import add_gaussians
 from ..physics.beams import GaussianBeam
 from .profiles import Shape
 

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..compiled.boxes import clip_boxes
-from ..compiled.correlate import correlate, correlate_into
+from .._kernels.boxes import clip_boxes
+from .._kernels.correlate import correlate, correlate_into
 from ..pieces import Box, bounds_of, cover, shape_of, shifted, without_repeats
 from .design import FilterSet
 from .lattice import Lattice

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from photutils.detection import StarFinderBase
 from photutils.utils.exceptions import NoDetectionsWarning
 
+from ..catalog.table import described
 from ..data.cube import BandCube, HealpixCube
 from ..data.types import MapsLike, PositionsLike
 from ..engine.areas import halo_width
@@ -23,7 +24,6 @@ from ..engine.settings import FinderSettings
 from ..engine.tasks import Found
 from ..io.inputs import as_cube
 from ..io.positions import names_of, resolve_positions
-from ..sources.table import described
 from .binding import BoundFinder
 
 

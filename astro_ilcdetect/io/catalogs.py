@@ -10,9 +10,9 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Column, QTable, Table
 
+from ..catalog.columns import meaning_of
+from ..catalog.table import FORMAT_VERSION, empty_table
 from ..exceptions import quietly
-from ..sources.columns import meaning_of
-from ..sources.table import FORMAT_VERSION, empty_table
 from .atomic import PathLike, replacing
 
 _FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"} | dict.fromkeys(

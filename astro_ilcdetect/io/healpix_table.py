@@ -64,7 +64,8 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
     if wanted.companion:
         if wanted.companion in ("std", "var", "ivar") and _variance_name(wanted.stokes) in names:
             if wanted.companion != "var":
-                message = f"{name} holds its noise as a variance, {_variance_name(wanted.stokes)}. Give error_type='var'."
+                column = _variance_name(wanted.stokes)
+                message = f"{name} holds its noise as a variance, {column}. Give error_type='var'."
                 raise about(ValueError(message), "error_type")
             return names.index(_variance_name(wanted.stokes))
         return held.index(wanted.stokes) if wanted.stokes in held else first

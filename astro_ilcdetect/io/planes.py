@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from astropy.io import fits
 
-from ..compiled.channels import SENTINEL
+from .._kernels.channels import SENTINEL
 from ..data.cube import to_sigma
 from ..exceptions import quietly
 from ..pieces import Box

@@ -8,11 +8,11 @@ import numpy as np
 from astropy.coordinates import FK5, SkyCoord
 from astropy.table import Table
 
+from ..catalog.sizes import shapes_of
 from ..exceptions import quietly
 from ..filtering.resolved import principal_variances, shape_transform
 from ..physics.beams import FWHM_PER_SIGMA
 from ..physics.geometry import parse_frame
-from ..sources.sizes import shapes_of
 from .atomic import PathLike, replacing
 
 if TYPE_CHECKING:

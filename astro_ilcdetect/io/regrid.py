@@ -6,7 +6,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from ..compiled.channels import SENTINEL
+from .._kernels.channels import SENTINEL
 from ..data.description import FlatGrid
 from ..exceptions import about
 from ..filtering.coverage import zero_padding

@@ -10,11 +10,11 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
+from ..catalog.flags import SourceFlags
 from ..estimation.false_alarms import false_probability
 from ..estimation.noise import TINY
 from ..filtering.profiles import Shape, sigmas
 from ..filtering.resolved import as_shape, peak_share, principal_variances
-from .flags import SourceFlags
 from .joint_fit import BandPrior, JointFit, choose_probes
 from .local_weights import fit_spectra
 from .model import BEAM_TOLERANCE, UNRESOLVED, Outlines

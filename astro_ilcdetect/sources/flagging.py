@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..compiled.boxes import any_zero
+from .._kernels.boxes import any_zero
+from ..catalog.flags import SourceFlags
 from ..estimation.detection import SUBTRACT
 from ..filtering.design import FilterSet
 from ..filtering.residual import Residual
 from ..filtering.resolved import principal_variances
-from .flags import SourceFlags
 from .model import LINK, Outlines, scaled_distance
 from .peaks import around, confused, marked, neighbours
 from .search import SourceSearch

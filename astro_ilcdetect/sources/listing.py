@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..compiled.fit_solver import FIXED, REMOVED
+from .._kernels.fit_solver import FIXED, REMOVED
+from ..catalog.records import blank_rows
 from ..filtering.residual import Residual
 from .complexes import join_complexes
 from .model import LINK, UNRESOLVED, new_points, off_centre
 from .peaks import confused, find_peaks, marked, neighbours, outranked
 from .point_fit import fit_points
-from .records import blank_rows
 from .rows import Noise, error_maps, point_rows, shaped_rows
 from .search import STRUCTURE, SourceSearch
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..compiled import symmetric
-from ..compiled.elimination import solve_systems
+from .._kernels import symmetric
+from .._kernels.elimination import solve_systems
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..estimation.noise import TINY
 from ..filtering.residual import Residual

@@ -7,7 +7,7 @@ points, which a neighbour has not. So the lesser of each such pair, averaged in 
 import numpy as np
 from scipy import ndimage
 
-from ..compiled.rings import add_profiles, ring_power
+from .._kernels.rings import add_profiles, ring_power
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.residual import Residual
 from ..pieces import shares, spans

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled.pairs import join_pairs
+from .._kernels.pairs import join_pairs
 from ..filtering.residual import Residual
 from ..filtering.resolved import as_matrix, as_shape, principal_variances
 from .peaks import neighbours

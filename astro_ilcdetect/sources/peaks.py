@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..compiled.pairs import close_pairs
-from ..compiled.peaks import maxima, samples_around
+from .._kernels.pairs import close_pairs
+from .._kernels.peaks import maxima, samples_around
 from ..filtering.design import FilterSet
 from ..filtering.lattice import Lattice
 from ..pieces import Spread

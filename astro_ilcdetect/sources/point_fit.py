@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..compiled.elimination import solve_systems
-from ..compiled.fit_solver import FREE, GroupArrays, fit_groups
-from ..compiled.pairs import join_pairs
+from .._kernels.elimination import solve_systems
+from .._kernels.fit_solver import FREE, GroupArrays, fit_groups
+from .._kernels.pairs import join_pairs
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.design import as_arrays
 from ..filtering.residual import Residual

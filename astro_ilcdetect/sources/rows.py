@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..catalog.records import blank_rows
 from ..estimation.detection import DetectionMaps
 from ..estimation.errors import ErrorMaps
 from ..estimation.false_alarms import false_probability
@@ -12,7 +13,6 @@ from ..filtering.resolved import principal_variances
 from .flagging import flags_and_groups
 from .local_weights import LocalWeights
 from .model import BEAM_TOLERANCE
-from .records import blank_rows
 from .search import SourceSearch
 
 

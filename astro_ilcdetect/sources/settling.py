@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled import symmetric
+from .._kernels import symmetric
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..estimation.noise import TINY
 from ..filtering.design import FilterSet

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled.elimination import solve_systems
-from ..compiled.shape_fit import minimise
-from ..compiled.shape_model import normal_equations, subtract_models
+from .._kernels.elimination import solve_systems
+from .._kernels.shape_fit import minimise
+from .._kernels.shape_model import normal_equations, subtract_models
 from ..estimation.noise import TINY
 from ..estimation.power import FLAT, StampNoise
 from ..filtering.resolved import principal_variances

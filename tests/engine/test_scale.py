@@ -16,9 +16,9 @@ from astropy_healpix import HEALPix
 from helpers import FWHM, SPECTRUM, make, matched, noise, sky_wcs, spots, write_image, xy
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.engine import blocks, workers
 from astro_ilcdetect.engine.pipeline import Pipeline
 from astro_ilcdetect.io import assembly
+from astro_ilcdetect.tiling import blocks, workers
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from astropy.table import Table
 from helpers import make, scene
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.readable import printed
-from astro_ilcdetect.sources.names import names_on_sky
+from astro_ilcdetect.catalog.names import names_on_sky
+from astro_ilcdetect.display.readable import printed
 
 
 @pytest.fixture(scope="module")

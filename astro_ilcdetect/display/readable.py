@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Row, Table
 
-from .sources.flags import SourceFlags
+from ..catalog.flags import SourceFlags
 
 _FLUX_UNITS = u.Jy, u.mJy, u.uJy, u.nJy
 _MOST_DECIMALS = 7  # beyond this, a number reads better with an exponent

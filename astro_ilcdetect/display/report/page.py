@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import QTable
 
-from ..data.arrays import is_lazy
-from ..data.cube import BandCube, describe, inverted, select_bands
-from ..data.types import MapsLike
+from ...catalog.table import bands_of
+from ...data.arrays import is_lazy
+from ...data.cube import BandCube, describe, inverted, select_bands
+from ...data.types import MapsLike
+from ...engine.pipeline import Pipeline
+from ...exceptions import listening
+from ...finders.base import FilterMaps, Finder
+from ...finders.combined import CombinedFinder
+from ...finders.single import SingleFinder
+from ...io.atomic import PathLike, check_writable, replacing
+from ...io.inputs import as_cube
 from ..drawing import SATURATED
-from ..engine.pipeline import Pipeline
-from ..exceptions import listening
-from ..finders.base import FilterMaps, Finder
-from ..finders.combined import CombinedFinder
-from ..finders.single import SingleFinder
-from ..io.atomic import PathLike, check_writable, replacing
-from ..io.inputs import as_cube
 from ..readable import as_text, band_names, quoted_fluxes
-from ..sources.table import bands_of
 from ..views import View
 from . import checks
 from .provenance import band_summaries, finder_of, script_for, settings_of
@@ -52,7 +52,7 @@ def _template() -> "jinja2.Template":
             f"A report needs {error.name}. Install the 'report' extra: astro-ilcdetect[report]."
         )
         raise ImportError(message) from None
-    loader = jinja2.PackageLoader("astro_ilcdetect", "report")
+    loader = jinja2.PackageLoader("astro_ilcdetect.display", "report")
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )

@@ -8,14 +8,14 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from .. import spectra
-from ..data.cube import BandCube, describe
-from ..exceptions import about, warn
-from ..finders.adaptive import AdaptiveILCFinder
-from ..finders.base import Finder
-from ..finders.combined import CombinedFinder
-from ..finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
-from ..physics.spectra import parse
+from ... import spectra
+from ...data.cube import BandCube, describe
+from ...exceptions import about, warn
+from ...finders.adaptive import AdaptiveILCFinder
+from ...finders.base import Finder
+from ...finders.combined import CombinedFinder
+from ...finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
+from ...physics.spectra import parse
 from ..readable import band_names
 
 _CLASSES = {

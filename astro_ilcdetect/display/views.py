@@ -9,11 +9,11 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from .compiled.channels import SENTINEL
-from .data.cube import BandCube, cut_out, describe
-from .data.description import FlatGrid, HealpixGrid
-from .io.positions import resolve_positions
-from .physics.geometry import lonlat_in, to_lonlat, to_pixels
+from .._kernels.channels import SENTINEL
+from ..data.cube import BandCube, cut_out, describe
+from ..data.description import FlatGrid, HealpixGrid
+from ..io.positions import resolve_positions
+from ..physics.geometry import lonlat_in, to_lonlat, to_pixels
 
 _MOST_PIXELS = 1500  # along a side of the whole
 _SPHERE = 700, 1400  # the shape of a sphere's picture

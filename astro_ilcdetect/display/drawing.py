@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .data.description import FlatGrid
+from ..data.description import FlatGrid
 from .views import View
 
 if TYPE_CHECKING:

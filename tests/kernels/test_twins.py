@@ -8,7 +8,7 @@ from helpers import FWHM, SIGMA, SPECTRUM, exactly, grid_positions, make, noise,
 from scipy import ndimage
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.compiled import (
+from astro_ilcdetect._kernels import (
     cells,
     interpolate,
     pairs,
@@ -18,7 +18,6 @@ from astro_ilcdetect.compiled import (
     stamps,
 )
 from astro_ilcdetect.data.cube import describe
-from astro_ilcdetect.engine.sphere import make_tiles
 from astro_ilcdetect.estimation import noise as local
 from astro_ilcdetect.estimation import sky_power
 from astro_ilcdetect.estimation.sky_power import USUAL_SCALES
@@ -31,6 +30,7 @@ from astro_ilcdetect.filtering.profiles import sample
 from astro_ilcdetect.filtering.residual import Residual, margin
 from astro_ilcdetect.physics.beams import GaussianBeam
 from astro_ilcdetect.pieces import in_turn
+from astro_ilcdetect.tiling.sphere import make_tiles
 
 PSFS = GaussianBeam(9.0, 9.0), GaussianBeam(8.0, 11.0, 2.0)
 

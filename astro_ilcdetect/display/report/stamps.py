@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..data.cube import BandCube
-from ..sources.flags import SourceFlags
+from ...catalog.flags import SourceFlags
+from ...data.cube import BandCube
 from ..views import plane_through, stamps_around
 
 _MOST_SOURCES = 300

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from helpers import make, scene
 
-from astro_ilcdetect.compiled import fit_solver, jit, shape_fit, shape_model, stamps, symmetric
+from astro_ilcdetect._kernels import fit_solver, jit, shape_fit, shape_model, stamps, symmetric
 from astro_ilcdetect.engine import head_start
 
 

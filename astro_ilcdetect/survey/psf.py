@@ -4,16 +4,16 @@ import numpy as np
 from astropy.table import QTable
 from scipy import ndimage
 
-from .data.cube import BandCube, HealpixCube, cut_out
-from .data.types import MapsLike
-from .filtering.resolved import principal_variances
-from .io.inputs import as_cube
-from .io.positions import resolve_positions
-from .physics.beams import FWHM_PER_SIGMA
-from .sources.flags import SourceFlags
-from .sources.peaks import marked, neighbours
-from .sources.sizes import shapes_of
-from .sources.table import bands_of
+from ..catalog.flags import SourceFlags
+from ..catalog.sizes import shapes_of
+from ..catalog.table import bands_of
+from ..data.cube import BandCube, HealpixCube, cut_out
+from ..data.types import MapsLike
+from ..filtering.resolved import principal_variances
+from ..io.inputs import as_cube
+from ..io.positions import resolve_positions
+from ..physics.beams import FWHM_PER_SIGMA
+from ..sources.peaks import marked, neighbours
 
 _BRIGHT = 20.0  # the least significance of a source to use
 _MOST = 40  # sources; the brightest hold nearly all the weight

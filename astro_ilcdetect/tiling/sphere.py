@@ -12,8 +12,8 @@ import numpy as np
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from ..compiled.channels import SENTINEL
-from ..compiled.sphere import ALONG, Rings, resample
+from .._kernels.channels import SENTINEL
+from .._kernels.sphere import ALONG, Rings, resample
 from ..data.arrays import take_pixels
 from ..data.description import BandDescription, FlatGrid, HealpixGrid
 from ..estimation.maps import Maps

@@ -13,7 +13,7 @@ from helpers import KINDS, make, scene
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect.cli import main
-from astro_ilcdetect.report.provenance import finder_of, script_for
+from astro_ilcdetect.display.report.provenance import finder_of, script_for
 
 MARKUP = '</script><img src=x onerror="alert(1)">{{ 7 * 7 }}'
 

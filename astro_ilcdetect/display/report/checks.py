@@ -8,7 +8,7 @@ import numpy as np
 from astropy.stats import mad_std
 from astropy.table import Table
 
-from ..data.cube import BandCube
+from ...data.cube import BandCube
 from ..drawing import CLEAN, FLAGGED, LINE, SATURATED, draw_map, new_figure, sky_axes, spread_out
 from ..readable import band_names
 from ..views import View

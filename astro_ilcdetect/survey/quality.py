@@ -10,23 +10,23 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from .data.cube import HealpixCube, inverted, redescribed
-from .data.types import MapsLike, SpectrumInput
-from .engine.areas import halo_width
-from .engine.bank import peak_values
-from .engine.painting import Painted, paint
-from .engine.pipeline import Pipeline
-from .engine.settings import check_spectrum, whole
-from .engine.workers import progress_bar
-from .exceptions import about
-from .finders.base import Finder
-from .finders.combined import CombinedFinder
-from .finders.single import SingleFinder
-from .io.inputs import as_cube
-from .io.positions import resolve_positions
-from .physics.geometry import to_lonlat
-from .sources.peaks import marked, neighbours, outranked
-from .sources.spectral_index import whitened
+from ..catalog.spectral_index import whitened
+from ..data.cube import HealpixCube, inverted, redescribed
+from ..data.types import MapsLike, SpectrumInput
+from ..engine.areas import halo_width
+from ..engine.bank import peak_values
+from ..engine.painting import Painted, paint
+from ..engine.pipeline import Pipeline
+from ..engine.settings import check_spectrum, whole
+from ..exceptions import about
+from ..finders.base import Finder
+from ..finders.combined import CombinedFinder
+from ..finders.single import SingleFinder
+from ..io.inputs import as_cube
+from ..io.positions import resolve_positions
+from ..physics.geometry import to_lonlat
+from ..sources.peaks import marked, neighbours, outranked
+from ..tiling.workers import progress_bar
 
 _SPACING = 16.0  # PSF sigmas between injected sources, which leaves the noise estimate as it was
 _MATCH = 2.0  # PSF sigmas within which a row is an injected source

@@ -1,0 +1,1 @@
+"""The catalogue: its rows, columns, flags and names."""

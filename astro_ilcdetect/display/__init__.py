@@ -1,0 +1,1 @@
+"""Plots, printed tables and the report page."""

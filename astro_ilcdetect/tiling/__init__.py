@@ -1,0 +1,1 @@
+"""Cutting a sky into flat pieces, and running the pieces on threads or on a cluster."""
