@@ -30,7 +30,7 @@ def shared():
         patch.setattr(sys, "dont_write_bytecode", True)
         modules = {
             name: importlib.import_module(name)
-            for name in ("sky", "oracle", "baseline", "surveys", "sdc1")
+            for name in ("sky", "oracle", "baseline", "surveys", "sdc1", "structure")
         }
     return SimpleNamespace(data=root / "data", **modules)
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import click
 
-from .commands import completeness, demo, detect, estimate_psf, inspect, measure, simulate
+from .commands import completeness, demo, detect, estimate_psf, measure, simulate
 from .options import naming_options
+from .reading import inspect
 
 
 class _Commands(click.Group):

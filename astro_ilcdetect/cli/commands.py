@@ -13,7 +13,9 @@ import click
 import astro_ilcdetect as ilc
 
 from . import options
+from .finding import cluster, finding, make_finder, read_spectrum
 from .options import Options
+from .reading import read_cube, reading
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -143,8 +145,8 @@ def _maps_file(cube: Any, given: Options) -> Iterator[Path | None]:
 
 
 @click.command()
-@options.reading
-@options.finding
+@reading
+@finding
 @options.catalog_output
 @click.option(
     "--maps", type=Path, help="A FITS file for the amplitude, error, significance and weight maps."
@@ -161,8 +163,8 @@ def detect(**given: Any) -> None:
     _check_outputs(given)
     _compile_ahead(given["workers"])
     overwrite = given["overwrite"]
-    with listening(silent=False) as heard, options.cluster(given["scheduler"]):
-        finder, cube = options.make_finder(given), options.read_cube(given)
+    with listening(silent=False) as heard, cluster(given["scheduler"]):
+        finder, cube = make_finder(given), read_cube(given)
         _check_frame(cube, given)
         with _maps_file(cube, given) as output:
             if given["maps"] or given["plot"] or given["report"]:
@@ -196,7 +198,7 @@ def detect(**given: Any) -> None:
 
 
 @click.command()
-@options.reading
+@reading
 @click.option(
     "--positions",
     type=Path,
@@ -204,13 +206,13 @@ def detect(**given: Any) -> None:
     help="A table with ra and dec, glon and glat, or x and y.",
 )
 @click.option("--deblend", is_flag=True, help="Fit all the positions together.")
-@options.finding
+@finding
 @options.catalog_output
 def measure(**given: Any) -> None:
     """Measure at given positions, detected or not."""
     _check_outputs(given)
     _compile_ahead(given["workers"])
-    finder = options.make_finder(given)
+    finder = make_finder(given)
     for name in ("min_separation", "exclude_border", "n_brightest"):
         if given[name]:
             click.echo(
@@ -218,42 +220,15 @@ def measure(**given: Any) -> None:
                 err=True,
             )
     positions = ilc.read_positions(given["positions"])
-    cube = options.read_cube(given)
+    cube = read_cube(given)
     _check_frame(cube, given)
-    with options.cluster(given["scheduler"]):
+    with cluster(given["scheduler"]):
         _write_sources(finder.measure(cube, positions, deblend=given["deblend"]), given)
 
 
 @click.command()
-@options.reading
-def inspect(**given: Any) -> None:
-    """Show what is understood of each band, and from which keyword."""
-    from ..data.cube import describe
-    from ..data.description import REMEDIES
-    from ..exceptions import arguments_of
-    from ..io.assembly import assemble, summarise
-    from ..io.bands import list_bands
-
-    arguments = options.reading_arguments(given)
-    grid, bands = arguments.pop("grid"), list_bands(list(given["files"]), **arguments)
-    for band in bands:
-        summary = summarise(band)
-        click.echo(summary.pop("name"))
-        for what, text in summary.items():
-            remedies = REMEDIES[what] if what in band.lacks else ()
-            click.echo(f"  {what:10} {options.naming_options(text, remedies)}")
-    try:
-        cube = assemble(bands, grid, load=False)
-        click.echo(
-            f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{describe(cube).brightness}'."
-        )
-    except ValueError as error:
-        click.echo(f"Not yet usable together: {options.naming_options(error, arguments_of(error))}")
-
-
-@click.command()
-@options.reading
-@options.finding
+@reading
+@finding
 @click.option(
     "--fluxes",
     help="In the first band, such as 1,2,4mJy; or plain values of a. By default, around the threshold.",
@@ -277,13 +252,13 @@ def inspect(**given: Any) -> None:
 def completeness(**given: Any) -> None:
     """Inject sources into the maps, and report the share recovered against flux."""
     _check_outputs(given)
-    finder, cube = options.make_finder(given), options.read_cube(given)
-    spectrum = options.read_spectrum(given["inject_spectrum"])
+    finder, cube = make_finder(given), read_cube(given)
+    spectrum = read_spectrum(given["inject_spectrum"])
     if spectrum is None and (given["spectrum"] is None or given["method"].startswith("np-")):
-        spectrum = options.read_spectrum(given["spectrum"] or "powerlaw:0")
+        spectrum = read_spectrum(given["spectrum"] or "powerlaw:0")
         click.echo(f"Injecting sources of spectrum {spectrum}.", err=True)
     fluxes = options.quantities(given["fluxes"], "--fluxes")
-    with options.cluster(given["scheduler"]):
+    with cluster(given["scheduler"]):
         curve = ilc.completeness(
             finder,
             cube,
@@ -303,8 +278,8 @@ def completeness(**given: Any) -> None:
 
 
 @click.command("estimate-psf")
-@options.reading
-@options.finding
+@reading
+@finding
 @click.option(
     "--sources",
     type=Path,
@@ -319,8 +294,8 @@ def estimate_psf(**given: Any) -> None:
     from ..io.maps import write_psfs
 
     _check_outputs(given)
-    finder, cube = options.make_finder(given), options.read_cube(given)
-    with options.cluster(given["scheduler"]):
+    finder, cube = make_finder(given), read_cube(given)
+    with cluster(given["scheduler"]):
         sources = (
             finder.catalog(cube) if given["sources"] is None else ilc.read_catalog(given["sources"])
         )
@@ -359,9 +334,7 @@ def _write_sky(cube: Any, truth: Any, sky_path: Path, truth_path: Path) -> None:
 def simulate(folder: Path, overwrite: bool, spectrum: str, **given: Any) -> None:
     """Write a simulated seven-band sky, sky.fits, and its sources, truth.ecsv, into DIR."""
     sky_path, truth_path = _prepare(folder, ["sky.fits", "truth.ecsv"], overwrite)
-    _write_sky(
-        *ilc.simulate.sky(spectrum=options.read_spectrum(spectrum), **given), sky_path, truth_path
-    )
+    _write_sky(*ilc.simulate.sky(spectrum=read_spectrum(spectrum), **given), sky_path, truth_path)
     click.echo(f"Wrote {sky_path} and {truth_path}.")
 
 

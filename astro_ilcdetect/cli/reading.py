@@ -1,0 +1,155 @@
+"""The options that say how to read the maps, and the command that shows what was read."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+import astro_ilcdetect as ilc
+
+from .options import NUMBER, Options, naming_options, quantities, together
+
+reading = together(
+    click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+    click.option(
+        "--frequencies",
+        help="One for each band, in the files' order: 22.8,33,40.7GHz or 250,350um.",
+    ),
+    click.option(
+        "--fwhm", help="Beam widths, one for all bands or one each: 1.05deg, 18,25arcsec or 3pix."
+    ),
+    click.option(
+        "--psf",
+        multiple=True,
+        help="A PSF image, BEAMS table, radial profile or B_ell; one for each band.",
+    ),
+    click.option(
+        "--psf-unit", help="The unit of a profile's radii, if its file names none; or 'ell'."
+    ),
+    click.option(
+        "--unit",
+        multiple=True,
+        help="Such as Jy/beam or uK_CMB. Repeat for each band if they differ.",
+    ),
+    click.option(
+        "--errors", multiple=True, help="A noise map, a number, or 'none'. Repeat for each band."
+    ),
+    click.option(
+        "--error-type",
+        type=click.Choice(["std", "var", "ivar", "weight"]),
+        default="std",
+        help="What --errors holds.",
+    ),
+    click.option(
+        "--primary-beam",
+        multiple=True,
+        help="The response that a map was divided by. Repeat for each band.",
+    ),
+    click.option(
+        "--mask", multiple=True, help="A map that is zero or blank where pixels are to be ignored."
+    ),
+    click.option("--hdu", help="The extension to read, by number or name; or one for each file."),
+    click.option("--stokes", help="The polarisation to read.  [default: I]"),
+    click.option(
+        "--third-axis",
+        type=click.Choice(["bands", "stokes"]),
+        help="What three unlabelled planes are.",
+    ),
+    click.option(
+        "--beam-fixed-in",
+        type=click.Choice(["sky", "pixels"]),
+        help="Where the beam keeps its shape. By default, in pixels for a SIN or NCP header's.",
+    ),
+    click.option("--grid", type=int, help="Use this band's pixels and field, counting from 0."),
+    click.option("--frame", help="HEALPix: the maps' sky frame, such as galactic."),
+    click.option(
+        "--order", type=click.Choice(["ring", "nested"]), help="HEALPix: the pixels' order."
+    ),
+    click.option("--field", default="0", help="HEALPix: the column to read."),
+    click.option(
+        "--pixel-window/--no-pixel-window",
+        default=None,
+        help="Whether to widen the beams by the pixel. By default, only a HEALPix header's.",
+    ),
+)
+
+
+def _paths(values: tuple[str, ...]) -> list[Any] | None:
+    """Accept a repeated option, or one list with commas. Numbers stay numbers."""
+    parts = [
+        part for value in values for part in ([value] if Path(value).exists() else value.split(","))
+    ]
+    return [float(part) if re.fullmatch(NUMBER, part) else part for part in parts] or None
+
+
+def _key(text: str) -> int | str:
+    return int(text) if text.isdigit() else text
+
+
+def read_cube(options: Options) -> Any:
+    """Read the files as the options say."""
+    return ilc.read_bands(list(options["files"]), **reading_arguments(options))
+
+
+def reading_arguments(options: Options) -> dict[str, Any]:
+    """Turn options into the keywords of `read_bands`."""
+    errors, hdus = (
+        _paths(options["errors"]),
+        [_key(part) for part in (options["hdu"] or "").split(",") if part],
+    )
+    return dict(
+        frequencies=quantities(options["frequencies"], "--frequencies"),
+        fwhm=quantities(options["fwhm"], "--fwhm"),
+        unit=[
+            part
+            for value in options["unit"]
+            for part in (value.split(",") if "/" in value else [value])
+        ]
+        or None,
+        errors=False if errors == ["none"] else errors,
+        hdu=hdus or None,
+        field=_key(options["field"]),
+        **{name: _paths(options[name]) for name in ("psf", "primary_beam", "mask")},
+        **{
+            name: options[name]
+            for name in (
+                "psf_unit",
+                "error_type",
+                "stokes",
+                "third_axis",
+                "beam_fixed_in",
+                "grid",
+                "frame",
+                "order",
+                "pixel_window",
+            )
+        },
+    )
+
+
+@click.command()
+@reading
+def inspect(**given: Any) -> None:
+    """Show what is understood of each band, and from which keyword."""
+    from ..data.cube import describe
+    from ..data.description import REMEDIES
+    from ..exceptions import arguments_of
+    from ..io.assembly import assemble, summarise
+    from ..io.bands import list_bands
+
+    arguments = reading_arguments(given)
+    grid, bands = arguments.pop("grid"), list_bands(list(given["files"]), **arguments)
+    for band in bands:
+        summary = summarise(band)
+        click.echo(summary.pop("name"))
+        for what, text in summary.items():
+            remedies = REMEDIES[what] if what in band.lacks else ()
+            click.echo(f"  {what:10} {naming_options(text, remedies)}")
+    try:
+        cube = assemble(bands, grid, load=False)
+        click.echo(
+            f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{describe(cube).brightness}'."
+        )
+    except ValueError as error:
+        click.echo(f"Not yet usable together: {naming_options(error, arguments_of(error))}")
