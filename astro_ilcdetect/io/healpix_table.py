@@ -62,12 +62,14 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
     """Return the column that a selection stands for. Maps begin at the column ``first``."""
     field, held = wanted.field, [stokes_named(column) for column in names]
     if wanted.companion:
-        if wanted.companion in ("std", "var", "ivar") and _variance_name(wanted.stokes) in names:
+        variance = _variance_name(wanted.stokes)
+        if wanted.companion in ("std", "var", "ivar") and variance in names:
             if wanted.companion != "var":
-                column = _variance_name(wanted.stokes)
-                message = f"{name} holds its noise as a variance, {column}. Give error_type='var'."
+                message = (
+                    f"{name} holds its noise as a variance, {variance}. Give error_type='var'."
+                )
                 raise about(ValueError(message), "error_type")
-            return names.index(_variance_name(wanted.stokes))
+            return names.index(variance)
         return held.index(wanted.stokes) if wanted.stokes in held else first
     if field == 0 and (wanted.stokes != "I" or "I" in held):
         if wanted.stokes not in held:
