@@ -11,13 +11,13 @@ from astropy.nddata import NDData, NDUncertainty, StdDevUncertainty
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
-from .._kernels.channels import SENTINEL
 from ..exceptions import about
 from ..physics.beams import GaussianBeam, parse_beams, per_band
 from ..physics.geometry import parse_frame
 from ..physics.units import Brightness, to_hertz
 from ..pieces import widened
 from .arrays import is_dask, is_lazy, read, split_array, to_dask
+from .blanks import SENTINEL
 from .description import BandDescription, FlatGrid, HealpixGrid
 
 Cube = TypeVar("Cube", bound="BandCube")

@@ -7,7 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._kernels.channels import SENTINEL
+from ..data.blanks import SENTINEL
 from ..exceptions import about, warn
 from ..physics.geometry import (
     STERADIANS_PER_SQUARE_DEGREE,

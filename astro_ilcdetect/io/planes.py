@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from astropy.io import fits
 
-from .._kernels.channels import SENTINEL
+from ..data.blanks import SENTINEL
 from ..data.cube import to_sigma
 from ..exceptions import quietly
 from ..pieces import Box

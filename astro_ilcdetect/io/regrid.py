@@ -6,11 +6,9 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from .._kernels.channels import SENTINEL
+from ..data.blanks import SENTINEL, fill_holes, zero_padding
 from ..data.description import FlatGrid
 from ..exceptions import about
-from ..filtering.coverage import zero_padding
-from ..filtering.matching import fill_holes
 from ..physics.beams import Beam
 from ..physics.geometry import central_jacobian, frame_of, in_frame, middle, to_lonlat, to_pixels
 from ..pieces import Box, shape_of, spans
