@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.band_spectra import beam_areas, peak_values
 from ..data.cube import BandCube, HealpixCube, describe
 from ..data.description import BandDescription, HealpixGrid
 from ..estimation.sky_power import USUAL_SCALES, Scales, SkyPower, stamp_side
@@ -21,7 +22,7 @@ from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 from ..physics.spectra import Spectrum
 from ..physics.units import Brightness, UnknownUnitError
 from ..tiling.sphere import BLUR, is_tiled
-from .bank import beam_areas, candidate_spectra, choose_bank, first_choices, peak_values
+from .bank import candidate_spectra, choose_bank, first_choices
 from .samples import band_noise, sample_stamps
 from .settings import LARGEST_WINDOW, MOST_BANDS, SpectrumLike, spectrum_name
 

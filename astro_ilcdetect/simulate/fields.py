@@ -6,8 +6,8 @@ from astropy.table import QTable
 from astropy.wcs import WCS
 from scipy import fft
 
+from ..data.band_spectra import beam_areas
 from ..data.cube import BandCube, describe
-from ..engine.bank import beam_areas
 from ..engine.painting import Painted, paint
 from ..physics.beams import FWHM_PER_SIGMA
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE

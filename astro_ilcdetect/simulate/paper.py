@@ -5,9 +5,9 @@ import numpy as np
 from astropy.table import QTable
 from scipy import fft, ndimage
 
+from ..data.band_spectra import peak_values
 from ..data.cube import BandCube, describe
 from ..data.types import SpectrumInput
-from ..engine.bank import peak_values
 from ..engine.painting import Painted, paint
 from ..engine.settings import check_spectrum, positive, whole
 from ..physics.beams import FWHM_PER_SIGMA

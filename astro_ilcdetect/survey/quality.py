@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from ..catalog.spectral_index import whitened
+from ..data.band_spectra import peak_values
 from ..data.cube import HealpixCube, inverted, redescribed
 from ..data.types import MapsLike, SpectrumInput
 from ..engine.areas import halo_width
-from ..engine.bank import peak_values
 from ..engine.painting import Painted, paint
 from ..engine.pipeline import Pipeline
 from ..engine.settings import check_spectrum, whole
