@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame
@@ -19,6 +19,8 @@ from ..physics.geometry import (
     reference_jacobian,
     to_lonlat,
 )
+from ..physics.psf_map import PsfMap
+from ..physics.transfer import Transfer
 from ..physics.units import Brightness
 from ..pieces import Box
 
@@ -118,16 +120,22 @@ class BandDescription:
     brightness: Brightness
     hertz: np.ndarray | None = None
     beams: tuple[Beam, ...] | None = None
-    sigma: np.ndarray | None = (
-        None  #: the standard deviation: one for each band, or for each pixel, perhaps lazy
-    )
-    relative: bool = (
-        False  #: whether ``sigma`` gives only the noise's shape, as a primary beam does
-    )
-    restored: bool = False  #: whether the beams are an imager's: fixed in pixels, and stated at the reference point
-    lacks: dict[str, str] = dataclasses.field(
-        default_factory=dict
-    )  #: for keys of `REMEDIES`, why a file did not say
+    #: The standard deviation: one for each band, or for each pixel, perhaps lazy.
+    sigma: np.ndarray | None = None
+    #: Whether ``sigma`` gives only the noise's shape, as a primary beam does.
+    relative: bool = False
+    #: Whether the beams are an imager's: fixed in pixels, and stated at the reference point.
+    restored: bool = False
+    #: For keys of `REMEDIES`, why a file did not say.
+    lacks: dict[str, str] = dataclasses.field(default_factory=dict)
+    #: The map-maker's response in each band. ``beams`` are those before it is applied.
+    transfers: tuple[Transfer | None, ...] | None = None
+    #: How each band's beam varies across the sky. ``beams`` then hold one typical beam.
+    psf_maps: tuple[PsfMap | None, ...] | None = None
+    #: The Stokes parameter that the maps show, such as "I" or "Q"; "P" for polarised intensity.
+    stokes: str | None = None
+    #: The header's POLCCONV: "IAU", or "COSMO", in which U has the opposite sign.
+    polarization_convention: str | None = None
 
     @property
     def sky_beams(self) -> tuple[Beam, ...] | None:
@@ -150,9 +158,17 @@ class BandDescription:
 
     def select(self, bands: list[int]) -> "BandDescription":
         """Describe some of the bands."""
+
+        def chosen(values: tuple[Any, ...] | None) -> Any:
+            if values is None or all(values[band] is None for band in bands):
+                return None
+            return tuple(values[band] for band in bands)
+
         return replace(
             self,
             sigma=None if self.sigma is None else self.sigma[bands],
             hertz=None if self.hertz is None else self.hertz[bands],
-            beams=None if self.beams is None else tuple(self.beams[band] for band in bands),
+            beams=chosen(self.beams),
+            transfers=chosen(self.transfers),
+            psf_maps=chosen(self.psf_maps),
         )

@@ -4,7 +4,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+from astropy.coordinates import BaseCoordinateFrame, SkyCoord, position_angle
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
@@ -72,6 +72,23 @@ def in_frame(
         return lonlat
     with quietly():  # of NaN
         return lonlat_in(target, SkyCoord(*(lonlat.T * u.deg), frame=source))
+
+
+def frame_rotations(
+    lonlat: np.ndarray, source: BaseCoordinateFrame, target: BaseCoordinateFrame
+) -> np.ndarray:
+    """Return (n, 2, 2) matrices that turn (east, north) in one frame into the same in another.
+
+    ``lonlat`` holds the (n, 2) places, in degrees in the ``source`` frame.
+    """
+    if source.is_equivalent_frame(target):
+        return np.broadcast_to(np.eye(2), (len(lonlat), 2, 2))
+    pole = in_frame(np.array([[0.0, 90.0]]), source, target)
+    places = in_frame(lonlat, source, target)
+    angle = position_angle(*np.radians(places).T, *np.radians(pole[0])).rad
+    cos = np.cos(angle)
+    sin = np.sin(angle)
+    return np.stack([cos, sin, -sin, cos], axis=1).reshape(-1, 2, 2)
 
 
 def to_vectors(lonlat: np.ndarray) -> np.ndarray:
