@@ -13,15 +13,10 @@ from ..data.arrays import is_lazy, to_dask
 from ..data.cube import BandCube, HealpixCube, describe, with_data
 from ..data.description import FlatGrid, HealpixGrid
 from ..filtering.profiles import tabulate
-from ..filtering.resolved import (
-    add_resolved,
-    as_shape,
-    peak_share,
-    principal_variances,
-    shape_transform,
-)
+from ..filtering.resolved import add_resolved, peak_share
 from ..io.positions import resolve_positions
 from ..physics.beams import FWHM_PER_SIGMA, Beam, GaussianBeam
+from ..physics.ellipses import as_shape, principal_variances, shape_transform
 from ..physics.geometry import to_lonlat, to_vectors
 from ..tiling.blocks import make_blocks
 from ..tiling.sphere import is_tiled

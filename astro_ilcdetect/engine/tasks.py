@@ -10,7 +10,8 @@ from ..catalog.records import blank_rows, in_all_bands
 from ..estimation.false_alarms import expected_false
 from ..estimation.maps import Maps, adaptive_maps, paper_maps
 from ..filtering.profiles import Shape
-from ..filtering.resolved import peak_share, shape_transform
+from ..filtering.resolved import peak_share
+from ..physics.ellipses import shape_transform
 from ..physics.geometry import to_lonlat
 from ..pieces import Spread, shape_of
 from ..sources.deblending import deblend

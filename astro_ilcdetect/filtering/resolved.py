@@ -9,34 +9,10 @@ from scipy import fft
 
 from .._kernels.profiles import add_gaussians
 from ..physics.beams import GaussianBeam
+from ..physics.ellipses import as_shape
 from .profiles import Shape
 
 _REACH = 5.7  # sigmas at which a Gaussian is below 1e-7
-
-
-def as_matrix(shape: np.ndarray) -> np.ndarray:
-    """Turn (..., 3) shapes into (..., 2, 2) covariances."""
-    return np.asarray(shape)[..., [[0, 1], [1, 2]]]
-
-
-def as_shape(matrix: np.ndarray) -> np.ndarray:
-    """Invert `as_matrix`."""
-    return np.stack([matrix[..., 0, 0], matrix[..., 0, 1], matrix[..., 1, 1]], axis=-1)
-
-
-def shape_transform(matrices: np.ndarray) -> np.ndarray:
-    """Return the (n, 3, 3) matrices that carry shapes into the coordinates ``matrices @ offset``."""
-    unit_shapes = as_matrix(np.eye(3))
-    return as_shape(matrices[:, None] @ unit_shapes @ matrices[:, None].swapaxes(2, 3)).swapaxes(
-        1, 2
-    )
-
-
-def principal_variances(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the variances along the minor and major axes of (..., 3) shapes."""
-    xx, xy, yy = shape[..., 0], shape[..., 1], shape[..., 2]
-    mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    return mean - spread, mean + spread
 
 
 def transform(psf: Shape, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:

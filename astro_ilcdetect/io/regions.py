@@ -10,8 +10,8 @@ from astropy.table import Table
 
 from ..catalog.sizes import shapes_of
 from ..exceptions import quietly
-from ..filtering.resolved import principal_variances, shape_transform
 from ..physics.beams import FWHM_PER_SIGMA
+from ..physics.ellipses import principal_variances, shape_transform
 from ..physics.geometry import parse_frame
 from .atomic import PathLike, replacing
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._kernels.pairs import join_pairs
 from ..catalog.flags import SourceFlags
-from ..filtering.resolved import as_matrix, as_shape, principal_variances
+from ..physics.ellipses import as_matrix, as_shape, principal_variances
 from .model import Outlines
 
 _OVERLAP = 3.0  # sigmas of their mean width; two equal Gaussians this far apart are joined at two thirds of a peak

@@ -14,7 +14,8 @@ from ..catalog.flags import SourceFlags
 from ..estimation.false_alarms import false_probability
 from ..estimation.noise import TINY
 from ..filtering.profiles import Shape, sigmas
-from ..filtering.resolved import as_shape, peak_share, principal_variances
+from ..filtering.resolved import peak_share
+from ..physics.ellipses import as_shape, principal_variances
 from .joint_fit import BandPrior, JointFit, choose_probes
 from .local_weights import fit_spectra
 from .model import BEAM_TOLERANCE, UNRESOLVED, Outlines

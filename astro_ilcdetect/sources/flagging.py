@@ -7,7 +7,7 @@ from ..catalog.flags import SourceFlags
 from ..estimation.detection import SUBTRACT
 from ..filtering.design import FilterSet
 from ..filtering.residual import Residual
-from ..filtering.resolved import principal_variances
+from ..physics.ellipses import principal_variances
 from .model import LINK, Outlines, scaled_distance
 from .peaks import around, confused, marked, neighbours
 from .search import SourceSearch

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 from ..estimation.noise import TINY
 from ..filtering.profiles import Shape
-from ..filtering.resolved import as_matrix, draw_resolved, extent
+from ..filtering.resolved import draw_resolved, extent
+from ..physics.ellipses import as_matrix
 from ..pieces import spans
 
 _REACH = 4.5  # sigmas to which a source is drawn: 4e-5 of a Gaussian's peak

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.pairs import join_pairs
 from ..filtering.residual import Residual
-from ..filtering.resolved import as_matrix, as_shape, principal_variances
+from ..physics.ellipses import as_matrix, as_shape, principal_variances
 from .peaks import neighbours
 
 #: Sources closer than this many of their own sigmas are fitted together.

@@ -8,7 +8,7 @@ from .._kernels.pairs import join_pairs
 from ..estimation.detection import SUBTRACT, DetectionMaps
 from ..filtering.design import as_arrays
 from ..filtering.residual import Residual
-from ..filtering.resolved import as_matrix, as_shape, principal_variances
+from ..physics.ellipses import as_matrix, as_shape, principal_variances
 from ..pieces import shares
 from .local_weights import LocalWeights
 from .model import LINK, off_centre

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..estimation.noise import TINY
-from ..filtering.resolved import principal_variances
+from ..physics.ellipses import principal_variances
 from .components import LARGEST_GROUP, POSITION, SHAPE, TOTALS, brightness
 from .model import BEAM_TOLERANCE, UNRESOLVED
 

@@ -9,7 +9,7 @@ from ..estimation.detection import DetectionMaps
 from ..estimation.errors import ErrorMaps
 from ..estimation.false_alarms import false_probability
 from ..filtering.residual import Residual
-from ..filtering.resolved import principal_variances
+from ..physics.ellipses import principal_variances
 from .flagging import flags_and_groups
 from .local_weights import LocalWeights
 from .model import BEAM_TOLERANCE

@@ -9,7 +9,7 @@ from .._kernels.shape_fit import minimise
 from .._kernels.shape_model import normal_equations, subtract_models
 from ..estimation.noise import TINY
 from ..estimation.power import FLAT, StampNoise
-from ..filtering.resolved import principal_variances
+from ..physics.ellipses import principal_variances
 from .components import POSITION, SHAPE, TOTALS, free_parameters
 
 _WINGS = 2.5  # sigmas of a source that must lie where the taper is flat

@@ -5,7 +5,8 @@ import numpy as np
 from ..estimation.detection import DetectionMaps
 from ..estimation.noise import TINY
 from ..filtering.residual import Residual
-from ..filtering.resolved import as_matrix, as_shape, peak_share, principal_variances
+from ..filtering.resolved import peak_share
+from ..physics.ellipses import as_matrix, as_shape, principal_variances
 from .components import POSITION, SHAPE, TOTALS, by_plane, free_parameters
 from .local_weights import LocalWeights, fit_spectra
 from .model import new_shaped

@@ -9,10 +9,10 @@ from ..catalog.sizes import shapes_of
 from ..catalog.table import bands_of
 from ..data.cube import BandCube, HealpixCube, cut_out
 from ..data.types import MapsLike
-from ..filtering.resolved import principal_variances
 from ..io.inputs import as_cube
 from ..io.positions import resolve_positions
 from ..physics.beams import FWHM_PER_SIGMA
+from ..physics.ellipses import principal_variances
 from ..sources.peaks import marked, neighbours
 
 _BRIGHT = 20.0  # the least significance of a source to use
