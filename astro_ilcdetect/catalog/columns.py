@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Meaning(NamedTuple):
-    """That of one column."""
+    """The meaning of one column."""
 
     description: str
     ucd: str
@@ -58,6 +58,33 @@ _MEANINGS = {
         "Angle of the major axis: north through east, or from +x without a WCS", "pos.posAng"
     ),
     "group_id": Meaning("Shared by rows that were fitted together", "meta.id.parent"),
+    "source_id": Meaning("Shared by components whose outlines overlap", "meta.id.assoc"),
+    "n_components": Meaning("Number of components summed in this row", "meta.number"),
+    "y0": Meaning("Central Compton y", "stat.fit.param"),
+    "theta500": Meaning("Angular radius at 500 times the critical density", "phys.angSize"),
+    "y500": Meaning("Compton y integrated within theta500", "phot.flux"),
+    "fixed_y0": Meaning("Central Compton y, for theta500 = 2.4 arcmin", "stat.fit.param"),
+    "fixed_significance": Meaning("Significance, for theta500 = 2.4 arcmin", "stat.snr"),
+    "band_deboosted_flux": Meaning(
+        "Total flux density in each band, corrected for flux boosting", "phot.flux.density"
+    ),
+    "band_q_flux": Meaning(
+        "Stokes Q flux density, IAU convention", "phot.flux.density;phys.polarization.stokes.Q"
+    ),
+    "band_u_flux": Meaning(
+        "Stokes U flux density, IAU convention", "phot.flux.density;phys.polarization.stokes.U"
+    ),
+    "band_polarized_flux": Meaning(
+        "Linearly polarised flux density, debiased", "phot.flux.density;phys.polarization.linear"
+    ),
+    "band_polarized_limit": Meaning(
+        "Upper limit on the polarised flux density, at 95 per cent confidence",
+        "phot.flux.density;phys.polarization.linear;stat.max",
+    ),
+    "band_polarization_angle": Meaning(
+        "Angle of the electric vector, north through east in the frame of the positions",
+        "pos.posAng;phys.polarization.linear",
+    ),
 }
 
 
@@ -66,11 +93,9 @@ def meaning_of(name: str) -> Meaning | None:
     if name in _MEANINGS:
         return _MEANINGS[name]
     if name.startswith("significance_"):
-        return Meaning(
-            f"Significance for the finder {name.removeprefix('significance_')}", "stat.snr"
-        )
-    if (measured := _MEANINGS.get(name.removesuffix("_err"))) is not None:
-        return Meaning(
-            f"Error of {name.removesuffix('_err')}, 1 sigma", f"stat.error;{measured.ucd}"
-        )
+        finder = name.removeprefix("significance_")
+        return Meaning(f"Significance for the finder {finder}", "stat.snr")
+    measured = name.removesuffix("_err")
+    if measured in _MEANINGS:
+        return Meaning(f"Error of {measured}, 1 sigma", f"stat.error;{_MEANINGS[measured].ucd}")
     return None
