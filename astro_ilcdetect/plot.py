@@ -24,7 +24,8 @@ from .display.drawing import (
     sky_axes,
     spread_out,
 )
-from .display.readable import band_names, flux_column, readable_unit
+from .display.numbers import band_names, readable_unit
+from .display.readable import flux_column
 from .display.views import View, plane_through, stamps_around
 from .finders.base import FilterMaps
 from .io.inputs import as_cube

@@ -1,29 +1,32 @@
 """A catalogue as text for people: what the terminal prints, and what the report's table holds."""
 
+from typing import NamedTuple
+
 import astropy.units as u
 import numpy as np
 from astropy.table import Row, Table
 
 from ..catalog.flags import SourceFlags
+from .flags import in_words, is_doubtful, lists_clusters
+from .numbers import band_names, counted, readable_unit, rounded, with_error
 
-_FLUX_UNITS = u.Jy, u.mJy, u.uJy, u.nJy
-_MOST_DECIMALS = 7  # beyond this, a number reads better with an exponent
+_WIDE_BEAM = 120  # arcseconds, from which sizes are given in arcminutes
+_STEPS_IN_A_BEAM = 100  # finer than any but the brightest source can be placed
+#: For each column of a cluster: its heading, and the unit that it is shown in.
+_CLUSTER_COLUMNS = {
+    "y0": ("y0 (1e-4)", u.Unit(1e-4)),
+    "theta500": ("theta500 (arcmin)", u.arcmin),
+    "y500": ("Y500 (1e-4 arcmin2)", u.Unit(1e-4 * u.arcmin**2)),
+}
 
 
-def readable_unit(fluxes: u.Quantity) -> u.UnitBase:
-    """Return the largest unit of flux density in which a typical value is at least 1."""
-    values = np.abs(fluxes[np.isfinite(fluxes) & (fluxes != 0)])
-    typical = np.median(values) if values.size else 1 * u.Jy
-    return next((unit for unit in _FLUX_UNITS if typical >= 1 * unit), _FLUX_UNITS[-1])
+class Column(NamedTuple):
+    """One column of a table for people."""
 
-
-def band_names(sources: Table | Row, count: int) -> list[str]:
-    """Name the bands by their frequencies, with enough digits to tell them apart; or else by number."""
-    ghz = np.atleast_1d(sources.meta.get("frequencies_ghz", []))
-    for digits in range(4, 10) if len(ghz) == count else ():
-        if len(set(names := [f"{value:.{digits}g} GHz" for value in ghz])) == count:
-            return names
-    return [f"Band {band + 1}" for band in range(count)]
+    heading: str
+    kind: str  #: "name", "position", "significance", "flux", "size", "class" or "flags"
+    texts: list[str]
+    values: np.ndarray | None = None  #: the numbers behind the texts; None for words
 
 
 def flux_column(sources: Table | Row) -> str:
@@ -32,95 +35,118 @@ def flux_column(sources: Table | Row) -> str:
     return next(name for name in choices if name in sources.colnames)
 
 
-def quoted_fluxes(sources: Table) -> tuple[np.ndarray, np.ndarray, str]:
-    """Return (row, band) fluxes and errors in a readable unit, and its name."""
+def flux_unit(sources: Table) -> tuple[u.UnitBase | None, str]:
+    """Return the unit to quote fluxes in, and its name. It is None for the unit of the maps."""
     name = flux_column(sources)
-    values, errors = (
-        u.Quantity(sources[column]).reshape(len(sources), -1) for column in (name, f"{name}_err")
-    )
     if not name.endswith("flux"):
-        return values.value, errors.value, str(sources.meta.get("data_unit", ""))
-    unit = readable_unit(values)
-    return values.to_value(unit), errors.to_value(unit), str(unit)
+        return None, str(sources.meta.get("data_unit", ""))
+    unit = readable_unit(u.Quantity(sources[name]))
+    return unit, str(unit)
 
 
-def as_text(sources: Table, plus_minus: str = "±") -> dict[str, list[str]]:
-    """Return the columns that a reader wants first, by heading. The table has at least one row."""
-    columns = {
-        "name": [
-            " ".join(str(name).split())
-            for name in sources["name" if "name" in sources.colnames else "id"]
-        ]
-    }
-    columns |= _positions(sources)
-    columns["S/N"] = [
-        f"{value:.1f}" if np.isfinite(value) else "-" for value in sources["significance"].tolist()
+def with_errors(sources: Table, name: str, unit: u.UnitBase | None) -> np.ndarray:
+    """Return a column and its ``_err`` as one (2, rows, ...) array, in a unit or in their own."""
+    both = u.Quantity([u.Quantity(sources[name]), u.Quantity(sources[f"{name}_err"])])
+    return both.value if unit is None or both.unit == unit else both.to_value(unit)
+
+
+def texts_with_errors(values: np.ndarray, errors: np.ndarray, plus_minus: str = "±") -> list[str]:
+    """Write each value with its error."""
+    pairs = zip(values.tolist(), errors.tolist(), strict=True)
+    return [with_error(value, error, plus_minus) for value, error in pairs]
+
+
+def readable_columns(sources: Table, plus_minus: str = "±") -> list[Column]:
+    """Return the columns that a reader wants first. The table has at least one row."""
+    names = sources["name" if "name" in sources.colnames else "id"]
+    significance = np.asarray(sources["significance"])
+    columns = [
+        Column("name", "name", [" ".join(str(name).split()) for name in names]),
+        *_positions(sources),
+        Column("S/N", "significance", _fixed(significance, 1), significance),
     ]
-    fluxes, errors, unit = quoted_fluxes(sources)
-    for band, flux, error in zip(
-        band_names(sources, fluxes.shape[1]), fluxes.T, errors.T, strict=True
-    ):
-        pairs = zip(flux.tolist(), error.tolist(), strict=True)
-        columns[f"{band} ({unit})" if unit else band] = [
-            _with_error(*pair, plus_minus) for pair in pairs
-        ]
-    columns |= _sizes(sources)
+    if lists_clusters(sources):
+        columns += _cluster_properties(sources, plus_minus)
+    else:
+        columns += _fluxes(sources, plus_minus) + _sizes(sources)
+    if "n_components" in sources.colnames:
+        counts = np.asarray(sources["n_components"])
+        columns.append(Column("components", "size", _fixed(counts, 0), counts))
     if "source_class" in sources.colnames:
-        columns["class"] = sources["source_class"].tolist()
-    columns["flags"] = [in_words(flags) for flags in sources["flags"].tolist()]
-    return columns
+        columns.append(Column("class", "class", sources["source_class"].tolist()))
+    flags = [in_words(flags) for flags in sources["flags"].tolist()]
+    return [*columns, Column("flags", "flags", flags)]
 
 
-def in_words(flags: int) -> str:
-    """Spell out flags."""
-    words = (
-        ", ".join(str(flag.name) for flag in SourceFlags if flags & flag).lower().replace("_", " ")
-    )
-    return words.replace("sz or cmb", "SZ or CMB")
-
-
-def _with_error(value: float, error: float, plus_minus: str) -> str:
-    """Write a value to the place of its error's second digit."""
-    if not np.isfinite(value + error):
-        return "-"
-    decimals = 1 - int(np.floor(np.log10(error))) if error > 0 else _MOST_DECIMALS + 1
-    if decimals > _MOST_DECIMALS:
-        return f"{value:.3e} {plus_minus} {error:.1e}"
-    return f"{value:.{max(decimals, 0)}f} {plus_minus} {error:.{max(decimals, 0)}f}"
-
-
-def _positions(sources: Table) -> dict[str, list[str]]:
-    if "sky_centroid" not in sources.colnames:
-        return {axis: _numbers(np.asarray(sources[f"{axis}_centroid"]), 2) for axis in "xy"}
-    sky = sources["sky_centroid"]
-    # A hundredth of the narrowest beam is finer than any but the brightest source can be placed.
-    step = np.min(sources.meta.get("fwhm_arcsec", 1.0)) / 100
-    if sky.frame.name == "galactic":
-        decimals = max(int(np.ceil(-np.log10(step / 3600))), 2)
-        return {"l (deg)": _numbers(sky.l.deg, decimals), "b (deg)": _numbers(sky.b.deg, decimals)}
-    icrs, decimals = sky.icrs, max(int(np.ceil(-np.log10(step))), 0)
-    ra = icrs.ra.to_string(u.hourangle, sep=":", precision=decimals + 1, pad=True)
-    dec = icrs.dec.to_string(u.deg, sep=":", precision=decimals, pad=True, alwayssign=True)
-    return {"RA (ICRS)": ra.tolist(), "Dec (ICRS)": dec.tolist()}
-
-
-def _numbers(values: np.ndarray, decimals: int) -> list[str]:
+def _fixed(values: np.ndarray, decimals: int) -> list[str]:
     return [f"{value:.{decimals}f}" if np.isfinite(value) else "-" for value in values.tolist()]
 
 
-def _sizes(sources: Table) -> dict[str, list[str]]:
-    if "size_major" not in sources.colnames:
-        return {}
-    major, minor = u.Quantity(sources["size_major"]), u.Quantity(sources["size_minor"])
-    unit = major.unit
-    if unit != u.one and np.min(sources.meta.get("fwhm_arcsec", 0)) > 120:
-        unit = u.arcmin
-    pairs = zip(major.to_value(unit).tolist(), minor.to_value(unit).tolist(), strict=True)
-    texts = [
-        f"{long:.3g} x {short:.3g}" if long > 0 else "point" if long == 0 else "-"
-        for long, short in pairs
+def _positions(sources: Table) -> list[Column]:
+    if "sky_centroid" not in sources.colnames:
+        pixels = {axis: np.asarray(sources[f"{axis}_centroid"]) for axis in "xy"}
+        return [Column(axis, "position", _fixed(at, 2), at) for axis, at in pixels.items()]
+
+    sky = sources["sky_centroid"]
+    step_arcsec = np.min(sources.meta.get("fwhm_arcsec", 1.0)) / _STEPS_IN_A_BEAM
+    if sky.frame.name == "galactic":
+        decimals = max(int(np.ceil(-np.log10(step_arcsec / 3600))), 2)
+        return [
+            Column("l (deg)", "position", _fixed(sky.l.deg, decimals), sky.l.deg),
+            Column("b (deg)", "position", _fixed(sky.b.deg, decimals), sky.b.deg),
+        ]
+    icrs = sky.icrs
+    decimals = max(int(np.ceil(-np.log10(step_arcsec))), 0)
+    ra = icrs.ra.to_string(u.hourangle, sep=":", precision=decimals + 1, pad=True)
+    dec = icrs.dec.to_string(u.deg, sep=":", precision=decimals, pad=True, alwayssign=True)
+    return [
+        Column("RA (ICRS)", "position", ra.tolist(), icrs.ra.deg),
+        Column("Dec (ICRS)", "position", dec.tolist(), icrs.dec.deg),
     ]
-    return {f"size ({str(unit) or 'pixels'})": texts}
+
+
+def _fluxes(sources: Table, plus_minus: str) -> list[Column]:
+    unit, unit_name = flux_unit(sources)
+    fluxes, errors = with_errors(sources, flux_column(sources), unit).reshape(2, len(sources), -1)
+    columns = []
+    for band, name in enumerate(band_names(sources, fluxes.shape[1])):
+        heading = f"{name} ({unit_name})" if unit_name else name
+        texts = texts_with_errors(fluxes[:, band], errors[:, band], plus_minus)
+        columns.append(Column(heading, "flux", texts, fluxes[:, band]))
+    return columns
+
+
+def size_unit(sources: Table) -> tuple[u.UnitBase, str]:
+    """Return the unit to quote sizes in, and its name."""
+    if u.Quantity(sources["size_major"]).unit == u.one:
+        return u.one, "pixels"
+    unit = u.arcmin if np.min(sources.meta.get("fwhm_arcsec", 0)) > _WIDE_BEAM else u.arcsec
+    return unit, str(unit)
+
+
+def _sizes(sources: Table) -> list[Column]:
+    if "size_major" not in sources.colnames:
+        return []
+    unit, unit_name = size_unit(sources)
+    majors = u.Quantity(sources["size_major"]).to_value(unit)
+    minors = u.Quantity(sources["size_minor"]).to_value(unit)
+    texts = []
+    for major, minor in zip(majors.tolist(), minors.tolist(), strict=True):
+        if major > 0:
+            texts.append(f"{rounded(major)} x {rounded(minor)}")
+        else:
+            texts.append("point" if major == 0 else "-")
+    return [Column(f"size ({unit_name})", "size", texts, majors)]
+
+
+def _cluster_properties(sources: Table, plus_minus: str) -> list[Column]:
+    columns = []
+    for name, (heading, unit) in _CLUSTER_COLUMNS.items():
+        if name in sources.colnames:
+            values, errors = with_errors(sources, name, unit)
+            texts = texts_with_errors(values, errors, plus_minus)
+            columns.append(Column(heading, "size", texts, values))
+    return columns
 
 
 def printed(sources: Table, most: int) -> str:
@@ -128,13 +154,43 @@ def printed(sources: Table, most: int) -> str:
     if not len(sources):
         return "No rows."
     laid_out = []
-    for heading, cells in as_text(sources[:most], "+-").items():
-        width = max(map(len, [heading, *cells]))
-        justify = str.ljust if heading in ("name", "class", "flags") else str.rjust
-        laid_out.append([justify(cell, width) for cell in (heading, "-" * width, *cells)])
+    for column in readable_columns(sources[:most], "+-"):
+        heading = column.heading.replace("µ", "u")  # not every terminal has Greek
+        width = max(map(len, [heading, *column.texts]))
+        justify = str.ljust if column.values is None else str.rjust
+        laid_out.append([justify(cell, width) for cell in (heading, "-" * width, *column.texts)])
     lines = ["  ".join(cells).rstrip() for cells in zip(*laid_out, strict=True)]
     if len(sources) > most:
         lines.append(
             f"These are the first {most} of {len(sources)} rows. Give -o FILE to keep them all."
         )
     return "\n".join(lines)
+
+
+def summary_line(sources: Table) -> str:
+    """Sum up a search in a sentence or two, for a terminal.
+
+    Rows that are in doubt are counted apart from those that are only extended.
+    """
+    meta = sources.meta
+    threshold = min(value for key, value in meta.items() if key.startswith("threshold"))
+    noun = "cluster" if lists_clusters(sources) else "source"
+    is_summed = "n_components" in sources.colnames
+    n_listed = int(np.sum(sources["n_components"])) if is_summed else len(sources)
+    n_found = meta.get("n_above_threshold")
+    limit = meta.get("n_brightest", meta.get("n_brightest_1"))
+
+    opening = f"{counted(len(sources), noun)} above {threshold:g} sigma"
+    noise = f"noise alone would give {meta['expected_false']:.2g}"
+    if n_found is not None and n_found > n_listed:
+        opening = f"The strongest {len(sources)} of {n_found} {noun}s above {threshold:g} sigma"
+        noise += f" of the {n_found}"
+    elif n_found is None and limit is not None and n_listed >= limit:
+        opening = f"The strongest {opening}"
+        noise += " in the whole list"
+
+    counts = f"{np.count_nonzero(is_doubtful(sources))} doubtful"
+    n_extended = np.count_nonzero(np.asarray(sources["flags"]) & SourceFlags.EXTENDED)
+    if n_extended and not lists_clusters(sources):
+        counts += f", {n_extended} extended"
+    return f"{opening} ({counts}); {noise}."

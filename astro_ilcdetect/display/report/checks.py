@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from ...data.cube import BandCube
 from ..drawing import CLEAN, FLAGGED, LINE, SATURATED, draw_map, new_figure, sky_axes, spread_out
-from ..readable import band_names
+from ..numbers import band_names
 from ..views import View
 
 if TYPE_CHECKING:

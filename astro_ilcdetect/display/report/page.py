@@ -24,7 +24,8 @@ from ...finders.single import SingleFinder
 from ...io.atomic import PathLike, check_writable, replacing
 from ...io.inputs import as_cube
 from ..drawing import SATURATED
-from ..readable import as_text, band_names, quoted_fluxes
+from ..numbers import band_names
+from ..readable import flux_unit, readable_columns
 from ..views import View
 from . import checks
 from .provenance import band_summaries, finder_of, script_for, settings_of
@@ -219,7 +220,7 @@ def _map_picture(significance: np.ndarray) -> str:
 
 def _catalogue(sources: QTable, view: View, n_bands: int) -> dict[str, Any]:
     """Return what the page's script needs of the rows."""
-    columns = as_text(sources) if len(sources) else {}
+    columns = {one.heading: one.texts for one in readable_columns(sources)} if len(sources) else {}
     places = view.places(sources).round(2).tolist() if len(sources) else []
     headings = list(columns)
     return {
@@ -230,7 +231,7 @@ def _catalogue(sources: QTable, view: View, n_bands: int) -> dict[str, Any]:
         "bands": band_names(sources, n_bands),
         "firstBand": headings.index("S/N") + 1 if headings else 0,
         "ghz": np.atleast_1d(sources.meta.get("frequencies_ghz", [])).tolist(),
-        "fluxUnit": quoted_fluxes(sources)[2] if len(sources) else "",
+        "fluxUnit": flux_unit(sources)[1] if len(sources) else "",
         "mapUnit": str(sources.meta.get("data_unit", "")),
         "colours": _colours().tolist(),
     }

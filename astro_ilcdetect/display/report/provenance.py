@@ -16,7 +16,7 @@ from ...finders.base import Finder
 from ...finders.combined import CombinedFinder
 from ...finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
 from ...physics.spectra import parse
-from ..readable import band_names
+from ..numbers import band_names
 
 _CLASSES = {
     kind.__name__: kind
