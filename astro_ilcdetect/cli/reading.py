@@ -28,6 +28,18 @@ reading = together(
         "--psf-unit", help="The unit of a profile's radii, if its file names none; or 'ell'."
     ),
     click.option(
+        "--psf-map",
+        multiple=True,
+        help="A FITS cube of the beam's major axis, minor axis and angle across the field, in "
+        "degrees. One for all bands, or repeat for each.",
+    ),
+    click.option(
+        "--transfer",
+        multiple=True,
+        help="A FITS image of the map-maker's response against (ell_x, ell_y). One for all bands, "
+        "or repeat for each; 'none' for a band that was not filtered.",
+    ),
+    click.option(
         "--unit",
         multiple=True,
         help="Such as Jy/beam or uK_CMB. Repeat for each band if they differ.",
@@ -83,6 +95,12 @@ def _paths(values: tuple[str, ...]) -> list[Any] | None:
     return [float(part) if re.fullmatch(NUMBER, part) else part for part in parts] or None
 
 
+def _optional_paths(values: tuple[str, ...]) -> list[Any] | None:
+    """Read files that only some bands may have, with "none" for the others."""
+    paths = _paths(values)
+    return paths and [None if path == "none" else path for path in paths]
+
+
 def _key(text: str) -> int | str:
     return int(text) if text.isdigit() else text
 
@@ -109,6 +127,8 @@ def reading_arguments(options: Options) -> dict[str, Any]:
         or None,
         errors=False if errors == ["none"] else errors,
         hdu=hdus or None,
+        transfer=_optional_paths(options["transfer"]),
+        psf_map=_optional_paths(options["psf_map"]),
         field=_key(options["field"]),
         **{name: _paths(options[name]) for name in ("psf", "primary_beam", "mask")},
         **{

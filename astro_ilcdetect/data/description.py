@@ -1,6 +1,7 @@
 """All that is known of a cube's bands, apart from their pixels."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -27,10 +28,9 @@ from ..pieces import Box
 if TYPE_CHECKING:
     from astropy_healpix import HEALPix
 
-_SHEARED, _WIDE = (
-    ("AIT", "MOL", "PAR", "SFL", "GLS"),
-    90.0,
-)  # degrees; a smaller field is followed block by block
+#: Equal-area projections of the whole sky, which shear a beam more and more towards their edges.
+_SHEARED = "AIT", "MOL", "PAR", "SFL", "GLS"
+_WIDE = 90.0  # degrees; in a smaller field the shear changes slowly enough to be followed
 _SEAM = 0.1  # pixels by which the two ends may miss each other, since CDELT is rounded
 #: The arguments that supply each thing that a file may lack.
 REMEDIES = {"unit": ("unit",), "frequency": ("frequencies",), "beam": ("fwhm", "psf")}
@@ -63,21 +63,18 @@ class FlatGrid:
     @cached_property
     def lonlat(self) -> np.ndarray:
         """(y, x, 2): the place of each pixel, in degrees."""
-        return to_lonlat(self.wcs, np.indices(self.shape)[::-1].reshape(2, -1).T).reshape(
-            *self.shape, 2
-        )
+        xy = np.indices(self.shape)[::-1].reshape(2, -1).T
+        return to_lonlat(self.wcs, xy).reshape(*self.shape, 2)
 
     @cached_property
     def period(self) -> int | None:
-        """The number of columns after which the image repeats, if it goes all the way round the sky."""
+        """The number of columns after which the image repeats, if it goes right round the sky."""
         turn = None if self.wcs is None else full_turn(self.wcs)
         if turn is None:
             return None
         columns = round(abs(turn[0]))
-        closes = (
-            np.allclose(np.abs(turn), [columns, 0], rtol=0, atol=_SEAM) and columns <= self.shape[1]
-        )
-        return columns if closes else None
+        ends_meet = np.allclose(np.abs(turn), [columns, 0], rtol=0, atol=_SEAM)
+        return columns if ends_meet and columns <= self.shape[1] else None
 
     @property
     def frame(self) -> BaseCoordinateFrame | None:
@@ -108,13 +105,13 @@ class HealpixGrid:
 
     @property
     def jacobian(self) -> np.ndarray:
-        """That of the flat tiles that the maps are resampled to, apart from a rotation."""
+        """The Jacobian of the flat tiles that the maps are resampled to, apart from a rotation."""
         return np.diag([-1.0, 1.0]) * self.pixel_size / self.oversampling
 
 
 @dataclass(frozen=True)
 class BandDescription:
-    """The geometry, unit, frequencies, beams and noise of a cube's bands. What is unknown is None."""
+    """The geometry, unit, frequencies, beams and noise of a cube's bands; None if unknown."""
 
     grid: FlatGrid | HealpixGrid
     brightness: Brightness
@@ -160,9 +157,7 @@ class BandDescription:
         """Describe some of the bands."""
 
         def chosen(values: tuple[Any, ...] | None) -> Any:
-            if values is None or all(values[band] is None for band in bands):
-                return None
-            return tuple(values[band] for band in bands)
+            return None if values is None else none_if_empty([values[band] for band in bands])
 
         return replace(
             self,
@@ -172,3 +167,8 @@ class BandDescription:
             transfers=chosen(self.transfers),
             psf_maps=chosen(self.psf_maps),
         )
+
+
+def none_if_empty(per_band: Sequence[Any]) -> tuple[Any, ...] | None:
+    """Return something that only some bands may have as a tuple; None if no band has it."""
+    return None if all(value is None for value in per_band) else tuple(per_band)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..data.arrays import is_dask, to_dask
 from ..data.cube import BandCube, HealpixCube, redescribed
-from ..data.description import REMEDIES
+from ..data.description import REMEDIES, none_if_empty
 from ..exceptions import about, warn
 from ..physics.beams import Beam, ImageBeam
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, reference_jacobian
@@ -62,6 +62,8 @@ def assemble(
         relative=any(band.relative or band.sigma is None for band in bands),
         restored=restored,
         lacks=lacks,
+        transfers=none_if_empty([band.transfer for band in bands]),
+        psf_maps=none_if_empty([band.psf_map for band in bands]),
     )
 
 
@@ -103,6 +105,8 @@ def summarise(band: Band) -> dict[str, str]:
         summary["beam"] += (
             ", fixed in pixels" if band.beam_fixed_in == "pixels" else ", fixed on the sky"
         )
+    if band.transfer is not None:
+        summary["transfer"] = band.transfer.name
     summary["noise"] = band.origins.get("noise", "not stated")
     summary |= {"mask": band.origins["mask"]} if "mask" in band.origins else {}
     return {key: text.replace("(from given", "(given") for key, text in summary.items()}
@@ -122,6 +126,11 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
     for band in bands:
         steradians = pixels = np.nan
         if band.brightness.kind != "beam":
+            if band.psf_map is not None:
+                raise band.psf_map.error(
+                    f"gives {band.name} no one beam with which to convert it to Jy/beam, and the "
+                    "bands' units differ. Bring the maps to one unit first"
+                )
             if band.beam is None:
                 message = f"The bands' units differ, and converting them needs each beam. {band.lack('beam')}"
                 raise about(ValueError(message), *REMEDIES["beam"])
@@ -208,6 +217,7 @@ def _on_grid(
             # Smaller pixels share their noise, so each counts for less: this keeps the noise of a beam's sum.
             noise = regrid.Regridded(sigma[index], band.wcs, wcs, shape, companion=True)
             sigma[index] = planes.scaled(noise, factor / np.sqrt(ratio))
+            band.transfer = regrid.transfer_on(band, wcs, shape)
             band.beam = _beam_to_use(band)
             band.beam, band.beam_fixed_in = regrid.beam_on(band, wcs), "sky"
     stack = planes.Stack(data)

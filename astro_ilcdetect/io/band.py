@@ -9,8 +9,10 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..data.description import REMEDIES
+from ..data.description import REMEDIES, FlatGrid, HealpixGrid
 from ..physics.beams import Beam
+from ..physics.psf_map import PsfMap
+from ..physics.transfer import Transfer
 from ..physics.units import Brightness, sigma_unit
 from . import headers, planes
 from .headers import UnstatedError
@@ -31,9 +33,10 @@ class Band:
     sigma: Any = None
     relative: bool = False  #: whether ``sigma`` gives only the noise's shape
     noise_unit: u.UnitBase | None = None  #: that of ``sigma``, until it is put in the data's
-    flagged: bool = (
-        False  #: whether the header gives it a null beam, as imagers do a channel with no data
-    )
+    #: Whether the header gives it a null beam, as imagers do for a channel with no data.
+    flagged: bool = False
+    transfer: Transfer | None = None
+    psf_map: PsfMap | None = None
     beam_fixed_in: str | None = None  #: "sky" or "pixels", once it is settled
     third_axis: str | None = None  #: "bands" or "stokes", if it is one of several planes
     order: str | None = None  #: of a HEALPix map's pixels
@@ -43,14 +46,20 @@ class Band:
     #: For each that is unknown, a message that says why and how to supply it.
     lacks: dict[str, str] = dataclasses.field(default_factory=dict)
 
+    @property
+    def grid(self) -> FlatGrid | HealpixGrid:
+        """Its own pixels."""
+        if self.order:
+            return HealpixGrid(round((self.data.shape[0] / 12) ** 0.5), self.order, self.frame)
+        return FlatGrid(self.data.shape, self.wcs)
+
     def learn(self, what: str, reader: Callable[..., tuple[Any, str]], *arguments: Any) -> Any:
         """Run a header reader, and note where its answer came from or why there is none."""
         try:
             value, self.origins[what] = reader(*arguments)
         except UnstatedError as reason:
-            self.lacks[what] = (
-                f"{self.name} does not give its {what}: {reason}. Give {' or '.join(REMEDIES[what])}."
-            )
+            remedy = " or ".join(REMEDIES[what])
+            self.lacks[what] = f"{self.name} does not give its {what}: {reason}. Give {remedy}."
             return None
         return value
 
@@ -60,16 +69,20 @@ class Band:
         self.lacks.pop(what, None)
 
     def set_noise(self, plane: Plane, kind: str, unit: str | None = None) -> None:
-        """Give it a map of its noise, of kind "std", "var", "ivar" or "weight", perhaps with that map's unit."""
+        """Set its noise from a map of kind "std", "var", "ivar" or "weight", and that map's unit."""
         self.sigma = planes.as_sigma(plane, "ivar" if kind == "weight" else kind)
-        self.relative, self.noise_unit = kind == "weight", None
+        self.relative = kind == "weight"
+        self.noise_unit = None
         if unit and not self.relative:
             self.noise_unit = sigma_unit(unit, kind)
             self.relative = self.noise_unit is None
             self.convert_noise()
 
     def convert_noise(self) -> None:
-        """Put the noise in the data's unit, once both are known. In an unrelated unit it gives only the shape."""
+        """Put the noise in the data's unit, once both are known.
+
+        Noise in an unrelated unit gives only the shape of the noise across the map.
+        """
         if self.noise_unit is None or self.brightness.unit is None:
             return
         if self.noise_unit.is_equivalent(self.brightness.unit):
@@ -86,7 +99,7 @@ class Band:
 
 
 def describe_band(header: fits.Header, name: str, count: int) -> Band:
-    """Read a header's unit, beam and frequencies. The last are an array, with one for each of ``count`` planes."""
+    """Read a header's unit and beam, and an array of the frequencies of its ``count`` planes."""
     band = Band(name)
     band.brightness = band.learn("unit", headers.read_unit, header) or Brightness()
     band.unit_text = header.get("BUNIT")

@@ -7,6 +7,9 @@ import numpy as np
 
 from ..data.cube import BandCube
 from ..data.description import REMEDIES
+from ..data.hdus import is_file, is_path, one_each
+from ..data.psf_maps import parse_psf_maps, typical_beam
+from ..data.transfers import parse_transfers
 from ..exceptions import about, warn
 from ..physics.beams import Beam
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of, parse_frame, projection
@@ -18,7 +21,6 @@ from .band import Band
 from .beam_files import given_beams
 from .companions import give_mask, give_noise
 from .fitsfile import read_file
-from .hdus import is_file, is_path, one_each
 from .regrid import jacobian_of
 
 _TINY_BEAM = 1e-3  # of the widest: no survey's bands differ so much, and CASA writes a millionth of an arcsecond
@@ -46,6 +48,8 @@ def read_bands(
     order: str | None = None,
     field: int | str = 0,
     pixel_window: bool | None = None,
+    transfer: Any = None,
+    psf_map: Any = None,
 ) -> BandCube:
     """Read FITS images or HEALPix maps as one cube, on one grid and in one unit.
 
@@ -97,6 +101,11 @@ def read_bands(
     pixel_window : bool, optional
         Whether to widen the beams by the pixel. By default only a HEALPix header's beam is widened; any other is
         taken to be that of the map as stored.
+    transfer : callable, str, os.PathLike or sequence, optional
+        The map-maker's response, as for `BandCube`. Its multipoles are along each file's own
+        pixel axes.
+    psf_map : str, os.PathLike or sequence, optional
+        A beam that varies across the field, as for `BandCube`. It replaces the header's beam.
 
     Returns
     -------
@@ -119,6 +128,8 @@ def read_bands(
         stokes=stokes,
         third_axis=third_axis,
         beam_fixed_in=beam_fixed_in,
+        transfer=transfer,
+        psf_map=psf_map,
         **facts,
         **noise,
         **sphere,
@@ -156,6 +167,15 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
             "HEALPix maps and flat images cannot be mixed. Project the HEALPix ones with reproject first."
         )
 
+    if given["psf_map"] is not None and (
+        given["pixel_window"] or given["beam_fixed_in"] == "pixels"
+    ):
+        message = (
+            "A psf_map gives the beams on the sky, as the map shows them. Leave out pixel_window "
+            "and beam_fixed_in."
+        )
+        raise about(ValueError(message), "psf_map")
+
     _give_facts(bands, given["frequencies"], given["unit"], beams)
     if all(spherical):
         _give_sphere(bands, given["frame"], given["order"], given["pixel_window"])
@@ -164,6 +184,12 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
         _give_pixel_window(bands if given["pixel_window"] else [])
     blank_flagged(bands)
     settle_beams(bands, given["beam_fixed_in"])
+    if given["psf_map"] is not None:
+        _give_psf_maps(bands, given["psf_map"])
+    if given["transfer"] is not None:
+        transfers = parse_transfers(given["transfer"], [band.grid for band in bands])
+        for band, transfer in zip(bands, transfers, strict=True):
+            band.transfer = transfer
     give_noise(bands, given["errors"], given["error_type"], given["primary_beam"], wanted.stokes)
     if given["mask"] is not None:
         give_mask(bands, given["mask"], wanted.stokes)
@@ -260,6 +286,16 @@ def settle_beams(bands: list[Band], chosen: str | None = None) -> None:
             band.beam = band.beam.in_degrees(jacobian_of(band))
         elif not band.beam.on_sky:
             band.beam_fixed_in = None
+
+
+def _give_psf_maps(bands: list[Band], given: Any) -> None:
+    for band, psf_map in zip(bands, parse_psf_maps(given, len(bands)), strict=True):
+        if psf_map is not None:
+            band.psf_map = psf_map
+            band.beam = typical_beam(psf_map, band.grid, band.data, band.beam)
+            band.beam_fixed_in = None
+            band.given("beam")
+            band.origins["beam"] = f"the median of the PSF map {psf_map.name}"
 
 
 def _give_facts(

@@ -10,13 +10,13 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from ..data.hdus import is_map, is_path, merged_header, opened
 from ..exceptions import about, warn
 from ..physics.beams import Beam, ImageBeam, parse_beams
 from ..physics.geometry import reference_jacobian
 from . import headers
 from .axes import Selection
 from .fitsfile import read_file
-from .hdus import is_map, is_path, merged_header, opened
 from .headers import ANGLE_WORDS, unit_word
 from .sheets import bare_name, read_sheet, two_columns
 

@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 
 from ..data.blanks import SENTINEL
+from ..data.hdus import is_file, one_each
 from ..exceptions import about, warn
 from ..physics.geometry import (
     STERADIANS_PER_SQUARE_DEGREE,
@@ -23,7 +24,6 @@ from .assembly import in_order
 from .axes import Selection
 from .band import Band
 from .fitsfile import read_file
-from .hdus import is_file, one_each
 from .planes import Plane
 
 _ERROR_TYPES = "std", "var", "ivar", "weight"

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from ..data.hdus import HDU, is_healpix, is_map, is_named, merged_header, opened
 from . import headers, planes
 from .axes import Index, Selection, band_indices, lacks_stokes, stokes_named
 from .band import Band, describe_band
-from .hdus import HDU, is_healpix, is_map, is_named, merged_header, opened
 from .headers import UnstatedError
 from .healpix_table import healpix_band
 from .planes import Plane

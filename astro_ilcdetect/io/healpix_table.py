@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from ..data.hdus import merged_header
 from ..exceptions import about
 from ..physics.units import Brightness
 from . import headers, planes
 from .axes import Selection, stokes_named
 from .band import Band, describe_band
-from .hdus import merged_header
 from .planes import Plane
 
 _LARGEST_NSIDE = 8192  # of a partial map, which is filled out to the whole sphere

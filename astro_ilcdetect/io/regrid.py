@@ -10,7 +10,16 @@ from ..data.blanks import SENTINEL, fill_holes, zero_padding
 from ..data.description import FlatGrid
 from ..exceptions import about
 from ..physics.beams import Beam
-from ..physics.geometry import central_jacobian, frame_of, in_frame, middle, to_lonlat, to_pixels
+from ..physics.geometry import (
+    central_jacobian,
+    frame_of,
+    in_frame,
+    jacobians,
+    middle,
+    to_lonlat,
+    to_pixels,
+)
+from ..physics.transfer import Transfer
 from ..pieces import Box, shape_of, spans
 from .band import Band
 from .planes import Plane, float_type
@@ -136,6 +145,18 @@ def beam_on(band: Band, target: WCS) -> Beam | None:
     return beam.transformed(
         np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]), on_sky=True
     )
+
+
+def transfer_on(band: Band, target: WCS, shape: tuple[int, int]) -> Transfer | None:
+    """Return a band's transfer function along the axes of another grid, which may be rotated."""
+    if band.transfer is None:
+        return None
+    steps = middle(band.data.shape) + np.array([[0, 0], [1, 0], [0, 1]])
+    centre, along_x, along_y = convert(steps, band.wcs, target, middle(shape))
+    target_pixel = np.linalg.norm(jacobians(target, centre[None])[0], axis=0)
+    own_axes = np.array([along_x - centre, along_y - centre]) * target_pixel
+    own_pixel = np.linalg.norm(jacobian_of(band), axis=0)
+    return band.transfer.on_other_axes(own_axes / own_pixel[:, None])
 
 
 class Regridded:

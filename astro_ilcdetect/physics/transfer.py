@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +41,16 @@ class Transfer:
             )
         return values.real.astype(float)
 
+    def on_other_axes(self, matrix: np.ndarray) -> "Transfer":
+        """Return it for a resampled map; ``matrix`` turns that map's multipoles into this one's."""
+        return Transfer(partial(_on_other_axes, self, matrix), self.name)
+
     def error(self, problem: str) -> ValueError:
         """Return an error that names this transfer function."""
         return about(ValueError(f"The transfer function ({self.name}) {problem}."), "transfer")
+
+
+def _on_other_axes(
+    transfer: Transfer, matrix: np.ndarray, ell_x: np.ndarray, ell_y: np.ndarray
+) -> np.ndarray:
+    return transfer(*np.tensordot(matrix, [ell_x, ell_y], axes=1))
