@@ -28,7 +28,7 @@ def _check_outputs(given: Options) -> None:
     """Refuse, before any work, the files that could not be written after it."""
     from ..io.atomic import check_writable
     from ..io.catalogs import check_catalog_name
-    from ..io.maps import check_maps_name
+    from ..io.map_layout import check_maps_name
     from ..io.regions import check_regions_name
 
     checks = {
