@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from .io.positions import read_positions
     from .io.regions import to_regions, write_regions
     from .io.spectrum_files import read_spectrum
+    from .survey.boosting import deboost
+    from .survey.counts import number_counts
+    from .survey.depth import Depth, depth
     from .survey.psf import estimate_psf
     from .survey.quality import completeness, purity
 
@@ -39,6 +42,9 @@ _HOMES = {
     "io.spectrum_files": ["read_spectrum"],
     "io.maps": ["write_bands", "write_maps"],
     "io.regions": ["to_regions", "write_regions"],
+    "survey.boosting": ["deboost"],
+    "survey.counts": ["number_counts"],
+    "survey.depth": ["Depth", "depth"],
     "survey.psf": ["estimate_psf"],
     "survey.quality": ["completeness", "purity"],
     "display.report.page": ["write_report"],
@@ -49,6 +55,7 @@ __all__ = [
     "AdaptiveILCFinder",
     "BandCube",
     "CombinedFinder",
+    "Depth",
     "FilterMaps",
     "Finder",
     "HealpixCube",
@@ -59,7 +66,10 @@ __all__ = [
     "NPMMILCFinder",
     "SourceFlags",
     "completeness",
+    "deboost",
+    "depth",
     "estimate_psf",
+    "number_counts",
     "plot",
     "purity",
     "read_bands",
