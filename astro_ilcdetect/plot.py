@@ -1,4 +1,4 @@
-"""Figures of maps, sources and completeness. They need matplotlib, which the ``plot`` extra installs.
+"""Figures of maps, sources, depth and counts. They need matplotlib, from the ``plot`` extra.
 
 Each function returns a `matplotlib.figure.Figure`, to save with its ``savefig``.
 """
@@ -14,19 +14,21 @@ from .catalog.table import bands_of
 from .data.cube import describe
 from .data.description import FlatGrid
 from .data.types import MapsLike
+from .display.cutouts import background_plane, cutouts_around
 from .display.drawing import (
-    CLEAN,
-    FLAGGED,
+    DOUBTFUL,
     LINE,
     SATURATED,
+    SOUND,
     draw_map,
     new_figure,
     sky_axes,
     spread_out,
 )
-from .display.numbers import band_names, readable_unit
+from .display.flags import is_doubtful
+from .display.numbers import band_names, readable_unit, spectral_axis
 from .display.readable import flux_column
-from .display.views import View, plane_through, stamps_around
+from .display.views import View
 from .finders.base import FilterMaps
 from .io.inputs import as_cube
 
@@ -37,10 +39,9 @@ __all__ = ["completeness", "cutouts", "overview", "significance_map", "spectrum"
 
 _CROWDED = 300  # rows, from which circles are drawn thin
 _MOST_LABELS = 40
-_MOST_CUTOUTS = 7  # bands
-_LABEL_ROOM = np.array(
-    [0.045, 0.03]
-)  # the width and height of a label, as shares of the map's longer side
+_MOST_BANDS = 7  # in a row of cut-outs
+_LABEL_SIZE = np.array([0.045, 0.03])  # width and height, as shares of the map's longer side
+_NOISY = 3.0  # a band with so many times the median error may run off a spectrum's axes
 
 
 def significance_map(
@@ -53,51 +54,68 @@ def significance_map(
     maps : FilterMaps
         From `~astro_ilcdetect.Finder.filter`.
     sources : astropy.table.QTable, optional
-        Clean rows get a green circle, and flagged ones a dashed orange one. The first are numbered, if they fit.
+        Each row gets a green circle, or a dashed orange one if a flag casts doubt on it. The first
+        rows are numbered, where there is room.
     ax : matplotlib.axes.Axes, optional
         Axes to draw a flat image on, made with ``projection=maps.wcs``.
     data : HealpixCube, optional
-        The maps that were filtered, if they are HEALPix: they give the frame and the pixels' order.
+        The maps that were filtered, if they are HEALPix. They give the frame and the pixels' order.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=3)
+    >>> sources, maps = ilc.AdaptiveILCFinder(5).catalog_and_maps(cube)
+    >>> figure = ilc.plot.significance_map(maps, sources)
     """
-    if maps.significance.ndim != 2 and data is None:
+    if data is not None:
+        view = View(describe(as_cube(data)).grid)
+    elif maps.significance.ndim == 2:
+        view = View(FlatGrid(maps.significance.shape, maps.wcs))
+    else:
         raise ValueError(
             "A HEALPix map can be drawn only with its frame and order. Give its cube as data."
         )
-    view = View(
-        FlatGrid(maps.significance.shape, maps.wcs)
-        if data is None
-        else describe(as_cube(data)).grid
-    )
     ax = ax or sky_axes(new_figure(6.4, 5.4), view)
     image = view.image(maps.significance)
     draw_map(ax, view, image, "Significance (σ)", cmap="RdBu_r", vmin=-SATURATED, vmax=SATURATED)
     if sources is not None and len(sources):
-        _mark(ax, view, sources)
+        _circle_sources(ax, view, sources)
+        _number_sources(ax, view, sources)
     return ax.get_figure(root=True)
 
 
-def _mark(ax: Any, view: View, sources: QTable) -> None:
+def _circle_sources(ax: Any, view: View, sources: QTable) -> None:
     from matplotlib.patches import Circle
 
-    places, radius = view.places(sources), view.marker_radius(sources)
+    radius = view.marker_radius(sources)
     width = 1.2 if len(sources) < _CROWDED else 0.5
-    for place, flags in zip(places, sources.columns.get("flags", [0] * len(sources)), strict=True):
-        style = {"edgecolor": FLAGGED, "linestyle": "--"} if flags else {"edgecolor": CLEAN}
+    for place, doubtful in zip(view.places(sources), is_doubtful(sources), strict=True):
+        style = {"edgecolor": DOUBTFUL, "linestyle": "--"} if doubtful else {"edgecolor": SOUND}
         ax.add_artist(Circle(tuple(place), radius, fill=False, linewidth=width, **style))
 
-    labelled, room = np.empty((0, 2)), _LABEL_ROOM * max(view.shape)
-    for place, number in zip(places[:_MOST_LABELS], sources["id"], strict=False):
-        if np.all(np.any(np.abs(labelled - place) > room, axis=1)) and np.isfinite(place).all():
-            ax.text(*(place + 0.85 * radius), str(number), fontsize=7, clip_on=True)
+
+def _number_sources(ax: Any, view: View, sources: QTable) -> None:
+    offset = 0.85 * view.marker_radius(sources)
+    label_size = _LABEL_SIZE * max(view.shape)
+    labelled = np.empty((0, 2))
+    first = sources[:_MOST_LABELS]
+    for place, number in zip(view.places(first), first["id"], strict=True):
+        overlaps = np.all(np.abs(labelled - place) <= label_size, axis=1).any()
+        if np.isfinite(place).all() and not overlaps:
+            ax.text(*(place + offset), str(number), fontsize=7, clip_on=True)
             labelled = np.vstack([labelled, place])
 
 
 def spectrum(source: Row, *, ax: Any = None) -> "Figure":
-    """Draw one source's total flux in each band, or its amplitude if fluxes are unknown, with the fitted power law.
+    """Draw one source's total flux in each band, with the fitted power law.
+
+    Bands are shown as they were given, by frequency or by wavelength. A band whose flux is off the
+    scale is marked by a triangle at the edge. If fluxes in Jy are unknown, amplitudes are drawn.
 
     Parameters
     ----------
@@ -109,56 +127,76 @@ def spectrum(source: Row, *, ax: Any = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=3)
+    >>> sources = ilc.AdaptiveILCFinder(5)(cube)
+    >>> ilc.plot.spectrum(sources[0]).axes[0].get_xlabel()
+    'Frequency (GHz)'
     """
     ax = ax or new_figure(4.5, 3.2).add_subplot()
     name = flux_column(source)
-    values, errors = (u.Quantity(source[column], ndmin=1) for column in (name, f"{name}_err"))
-    if name.endswith("flux"):
-        unit = readable_unit(values)
-        values, errors = values.to(unit), errors.to(unit)
-    ghz = np.atleast_1d(source.meta.get("frequencies_ghz", []))
-    x = ghz if len(ghz) else np.arange(1, len(values) + 1)
-    ax.axhline(0, color="0.7", linewidth=0.8)
-    ax.errorbar(
-        x,
-        values.value,
-        errors.value,
-        fmt="o",
-        color="black",
-        markersize=3.5,
-        linewidth=1,
-        capsize=2,
-    )
-    if np.isfinite(alpha := source.get("spectral_index", np.nan)):
-        weights, fine = np.nan_to_num(x**alpha / errors.value**2), np.geomspace(x.min(), x.max())
-        scale = weights @ np.nan_to_num(values.value) / (weights @ x**alpha)
-        label = rf"$\alpha = {alpha:.2f} \pm {source['spectral_index_err']:.2f}$"
-        ax.plot(fine, scale * fine**alpha, color=LINE, linewidth=1.2, label=label)
-        ax.legend(
-            fontsize=8, handlelength=1.2, loc="upper center", edgecolor="none", borderaxespad=0.2
-        )
-    # The noisiest bands may run off the axes; the useful ones set the scale.
-    useful = errors.value <= 3 * np.nanmedian(errors.value)
-    low, high = (
-        min(0, (values - errors).value[useful].min()),
-        max(0, (values + errors).value[useful].max()),
-    )
-    if len(ghz):
-        ax.set_xscale("log")
+    is_flux = name.endswith("flux")
+    measured = u.Quantity(source[name], ndmin=1)
+    unit = readable_unit(measured) if is_flux else measured.unit
+    fluxes = measured.to_value(unit)
+    errors = u.Quantity(source[f"{name}_err"], ndmin=1).to_value(unit)
+
+    x, x_unit, x_name = spectral_axis(source)
+    if len(x):
+        ax.set(xscale="log", xlabel=f"{x_name} ({x_unit})")
         ax.minorticks_off()
+    else:
+        x = np.arange(1, len(fluxes) + 1)
+        ax.set_xlabel("Band")
     ticks = x[:: len(x) // 5 + 1]
     ax.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
-    unit_text = f" ({values.unit:unicode})" if values.unit != u.one else ""
-    ax.set(
-        xlabel="Frequency (GHz)" if len(ghz) else "Band",
-        ylim=(low - 0.15 * (high - low), high + 0.4 * (high - low)),
-    )
-    ax.set_ylabel(("Flux" if name.endswith("flux") else "Amplitude") + unit_text)
+    ax.set_ylabel(("Flux" if is_flux else "Amplitude") + _in_brackets(unit))
+
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.errorbar(x, fluxes, errors, fmt="o", color="black", markersize=3.5, linewidth=1, capsize=2)
+    if np.isfinite(source.get("spectral_index", np.nan)):
+        _draw_power_law(ax, source, x, fluxes, errors)
+    if np.isfinite(fluxes + errors).any():
+        _scale_to_useful_bands(ax, x, fluxes, errors)
     return ax.get_figure(root=True)
 
 
+def _in_brackets(unit: u.UnitBase) -> str:
+    return "" if unit == u.one else f" ({unit:unicode})"
+
+
+def _draw_power_law(
+    ax: Any, source: Row, x: np.ndarray, fluxes: np.ndarray, errors: np.ndarray
+) -> None:
+    alpha = source["spectral_index"]
+    exponent = -alpha if spectral_axis(source)[2] == "Wavelength" else alpha
+    weights = np.nan_to_num(x**exponent / errors**2)
+    scale = weights @ np.nan_to_num(fluxes) / (weights @ x**exponent)
+    fine = np.geomspace(x.min(), x.max())
+    label = rf"$\alpha = {alpha:.2f} \pm {source['spectral_index_err']:.2f}$"
+    ax.plot(fine, scale * fine**exponent, color=LINE, linewidth=1.2, label=label)
+    ax.legend(fontsize=8, handlelength=1.2, loc="upper center", edgecolor="none", borderaxespad=0.2)
+
+
+def _scale_to_useful_bands(ax: Any, x: np.ndarray, fluxes: np.ndarray, errors: np.ndarray) -> None:
+    useful = (errors <= _NOISY * np.nanmedian(errors)) | (np.abs(fluxes) > _NOISY * errors)
+    low = np.nanmin((fluxes - errors)[useful], initial=0)
+    high = np.nanmax((fluxes + errors)[useful], initial=0)
+    bottom = low - 0.15 * (high - low)
+    top = high + 0.4 * (high - low)  # with room for the legend
+    ax.set_ylim(bottom, top)
+    for edge, marker, beyond in (top, "^", fluxes > top), (bottom, "v", fluxes < bottom):
+        at_edge = np.full(beyond.sum(), edge)
+        ax.scatter(x[beyond], at_edge, s=20, color="black", marker=marker, clip_on=False)
+
+
 def cutouts(data: MapsLike, sources: QTable, *, n_sources: int = 4, figure: Any = None) -> "Figure":
-    """Draw a row for each of the first sources: a cut-out of each band, less a plane, and any spectrum.
+    """Draw a row for each of the first sources: a cut-out of each band, and its spectrum.
+
+    Each cut-out has its sloping background removed, and a colour scale of its own.
 
     Parameters
     ----------
@@ -174,34 +212,46 @@ def cutouts(data: MapsLike, sources: QTable, *, n_sources: int = 4, figure: Any 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=3)
+    >>> sources = ilc.AdaptiveILCFinder(5)(cube)
+    >>> figure = ilc.plot.cutouts(cube, sources, n_sources=1)
     """
-    cube, shown = (
-        as_cube(data),
-        sources[(np.asarray(sources["flags"]) & SourceFlags.NO_DATA) == 0][:n_sources],
-    )
+    cube = as_cube(data)
+    on_map = np.asarray(sources["flags"]) & SourceFlags.NO_DATA == 0
+    shown = sources[on_map][:n_sources]
     if not len(shown):
         raise ValueError("Cut-outs need at least one source on the maps.")
     bands = bands_of(sources, len(cube.data))
-    names, columns = band_names(sources, len(bands)), spread_out(len(bands), _MOST_CUTOUTS)
-    widths = [1.0] * len(columns) + [2.1] * (len(bands) > 1)
+    names = band_names(sources, len(bands))
+    columns = spread_out(len(bands), _MOST_BANDS)
+    has_spectrum = len(bands) > 1
+    widths = [1.0] * len(columns) + ([2.1] if has_spectrum else [])
+
     figure = figure or new_figure(1.15 * sum(widths) + 0.8, 1.35 * len(shown) + 0.6)
     axes = figure.subplots(len(shown), len(widths), squeeze=False, width_ratios=widths)
-    for row, source, (stamps,) in zip(axes, shown, stamps_around([cube], shown), strict=True):
+    for row, source, squares in zip(axes, shown, cutouts_around(cube, shown), strict=True):
         for ax, column in zip(row, columns, strict=False):
-            stamp = stamps[bands[column]] - plane_through(stamps[bands[column]])
-            limit = np.max(np.abs(stamp[np.isfinite(stamp)]), initial=1e-300)
-            ax.imshow(stamp, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
-            ax.set(xticks=[], yticks=[], facecolor="0.8")
-            ax.set_title(names[column] if source.index == 0 else "", fontsize=9)
+            _draw_cutout(ax, squares[bands[column]])
         row[0].set_ylabel(f"#{source['id']}: {source['significance']:.1f}σ", fontsize=9)
-        if len(bands) > 1:
+        if has_spectrum:
             spectrum(source, ax=row[-1])
             row[-1].tick_params(labelsize=8)
             row[-1].yaxis.label.set_size(8)
-            row[-1].set_xlabel(
-                row[-1].get_xlabel() if source.index == len(shown) - 1 else "", fontsize=8
-            )
+            row[-1].xaxis.label.set(size=8, visible=source.index == len(shown) - 1)
+    for ax, column in zip(axes[0], columns, strict=False):
+        ax.set_title(names[column], fontsize=9)
     return figure.get_figure(root=True)
+
+
+def _draw_cutout(ax: Any, square: np.ndarray) -> None:
+    square = square - background_plane(square)
+    limit = np.nanmax(np.abs(square), initial=np.finfo(float).tiny)
+    ax.imshow(square, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower")
+    ax.set(xticks=[], yticks=[], facecolor="0.8")
 
 
 def overview(data: MapsLike, maps: FilterMaps, sources: QTable | None) -> "Figure":
@@ -219,21 +269,30 @@ def overview(data: MapsLike, maps: FilterMaps, sources: QTable | None) -> "Figur
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=1)
+    >>> sources, maps = ilc.AdaptiveILCFinder(5).catalog_and_maps(cube)
+    >>> figure = ilc.plot.overview(cube, maps, sources)
     """
     if sources is None or not len(sources):
         return significance_map(maps, data=data)
     n_bands = len(maps.weights)
-    width = 1.1 * min(n_bands, _MOST_CUTOUTS) + (3.0 if n_bands > 1 else 0.6)
-    figure = new_figure(6.6 + width, 5.4)
-    left, right = np.ravel(np.array(figure.subfigures(1, 2, width_ratios=[6.6, width])))
-    significance_map(
-        maps, sources, ax=sky_axes(left, View(describe(as_cube(data)).grid)), data=data
-    )
+    map_width = 6.6
+    cutouts_width = 1.1 * min(n_bands, _MOST_BANDS) + (3.0 if n_bands > 1 else 0.6)
+    figure = new_figure(map_width + cutouts_width, 5.4)
+    halves = figure.add_gridspec(1, 2, width_ratios=[map_width, cutouts_width])
+    left = figure.add_subfigure(halves[0])
+    right = figure.add_subfigure(halves[1])
+    view = View(describe(as_cube(data)).grid)
+    significance_map(maps, sources, ax=sky_axes(left, view), data=data)
     return cutouts(data, sources, figure=right)
 
 
 def completeness(curve: QTable) -> "Figure":
-    """Draw the recovered share and the flux bias against flux.
+    """Draw the share of injected sources that were found, and their flux bias, against flux.
 
     Parameters
     ----------
@@ -243,42 +302,35 @@ def completeness(curve: QTable) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=0)
+    >>> finder = ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7")
+    >>> curve = ilc.completeness(finder, cube, [5, 10, 20] * u.uJy, n_sources=5)
+    >>> figure = ilc.plot.completeness(curve)
     """
-    figure = new_figure(4.8, 4.6)
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     curve = curve[np.argsort(curve["flux"])]
     flux = u.Quantity(curve["flux"])
     unit = readable_unit(flux) if flux.unit == u.Jy else flux.unit
-    x, scale = flux.to_value(unit), flux.unit.to(unit)
-    top.fill_between(
-        x,
-        curve["completeness_low"],
-        curve["completeness_high"],
-        color=LINE,
-        alpha=0.25,
-        linewidth=0,
-    )
+    x = flux.to_value(unit)
+
+    figure = new_figure(4.8, 4.6)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    interval = curve["completeness_low"], curve["completeness_high"]
+    top.fill_between(x, *interval, color=LINE, alpha=0.25, linewidth=0)
     top.plot(x, curve["completeness"], "o-", color=LINE, markersize=4)
-    if (half := curve.meta.get("flux_at_50")) is not None:
-        top.axvline(
-            half * scale,
-            color="0.4",
-            linestyle=":",
-            label=f"50 % at {half * scale:.3g} {unit:unicode}",
-        )
-        top.legend(frameon=False, loc="lower right")
     top.set(ylabel="Completeness", ylim=(-0.03, 1.03))
+    if curve.meta.get("flux_at_50") is not None:
+        half = flux.unit.to(unit, curve.meta["flux_at_50"])
+        top.axvline(half, color="0.4", linestyle=":", label=f"50 % at {half:.3g} {unit:unicode}")
+        top.legend(frameon=False, loc="lower right")
+
+    bias = 100 * curve["flux_bias"]
+    bias_err = 100 * curve["flux_bias_err"]
     bottom.axhline(0, color="0.7", linewidth=0.8)
-    bottom.errorbar(
-        x,
-        100 * curve["flux_bias"],
-        100 * curve["flux_bias_err"],
-        fmt="o",
-        color="black",
-        markersize=4,
-    )
-    bottom.set(
-        ylabel="Flux bias (%)",
-        xlabel="Injected flux" + (f" ({unit:unicode})" if unit != u.one else ""),
-    )
+    bottom.errorbar(x, bias, bias_err, fmt="o", color="black", markersize=4)
+    bottom.set(xlabel="Injected flux" + _in_brackets(unit), ylabel="Flux bias (%)")
     return figure

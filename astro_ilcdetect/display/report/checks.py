@@ -9,7 +9,7 @@ from astropy.stats import mad_std
 from astropy.table import Table
 
 from ...data.cube import BandCube
-from ..drawing import CLEAN, FLAGGED, LINE, SATURATED, draw_map, new_figure, sky_axes, spread_out
+from ..drawing import DOUBTFUL, LINE, SATURATED, SOUND, draw_map, new_figure, sky_axes, spread_out
 from ..numbers import band_names
 from ..views import View
 
@@ -97,8 +97,8 @@ def inverted_rows(sources: Table, inverted: Table | None) -> Check:
     figure = new_figure(*_SIZE)
     ax = figure.add_subplot(xlabel="Significance (σ)", ylabel="Rows above it")
     for table, colour, label in (
-        (sources, CLEAN, "The catalogue"),
-        (inverted, FLAGGED, "The inverted map"),
+        (sources, SOUND, "The catalogue"),
+        (inverted, DOUBTFUL, "The inverted map"),
     ):
         ax.step(
             levels,

@@ -167,7 +167,7 @@ def _content(finder: Finder, cube: BandCube, sources: QTable, maps: FilterMaps) 
     with listening(silent=True):  # what is said of the inverted map would mislead
         negatives = None if signless else finder.catalog(inverted(cube))
     with _one_spectrum(finder, cube, maps, sources) as (plain, note):
-        empty = view.away_from(sources, significance.shape)
+        empty = ~view.near(sources, 2.5)
         histogram = checks.significance_histogram(
             view.image(plain.significance), empty, signless, note
         )

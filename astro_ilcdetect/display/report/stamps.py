@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from ...catalog.flags import SourceFlags
 from ...data.cube import BandCube
-from ..views import plane_through, stamps_around
+from ..cutouts import background_plane, cutouts_around
 
 _MOST_SOURCES = 300
 _BYTES_A_BAND = 3 * 33**2 * 4 // 3 + 40  # three of the largest stamps, as text
@@ -24,14 +24,18 @@ def packed_stamps(
         -np.nan_to_num(np.abs(np.asarray(sources["significance"]))), kind="stable"
     )
     rows = strongest[np.asarray(sources["flags"])[strongest] & SourceFlags.NO_DATA == 0][:count]
-    stamps = stamps_around([cube, residual], sources[rows]) if len(rows) else []
+    stamps = (
+        zip(*(cutouts_around(one, sources[rows]) for one in (cube, residual)), strict=True)
+        if len(rows)
+        else []
+    )
     return {int(row): _packed(*stamp) for row, stamp in zip(rows, stamps, strict=True)}
 
 
 def _packed(data: np.ndarray, residual: np.ndarray) -> dict[str, Any]:
     """Take off the background's slope. Data and model share a scale; the residual has its own, to show more."""
     model = data - residual
-    residual = residual - [plane_through(band) for band in residual]
+    residual = residual - [background_plane(band) for band in residual]
     pictures = np.stack([model + residual, model, residual])
     limits = np.max(np.abs(np.nan_to_num(pictures)), axis=(2, 3))
     limits[:2] = limits[:2].max(axis=0)
