@@ -64,7 +64,30 @@ def assemble(
         lacks=lacks,
         transfers=none_if_empty([band.transfer for band in bands]),
         psf_maps=none_if_empty([band.psf_map for band in bands]),
+        stokes=_common_stokes(bands),
+        polarization_convention=_common_convention(bands),
     )
+
+
+def _common_stokes(bands: list[Band]) -> str | None:
+    """Return the Stokes parameter that the bands show, if those that say agree."""
+    stated = {band.stokes: band.name for band in bands if band.stokes is not None}
+    if len(stated) > 1:
+        each = " and ".join(f"{name} shows Stokes {stokes}" for stokes, name in stated.items())
+        warn(f"{each}, but they are searched as bands of one sky. Check the files.", "stokes")
+    return next(iter(stated)) if len(stated) == 1 else None
+
+
+def _common_convention(bands: list[Band]) -> str | None:
+    """Return the bands' sign convention for U, if those that say agree."""
+    stated = {band.polarization_convention: band.name for band in bands}
+    stated.pop(None, None)
+    if len(stated) > 1 and any(band.stokes == "U" for band in bands):
+        raise ValueError(
+            f"U has the IAU's sign in {stated['IAU']} and the opposite in {stated['COSMO']}. "
+            "Negate one map, and correct its POLCCONV."
+        )
+    return next(iter(stated)) if len(stated) == 1 else None
 
 
 def _beam_to_use(band: Band) -> Beam | None:
@@ -105,6 +128,10 @@ def summarise(band: Band) -> dict[str, str]:
         summary["beam"] += (
             ", fixed in pixels" if band.beam_fixed_in == "pixels" else ", fixed on the sky"
         )
+    if band.stokes is not None:
+        summary["stokes"] = band.stokes
+    if band.stokes in ("Q", "U") and band.polarization_convention is not None:
+        summary["stokes"] += f", {band.polarization_convention} convention"
     if band.transfer is not None:
         summary["transfer"] = band.transfer.name
     summary["noise"] = band.origins.get("noise", "not stated")

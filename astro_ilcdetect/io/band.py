@@ -15,6 +15,7 @@ from ..physics.psf_map import PsfMap
 from ..physics.transfer import Transfer
 from ..physics.units import Brightness, sigma_unit
 from . import headers, planes
+from .axes import polarization_convention, stokes_in_keywords
 from .headers import UnstatedError
 from .planes import Plane
 
@@ -39,6 +40,8 @@ class Band:
     psf_map: PsfMap | None = None
     beam_fixed_in: str | None = None  #: "sky" or "pixels", once it is settled
     third_axis: str | None = None  #: "bands" or "stokes", if it is one of several planes
+    stokes: str | None = None
+    polarization_convention: str | None = None
     order: str | None = None  #: of a HEALPix map's pixels
     frame: Any = None  #: of a HEALPix map
     #: Where each of "unit", "frequency", "beam" and "noise" came from.
@@ -108,6 +111,8 @@ def describe_band(header: fits.Header, name: str, count: int) -> Band:
         band.beam is None and "BMAJ" in header and not headers.states_width(header, "BMAJ")
     )
     band.beam_fixed_in = header.get(headers.BEAM_KEYWORD)
+    band.stokes = stokes_in_keywords(header)
+    band.polarization_convention = polarization_convention(header)
 
     def frequencies() -> tuple[np.ndarray, str]:
         hertz, key = headers.read_frequencies(header)

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from ..data.hdus import HDU, is_healpix, is_map, is_named, merged_header, opened
 from . import headers, planes
-from .axes import Index, Selection, band_indices, lacks_stokes, stokes_named
+from .axes import WMAP_BANDS, Index, Selection, find_layout, lacks_stokes, stokes_named
 from .band import Band, describe_band
 from .headers import UnstatedError
 from .healpix_table import healpix_band
@@ -116,13 +116,15 @@ def _image_bands(
 ) -> tuple[list[Band], list[Index]]:
     """Return an image's bands, and where each is in it."""
     header = merged_header(hdus, number)
+    extension = hdus[number].name.strip()
     if wanted.stokes == "I":
         header.remove("EXTNAME", ignore_missing=True)  # it has been chosen, whatever its name
     if hdus[number].shape[:-2] == (3,) and "BEAMS" in [hdu.name.upper() for hdu in hdus]:
         wanted = replace(wanted, third_axis=wanted.third_axis or "bands")
-    indices, polarisation, third_axis = band_indices(header, hdus[number].shape, name, wanted)
-    common = describe_band(header, name, len(indices))
-    common.third_axis = third_axis
+    layout = find_layout(header, hdus[number].shape, name, wanted)
+    common = describe_band(header, name, len(layout.indices))
+    common.third_axis = layout.third_axis
+    common.stokes = layout.stokes or (None if extension in WMAP_BANDS else stokes_named(extension))
     try:
         common.wcs = headers.read_wcs(header)
     except (ValueError, MemoryError) as error:  # astropy.wcs raises both for bad keywords
@@ -130,10 +132,8 @@ def _image_bands(
             f"{name} has a sky WCS that cannot be used ({str(error).splitlines()[-1]}). Mend its header."
         ) from None
     tables = [hdu for hdu in hdus if hdu.name.upper() == "BEAMS" and not hdu.is_image]
-    bands = split_planes(
-        common, _planes(hdus, number, path, indices), header, tables[-1:], polarisation
-    )
-    return bands, indices
+    maps = _planes(hdus, number, path, layout.indices)
+    return split_planes(common, maps, header, tables[-1:], layout.stokes_plane), layout.indices
 
 
 def _is_blank(plane: Plane) -> bool:

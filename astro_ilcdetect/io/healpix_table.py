@@ -1,5 +1,6 @@
 """A HEALPix map in a FITS table."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..data.hdus import merged_header
 from ..exceptions import about
 from ..physics.units import Brightness
 from . import headers, planes
-from .axes import Selection, stokes_named
+from .axes import WMAP_BANDS, Selection, stokes_in_keywords, stokes_named
 from .band import Band, describe_band
 from .planes import Plane
 
@@ -23,9 +24,15 @@ def healpix_band(
     header, table = merged_header(hdus, number), hdus[number]
     names = [column.upper() for column in table.columns.names]
     explicit = str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT" or names[0] == "PIXEL"
+    if wanted.stokes == stokes_in_keywords(header):
+        wanted = replace(
+            wanted, stokes="I"
+        )  # the whole table shows it, so no column is named for it
     column = _choose_column(names, int(explicit), name, wanted)
 
     band = describe_band(header, name, 1)
+    if names[column] not in WMAP_BANDS or "U" in names or wanted.stokes != "I":
+        band.stokes = band.stokes or stokes_named(names[column])
     band.lacks.pop("unit", None)
     keys = (headers.UNIT_KEYWORD,) * (headers.UNIT_KEYWORD in header) + (
         f"TUNIT{column + 1}",

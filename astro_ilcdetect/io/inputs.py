@@ -93,6 +93,8 @@ def _stack(cubes: list[BandCube]) -> BandCube:
                     beam_fixed_in="pixels" if known.restored else None,
                     sigma=None if known.sigma is None else known.sigma[plane],
                     relative=known.relative,
+                    stokes=known.stokes,
+                    polarization_convention=known.polarization_convention,
                     transfer=None if known.transfers is None else known.transfers[plane],
                     psf_map=None if known.psf_maps is None else known.psf_maps[plane],
                 )

@@ -15,7 +15,7 @@ from ..data.cube import BandCube, describe, redescribed, with_mask
 from ..exceptions import quietly
 from ..physics.geometry import reference_jacobian
 from . import headers
-from .axes import Selection, band_indices
+from .axes import Selection, find_layout
 from .band import Band, describe_band
 from .bands import blank_flagged, settle_beams
 from .fitsfile import split_planes
@@ -26,7 +26,7 @@ def from_nddata(data: NDData) -> BandCube:
     name = f"The {type(data).__name__}"
     wcs, shape = _whole_wcs(data)
     header = _as_header(data.meta, wcs, shape)
-    index, count = _stack_index(header, shape, name)
+    index, count, stokes = _stack_index(header, shape, name)
 
     def select(array: Any) -> Any:
         return array.reshape(shape)[index] if np.shape(array) == np.shape(data.data) else array
@@ -52,7 +52,12 @@ def from_nddata(data: NDData) -> BandCube:
         frequencies=None if told.hertz is None else told.hertz * u.Hz,
         psf=psf,
     )
-    cube = redescribed(cube, lacks=bands[0].lacks)
+    cube = redescribed(
+        cube,
+        lacks=bands[0].lacks,
+        stokes=stokes or told.stokes,
+        polarization_convention=told.polarization_convention,
+    )
     return cube if getattr(data, "psf", None) is not None else as_imaged(cube, bands)
 
 
@@ -111,16 +116,17 @@ def _as_header(meta: Any, wcs: Any, shape: tuple[int, ...]) -> fits.Header:
 
 def _stack_index(
     header: fits.Header, shape: tuple[int, ...], name: str
-) -> tuple[tuple[slice | int, ...], int]:
-    """Return the index that leaves (band, y, x) or (y, x), and the number of bands."""
+) -> tuple[tuple[slice | int, ...], int, str | None]:
+    """Return the index that leaves (band, y, x) or (y, x), the number of bands, and their Stokes."""
     polarised = "POLCCONV" in header or headers.axis_types(header).get("stokes", 10) <= len(shape)
     if len(shape) <= 3 and not polarised:
-        return (), shape[0] if len(shape) == 3 else 1
+        return (), shape[0] if len(shape) == 3 else 1, None
     # With one plane there is nothing to choose, whichever parameter it is.
     wanted = Selection(third_axis="stokes" if polarised else "bands", companion="data")
-    indices = band_indices(header, shape, name, wanted)[0]
+    layout = find_layout(header, shape, name, wanted)
+    indices = layout.indices
     index = tuple(
         first if first == last else slice(None)
         for first, last in zip(indices[0], indices[-1], strict=True)
     )
-    return index, len(indices)
+    return index, len(indices), layout.stokes
