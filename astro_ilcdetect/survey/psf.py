@@ -3,6 +3,7 @@
 import numpy as np
 from astropy.table import QTable
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from ..catalog.flags import SourceFlags
 from ..catalog.sizes import shapes_of
@@ -13,15 +14,16 @@ from ..io.inputs import as_cube
 from ..io.positions import resolve_positions
 from ..physics.beams import FWHM_PER_SIGMA
 from ..physics.ellipses import principal_variances
-from ..sources.peaks import marked, neighbours
 
-_BRIGHT = 20.0  # the least significance of a source to use
-_MOST = 40  # sources; the brightest hold nearly all the weight
-_COMPACT = (
-    1.12  # the most that a source may be wider than the narrowest, before it is taken as resolved
-)
+_LEAST_SIGNIFICANCE = 20.0  # of a source that is stacked
+_MOST_SOURCES = 40  # the brightest hold nearly all the weight
+_COMPACT_WIDTH = 1.12  # a source this much wider than the narrowest is taken as resolved
+_FAINT_NEIGHBOUR = 0.1  # of a source's significance: a brighter neighbour would distort it
+_NEIGHBOUR_MASK = 1.3  # FWHMs around a fainter neighbour that are left out: down to 1 % of it
+#: A row within so many FWHMs, and below this share of the source, may be one of the PSF's rings.
+_RING_RADIUS, _RING_HEIGHT = 3.0, 0.03
 _REACH = 4.0  # FWHMs out to which the PSF is measured: the third ring of an Airy pattern
-_FADE = 0.85  # of that radius, from which it is tapered to zero
+_FADE = 0.85  # share of that radius beyond which the PSF is tapered to zero
 _MARGIN = 8  # pixels over which a spline forgets the edge of a cut-out
 _ROUNDS = 3  # of stacking, and fitting each source to the stack
 _DISQUALIFYING = (
@@ -32,8 +34,8 @@ _DISQUALIFYING = (
 def estimate_psf(data: MapsLike, sources: QTable | None) -> list[np.ndarray]:
     """Measure each band's PSF by stacking the bright, unresolved sources.
 
-    If the stated beam was wrong, true points may have been listed with a size. So the sources used are the most
-    compact, whatever their size. Fainter neighbours are left out of the stack.
+    If the stated beam was wrong, true points may have been listed with a size. So the sources used
+    are the most compact, whatever their size. Fainter neighbours are left out of the stack.
 
     Parameters
     ----------
@@ -45,7 +47,16 @@ def estimate_psf(data: MapsLike, sources: QTable | None) -> list[np.ndarray]:
     Returns
     -------
     list of numpy.ndarray
-        For each band of the table, an image on the data's pixels with a peak of 1 at its centre. Give it as ``psf``.
+        For each band of the table, an image on the data's pixels with a peak of 1 at its centre.
+        Give the list to a finder or to `read_bands` as ``psf``.
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, n_sources=5, peak=100)
+    >>> psfs = ilc.estimate_psf(cube, ilc.AdaptiveILCFinder(10)(cube))
+    >>> len(psfs), float(psfs[0].max())
+    (7, 1.0)
     """
     cube = as_cube(data)
     if isinstance(cube, HealpixCube):
@@ -56,49 +67,58 @@ def estimate_psf(data: MapsLike, sources: QTable | None) -> list[np.ndarray]:
         raise ValueError(
             "sources must be a finder's table for these maps, with at least one bright row."
         )
-    fwhms, bands = np.atleast_1d(sources.meta["fwhm_pixels"]), bands_of(sources, len(cube.data))
+    fwhms = np.atleast_1d(sources.meta["fwhm_pixels"])
+    bands = bands_of(sources, len(cube.data))
     if len(fwhms) != len(bands):
         raise ValueError(
             f"sources has {len(fwhms)} bands and the data have {len(bands)}. Give the same maps."
         )
     xy = resolve_positions(sources, cube)[0]
-    stars = _choose(sources, xy, fwhms.max())
-    strength = np.asarray(sources["significance"])
+    stars = _choose_stars(sources, xy, fwhms.max())
+    significance = np.asarray(sources["significance"])
     return [
-        _stack(cube, band, xy, strength, stars, fwhm)
+        _stack(cube, band, xy, significance, stars, fwhm)
         for band, fwhm in zip(bands, fwhms, strict=True)
     ]
 
 
-def _choose(sources: QTable, xy: np.ndarray, fwhm: float) -> np.ndarray:
+def _choose_stars(sources: QTable, xy: np.ndarray, fwhm: float) -> np.ndarray:
     """Return the indices of the bright, isolated and most compact rows."""
     significance = np.nan_to_num(np.asarray(sources["significance"]))
-    usable = (significance > _BRIGHT) & (np.asarray(sources["flags"]) & _DISQUALIFYING == 0)
-    i, j, _ = neighbours(np.nan_to_num(xy), np.nan_to_num(xy), _REACH * fwhm)
-    usable &= ~marked(len(xy), i[(i != j) & (significance[j] > 0.1 * significance[i])])
+    usable = (significance > _LEAST_SIGNIFICANCE) & (
+        np.asarray(sources["flags"]) & _DISQUALIFYING == 0
+    )
+    pairs = KDTree(np.nan_to_num(xy)).query_pairs(_REACH * fwhm, output_type="ndarray")
+    row, neighbour = np.concatenate([pairs, pairs[:, ::-1]]).T
+    usable[row[significance[neighbour] > _FAINT_NEIGHBOUR * significance[row]]] = False
     if not usable.any():
         raise ValueError(
-            f"No source is above {_BRIGHT:g} sigma, isolated and clear of the edges, so the PSF cannot be measured. "
-            "Give the beam's fwhm."
+            f"No source is above {_LEAST_SIGNIFICANCE:g} sigma, isolated and clear of the edges, "
+            "so the PSF cannot be measured. Give the beam's fwhm."
         )
     shapes, on_sky = shapes_of(sources)
     beam = np.max(sources.meta["fwhm_arcsec"]) / 3600 if on_sky else fwhm
     width = np.sqrt(1 + principal_variances(shapes)[1] * (FWHM_PER_SIGMA / beam) ** 2)
     # If any bright row is unresolved, the beam is about right, and those with a size are real.
     narrow = np.quantile(width[usable], 0.25)
-    usable &= width <= (1.0 if narrow == 1 else _COMPACT * narrow)
-    return np.flatnonzero(usable)[np.argsort(-significance[usable])][:_MOST]
+    usable &= width <= (1.0 if narrow == 1 else _COMPACT_WIDTH * narrow)
+    return np.flatnonzero(usable)[np.argsort(-significance[usable])][:_MOST_SOURCES]
 
 
 def _stack(
-    cube: BandCube, band: int, xy: np.ndarray, strength: np.ndarray, stars: np.ndarray, fwhm: float
+    cube: BandCube,
+    band: int,
+    xy: np.ndarray,
+    significance: np.ndarray,
+    stars: np.ndarray,
+    fwhm: float,
 ) -> np.ndarray:
     half = int(np.ceil(_REACH * fwhm))
     dy, dx = np.mgrid[-half : half + 1, -half : half + 1]
     radius = np.hypot(dx, dy) / half
     outskirts = radius > _FADE
     cutouts = [
-        _Cutout(cube, band, xy[star], half, _others(xy, strength, star, fwhm), fwhm)
+        _Cutout(cube, band, xy[star], half, _neighbours(xy, significance, star, fwhm), fwhm)
         for star in stars
     ]
     psf = np.exp(-0.5 * (radius * half * FWHM_PER_SIGMA / fwhm) ** 2)
@@ -117,10 +137,10 @@ def _stack(
     return psf * np.sin(np.pi / 2 * np.clip((1 - radius) / (1 - _FADE), 0, 1)) ** 2
 
 
-def _others(xy: np.ndarray, strength: np.ndarray, star: int, fwhm: float) -> np.ndarray:
-    """Return a star's neighbours, but not the rows in its own first rings, which may be part of the PSF."""
+def _neighbours(xy: np.ndarray, significance: np.ndarray, star: int, fwhm: float) -> np.ndarray:
+    """Return a star's neighbours, but not the faint, close rows that may be part of the PSF."""
     distance = np.hypot(*(xy - xy[star]).T) / fwhm
-    is_ring = (distance < 3) & (strength < 0.03 * strength[star])
+    is_ring = (distance < _RING_RADIUS) & (significance < _RING_HEIGHT * significance[star])
     return xy[(distance > 0) & (distance < 2 * _REACH) & ~is_ring]
 
 
@@ -130,7 +150,8 @@ class _Cutout:
     def __init__(
         self, cube: BandCube, band: int, xy: np.ndarray, half: int, others: np.ndarray, fwhm: float
     ) -> None:
-        self._half, corner = half, np.rint(xy).astype(int) - half - _MARGIN
+        self._half = half
+        corner = np.rint(xy).astype(int) - half - _MARGIN
         values = cut_out(cube, corner, 2 * (half + _MARGIN) + 1)[band]
         y, x = np.indices(values.shape)
         self._valid = np.isfinite(values)
@@ -139,11 +160,14 @@ class _Cutout:
         )
         self._spline = ndimage.spline_filter(np.nan_to_num(values[*nearest]), 5, mode="nearest")
         for other_x, other_y in others - corner:
-            self._valid &= np.hypot(x - other_x, y - other_y) > 1.3 * fwhm
+            self._valid &= np.hypot(x - other_x, y - other_y) > _NEIGHBOUR_MASK * fwhm
         self._centre = (xy - corner)[::-1]
 
     def fit(self, psf: np.ndarray, outskirts: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the star less its background, which of its pixels are valid, and its peak; and recentre it."""
+        """Fit the PSF to the star, and move its centre to suit.
+
+        Returns its image less a sloping background, which of the pixels are valid, and its peak.
+        """
         offsets = np.indices(psf.shape) - self._half
         at = offsets + self._centre[:, None, None]
         image = ndimage.map_coordinates(self._spline, at, order=5, mode="nearest", prefilter=False)
@@ -151,6 +175,7 @@ class _Cutout:
         plane = np.array([np.ones(psf.shape), *offsets])
         sky = valid & outskirts
         image -= np.tensordot(np.linalg.lstsq(plane[:, sky].T, image[sky])[0], plane, 1)
+        # A small shift adds a multiple of the PSF's gradient.
         terms = np.array([psf, *np.gradient(psf)])
         peak, *slopes = np.linalg.lstsq(terms[:, valid].T, image[valid])[0]
         if peak > 0:
