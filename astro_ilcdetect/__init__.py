@@ -23,10 +23,11 @@ if TYPE_CHECKING:
     from .io.regions import to_regions, write_regions
     from .io.spectrum_files import read_spectrum
     from .survey.boosting import deboost
+    from .survey.completeness import completeness
     from .survey.counts import number_counts
     from .survey.depth import Depth, depth
     from .survey.psf import estimate_psf
-    from .survey.quality import completeness, purity
+    from .survey.purity import purity
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -46,7 +47,8 @@ _HOMES = {
     "survey.counts": ["number_counts"],
     "survey.depth": ["Depth", "depth"],
     "survey.psf": ["estimate_psf"],
-    "survey.quality": ["completeness", "purity"],
+    "survey.completeness": ["completeness"],
+    "survey.purity": ["purity"],
     "display.report.page": ["write_report"],
     "catalog.flags": ["SourceFlags"],
 }

@@ -1,0 +1,135 @@
+"""Simulated sources in real maps: where they may go, adding them, and finding them again."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
+from scipy.spatial import KDTree
+
+from ..data.cube import BandCube, describe
+from ..data.description import HealpixGrid
+from ..exceptions import about
+from ..finders.base import Finder
+from ..physics.geometry import lonlat_in, to_vectors
+from .finders import without_sources
+
+_N_PLACES = 4000  # random places that the sources are drawn from
+# These distances are in FWHMs of the injected source, as the widest beam shows it.
+_MEAN_SPACING = 7.0  # leaves the estimate of the noise as it was
+_LEAST_SPACING = 3.5
+_MATCH_RADIUS = 0.85  # three times the error in position of a 2σ source
+_CLEARANCE = 2 * _MATCH_RADIUS  # from the real sources, so that none is taken for an injected one
+
+
+def random_positions(cube: BandCube, rng: np.random.Generator) -> Any:
+    """Return positions spread evenly over an image's pixels, or over the sphere."""
+    grid = describe(cube).grid
+    if not isinstance(grid, HealpixGrid):
+        return rng.uniform(0, 1, (_N_PLACES, 2)) * grid.shape[::-1] - 0.5
+    longitude = rng.uniform(0, 2 * np.pi, _N_PLACES)
+    latitude = np.arcsin(rng.uniform(-1, 1, _N_PLACES))
+    return SkyCoord(longitude, latitude, unit="rad", frame=grid.frame)
+
+
+def table_size(size: Any, rows: QTable) -> Any:
+    """Check a FWHM in pixels or as an angle, and return it as the table's sizes are given."""
+    on_sky = "sky_centroid" in rows.colnames
+    if size is None:
+        return 0 * u.arcsec if on_sky else 0.0
+    size = u.Quantity(size, dtype=float)
+    is_angle = size.unit.is_equivalent(u.deg)
+    if not (
+        size.isscalar and (is_angle or size.unit in (u.one, u.pix)) and 0 <= size.value < np.inf
+    ):
+        raise about(ValueError(f"size must be one angle or number of pixels, not {size}."), "size")
+    if is_angle and not on_sky:
+        raise about(ValueError("The maps have no sky WCS. Give size in pixels."), "size")
+    if is_angle:
+        return size.to(u.arcsec)
+    if not on_sky:
+        return float(size.value)
+    if "pixel_matrix" not in rows.meta:
+        raise about(ValueError("For HEALPix maps, give size as an angle."), "size")
+    pixel = np.sqrt(abs(np.linalg.det(np.reshape(rows.meta["pixel_matrix"], (2, 2))))) * u.deg
+    return (size.value * pixel).to(u.arcsec)
+
+
+class Places:
+    """The places where a source could be measured, and would not be taken for a real one.
+
+    Parameters
+    ----------
+    measured : astropy.table.QTable
+        What the finder measures at `random_positions`.
+    real_sources : astropy.table.QTable
+        Its catalogue.
+    size : float or astropy.units.Quantity
+        The injected sources' own FWHM, from `table_size`.
+    cube : BandCube
+        The maps.
+
+    Attributes
+    ----------
+    rows : astropy.table.QTable
+        The usable rows of ``measured``.
+    """
+
+    def __init__(self, measured: QTable, real_sources: QTable, size: Any, cube: BandCube) -> None:
+        grid = describe(cube).grid
+        self._frame = grid.frame
+        if self._frame is None:
+            self._fwhm = np.hypot(max(measured.meta["fwhm_pixels"]), size)
+            pixel_area = 1.0
+        else:
+            self._fwhm = np.hypot(max(measured.meta["fwhm_arcsec"]) * u.arcsec, size).to_value(
+                u.rad
+            )
+            pixel_area = abs(np.linalg.det(np.radians(np.asarray(grid.jacobian))))
+        area = 4 * np.pi if isinstance(grid, HealpixGrid) else pixel_area * np.prod(grid.shape)
+
+        rows = measured[np.isfinite(np.asarray(measured["a_err"]))]
+        nearest_real, _ = KDTree(self._coordinates(real_sources)).query(self._coordinates(rows))
+        self.rows = rows[nearest_real > _CLEARANCE]
+        if not len(self.rows):
+            raise ValueError(
+                "The maps have no usable place to inject a source. Check the mask and the beam."
+            )
+        usable_area = area * len(self.rows) / len(measured)
+        self._per_trial = max(int(usable_area / (_MEAN_SPACING * self._fwhm) ** 2), 1)
+
+    def _coordinates(self, rows: QTable) -> np.ndarray:
+        """Return points whose distances are in FWHMs, even across a seam or a pole."""
+        if self._frame is None:
+            return np.column_stack([rows["x_centroid"], rows["y_centroid"]]) / self._fwhm
+        return to_vectors(lonlat_in(self._frame, rows["sky_centroid"])) / self._fwhm
+
+    def draw(self, rng: np.random.Generator, most: int) -> np.ndarray:
+        """Return the indices of some `rows` that are well apart."""
+        picked = rng.permutation(len(self.rows))[: self._per_trial]
+        tree = KDTree(self._coordinates(self.rows[picked]))
+        # Their order is random, so dropping the later of each close pair keeps them uniform.
+        later = tree.query_pairs(_LEAST_SPACING, output_type="ndarray")[:, 1]
+        return np.delete(picked, later)[:most]
+
+    def match(self, picked: np.ndarray, found: QTable) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of the picked places have a row in a catalogue, and those rows' indices."""
+        tree = KDTree(self._coordinates(found))
+        distance, nearest = tree.query(self._coordinates(self.rows[picked]))
+        is_found = distance < _MATCH_RADIUS
+        return is_found, nearest[is_found]
+
+
+def inject(finder: Finder, cube: BandCube, rows: QTable, totals: np.ndarray, size: Any) -> BandCube:
+    """Add round sources at some rows' positions. ``totals`` is (row, band), in the maps' unit.
+
+    They are removed with their sign reversed, so that the finder's own model of the beam is used.
+    """
+    rows = rows.copy()
+    negative = -totals * (1 if cube.unit is None else cube.unit)
+    rows["band_total_amplitude"] = negative
+    # A resolved source's peak follows from its size.
+    rows["band_amplitude"] = negative * (np.nan if size > 0 else 1.0)
+    rows["size_major"] = rows["size_minor"] = size * np.ones(len(rows))
+    return without_sources(finder, cube, rows)
