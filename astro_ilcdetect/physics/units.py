@@ -22,9 +22,11 @@ _KINDS = {
     "flux": u.Jy,
     "kelvin": u.K,
 }
+_LINE_INTEGRALS = u.Jy / u.beam * u.m / u.s, u.Jy / u.beam * u.Hz
 _PER = {
     "beam": u.beam,
     "bm": u.beam,
+    "b": u.beam,
     "pixel": u.pix,
     "pix": u.pix,
     "px": u.pix,
@@ -40,6 +42,8 @@ _SCALES = {"": "kelvin", "cmb": "cmb", "thermo": "cmb", "thermodynamic": "cmb", 
 _SCALES |= dict.fromkeys(
     ("rj", "rayleighjeans", "antenna", "brightness", "tb", "b", "tmb", "mb"), "rj"
 )
+_FREQUENCY_UNITS = {"hz": u.Hz, "khz": u.kHz, "mhz": u.MHz, "ghz": u.GHz}
+_SPECTRAL_WIDTH = r"k?m\s*/\s*s(?:ec)?|k?m[\s.*]*s(?:\^|\*\*)?[({]?-1[)}]?|[kmg]?hz"
 _SPECTRAL = u.spectral()  # making it takes longer than a conversion
 
 
@@ -95,7 +99,7 @@ class Brightness:
         if unit is None or isinstance(unit, cls):
             return unit or cls()
         if isinstance(unit, str):
-            spelt = _from_spelling(unit)
+            spelt = _from_spelling(unit) or _line_integral(unit)
             if spelt is not None:
                 return spelt
         try:
@@ -125,6 +129,11 @@ class Brightness:
 
         Raises `UnknownUnitError` if the unit or the frequencies do not say. An unknown area, NaN, gives NaN.
         """
+        if self.unit is not None and self.unit.is_equivalent(_LINE_INTEGRALS):
+            raise UnknownUnitError(
+                f"'{self}' is integrated over a line, so it gives no flux density. A source's "
+                "line flux is its band_total_amplitude"
+            )
         if self.unit is None or self.kind == "other":
             has = f"the unit '{self}' is not a brightness" if str(self) else "the data have no unit"
             raise UnknownUnitError(f"{has}. Give unit, such as 'Jy/beam', 'MJy/sr' or 'K_CMB'")
@@ -168,6 +177,26 @@ def sigma_unit(text: str, kind: str) -> u.UnitBase | None:
     except ValueError:
         return None
     return unit ** {"std": 1.0, "var": 0.5, "ivar": -0.5}[kind]
+
+
+def _line_integral(text: str) -> Brightness | None:
+    """Read a brightness times a velocity or a frequency, the unit of a moment-0 map.
+
+    CASA writes ``Jy/beam.km/s``, which astropy would read as Jy / (beam km s).
+    """
+    match = re.fullmatch(rf"(?i)(.+?)[\s.*]+\(?({_SPECTRAL_WIDTH})\)?", text.strip())
+    if match is None:
+        return None
+    try:
+        brightness = Brightness.parse(match[1])
+    except ValueError:
+        return None
+    if brightness.kind == "other":
+        return None
+    width = match[2].lower()
+    if width.endswith("hz"):
+        return Brightness(brightness.unit * _FREQUENCY_UNITS[width])
+    return Brightness(brightness.unit * (u.km if width.startswith("k") else u.m) / u.s)
 
 
 def _from_spelling(text: str) -> Brightness | None:

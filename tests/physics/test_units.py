@@ -8,6 +8,7 @@ from helpers import FWHM, SIGMA, exactly, find, noise, sky_wcs, spots
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect import spectra
+from astro_ilcdetect.physics.units import Brightness
 
 NU = [30.0, 100, 143, 353] * u.GHz
 PIXEL = 30 * u.arcsec
@@ -111,3 +112,25 @@ def test_a_bare_kelvin_is_questioned_only_when_it_matters():
         find(ilc.MILCFinder(5, FWHM, spectrum="powerlaw:0"), microwave)
     assert "band_flux" not in ilc.MILCFinder(5, FWHM, spectrum=[1, 1])(microwave).colnames
     assert "band_flux" in ilc.MILCFinder(5, FWHM, spectrum="powerlaw:2")(radio).colnames
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ("Jy/beam.km/s", u.Jy / u.beam * u.km / u.s),
+        ("Jy/beam km/s", u.Jy / u.beam * u.km / u.s),
+        ("JY/BEAM*KM/S", u.Jy / u.beam * u.km / u.s),
+        ("JY/B*M/S", u.Jy / u.beam * u.m / u.s),
+        ("mJy/beam km s^-1", u.mJy / u.beam * u.km / u.s),
+        ("Jy beam-1 km s-1", u.Jy / u.beam * u.km / u.s),
+        ("Jy/pixel.km/s", u.Jy / u.pix * u.km / u.s),
+        ("Jy/beam.MHz", u.Jy / u.beam * u.MHz),
+        ("K.km/s", u.K * u.km / u.s),
+        ("K (Tmb) km/s", u.K * u.km / u.s),
+        ("W/(m2 Hz)", u.W / u.m**2 / u.Hz),
+    ],
+)
+def test_a_moment_map_is_a_brightness_times_a_width(text, unit):
+    brightness = Brightness.parse(text)
+    assert brightness.unit == unit
+    assert Brightness.parse(str(brightness)) == brightness
