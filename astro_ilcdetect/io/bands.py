@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..data.cube import BandCube
-from ..data.description import REMEDIES
+from ..data.description import REMEDIES, HealpixGrid
 from ..data.hdus import is_file, is_path, one_each
 from ..data.psf_maps import parse_psf_maps, typical_beam
 from ..data.transfers import parse_transfers
 from ..exceptions import about, warn
-from ..physics.beams import Beam
-from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, frame_of, parse_frame, projection
+from ..physics.beams import PIXEL_VARIANCE, Beam
+from ..physics.geometry import frame_of, parse_frame, projection
 from ..physics.units import Brightness, to_hertz
 from . import planes
 from .assembly import assemble
@@ -178,10 +178,9 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
 
     _give_facts(bands, given["frequencies"], given["unit"], beams)
     if all(spherical):
-        _give_sphere(bands, given["frame"], given["order"], given["pixel_window"])
+        _give_sphere(bands, given["frame"], given["order"])
     else:
         _refuse_healpix_options(bands, given)
-        _give_pixel_window(bands if given["pixel_window"] else [])
     blank_flagged(bands)
     settle_beams(bands, given["beam_fixed_in"])
     if given["psf_map"] is not None:
@@ -193,6 +192,9 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
     give_noise(bands, given["errors"], given["error_type"], given["primary_beam"], wanted.stokes)
     if given["mask"] is not None:
         give_mask(bands, given["mask"], wanted.stokes)
+    for band in bands:
+        if given["pixel_window"] or (given["pixel_window"] is None and _lacks_pixel_window(band)):
+            _add_pixel_window(band)
     return bands
 
 
@@ -228,21 +230,31 @@ def _refuse_healpix_options(bands: list[Band], given: dict[str, Any]) -> None:
             warn(f"{name} is not used: it is for HEALPix maps, and these are flat images.", name)
 
 
-def _give_pixel_window(bands: list[Band]) -> None:
-    for band in bands:
-        if band.beam is None:
-            raise about(
-                ValueError(f"pixel_window needs the beam. {band.lack('beam')}"), *REMEDIES["beam"]
-            )
-        jacobian = None if band.wcs is None else jacobian_of(band)
-        instrument, band.beam = band.beam, band.beam.with_pixel_window()
-        band.origins["beam"] += " + pixel window"
-        if (
-            band.brightness.kind == "beam"
-        ):  # the values were per instrument's beam, and that is now wider
-            widening = band.beam.in_pixels(jacobian).area / instrument.in_pixels(jacobian).area
-            band.data = planes.scaled(band.data, widening)
-            band.sigma = None if band.sigma is None else planes.scaled(band.sigma, widening)
+def _lacks_pixel_window(band: Band) -> bool:
+    """Say whether a beam is a HEALPix header's, which by custom is that of the instrument alone."""
+    if band.order is None or band.beam is None or band.psf_map is not None:
+        return False
+    return band.origins["beam"] != "given" and "pixel window" not in band.origins["beam"]
+
+
+def _add_pixel_window(band: Band) -> None:
+    """Widen a band's beam by its pixel, which lowers a source's peak and keeps its flux."""
+    if band.beam is None:
+        message = f"pixel_window needs the beam. {band.lack('beam')}"
+        raise about(ValueError(message), *REMEDIES["beam"])
+    instrument = band.beam
+    grid = band.grid
+    if isinstance(grid, HealpixGrid):
+        band.beam = instrument.blurred(PIXEL_VARIANCE * grid.pixel_size**2)
+    else:
+        band.beam = instrument.with_pixel_window()
+    band.origins["beam"] += " + pixel window"
+    if band.brightness.kind == "beam":  # the values were per beam of the instrument alone
+        widening = (
+            band.beam.in_pixels(grid.jacobian).area / instrument.in_pixels(grid.jacobian).area
+        )
+        band.data = planes.scaled(band.data, widening)
+        band.sigma = None if band.sigma is None else planes.scaled(band.sigma, widening)
 
 
 def blank_flagged(bands: list[Band]) -> None:
@@ -325,35 +337,16 @@ def _give_facts(
             band.given("beam")
 
 
-def _give_sphere(
-    bands: list[Band], frame: Any, order: str | None, pixel_window: bool | None
-) -> None:
+def _give_sphere(bands: list[Band], frame: Any, order: str | None) -> None:
     for band in bands:
         band.order = (order or band.order or "").lower()
         if band.order not in ("ring", "nested"):
-            raise about(
-                ValueError(
-                    f"{band.name} does not say how its pixels are ordered. Give order: 'ring' or 'nested'."
-                ),
-                "order",
+            message = (
+                f"{band.name} does not say how its pixels are ordered. Give order: 'ring' or "
+                "'nested'."
             )
+            raise about(ValueError(message), "order")
         if frame is None and band.frame is None:
-            raise about(
-                ValueError(
-                    f"{band.name} has no COORDSYS. Give frame, such as 'galactic' or 'icrs'."
-                ),
-                "frame",
-            )
+            message = f"{band.name} has no COORDSYS. Give frame, such as 'galactic' or 'icrs'."
+            raise about(ValueError(message), "frame")
         band.frame = parse_frame(band.frame if frame is None else frame)
-        if band.beam is not None and (
-            pixel_window or (pixel_window is None and not _as_stored(band))
-        ):
-            # A square pixel has a variance of a twelfth of its area.
-            band.beam = band.beam.blurred(
-                4 * np.pi / STERADIANS_PER_SQUARE_DEGREE / band.data.shape[0] / 12
-            )
-            band.origins["beam"] += " + pixel window"
-
-
-def _as_stored(band: Band) -> bool:
-    return band.origins["beam"] == "given" or "pixel window" in band.origins["beam"]

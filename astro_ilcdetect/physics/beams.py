@@ -6,19 +6,33 @@ from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
-from ..exceptions import about
+from ..exceptions import about, warn
+from .psf_image import PsfImage
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 #: The least and greatest FWHM, in pixels.
 FWHM_RANGE = 1.2, 120.0
+#: The variance of a uniform square pixel along one axis, in units of its area.
+PIXEL_VARIANCE = 1 / 12
+
+_NEGLIGIBLE = 1e-7  # of the peak: a beam is not modelled below this
+_GAUSSIAN_EXTENT = 5.7  # sigmas at which a Gaussian becomes negligible
+_IMAGE_EXTENT = (
+    8  # sigmas to which a PSF image is modelled; its solid angle includes what is beyond
+)
+#: A radial profile becomes an image with this many pixels in its half width, and at most this radius.
+_PIXELS_PER_HALF_WIDTH = 6
+_LARGEST_PROFILE_RADIUS = 180
+#: A PSF whose sum is less than this fraction of its main lobe's has negative wings from filtering.
+_LEAST_SUM = 0.95
 
 
 @dataclass(frozen=True)
 class _Beam:
     on_sky: bool = field(default=False, kw_only=True)
-    #: Whether the map's pixel is still to be added. On the sky, that pixel's shape changes across the map.
+    #: Whether the map's pixel is still to be added. Its shape on the sky changes across the map.
     pixel_window: bool = field(default=False, kw_only=True)
 
     @property
@@ -32,16 +46,15 @@ class _Beam:
         raise NotImplementedError
 
     def in_pixels(self, jacobian: np.ndarray | None) -> Self:
-        """Express it in pixels, given the matrix that turns pixel offsets into degrees east and north."""
+        """Express it in pixels; ``jacobian`` turns pixel offsets into degrees east and north."""
         if not self.on_sky:
             return self
         if jacobian is None:
-            raise about(
-                ValueError(
-                    "The beam is an angle, but the data have no sky WCS. Give fwhm in pixels, or add a wcs."
-                ),
-                "fwhm",
+            message = (
+                "The beam is an angle, but the data have no sky WCS. Give fwhm in pixels, or add a "
+                "wcs."
             )
+            raise about(ValueError(message), "fwhm")
         psf = self.transformed(np.linalg.inv(jacobian), on_sky=False)
         return _averaged_over_pixel(psf) if self.pixel_window else psf
 
@@ -57,7 +70,7 @@ class _Beam:
 
     @property
     def axes(self) -> tuple[float, float, float]:
-        """The major and minor FWHM, and the major axis's angle in degrees from +y (north) through +x (east)."""
+        """The major and minor FWHM, and the angle in degrees from +y (north) through +x (east)."""
         values, vectors = np.linalg.eigh(self.covariance)
         minor, major = FWHM_PER_SIGMA * np.sqrt(values)
         angle = (np.degrees(np.arctan2(*vectors[:, 1])) + 90) % 180 - 90
@@ -66,7 +79,7 @@ class _Beam:
 
 @lru_cache(maxsize=64)
 def _averaged_over_pixel(psf: Any) -> Any:
-    return psf.blurred(1 / 12)  # the variance of a square pixel
+    return psf.blurred(PIXEL_VARIANCE)
 
 
 @dataclass(frozen=True)
@@ -102,8 +115,9 @@ class GaussianBeam(_Beam):
 
     @property
     def extent(self) -> tuple[int, int]:
-        """The (y, x) distances beyond which it is below 1e-7."""
-        return int(np.ceil(5.7 * np.sqrt(self.yy))), int(np.ceil(5.7 * np.sqrt(self.xx)))
+        """The (y, x) distances beyond which it is negligible."""
+        y, x = np.ceil(_GAUSSIAN_EXTENT * np.sqrt([self.yy, self.xx]))
+        return int(y), int(x)
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Evaluate it."""
@@ -113,10 +127,10 @@ class GaussianBeam(_Beam):
     def transformed(self, matrix: np.ndarray, on_sky: bool) -> "GaussianBeam":
         """Return it in the coordinates ``matrix @ offset``."""
         (xx, xy), (_, yy) = (matrix @ self.covariance @ matrix.T).tolist()
+        # Rounded, so that tiles at any angle share their filters.
+        xx = float(f"{xx:.11g}")
+        yy = float(f"{yy:.11g}")
         # A tilt that is only rounding would cost the filters their separable form.
-        xx, yy = (
-            float(f"{value:.11g}") for value in (xx, yy)
-        )  # so that tiles at any angle share their filters
         return GaussianBeam(xx, yy, xy if xy**2 > 1e-11 * xx * yy else 0.0, on_sky=on_sky)
 
     def blurred(self, variance: float) -> "GaussianBeam":
@@ -130,133 +144,107 @@ class GaussianBeam(_Beam):
         return Beam(*(value * u.deg for value in self.axes))
 
 
-class _Picture:
-    """A PSF image, scaled to peak 1 and interpolated by a spline."""
-
-    def __init__(self, image: np.ndarray) -> None:
-        self.image = image
-        self._spline = ndimage.spline_filter(np.pad(image, 8), 5, mode="mirror")
-        brightest = np.array(np.unravel_index(np.argmax(image), image.shape), float)
-        self.centre, self.peak = brightest, 1.0
-        if np.any(2 * brightest + 1 != image.shape):
-            self.centre = brightest + optimize.fmin_powell(
-                lambda p: -self(p[1:], p[:1])[0] / image.max(),
-                np.zeros(2),
-                xtol=1e-7,
-                ftol=1e-13,
-                disp=False,
-            )
-        self.peak = float(self(np.zeros(1), np.zeros(1))[0])
-
-    def __hash__(self) -> int:
-        return hash(self.image.tobytes())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Picture) and np.array_equal(self.image, other.image)
-
-    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        at = [y + self.centre[0] + 8, x + self.centre[1] + 8]
-        return (
-            ndimage.map_coordinates(self._spline, at, order=5, mode="constant", prefilter=False)
-            / self.peak
-        )
-
-    @cached_property
-    def offsets(self) -> np.ndarray:
-        return (np.indices(self.image.shape).reshape(2, -1) - self.centre[:, None])[::-1]
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        """That of the best-fitting Gaussian: moments weighted by it are half its own."""
-        covariance = np.eye(2) * np.sum(self.image > self.peak / 2) / (2 * np.pi * np.log(2))
-        for _ in range(30):
-            form = np.sum(self.offsets * (np.linalg.inv(covariance) @ self.offsets), axis=0)
-            weight = self.image.ravel() * np.exp(-0.5 * form)
-            covariance = 2 * (
-                self.offsets * weight
-            ) @ self.offsets.T / weight.sum() + 1e-6 * np.eye(2)
-        return covariance
-
-
 @dataclass(frozen=True)
 class ImageBeam(_Beam):
-    """A PSF image, centred on its peak, with the matrix that turns its pixel offsets into coordinates."""
+    """A PSF image, with the matrix that turns its pixel offsets into coordinates."""
 
-    picture: _Picture
+    picture: PsfImage
     matrix: tuple[float, ...]
 
     @classmethod
     def from_image(
-        cls, image: np.ndarray, matrix: np.ndarray | None = None, *, on_sky: bool = False
+        cls,
+        image: np.ndarray,
+        matrix: np.ndarray | None = None,
+        *,
+        on_sky: bool = False,
+        total: float | None = None,
     ) -> "ImageBeam":
-        """Check an image and wrap it."""
+        """Check an image and wrap it. ``total`` is its sum with any wings that it leaves out."""
         image = np.array(image, float)
         if image.ndim != 2 or min(image.shape) < 3:
             raise ValueError(
                 f"A psf image must be 2-D and at least 3 x 3, not of shape {image.shape}."
             )
-        if not np.isfinite(image).all() or image.max() <= max(-image.min(), image.min()):
+        if not np.isfinite(image).all() or image.max() <= abs(image.min()):
             raise ValueError(
                 "A psf image must be finite and have a positive peak. Replace any NaN by 0."
             )
-        return cls(
-            _Picture(image), tuple(np.ravel(np.eye(2) if matrix is None else matrix)), on_sky=on_sky
-        )
+        picture = PsfImage(image, total)
+        main_lobe = picture.main_lobe_sum()
+        if picture.total < _LEAST_SUM * main_lobe:
+            warn(
+                f"The PSF sums to {picture.total / main_lobe:.0%} of its main lobe, so its sum is "
+                "not the beam's solid angle. The main lobe's is used, which can bias fluxes by "
+                "tens of per cent unless the map is in Jy/beam. If the map was filtered, give the "
+                "unfiltered beam, and the filter as transfer=.",
+                "transfer",
+            )
+            picture.total = main_lobe
+        return cls(picture, tuple(np.ravel(np.eye(2) if matrix is None else matrix)), on_sky=on_sky)
 
     @classmethod
-    def from_profile(cls, radius: np.ndarray, response: np.ndarray, *, on_sky: bool) -> "ImageBeam":
-        """Make the image of a radial profile."""
+    def from_profile(
+        cls, radius: np.ndarray, response: np.ndarray, *, on_sky: bool, area: float | None = None
+    ) -> "ImageBeam":
+        """Make the image of a radial profile. Its ``area`` is by default its whole integral."""
+        from scipy.integrate import simpson
         from scipy.interpolate import CubicSpline
 
-        radius, response = np.asarray(radius, float), np.asarray(response, float)
-        sound = (
-            radius.shape == response.shape
-            and radius.size > 3
-            and np.isfinite([radius, response]).all()
-        )
+        radius = np.asarray(radius, float)
+        response = np.asarray(response, float)
+        is_table = radius.shape == response.shape and radius.size > 3
         if not (
-            sound
+            is_table
+            and np.isfinite([radius, response]).all()
             and radius[0] >= 0
             and np.all(np.diff(radius) > 0)
             and response.min() < response[0] / 2 > 0
         ):
             raise ValueError(
-                "A radial psf profile needs four or more increasing radii from 0, and a finite response "
-                "that starts positive and falls below half."
+                "A radial psf profile needs four or more increasing radii from 0, and a finite "
+                "response that starts positive and falls below half."
             )
-        both = slice(None, 0 if radius[0] == 0 else None, -1)
-        spline = CubicSpline(np.r_[-radius[both], radius], np.r_[response[both], response])
-        step = radius[np.argmax(response < response[0] / 2)] / 6
-        # Far enough to hold the sidelobes' solid angle, which sets the flux.
-        half = int(min(radius[-1] / step, 180))
+        mirrored = slice(None, 0 if radius[0] == 0 else None, -1)
+        spline = CubicSpline(np.r_[-radius[mirrored], radius], np.r_[response[mirrored], response])
+        step = radius[np.argmax(response < response[0] / 2)] / _PIXELS_PER_HALF_WIDTH
+        half = int(min(radius[-1] / step, _LARGEST_PROFILE_RADIUS))
         distance = step * np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])
         image = np.where(distance <= radius[-1], spline(distance), 0.0)
-        return cls.from_image(image, step * np.eye(2), on_sky=on_sky)
+        if area is None:
+            edges = np.union1d(0.0, radius)
+            nodes = np.linspace(edges[:-1], edges[1:], 5)
+            area = simpson(2 * np.pi * nodes * spline(nodes), x=nodes, axis=0).sum()
+        return cls.from_image(image, step * np.eye(2), on_sky=on_sky, total=area / step**2)
 
     @classmethod
     def from_transform(cls, ell: np.ndarray, response: np.ndarray) -> "ImageBeam":
         """Make the image of a beam on the sky from its B_ell, of any normalisation."""
-        sound = len(ell) > 3 and np.isfinite([ell, response]).all() and np.all(np.diff(ell) > 0)
-        if sound:
+        is_table = len(ell) > 3 and np.isfinite([ell, response]).all() and np.all(np.diff(ell) > 0)
+        if is_table:
             # Files begin at any multipole, or with zeros below 2, and may end in zeros.
             kept = slice(np.argmax(response != 0), len(ell) - np.argmax(response[::-1] != 0))
-            ell, response = ell[kept], response[kept]
-        if not (sound and response[0] > 0 and response.min() < response[0] / 2):
+            ell = ell[kept]
+            response = response[kept]
+        if not (is_table and response[0] > 0 and response.min() < response[0] / 2):
             raise ValueError(
-                "A B_ell needs rising multipoles, and a finite response that falls below half."
+                "A B_ell needs rising multipoles, and a finite response that falls below half. "
+                "If it includes the map's filter, give that apart as transfer."
             )
         response = response / response[0]
-        half = ell[np.argmax(response < 0.5)]
-        fine = np.linspace(
-            -0.5, max(ell[-1], 5 * half), 4000
-        )  # each multipole stands for the half on either side
+        half_power = ell[np.argmax(response < 0.5)]
+        # Each multipole stands for the half on either side of it.
+        fine, step = np.linspace(-0.5, max(ell[-1], 5 * half_power), 4000, retstep=True)
         transform = np.interp(fine, ell, response)
         # A table that stops early would make the beam ring, so it is carried on as a Gaussian.
         beyond = fine > ell[-1]
         transform[beyond] = np.clip(response[-1], 0, 0.5) ** ((fine[beyond] / ell[-1]) ** 2)
-        radius = np.linspace(0, 30 / half, 600)  # radians: about eleven FWHM
-        profile = special.j0(np.outer(radius, fine + 0.5)) @ ((2 * fine + 1) * transform)
-        return cls.from_profile(np.degrees(radius), profile / profile[0], on_sky=True)
+        radius = np.linspace(0, 30 / half_power, 600)  # radians: about eleven FWHM
+        weights = (2 * fine + 1) * transform * step / (4 * np.pi)
+        per_steradian = special.j0(np.outer(radius, fine + 0.5)) @ weights
+        # The beam's whole integral, far wings included, is B_0, which is 1 here.
+        per_square_degree = per_steradian * np.radians(1) ** 2
+        return cls.from_profile(np.degrees(radius), per_square_degree, on_sky=True, area=1.0)
 
     @property
     def _matrix(self) -> np.ndarray:
@@ -270,16 +258,15 @@ class ImageBeam(_Beam):
     @property
     def area(self) -> float:
         """The integral."""
-        return float(
-            self.picture.image.sum() / self.picture.peak * abs(np.linalg.det(self._matrix))
-        )
+        return float(self.picture.total / self.picture.peak * abs(np.linalg.det(self._matrix)))
 
     @cached_property
     def extent(self) -> tuple[int, int]:
-        """The (y, x) distances out to which it is modelled: to 1e-7 of its peak, or eight sigmas."""
-        seen = np.abs(self.picture.image.ravel()) > 1e-7 * self.picture.peak
-        furthest = np.abs(self._matrix @ self.picture.offsets[:, seen]).max(axis=1)
-        x, y = np.ceil(np.minimum(furthest, 8 * np.sqrt(np.diag(self.covariance))) - 1e-6)
+        """The (y, x) distances out to which it is modelled."""
+        significant = np.abs(self.picture.image.ravel()) > _NEGLIGIBLE * self.picture.peak
+        furthest = np.abs(self._matrix @ self.picture.offsets[:, significant]).max(axis=1)
+        limit = _IMAGE_EXTENT * np.sqrt(np.diag(self.covariance))
+        x, y = np.ceil(np.minimum(furthest, limit) - 1e-6)
         return max(int(y), 1), max(int(x), 1)
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -296,7 +283,7 @@ class ImageBeam(_Beam):
         sigma = np.sqrt(variance) / np.linalg.norm(self._matrix, axis=0)[::-1]
         padded = np.pad(self.picture.image, int(4 * sigma.max()) + 1)
         image = np.fft.ifft2(ndimage.fourier_gaussian(np.fft.fft2(padded), sigma)).real
-        return ImageBeam.from_image(image, self._matrix, on_sky=self.on_sky)
+        return ImageBeam(PsfImage(image, self.picture.total), self.matrix, on_sky=self.on_sky)
 
 
 Beam = GaussianBeam | ImageBeam
@@ -305,7 +292,8 @@ Beam = GaussianBeam | ImageBeam
 def is_sampled(psf: Beam) -> bool:
     """Say whether a beam, in pixels, is within `FWHM_RANGE`."""
     major, minor, _ = psf.axes
-    return FWHM_RANGE[0] <= minor and major <= FWHM_RANGE[1]
+    rounding = 1 + 1e-6  # a width is stored as a variance, and may have been an angle
+    return FWHM_RANGE[0] <= minor * rounding and major <= FWHM_RANGE[1] * rounding
 
 
 def parse_beams(fwhm: Any, psf: Any) -> tuple[Beam, ...] | None:
@@ -320,24 +308,19 @@ def parse_beams(fwhm: Any, psf: Any) -> tuple[Beam, ...] | None:
     else:
         return None
     if not beams:
-        raise about(
-            ValueError("fwhm or psf is empty. Give one for all bands, or one for each."),
-            "fwhm",
-            "psf",
-        )
+        message = "fwhm or psf is empty. Give one for all bands, or one for each."
+        raise about(ValueError(message), "fwhm", "psf")
     return beams
 
 
 def per_band(beams: tuple[Beam, ...], count: int) -> tuple[Beam, ...]:
     """Repeat a single beam, or check that there is one for each band."""
     if len(beams) not in (1, count):
-        raise about(
-            ValueError(
-                f"fwhm or psf has {len(beams)} entries for {count} bands. Give one, or one for each band."
-            ),
-            "fwhm",
-            "psf",
+        message = (
+            f"fwhm or psf has {len(beams)} entries for {count} bands. Give one, or one for each "
+            "band."
         )
+        raise about(ValueError(message), "fwhm", "psf")
     return beams * (count // len(beams))
 
 
@@ -361,12 +344,8 @@ def _from_fwhm(fwhm: Any) -> Beam:
         return _from_psf(fwhm)
     width, on_sky = _lengths(fwhm, "fwhm")
     if np.ndim(width) or not 0 < width < np.inf:
-        raise about(
-            ValueError(
-                f"fwhm must be one positive, finite width, or one for each band, not {fwhm!r}."
-            ),
-            "fwhm",
-        )
+        message = f"fwhm must be one positive, finite width, or one for each band, not {fwhm!r}."
+        raise about(ValueError(message), "fwhm")
     return GaussianBeam.from_axes(float(width), float(width), on_sky=on_sky)
 
 
@@ -403,8 +382,9 @@ def _from_psf(psf: Any) -> Beam:
         psf = psf.array
     if not isinstance(psf, list | tuple | np.ndarray):
         raise TypeError(
-            "psf must be a radio_beam.Beam, an image, a (radius, response) profile or a photutils PSF model, "
-            f"not {type(psf).__name__}. Give a width as fwhm, and a file to read_bands."
+            "psf must be a radio_beam.Beam, an image, a (radius, response) profile or a "
+            f"photutils PSF model, not {type(psf).__name__}. Give a width as fwhm, and a file to "
+            "read_bands."
         )
     if len(psf) == 2 and np.ndim(psf[0]) == 1:
         radius, on_sky = _lengths(psf[0], "A psf profile's radius")
@@ -413,19 +393,17 @@ def _from_psf(psf: Any) -> Beam:
 
 
 def _from_model(model: Any) -> Beam:
+    """Make the image of an astropy or photutils model."""
     model = model.copy()
     for axis in "xy":
-        names = [
-            name
-            for name in (getattr(model, f"{axis}_name", ""), f"{axis}_0", f"{axis}_mean")
-            if name
-        ]
-        found = [name for name in names if name in model.param_names]
-        if not found:
+        candidates = getattr(model, f"{axis}_name", ""), f"{axis}_0", f"{axis}_mean"
+        names = [name for name in candidates if name in model.param_names]
+        if not names:
             raise TypeError(
-                f"The psf model has no {axis}_0 parameter. Wrap it with photutils.psf.make_psf_model."
+                f"The psf model has no {axis}_0 parameter. Wrap it with "
+                "photutils.psf.make_psf_model."
             )
-        setattr(model, found[0], 0.0)
+        setattr(model, names[0], 0.0)
 
     def image(step: float, half: int) -> np.ndarray:
         y, x = step * np.mgrid[-half : half + 1, -half : half + 1]
@@ -433,5 +411,9 @@ def _from_model(model: Any) -> Beam:
 
     rough = image(1.0, 150)
     sigma = np.sqrt(np.sum(rough > rough.max() / 2) / (2 * np.pi * np.log(2)))
-    step = 1 / np.ceil(4 / sigma)
-    return ImageBeam.from_image(image(step, int(20 * sigma / step)), step * np.eye(2))
+    step = 1 / np.ceil(4 / sigma)  # four samples or more in a sigma
+    fine = image(step, int(20 * sigma / step))
+    # The coarser image reaches further, and so holds a Moffat's or an Airy disc's far wings.
+    centre = slice(max(150 - int(20 * sigma), 0), 151 + int(20 * sigma))
+    wings = rough.sum() - rough[centre, centre].sum()
+    return ImageBeam.from_image(fine, step * np.eye(2), total=fine.sum() + wings / step**2)
