@@ -82,9 +82,9 @@ def _command() -> str:
 
 
 def _save(figure: Any, path: Path) -> None:
-    from ..io.atomic import replacing
+    from ..io.output import writing
 
-    with replacing(path, overwrite=True) as temporary:
+    with writing(path, overwrite=True) as temporary:
         figure.savefig(temporary)
 
 

@@ -1,10 +1,9 @@
 """Catalogue files."""
 
-import csv
+import io
+import re
 from pathlib import Path
-from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
@@ -13,29 +12,27 @@ from astropy.table import Column, QTable, Table
 from ..catalog.columns import meaning_of
 from ..catalog.table import FORMAT_VERSION, empty_table
 from ..exceptions import quietly
-from .atomic import PathLike, replacing
+from .atomic import PathLike
+from .flat_tables import coordinate_names, read_votable, write_csv, write_votable
+from .output import writing
 
-_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"} | dict.fromkeys(
-    (".fits", ".fit", ".fits.gz"), "fits"
-)
-_FORMATS |= dict.fromkeys((".vot", ".votable", ".xml"), "votable")
-
-
-#: VOTable's name for each of astropy's frames.
-_SYSTEMS = {
-    "icrs": "ICRS",
-    "fk5": "eq_FK5",
-    "fk4": "eq_FK4",
-    "galactic": "galactic",
-    "barycentricmeanecliptic": "ecl_FK5",
+#: Astropy's name for each format, and the endings of its files.
+_ENDINGS = {
+    "ascii.ecsv": (".ecsv",),
+    "ascii.csv": (".csv",),
+    "fits": (".fits", ".fit", ".fits.gz"),
+    "votable": (".vot", ".votable", ".xml"),
 }
+_PER_BAND_META = "frequencies_ghz", "fwhm_pixels", "fwhm_arcsec"
+_COLUMN_NOTES = r"(TUCD|TCOMM)\d+|LONGSTRN"  # FITS keywords that are not part of meta
 
 
 def table_format(path: PathLike) -> str | None:
     """Return astropy's name for the format that a file's ending stands for."""
-    return next(
-        (name for ending, name in _FORMATS.items() if str(path).lower().endswith(ending)), None
-    )
+    for name, endings in _ENDINGS.items():
+        if str(path).lower().endswith(endings):
+            return name
+    return None
 
 
 def check_catalog_name(path: PathLike) -> str:
@@ -55,32 +52,33 @@ def write_catalog(sources: Table | None, path: PathLike, *, overwrite: bool = Fa
     sources : astropy.table.QTable or None
         None, as a finder returns when it finds nothing, gives a file with no rows.
     path : str or os.PathLike
-        Its ending sets the format. ``.ecsv`` and ``.fits`` keep the table whole. ``.vot`` and ``.csv`` have plain
-        sky coordinates and a column for each band (``band_flux_1``...); ``.csv`` has its units and
-        frequencies in columns.
+        Its ending sets the format. ``.ecsv`` and ``.fits`` keep the table whole. ``.vot`` and
+        ``.csv`` have plain sky coordinates and a column for each band (``band_flux_1``...); ``.csv``
+        has its units and frequencies in columns. For TOPCAT, choose ``.fits`` or ``.vot``.
     overwrite : bool, optional
         Whether to replace an existing file.
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> _, truth = ilc.simulate.sky(seed=1)
+    >>> ilc.write_catalog(truth, "truth.vot")
     """
-    name, table = (
-        check_catalog_name(path),
-        empty_table() if sources is None else QTable(sources, copy=False),
-    )
     writers = {
         "ascii.ecsv": _write_ecsv,
         "fits": _write_fits,
-        "votable": _write_votable,
-        "ascii.csv": _write_csv,
+        "votable": write_votable,
+        "ascii.csv": write_csv,
     }
-    with replacing(path, overwrite) as temporary:
-        writers[name](table, temporary)
+    write = writers[check_catalog_name(path)]
+    table = empty_table() if sources is None else QTable(sources, copy=False)
+    with writing(path, overwrite) as temporary:
+        write(table, temporary)
 
 
 def _text_columns(table: Table) -> list[str]:
-    return [
-        name
-        for name in table.colnames
-        if getattr(table[name], "dtype", np.dtype(float)).kind == "U"
-    ]
+    columns = table.columns.items()
+    return [name for name, one in columns if isinstance(one, Column) and one.dtype.kind == "U"]
 
 
 def _replace_text(table: Table, name: str, texts: list[str]) -> None:
@@ -88,8 +86,8 @@ def _replace_text(table: Table, name: str, texts: list[str]) -> None:
 
 
 def _write_ecsv(table: QTable, path: Path) -> None:
-    for name in () if len(table) else table.colnames:
-        if table[name].ndim > 1:  # astropy could not read it back
+    for name in table.colnames:
+        if not len(table) and table[name].ndim > 1:  # astropy could not read it back
             table[name] = table[name].ravel()
     with path.open("w", encoding="utf-8", newline="") as stream:
         table.write(stream, format="ascii.ecsv")
@@ -97,138 +95,35 @@ def _write_ecsv(table: QTable, path: Path) -> None:
 
 def _write_fits(table: QTable, path: Path) -> None:
     for name in _text_columns(table):  # FITS holds only printable ASCII
-        _replace_text(
-            table,
-            name,
-            [text.encode("unicode_escape").decode() for text in np.ma.filled(table[name], "")],
-        )
+        texts = np.ma.filled(table[name], "")
+        _replace_text(table, name, [text.encode("unicode_escape").decode() for text in texts])
+    table.meta = {key: value for key, value in table.meta.items() if not _is_column_note(key)}
+    stored = io.BytesIO()
     with quietly(fits.verify.VerifyWarning):  # of long keywords
-        table.write(path, format="fits")
+        table.write(stored, format="fits")
+        stored.seek(0)
+        with fits.open(stored) as hdus:
+            _describe_columns(hdus[1].header, table)
+            hdus.writeto(path)
 
 
-def _flattened(table: QTable) -> Table:
-    """Return plain coordinates and a column for each band, each with its description and ``meta["ucd"]``."""
-    flat, ghz = Table(meta=dict(table.meta)), np.atleast_1d(table.meta.get("frequencies_ghz", []))
-
-    def add(heading: str, name: str, values: Any, band: str = "") -> None:
-        flat[heading] = values
-        if (meaning := meaning_of(name)) is not None:
-            flat[heading].description, flat[heading].meta["ucd"] = (
-                meaning.description + band,
-                meaning.ucd,
-            )
-
-    for name, column in table.columns.items():
-        if isinstance(column, SkyCoord):
-            sky = column if column.frame.name in _SYSTEMS else column.icrs
-            frame, sphere = sky.frame, sky.represent_as("unitspherical")
-            names = (
-                ("glon", "glat")
-                if frame.name == "galactic"
-                else list(frame.representation_component_names)[:2]
-            )
-            for axis, angle in zip(names, (sphere.lon, sphere.lat), strict=True):
-                add(axis, axis, angle.to_value(u.deg) * u.deg)
-            flat.meta["sky_frame"] = f"{frame.name} {getattr(frame, 'equinox', '')}".strip()
-        elif column.ndim == 2:
-            for band in range(column.shape[1]):
-                which = (
-                    f"{ghz[band]:.6g} GHz" if len(ghz) == column.shape[1] else f"band {band + 1}"
-                )
-                add(f"{name}_{band + 1}", name, column[:, band], f" ({which})")
-        else:
-            add(name, name, column)
-    return flat
+def _describe_columns(header: fits.Header, table: QTable) -> None:
+    """Add the descriptions and UCDs by which TOPCAT knows a column, and finds the position."""
+    plain_names = {}
+    if isinstance(sky := table.columns.get("sky_centroid"), SkyCoord):
+        # Astropy stores a position under names such as sky_centroid.ra.
+        stored = [f"sky_centroid.{axis}" for axis in sky.frame.representation_component_names]
+        plain_names = dict(zip(stored, coordinate_names(sky.frame), strict=False))
+    for number in range(1, header["TFIELDS"] + 1):
+        name = header[f"TTYPE{number}"]
+        if (meaning := meaning_of(plain_names.get(name, name))) is not None:
+            header[f"TCOMM{number}"] = meaning.description
+            header[f"TUCD{number}"] = meaning.ucd
+    header["LONGSTRN"] = "OGIP 1.0", "long text goes on in CONTINUE cards"
 
 
-def _write_votable(table: QTable, path: Path) -> None:
-    from astropy.io.votable import from_table, tree
-
-    flat = _flattened(table)
-    with quietly():  # of units, such as the beam, that VOTable does not list
-        votable = from_table(flat)
-        if "sky_frame" in flat.meta:
-            name, *equinox = flat.meta["sky_frame"].split()
-            system = tree.CooSys(ID="sky", system=_SYSTEMS[name], equinox=next(iter(equinox), None))
-            votable.resources[0].coordinate_systems.append(system)
-            for field in votable.get_first_table().fields:
-                if field.name in ("ra", "dec", "glon", "glat", "lon", "lat"):
-                    field.ref = "sky"
-        votable.resources[0].infos.extend(
-            tree.Info(name=key, value=str(value)) for key, value in flat.meta.items()
-        )
-        votable.to_xml(str(path))
-
-
-def _write_csv(table: QTable, path: Path) -> None:
-    flat = _flattened(table)
-    # The columns of format 1 keep their places, and these were its last.
-    place = next(
-        (index for index, name in enumerate(flat.colnames) if name.startswith("band_total")), None
-    )
-    first_units = _units(table, "sky_err", "a", "band_amplitude", "band_flux")
-    for heading, text in (
-        reversed(first_units.items()) if place is not None else first_units.items()
-    ):
-        flat.add_column(np.full(len(flat), text), place, heading)
-
-    constants: dict[str, object] = {
-        **_units(table, "band_total_amplitude", "band_total_flux", "size_major")
-    }
-    if "sky_frame" in flat.meta:
-        constants["sky_frame"] = flat.meta["sky_frame"]
-    for band, ghz in enumerate(np.atleast_1d(table.meta.get("frequencies_ghz", [])), 1):
-        constants[f"frequency_ghz_{band}"] = ghz
-    for heading, value in constants.items():
-        flat[heading] = np.full(len(flat), value)
-
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        rows = zip(*(column.tolist() for column in flat.itercols()), strict=True)
-        csv.writer(stream).writerows(map(_as_cell, row) for row in (flat.colnames, *rows))
-
-
-def _units(table: QTable, *names: str) -> dict[str, str]:
-    """Return the units of some columns, under the headings that a CSV file gives them."""
-    units = {}
-    for name in names:
-        if (unit := getattr(table.columns.get(name), "unit", None)) is not None:
-            as_the_maps = name == "a" or name.endswith("amplitude")
-            units[f"{name}_unit"] = (
-                table.meta.get("data_unit", str(unit)) if as_the_maps else str(unit)
-            )
-    return units
-
-
-def _as_cell(value: object) -> object:
-    """Guard text that a spreadsheet would run as a formula."""
-    if isinstance(value, str) and (
-        value.lstrip().startswith(tuple("=+-@")) or value.startswith(("\t", "\r"))
-    ):
-        return f"'{value}"
-    return value
-
-
-def _read_votable(path: Path) -> QTable:
-    """Read a VOTable's first table, with the frame that its positions refer to as ``meta["sky_frame"]``."""
-    from astropy.io.votable import parse
-
-    votable = parse(str(path))
-    try:
-        stored = votable.get_first_table()
-    except IndexError:
-        raise ValueError("it holds no table") from None
-    table = QTable(stored.to_table(use_names_over_ids=True))
-    table.meta |= {
-        info.name: info.value for info in votable.iter_info() if info.name == "sky_frame"
-    }
-    systems = list(votable.iter_coosys())
-    referred = [one for field in stored.fields for one in systems if field.ref == one.ID]
-    for system in (referred or systems)[:1]:
-        names = {value: key for key, value in _SYSTEMS.items()}
-        table.meta["sky_frame"] = (
-            f"{names.get(system.system, system.system or 'icrs')} {system.equinox or ''}".strip()
-        )
-    return table
+def _is_column_note(key: str) -> bool:
+    return re.fullmatch(_COLUMN_NOTES, str(key)) is not None
 
 
 def read_table(path: Path) -> QTable:
@@ -236,17 +131,13 @@ def read_table(path: Path) -> QTable:
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. Check the name.")
     name = table_format(path)
-    options: dict[str, dict[str, Any]] = {
-        "fits": {"character_as_bytes": False, "mask_invalid": False},
-        "ascii.ecsv": {"encoding": "utf-8-sig"},
-    }
     try:
         with quietly():  # of units that the format does not list
-            return (
-                _read_votable(path)
-                if name == "votable"
-                else QTable.read(path, format=name, **options.get(str(name), {}))
-            )
+            if name == "votable":
+                return read_votable(path)
+            if name == "fits":
+                return QTable.read(path, format=name, character_as_bytes=False, mask_invalid=False)
+            return QTable.read(path, format=name, encoding="utf-8-sig")
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} cannot be read as {name}: {str(error).splitlines()[0]}") from None
 
@@ -262,22 +153,30 @@ def read_catalog(path: PathLike) -> QTable:
     Returns
     -------
     astropy.table.QTable
+        The table as it was written, with its units, ``sky_centroid`` and ``meta``.
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> _, truth = ilc.simulate.sky(seed=1)
+    >>> ilc.write_catalog(truth, "truth.ecsv")
+    >>> len(ilc.read_catalog("truth.ecsv"))
+    20
     """
     if table_format(path) not in ("ascii.ecsv", "fits"):
         raise ValueError(
-            f"{path} is not .ecsv or .fits, which keep a catalogue whole. Read it with astropy's Table.read."
+            f"{path} is not .ecsv or .fits, which keep a catalogue whole. "
+            "Read it with astropy's Table.read."
         )
     table = read_table(Path(path))
-    if table.meta.get("format_version", 0) > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} is in catalogue format {table.meta['format_version']}. Upgrade astro-ilcdetect."
-        )
+    if (version := table.meta.get("format_version", 0)) > FORMAT_VERSION:
+        raise ValueError(f"{path} is in catalogue format {version}. Upgrade astro-ilcdetect.")
     if table_format(path) == "fits" and "format_version" in table.meta:
         for name in _text_columns(table):
-            _replace_text(
-                table, name, [text.encode().decode("unicode_escape") for text in table[name]]
-            )
-    # FITS cannot tell a list of one from its item.
-    for key in set(table.meta) & {"frequencies_ghz", "fwhm_pixels", "fwhm_arcsec"}:
-        table.meta[key] = np.atleast_1d(table.meta[key]).tolist()
+            texts = [text.encode().decode("unicode_escape") for text in table[name]]
+            _replace_text(table, name, texts)
+    table.meta = {key: value for key, value in table.meta.items() if not _is_column_note(key)}
+    for key in _PER_BAND_META:  # FITS cannot tell a list of one from its item
+        if key in table.meta:
+            table.meta[key] = np.atleast_1d(table.meta[key]).tolist()
     return table

@@ -14,7 +14,8 @@ from astropy.wcs import WCS
 
 from ..data.description import HealpixGrid
 from ..exceptions import quietly
-from .atomic import PathLike, replacing
+from .atomic import PathLike
+from .output import writing
 
 #: What maps lie on: the HEALPix sphere, or an image with or without a WCS.
 Grid: TypeAlias = HealpixGrid | WCS | None
@@ -62,7 +63,7 @@ def laid_out(
     Provides the temporary file, which becomes ``path`` when the block ends, and each one's slot.
     """
     check_maps_name(path)
-    with replacing(path, overwrite) as temporary:
+    with writing(path, overwrite) as temporary:
         slots = []
         with temporary.open("wb") as stream:
             stream.write(fits.PrimaryHDU().header.tostring().encode())

@@ -17,9 +17,10 @@ from ..estimation.maps import Maps
 from ..physics.beams import GaussianBeam
 from ..physics.units import Brightness
 from ..pieces import spans
-from .atomic import PathLike, replacing
+from .atomic import PathLike
 from .headers import BEAM_KEYWORD, UNIT_KEYWORD
 from .map_layout import Extension, Grid, laid_out
+from .output import writing
 from .planes import float_type
 
 #: Some pixels' place in the whole maps, and their values.
@@ -221,5 +222,5 @@ def write_psfs(
             hdu.header[f"CRPIX{axis}"] = (side + 1) / 2
             hdu.header[f"CRVAL{axis}"] = 0.0
         hdu.header.update(zip(("CD1_1", "CD1_2", "CD2_1", "CD2_2"), pixel_matrix, strict=True))
-    with replacing(path, overwrite) as temporary:
+    with writing(path, overwrite) as temporary:
         hdu.writeto(temporary)
