@@ -59,7 +59,15 @@ _MEANINGS = {
     ),
     "group_id": Meaning("Shared by rows that were fitted together", "meta.id.parent"),
     "source_id": Meaning("Shared by components whose outlines overlap", "meta.id.assoc"),
-    "n_components": Meaning("Number of components summed in this row", "meta.number"),
+    "band_source_flux_err": Meaning(
+        "Error of the summed band_total_flux of the rows with this source_id, 1 sigma",
+        "stat.error;phot.flux.density",
+    ),
+    "band_source_amplitude_err": Meaning(
+        "Error of the summed band_total_amplitude of the rows with this source_id, 1 sigma",
+        "stat.error;phot.flux.density.sb",
+    ),
+    "n_components": Meaning("Number of components in the source", "meta.number"),
     "y0": Meaning("Central Compton y", "stat.fit.param"),
     "theta500": Meaning("Angular radius at 500 times the critical density", "phys.angSize"),
     "y500": Meaning("Compton y integrated within theta500", "phot.flux"),
