@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import plot, simulate, spectra
     from .catalog.flags import SourceFlags
+    from .catalog.summing import sum_components
     from .data.cube import BandCube, HealpixCube
     from .display.report.page import write_report
     from .exceptions import ILCDetectWarning
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from .survey.completeness import completeness
     from .survey.counts import number_counts
     from .survey.depth import Depth, depth
+    from .survey.polarization import polarization
     from .survey.psf import estimate_psf
     from .survey.purity import purity
 
@@ -46,6 +48,8 @@ _HOMES = {
     "survey.boosting": ["deboost"],
     "survey.counts": ["number_counts"],
     "survey.depth": ["Depth", "depth"],
+    "survey.polarization": ["polarization"],
+    "catalog.summing": ["sum_components"],
     "survey.psf": ["estimate_psf"],
     "survey.completeness": ["completeness"],
     "survey.purity": ["purity"],
@@ -73,6 +77,7 @@ __all__ = [
     "estimate_psf",
     "number_counts",
     "plot",
+    "polarization",
     "purity",
     "read_bands",
     "read_catalog",
@@ -80,6 +85,7 @@ __all__ = [
     "read_spectrum",
     "simulate",
     "spectra",
+    "sum_components",
     "to_regions",
     "write_bands",
     "write_catalog",
