@@ -34,6 +34,7 @@ def test_the_estimator_is_unbiased_and_the_limit_covers(truth, u_error):
         assert flux.std() == pytest.approx(error.mean(), rel=0.1)
         turn = np.degrees(np.angle((q + 1j * u_flux) / (0.6 + 0.8j))) / 2
         assert np.quantile(np.abs(turn), 0.683) == pytest.approx(np.median(angle_error), rel=0.1)
+    if truth > upper_limit(0.0, u_error):  # no limit is lower than that
         assert coverage < 0.98
 
 
