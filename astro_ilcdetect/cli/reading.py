@@ -61,6 +61,11 @@ reading = together(
     click.option(
         "--mask", multiple=True, help="A map that is zero or blank where pixels are to be ignored."
     ),
+    click.option(
+        "--keep-pixels",
+        is_flag=True,
+        help="Take every finite pixel as data, even constant padding and lone spikes.",
+    ),
     click.option("--hdu", help="The extension to read, by number or name; or one for each file."),
     click.option("--stokes", help="The polarisation to read.  [default: I]"),
     click.option(
@@ -143,6 +148,7 @@ def reading_arguments(options: Options) -> dict[str, Any]:
                 "frame",
                 "order",
                 "pixel_window",
+                "keep_pixels",
             )
         },
     )

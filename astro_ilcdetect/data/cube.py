@@ -74,6 +74,9 @@ class BandCube(NDData):
         A beam that varies across the field: a FITS cube on its own sky WCS, whose first three
         planes are the major FWHM, the minor FWHM and the position angle, in degrees. Give one for
         all bands, or one each. It takes the place of ``fwhm`` and ``psf``.
+    keep_pixels : bool, optional
+        Whether to take every finite pixel as data. By default, finders leave out constant padding
+        and spikes that are far sharper than any beam.
 
     Examples
     --------
@@ -101,6 +104,7 @@ class BandCube(NDData):
         meta: Any = None,
         transfer: Any = None,
         psf_map: Any = None,
+        keep_pixels: bool = False,
     ) -> None:
         data, own_mask, own_unit = split_array(data)
         brightness = Brightness.parse(own_unit if unit is None else unit)
@@ -119,7 +123,9 @@ class BandCube(NDData):
 
         wcs = _celestial(wcs)
         grid = FlatGrid(data.shape[1:], wcs)
-        self._description = BandDescription(grid, brightness, hertz, band_beams)
+        self._description = BandDescription(
+            grid, brightness, hertz, band_beams, keep_pixels=bool(keep_pixels)
+        )
         super().__init__(data, unit=brightness.unit, wcs=wcs, meta=meta)
         self.mask = _either(_checked_mask(own_mask, data.shape), _checked_mask(mask, data.shape))
         self.uncertainty = uncertainty

@@ -133,6 +133,10 @@ class BandDescription:
     stokes: str | None = None
     #: The header's POLCCONV: "IAU", or "COSMO", in which U has the opposite sign.
     polarization_convention: str | None = None
+    #: Whether every finite pixel is to be taken as data.
+    keep_pixels: bool = False
+    #: For each band, which pixels were found not to be data, in words; None until they are sought.
+    left_out: tuple[str, ...] | None = None
 
     @property
     def sky_beams(self) -> tuple[Beam, ...] | None:
@@ -166,6 +170,7 @@ class BandDescription:
             beams=chosen(self.beams),
             transfers=chosen(self.transfers),
             psf_maps=chosen(self.psf_maps),
+            left_out=chosen(self.left_out),
         )
 
 

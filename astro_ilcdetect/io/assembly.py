@@ -64,6 +64,8 @@ def assemble(
         lacks=lacks,
         transfers=none_if_empty([band.transfer for band in bands]),
         psf_maps=none_if_empty([band.psf_map for band in bands]),
+        keep_pixels=all(band.left_out is None for band in bands),
+        left_out=tuple(band.left_out or "" for band in bands),
         stokes=_common_stokes(bands),
         polarization_convention=_common_convention(bands),
     )
@@ -136,6 +138,8 @@ def summarise(band: Band) -> dict[str, str]:
         summary["transfer"] = band.transfer.name
     summary["noise"] = band.origins.get("noise", "not stated")
     summary |= {"mask": band.origins["mask"]} if "mask" in band.origins else {}
+    if band.left_out:
+        summary["left out"] = band.left_out
     return {key: text.replace("(from given", "(given") for key, text in summary.items()}
 
 

@@ -36,6 +36,8 @@ class Band:
     noise_unit: u.UnitBase | None = None  #: that of ``sigma``, until it is put in the data's
     #: Whether the header gives it a null beam, as imagers do for a channel with no data.
     flagged: bool = False
+    #: Which of its pixels were found not to be data, in words; None if they were not sought.
+    left_out: str | None = None
     transfer: Transfer | None = None
     psf_map: PsfMap | None = None
     beam_fixed_in: str | None = None  #: "sky" or "pixels", once it is settled

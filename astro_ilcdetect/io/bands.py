@@ -1,14 +1,17 @@
 """From files to bands, with what the caller says put over what the headers say."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..data.bad_pixels import MapScan
 from ..data.cube import BandCube
 from ..data.description import REMEDIES, HealpixGrid
 from ..data.hdus import is_file, is_path, one_each
 from ..data.psf_maps import parse_psf_maps, typical_beam
+from ..data.screening import screen_band, warn_of_polarized_intensity
 from ..data.transfers import parse_transfers
 from ..exceptions import about, warn
 from ..physics.beams import PIXEL_VARIANCE, Beam
@@ -50,6 +53,7 @@ def read_bands(
     pixel_window: bool | None = None,
     transfer: Any = None,
     psf_map: Any = None,
+    keep_pixels: bool = False,
 ) -> BandCube:
     """Read FITS images or HEALPix maps as one cube, on one grid and in one unit.
 
@@ -106,6 +110,9 @@ def read_bands(
         pixel axes.
     psf_map : str, os.PathLike or sequence, optional
         A beam that varies across the field, as for `BandCube`. It replaces the header's beam.
+    keep_pixels : bool, optional
+        Whether to take every finite pixel as data. By default each map is read through once, and
+        constant padding and spikes that are far sharper than any beam become NaN.
 
     Returns
     -------
@@ -130,6 +137,7 @@ def read_bands(
         beam_fixed_in=beam_fixed_in,
         transfer=transfer,
         psf_map=psf_map,
+        keep_pixels=keep_pixels,
         **facts,
         **noise,
         **sphere,
@@ -192,7 +200,11 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
     give_noise(bands, given["errors"], given["error_type"], given["primary_beam"], wanted.stokes)
     if given["mask"] is not None:
         give_mask(bands, given["mask"], wanted.stokes)
+    if polarized := [band.name for band in bands if band.stokes == "P"]:
+        warn_of_polarized_intensity(f"{polarized[0]} is")
     for band in bands:
+        if not given["keep_pixels"]:
+            _blank_bad_pixels(band)
         if given["pixel_window"] or (given["pixel_window"] is None and _lacks_pixel_window(band)):
             _add_pixel_window(band)
     return bands
@@ -228,6 +240,14 @@ def _refuse_healpix_options(bands: list[Band], given: dict[str, Any]) -> None:
     for name in ("order", "field"):
         if given[name]:
             warn(f"{name} is not used: it is for HEALPix maps, and these are flat images.", name)
+
+
+def _blank_bad_pixels(band: Band) -> None:
+    scan = MapScan(partial(planes.read_span, band.data), band.data.shape)
+    bad = screen_band(scan, band.name, band.stokes)
+    band.left_out = str(bad)
+    if bad:
+        band.data = planes.Cleaned(band.data, bad)
 
 
 def _lacks_pixel_window(band: Band) -> bool:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..data.arrays import is_lazy, to_dask
 from ..data.cube import BandCube, describe, with_mask
+from ..data.screening import screened
 from ..data.types import MapsLike
 from ..physics.beams import parse_beams
 from .assembly import assemble
@@ -22,8 +23,11 @@ _HDUS = fits.HDUList, fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU, fits.Bi
 
 
 def as_cube(data: MapsLike, mask: ArrayLike | None = None) -> BandCube:
-    """Return ``data`` as a cube, with ``mask`` added to its own. Bands in memory keep their order."""
-    return with_mask(_parse(data), mask)
+    """Return ``data`` as a cube, with ``mask`` added to its own, and its bad pixels hidden.
+
+    Bands in memory keep their order.
+    """
+    return screened(with_mask(_parse(data), mask))
 
 
 def _parse(data: Any) -> BandCube:
@@ -44,7 +48,7 @@ def _parse(data: Any) -> BandCube:
         and data
         and all(isinstance(one, (*_HDUS, NDData)) or np.ndim(one) == 2 for one in data)
     ):
-        return _stack([_parse(one) for one in data])
+        return _stack([screened(_parse(one)) for one in data])
     if isinstance(data, list | tuple) and any(isinstance(one, str | os.PathLike) for one in data):
         raise TypeError("A finder takes maps, not the names of files. Pass read_bands(names).")
     return BandCube(data)
@@ -93,6 +97,7 @@ def _stack(cubes: list[BandCube]) -> BandCube:
                     beam_fixed_in="pixels" if known.restored else None,
                     sigma=None if known.sigma is None else known.sigma[plane],
                     relative=known.relative,
+                    left_out=None if known.left_out is None else known.left_out[plane],
                     stokes=known.stokes,
                     polarization_convention=known.polarization_convention,
                     transfer=None if known.transfers is None else known.transfers[plane],

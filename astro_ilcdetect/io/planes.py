@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from astropy.io import fits
 
+from ..data.bad_pixels import BadPixels
 from ..data.blanks import SENTINEL
 from ..data.cube import to_sigma
 from ..exceptions import quietly
@@ -156,6 +157,33 @@ def _blanked(values: np.ndarray, mark: float) -> np.ndarray:
 def blanked(plane: Plane, mark: float) -> Plane:
     """Put NaN in a map wherever it has the value that marks missing data."""
     return Derived(_blanked, plane, mark=mark)
+
+
+class Cleaned:
+    """A map with NaN in place of its bad pixels."""
+
+    def __init__(self, plane: Plane, bad: BadPixels) -> None:
+        self.plane = plane
+        self.bad = bad
+        self.shape = plane.shape
+        self.dtype = float_type(plane.dtype)
+
+    def __getitem__(self, box: Box | slice) -> np.ndarray:
+        wider = []
+        inner = []
+        for part, length in zip(box if isinstance(box, tuple) else [box], self.shape, strict=True):
+            start, stop, step = part.indices(length)
+            first = max(start - self.bad.margin, 0)
+            wider.append(slice(first, min(stop + self.bad.margin, length)))
+            inner.append(slice(start - first, stop - first, step))
+        values = np.array(self.plane[tuple(wider) if len(wider) > 1 else wider[0]], self.dtype)
+        values[self.bad.where(values)] = np.nan
+        return values[*inner]
+
+
+def read_span(plane: Plane, span: slice) -> np.ndarray:
+    """Return some rows of an image, or a range of a HEALPix map's pixels."""
+    return plane[span] if len(plane.shape) == 1 else plane[span, slice(None)]
 
 
 class SphereStack:

@@ -6,7 +6,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from ..data.blanks import SENTINEL, fill_holes, zero_padding
+from ..data.blanks import SENTINEL, fill_holes
 from ..data.description import FlatGrid
 from ..exceptions import about
 from ..physics.beams import Beam
@@ -199,7 +199,8 @@ class Regridded:
         x1, y1 = np.clip(np.ceil(xy.max(axis=0)) + _MARGIN + 1, 0, size).astype(int)
         values = np.asarray(self.plane[slice(y0, y1), slice(x0, x1)], float)
         valid = np.abs(values) < SENTINEL
-        valid &= values > 0 if self.companion else ~zero_padding(values, valid)
+        if self.companion:
+            valid &= values > 0
         if not valid.any():
             return
         at = (xy - (x0, y0)).T[::-1]

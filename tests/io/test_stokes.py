@@ -28,8 +28,6 @@ def axis(first):
         (IQU[0], {"STOKES": "U", "POLCCONV": "IAU"}, None, "U", "IAU"),
         (IQU[0], {"STOKES": "U"}, "U", "U", None),
         (IQU[0], {"EXTNAME": "Q"}, None, None, None),  # as likely one of WMAP's bands
-        (IQU[:1], axis(129), "P", "P", None),
-        (IQU[:1], axis(1) | {"BTYPE": "polarized_intensity"}, None, "P", None),
     ],
 )
 def test_an_image_says_what_it_shows(tmp_path, data, cards, asked, stokes, convention):
@@ -49,6 +47,24 @@ def test_a_healpix_column_and_an_nddata_say_so_too():
     for cube in ilc.read_bands(table, field=2), as_cube(in_memory), as_cube([in_memory] * 2):
         known = describe(cube)
         assert (known.stokes, known.polarization_convention) == ("U", "COSMO")
+
+
+@pytest.mark.parametrize(
+    ("cards", "asked"),
+    [(axis(5), "P"), (axis(129), "P"), (axis(1) | {"BTYPE": "polarized_intensity"}, None)],
+)
+def test_polarized_intensity_draws_a_warning(tmp_path, cards, asked):
+    path = write_image(tmp_path / "a.fits", IQU[:1], WCS, **cards)
+    with pytest.warns(ilc.ILCDetectWarning, match=r"a\.fits is a map of polarised intensity"):
+        assert describe(ilc.read_bands(path, stokes=asked)).stokes == "P"
+
+
+def test_polarized_intensity_is_known_by_its_noise():
+    q, u = noise(1, (2, 200, 200))
+    with pytest.warns(ilc.ILCDetectWarning, match="looks like a map of polarised intensity"):
+        as_cube(np.hypot(q, u))
+    for positive in (q + 10, np.exp(0.6 * q), np.abs(q)):
+        as_cube(positive)
 
 
 def test_bands_must_agree(tmp_path):
