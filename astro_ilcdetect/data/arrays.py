@@ -88,11 +88,11 @@ def read(arrays: tuple[Any, ...], workers: int | None = None) -> tuple[Any, ...]
         return arrays
     import dask.threaded
 
-    own_threads = {
-        "scheduler": dask.threaded.get,
-        "num_workers": workers,
-    }  # named, it makes an older dask warn
-    return dask.compute(*arrays, **({} if active_client() else own_threads))
+    client = active_client()
+    if client is not None and client.nthreads():  # a cluster without workers would never answer
+        return dask.compute(*arrays)
+    # Given by name, the scheduler makes an older dask warn.
+    return dask.compute(*arrays, scheduler=dask.threaded.get, num_workers=workers)
 
 
 def take_pixels(array: np.ndarray, pixels: np.ndarray) -> np.ndarray:

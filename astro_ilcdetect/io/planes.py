@@ -183,7 +183,7 @@ class Cleaned:
 
 def read_span(plane: Plane, span: slice) -> np.ndarray:
     """Return some rows of an image, or a range of a HEALPix map's pixels."""
-    return plane[span] if len(plane.shape) == 1 else plane[span, slice(None)]
+    return plane[span] if len(plane.shape) == 1 else plane[span, slice(0, plane.shape[1])]
 
 
 class SphereStack:
