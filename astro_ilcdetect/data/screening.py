@@ -8,6 +8,7 @@ import numpy as np
 from ..exceptions import warn
 from .arrays import is_dask, is_lazy, read, to_dask
 from .bad_pixels import BadPixels, MapScan, is_noisy
+from .blanks import SENTINEL
 from .cube import Cube, describe, redescribed, with_mask
 
 #: Quantiles at which a map is compared with Rayleigh's distribution, and how closely each must match.
@@ -70,11 +71,18 @@ def screened(cube: Cube) -> Cube:
 
 
 def _read_unmasked(cube: Cube, band: int, span: slice) -> np.ndarray:
-    if cube.mask is None:
-        return read((cube.data[band, span],))[0]
-    mask = cube.mask[band] if cube.mask.ndim == cube.data.ndim else cube.mask
-    values, mask = read((cube.data[band, span], mask[span]))
-    return np.where(mask, np.nan, values)
+    mask = cube.mask
+    if mask is not None:
+        mask = mask[band, span] if mask.ndim == cube.data.ndim else mask[span]
+    sigma = describe(cube).sigma
+    sigma = sigma[band, span] if sigma is not None and sigma.shape == cube.data.shape else None
+    values, mask, sigma = read((cube.data[band, span], mask, sigma))
+    return where_measured(values if mask is None else np.where(mask, np.nan, values), sigma)
+
+
+def where_measured(values: np.ndarray, sigma: np.ndarray | None) -> np.ndarray:
+    """Return pixels with NaN wherever their uncertainty already says that they are not data."""
+    return values if sigma is None else np.where((sigma > 0) & (sigma < SENTINEL), values, np.nan)
 
 
 def _mask(data: Any, found: list[BadPixels]) -> Any:

@@ -11,7 +11,7 @@ from ..data.cube import BandCube
 from ..data.description import REMEDIES, HealpixGrid
 from ..data.hdus import is_file, is_path, one_each
 from ..data.psf_maps import parse_psf_maps, typical_beam
-from ..data.screening import screen_band, warn_of_polarized_intensity
+from ..data.screening import screen_band, warn_of_polarized_intensity, where_measured
 from ..data.transfers import parse_transfers
 from ..exceptions import about, warn
 from ..physics.beams import PIXEL_VARIANCE, Beam
@@ -243,7 +243,10 @@ def _refuse_healpix_options(bands: list[Band], given: dict[str, Any]) -> None:
 
 
 def _blank_bad_pixels(band: Band) -> None:
-    scan = MapScan(partial(planes.read_span, band.data), band.data.shape)
+    measured = band.data
+    if band.sigma is not None and band.sigma.shape == band.data.shape:
+        measured = planes.Derived(where_measured, band.data, band.sigma)
+    scan = MapScan(partial(planes.read_span, measured), band.data.shape)
     bad = screen_band(scan, band.name, band.stokes)
     band.left_out = str(bad)
     if bad:

@@ -128,6 +128,8 @@ def test_they_are_shown_and_can_be_kept(tmp_path, capsys):
     assert as_cube(ilc.BandCube(image, keep_pixels=True)).mask is None
     assert describe(as_cube(image, mask=X < 30)).left_out == ("",)
     path = write_image(tmp_path / "a.fits", image)
+    weighted = ilc.read_bands(path, errors=1.0 * (X >= 30), error_type="ivar")
+    assert describe(weighted).left_out == ("",)
     kept = as_cube(ilc.read_bands(path, keep_pixels=True))
     assert kept.mask is None
     np.testing.assert_array_equal(kept.data[0], image)
