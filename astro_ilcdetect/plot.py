@@ -28,14 +28,24 @@ from .display.drawing import (
 from .display.flags import is_doubtful
 from .display.numbers import band_names, readable_unit, spectral_axis
 from .display.readable import flux_column
+from .display.survey_figures import draw_area_curve, draw_counts, draw_depth_map
 from .display.views import View
 from .finders.base import FilterMaps
 from .io.inputs import as_cube
+from .survey.depth import Depth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["completeness", "cutouts", "overview", "significance_map", "spectrum"]
+__all__ = [
+    "completeness",
+    "cutouts",
+    "depth",
+    "number_counts",
+    "overview",
+    "significance_map",
+    "spectrum",
+]
 
 _CROWDED = 300  # rows, from which circles are drawn thin
 _MOST_LABELS = 40
@@ -334,3 +344,76 @@ def completeness(curve: QTable) -> "Figure":
     bottom.errorbar(x, bias, bias_err, fmt="o", color="black", markersize=4)
     bottom.set(xlabel="Injected flux" + _in_brackets(unit), ylabel="Flux bias (%)")
     return figure
+
+
+def depth(depth: Depth, *, band: int | None = None) -> "Figure":
+    """Draw the map of a point source's error, beside the area reached against flux.
+
+    Parameters
+    ----------
+    depth : Depth
+        From `astro_ilcdetect.depth`. Maps with no sky coordinates have no area to draw.
+    band : int, optional
+        Map this band's own error, counting from 0. By default, the error from all the bands
+        together, which decides what is listed. The area is always that from all the bands.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=3)
+    >>> depth = ilc.depth(ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7"), cube)
+    >>> figure = ilc.plot.depth(depth)
+    """
+    if not isinstance(depth, Depth):
+        raise TypeError(f"depth must be what ilc.depth returns, not {type(depth).__name__}.")
+    n_bands = len(depth.band_flux_err)
+    if band is not None and band not in range(-n_bands, n_bands):
+        raise ValueError(f"band must be a whole number from 0 to {n_bands - 1}, not {band!r}.")
+    view = View(depth._grid)
+    has_area = view.wcs is not None
+    figure = new_figure(10.4 if has_area else 6.0, 4.6)
+    panels = figure.add_gridspec(1, 2 if has_area else 1, width_ratios=[3, 2] if has_area else [1])
+    draw_depth_map(sky_axes(figure, view, panels[0]), view, depth, band)
+    if has_area:
+        draw_area_curve(figure.add_subplot(panels[1]), depth)
+    return figure
+
+
+def number_counts(counts: QTable, *, euclidean: bool = False, ax: Any = None) -> "Figure":
+    """Draw differential number counts, with their 68 % Poisson intervals.
+
+    An empty bin is drawn as an open triangle at its upper limit. Bins below the survey's limit are
+    left out.
+
+    Parameters
+    ----------
+    counts : astropy.table.QTable
+        From `astro_ilcdetect.number_counts`.
+    euclidean : bool, optional
+        Whether to multiply them by S^2.5, which makes the counts of a static, Euclidean universe
+        flat.
+    ax : matplotlib.axes.Axes, optional
+        Axes to draw on.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=5)
+    >>> finder = ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7")
+    >>> counts = ilc.number_counts(finder(cube), ilc.depth(finder, cube), [20, 40, 80] * u.uJy)
+    >>> figure = ilc.plot.number_counts(counts, euclidean=True)
+    """
+    if "dn_ds" not in getattr(counts, "colnames", ()):
+        raise TypeError("counts must be the table that ilc.number_counts returns.")
+    ax = ax or new_figure(4.8, 3.8).add_subplot()
+    draw_counts(ax, QTable(counts), euclidean)
+    return ax.get_figure(root=True)

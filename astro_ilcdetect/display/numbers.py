@@ -29,13 +29,13 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
-def angle_text(degrees: float) -> str:
+def angle_text(degrees: float, digits: int = 3) -> str:
     """Write an angle in degrees, arcminutes or arcseconds, whichever suits it."""
     if degrees >= 1:
-        return f"{rounded(degrees)}°"
+        return f"{rounded(degrees, digits)}°"
     if degrees >= 2 / 60:
-        return f"{rounded(60 * degrees)}′"
-    return f"{rounded(3600 * degrees)}″"
+        return f"{rounded(60 * degrees, digits)}′"
+    return f"{rounded(3600 * degrees, digits)}″"
 
 
 def area_text(square_degrees: float) -> str:
@@ -66,13 +66,7 @@ def _are_round(values: np.ndarray) -> bool:
     return bool(np.allclose(values, short, rtol=_ROUNDING_ERROR, atol=0))
 
 
-def spectral_axis(sources: Table | Row) -> tuple[np.ndarray, str, str]:
-    """Return the bands as they were given: their values, their unit, and what they measure.
-
-    A table stores frequencies. Bands that are round numbers as wavelengths, and not as
-    frequencies, were given as wavelengths. Without frequencies there are no values.
-    """
-    ghz = np.atleast_1d(sources.meta.get("frequencies_ghz", [])).astype(float)
+def _as_given(ghz: np.ndarray) -> tuple[np.ndarray, str, str]:
     microns = _SPEED_OF_LIGHT / ghz
     if _are_round(microns) and not _are_round(ghz):
         if microns.min() >= 1000:
@@ -81,6 +75,21 @@ def spectral_axis(sources: Table | Row) -> tuple[np.ndarray, str, str]:
     if len(ghz) and ghz.max() < 1:
         return 1000 * ghz, "MHz", "Frequency"
     return ghz, "GHz", "Frequency"
+
+
+def spectral_axis(sources: Table | Row) -> tuple[np.ndarray, str, str]:
+    """Return the bands as they were given: their values, their unit, and what they measure.
+
+    A table stores frequencies. Bands that are round numbers as wavelengths, and not as
+    frequencies, were given as wavelengths. Without frequencies there are no values.
+    """
+    return _as_given(np.atleast_1d(sources.meta.get("frequencies_ghz", [])).astype(float))
+
+
+def band_name(ghz: np.ndarray, band: int) -> str:
+    """Name one band, given the frequencies of all."""
+    values, unit, _ = _as_given(ghz)
+    return f"{values[band]:.{_ROUND_DIGITS}g} {unit}"
 
 
 def band_names(sources: Table | Row, count: int) -> list[str]:

@@ -41,7 +41,7 @@ def flux_unit(sources: Table) -> tuple[u.UnitBase | None, str]:
     if not name.endswith("flux"):
         return None, str(sources.meta.get("data_unit", ""))
     unit = readable_unit(u.Quantity(sources[name]))
-    return unit, str(unit)
+    return unit, f"{unit:unicode}"
 
 
 def with_errors(sources: Table, name: str, unit: u.UnitBase | None) -> np.ndarray:
@@ -56,12 +56,17 @@ def texts_with_errors(values: np.ndarray, errors: np.ndarray, plus_minus: str = 
     return [with_error(value, error, plus_minus) for value, error in pairs]
 
 
+def row_names(sources: Table) -> list[str]:
+    """Return each row's name on one line; or its number, if the table has no names."""
+    names = sources["name" if "name" in sources.colnames else "id"]
+    return [" ".join(str(name).split()) for name in names]
+
+
 def readable_columns(sources: Table, plus_minus: str = "±") -> list[Column]:
     """Return the columns that a reader wants first. The table has at least one row."""
-    names = sources["name" if "name" in sources.colnames else "id"]
     significance = np.asarray(sources["significance"])
     columns = [
-        Column("name", "name", [" ".join(str(name).split()) for name in names]),
+        Column("name", "name", row_names(sources)),
         *_positions(sources),
         Column("S/N", "significance", _fixed(significance, 1), significance),
     ]
@@ -167,6 +172,23 @@ def printed(sources: Table, most: int) -> str:
     return "\n".join(lines)
 
 
+def count_components(sources: Table) -> int:
+    """Count the components in a table, whether or not they were summed into sources."""
+    is_summed = "n_components" in sources.colnames
+    return int(np.sum(sources["n_components"])) if is_summed else len(sources)
+
+
+def may_be_cut_short(sources: Table) -> bool:
+    """Say whether ``n_brightest`` may have left out rows that reached the threshold."""
+    meta = sources.meta
+    limit = meta.get("n_brightest", meta.get("n_brightest_1"))
+    if limit is None or "expected_false" not in meta:
+        return False
+    if "n_above_threshold" in meta:
+        return bool(meta["n_above_threshold"] > limit)
+    return bool(count_components(sources) >= limit)
+
+
 def summary_line(sources: Table) -> str:
     """Sum up a search in a sentence or two, for a terminal.
 
@@ -175,17 +197,14 @@ def summary_line(sources: Table) -> str:
     meta = sources.meta
     threshold = min(value for key, value in meta.items() if key.startswith("threshold"))
     noun = "cluster" if lists_clusters(sources) else "source"
-    is_summed = "n_components" in sources.colnames
-    n_listed = int(np.sum(sources["n_components"])) if is_summed else len(sources)
     n_found = meta.get("n_above_threshold")
-    limit = meta.get("n_brightest", meta.get("n_brightest_1"))
 
     opening = f"{counted(len(sources), noun)} above {threshold:g} sigma"
     noise = f"noise alone would give {meta['expected_false']:.2g}"
-    if n_found is not None and n_found > n_listed:
+    if may_be_cut_short(sources) and n_found is not None:
         opening = f"The strongest {len(sources)} of {n_found} {noun}s above {threshold:g} sigma"
         noise += f" of the {n_found}"
-    elif n_found is None and limit is not None and n_listed >= limit:
+    elif may_be_cut_short(sources):
         opening = f"The strongest {opening}"
         noise += " in the whole list"
 

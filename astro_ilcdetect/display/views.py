@@ -52,6 +52,12 @@ class View:
         return columns[0] - half, columns[-1] + half, rows[0] - half, rows[-1] + half
 
     @property
+    def pixel_size(self) -> float:
+        """The square root of a central pixel's area, in degrees; NaN without a WCS."""
+        jacobian = FlatGrid(self.shape, self.wcs).jacobian
+        return np.nan if jacobian is None else float(np.sqrt(abs(np.linalg.det(jacobian))))
+
+    @property
     def is_whole_sky(self) -> bool:
         """Whether it shows the sphere in an outline, such as Mollweide's or Aitoff's."""
         return FlatGrid(self.shape, self.wcs).is_all_sky

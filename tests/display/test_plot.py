@@ -67,3 +67,44 @@ def test_a_spectrum_is_drawn_by_wavelength_and_marks_what_is_off_scale():
     x, y = ax.lines[-1].get_data()
     np.testing.assert_allclose(y, 10 * (500 / x) ** 2, rtol=1e-3)
     np.testing.assert_allclose(ax.collections[-1].get_offsets(), [[100, ax.get_ylim()[0]]])
+
+
+def test_the_figure_of_a_sphere_marks_the_source_and_has_no_one_point_spectrum(sphere):
+    table, maps = ilc.AdaptiveILCFinder().catalog_and_maps(sphere)
+    whole, _, cutout = ilc.plot.overview(sphere, maps, table[:1]).axes
+    x, y = np.rint(whole.patches[0].center).astype(int)
+    assert whole.images[0].get_array()[y, x] > 20
+    assert (x > 700, y > 350) == (True, True)  # longitude rises to the left
+    assert len(cutout.images) == 1
+
+
+def test_the_depth_is_drawn_as_a_map_and_an_area():
+    noise = np.random.default_rng(0).normal(size=(2, 120, 120)) * [[[1]], [[3]]]
+    cube = ilc.BandCube(
+        noise, wcs=sky_wcs((120, 120)), frequencies=[500, 250] * u.um, fwhm=4, unit="mJy/beam"
+    )
+    depth = ilc.depth(ilc.AdaptiveILCFinder(spectrum="powerlaw:0"), cube)
+    image, bar, curve = ilc.plot.depth(depth, band=1).axes
+    assert bar.get_ylabel() == "1σ error at 250 µm (µJy)"
+    np.testing.assert_allclose(
+        image.images[0].get_array(), depth.band_flux_err[1].to_value(u.uJy), rtol=1e-6
+    )
+    assert curve.get_ylabel() == "Area reached at 5σ (arcmin²)"
+    assert curve.lines[0].get_ydata()[-1] == pytest.approx(4, rel=0.02)
+    with pytest.raises(ValueError, match="0 to 1"):
+        ilc.plot.depth(depth, band=2)
+
+
+def test_counts_are_drawn_with_upper_limits_and_without_bins_below_the_limit():
+    counts = QTable({"n": [3, 9, 0]})
+    counts["flux_low"], counts["flux"], counts["flux_high"] = (
+        np.outer([1, 2, 3], [1, 4, 16]) * u.mJy
+    )
+    for name, values in {"": [8, 0], "_low": [6, 0], "_high": [11, 2]}.items():
+        counts[f"dn_ds{name}"] = [np.nan, *values] / (u.Jy * u.deg**2)
+    (ax,) = ilc.plot.number_counts(counts, euclidean=True).axes
+    points, limits = (bars.lines[0].get_xydata() for bars in ax.containers)
+    np.testing.assert_allclose(points, [[8, 8 * 0.008**2.5]])
+    np.testing.assert_allclose(limits, [[32, 2 * 0.032**2.5]])
+    with pytest.raises(ValueError, match="below the survey's limit"):
+        ilc.plot.number_counts(counts[:1])

@@ -1,6 +1,6 @@
-"""The report, in a real browser."""
+"""The report as a whole: what it says of each kind of catalogue, its size, and how to repeat it."""
 
-import shutil
+import shlex
 import sys
 from pathlib import Path
 
@@ -8,49 +8,18 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from astropy_healpix import HEALPix
-from helpers import KINDS, make, scene
+from astropy.wcs import WCS
+from helpers import FWHM, KINDS, grid_positions, make, scene, sky_wcs
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect.cli import main
+from astro_ilcdetect.data.description import FlatGrid
+from astro_ilcdetect.display.report import page as report_page
 from astro_ilcdetect.display.report.provenance import finder_of, script_for
+from astro_ilcdetect.display.report.sky import sky_content
+from astro_ilcdetect.display.views import View
 
-MARKUP = '</script><img src=x onerror="alert(1)">{{ 7 * 7 }}'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
-    program = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    with api.sync_playwright() as playwright:
-        try:
-            launched = playwright.chromium.launch(executable_path=program)
-        except api.Error:
-            pytest.skip(
-                "there is no browser: install Chromium, or run `playwright install chromium`"
-            )
-        yield launched
-        launched.close()
-
-
-@pytest.fixture
-def visit(browser):
-    """Open a report, and fail if it ever logs an error, opens a dialog or asks for anything but itself."""
-    page, faults = browser.new_page(), []
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(error.message))
-    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda asked: asked.is_navigation_request() or faults.append(asked.url))
-
-    def go(path):
-        page.goto(Path(path).resolve().as_uri())
-        return page
-
-    yield go
-    page.close()
-    assert faults == []
+MARKUP = '</script><img src=x onerror="alert(1)">{{ 7 * 7 }}$\\'
 
 
 @pytest.fixture(scope="module")
@@ -59,141 +28,195 @@ def found():
     return cube, ilc.AdaptiveILCFinder(spectrum="powerlaw:-0.7")(cube)
 
 
-@pytest.fixture(scope="module")
-def sphere():
-    grid, place = HEALPix(32, "nested", "galactic"), SkyCoord(120, 40, unit="deg", frame="galactic")
-    distance = grid.healpix_to_skycoord(np.arange(grid.npix)).separation(place).deg
-    data = np.random.default_rng(0).normal(size=grid.npix) + 30 * 0.5 ** (4 * (distance / 6) ** 2)
-    return ilc.HealpixCube(data, frame="galactic", order="nested", fwhm=6 * u.deg, unit="Jy/beam")
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Leave out the checks, which take most of a report's time."""
+    monkeypatch.setattr(report_page, "run_checks", lambda _: [])
 
 
-def column(page, index):
-    return page.locator(f"#sources tbody td:nth-child({index + 1})").all_text_contents()
+@pytest.fixture
+def show(visit, tmp_path):
+    def write_and_open(data, sources, **options):
+        ilc.write_report(data, sources, tmp_path / "r.html", overwrite=True, **options)
+        return visit(tmp_path / "r.html")
+
+    return write_and_open
 
 
-def centres_of_stamps(page):
-    """Return the red less the blue at the middle of each stamp."""
-    return page.locator("#stamps canvas").evaluate_all(
-        """canvases => canvases.map(one => {
-            const [red, , blue] = one.getContext("2d").getImageData(one.width >> 1, one.width >> 1, 1, 1).data;
-            return red - blue;
-        })"""
-    )
+def words(page, selector):
+    return " ".join(page.inner_text(selector).split())
 
 
-def test_sorting_filtering_and_choosing(found, visit, tmp_path):
-    cube, table = found
-    ilc.write_report(cube, table, tmp_path / "r.html")
-    page = visit(tmp_path / "r.html")
-    assert column(page, 0) == list(table["name"])
-    page.click("th:has-text('Dec')")
-    assert column(page, 0) == list(table["name"][np.argsort(table["sky_centroid"].dec)])
-    for _ in range(2):
-        page.click("th:has-text('90 GHz')")
-    assert column(page, 0) == list(table["name"][np.argsort(-table["band_total_flux"][:, 0])])
-
-    page.click("#sources tbody tr:nth-child(3)")
-    assert page.text_content("#source-name") == column(page, 0)[2]
-    data, model, _ = np.reshape(centres_of_stamps(page), (3, 7))
-    assert min(data[0], model[0]) > 40
-    assert page.locator("#spectrum circle").count() >= 5
-
-    box, row = page.locator("#map image").bounding_box(), table[1]
-    x, y = (row["x_centroid"] + 0.5) / 150, 1 - (row["y_centroid"] + 0.5) / 150
-    page.mouse.click(box["x"] + x * box["width"], box["y"] + y * box["height"])
-    assert page.text_content("#source-name") == row["name"]
-    page.fill("#filter", row["name"][4:].lower())
-    assert column(page, 0) == [row["name"]]
-    assert page.locator("#map circle:not(.hidden)").count() == 1
+def verdict(page, name):
+    return words(page, f".check[data-name='{name}'] .verdict")
 
 
-def test_users_text_stays_text(found, visit, tmp_path):
+def test_users_text_stays_text(found, show):
     cube, table = found[0], found[1].copy()
-    table["name"], table.meta["observer"] = [MARKUP] * len(table), MARKUP
-    ilc.write_report(
-        cube, table, tmp_path / "r.html", title=MARKUP, command=MARKUP, warnings=[MARKUP]
-    )
-    page = visit(tmp_path / "r.html")
-    assert (
-        page.title()
-        == page.text_content("pre")
-        == page.text_content("#source-name")
-        == column(page, 0)[0]
-        == MARKUP
-    )
+    table["name"] = [MARKUP] * len(table)
+    table.meta["observer"] = table.meta["data_unit"] = MARKUP
+    page = show(cube, table, title=MARKUP, command=MARKUP, warnings=[MARKUP])
+    assert page.title() == MARKUP
+    for part in "pre", "#source-name", "#sources td":
+        assert page.text_content(part) == MARKUP
     assert page.locator("img[src=x]").count() == 0
 
 
-def test_ten_thousand_rows(found, visit, tmp_path):
+def test_the_strongest_few_are_not_taken_for_the_whole(show):
+    data = scene(grid_positions(0, 160, 36), peak=30)
+    finder = make("adaptive", n_brightest=3)
+    page = show(data, finder(data), finder=finder)
+    assert words(page, "#headline") == "The strongest 3 of 9 sources above 5σ"
+    assert words(page, "#tally").endswith("of the 9.")
+    for name in "False rows", "Residual":
+        assert verdict(page, name).startswith("Good")
+
+    page.fill("#find", "0, 0")
+    assert "Read as x y: the nearest row is" in words(page, "#found")
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_a_page_keeps_to_its_limit_and_says_what_it_left_out(found, show, tmp_path, monkeypatch):
+    monkeypatch.setattr(report_page, "MOST_BYTES", 2_000_000)
     cube, table = found
-    many = table[np.arange(10_000) % len(table)]
-    many["x_centroid"], many["y_centroid"] = np.random.default_rng(0).uniform(0, 149, (2, 10_000))
-    many["sky_centroid"] = cube.wcs.pixel_to_world(many["x_centroid"], many["y_centroid"])
-    ilc.write_report(cube, many, tmp_path / "r.html")
-    assert (tmp_path / "r.html").stat().st_size < 20e6
-    page = visit(tmp_path / "r.html")
-    page.click("#next")
-    assert page.text_content("#count") == "Rows 201 to 400 of 10000"
-    page.click("th:has-text('S/N')")
+    many = table[np.arange(3000) % len(table)]
+    many["significance"] = np.linspace(300, 5, len(many))
+    page = show(cube, many)
+    assert 1.9e6 < (tmp_path / "r.html").stat().st_size <= 2e6
+    listed = int(words(page, "#count").split()[-1])
+    assert f"2 MB. So it lists only the {listed} strongest of the 3000 rows" in words(
+        page, "#limit"
+    )
+    assert "now gives 5 rows on these maps, not 3000" in words(page, "#differs")
+
+    page = show(cube, many[:600])
+    for key in "Home", "End":
+        page.press("#scroller", key)
+        assert page.locator("#cutouts canvas").count() == 3 * 7 + 1
+    page.click("#previous")
     page.click("#sources tbody tr")
-    assert "only for the 300 strongest" in page.text_content("#stamp-note")
+    assert "no room" in page.text_content("#cutout-note")
 
 
-def test_a_sphere(sphere, visit, tmp_path):
-    finder = ilc.AdaptiveILCFinder()
-    table, maps = finder.catalog_and_maps(sphere)
-    ilc.write_report(sphere, table, tmp_path / "r.html", finder=finder, maps=maps)
-    page = visit(tmp_path / "r.html")
-    assert float(column(page, 1)[0]) == pytest.approx(120, abs=0.3)
-    assert centres_of_stamps(page)[0] > 40
-    assert page.locator("#spectrum svg").count() == 0
+@pytest.mark.usefixtures("unchecked")
+def test_clusters_show_their_own_columns(found, show):
+    cube, table = found[0], found[1].copy()
+    table["flags"] = ilc.SourceFlags.SZ_OR_CMB
+    columns = {
+        "y0": (2.5e-4, 2e-5),
+        "fixed_y0": (1.5e-4, 1e-5),
+        "theta500": (1.5 * u.arcmin, 0.3 * u.arcmin),
+        "y500": (8e-4 * u.arcmin**2, 1.2e-4 * u.arcmin**2),
+    }
+    for name, (value, error) in columns.items():
+        table[name], table[f"{name}_err"] = np.ones(5) * value, np.ones(5) * error
+    table["fixed_significance"] = 7.31
+    page = show(cube, table)
+    assert words(page, "#headline") == "5 clusters above 5σ"
+    assert words(page, "#tally").startswith("0 doubtful.")
+    assert words(page, "#sources tbody tr").endswith("2.50 ± 0.20 1.50 ± 0.30 8.0 ± 1.2")
+    assert "y0 at 2.4′ (10⁻⁴) 1.50 ± 0.10" in words(page, "#source-facts")
+    assert "S/N at 2.4′ 7.3" in words(page, "#source-facts")
+    assert page.evaluate("rows.outlines[0].slice(0, 2)") == pytest.approx([30, 30], rel=1e-3)
 
 
-def test_the_figure_of_a_sphere_marks_the_source_and_has_no_one_point_spectrum(sphere):
-    table, maps = ilc.AdaptiveILCFinder().catalog_and_maps(sphere)
-    whole, _, stamp = ilc.plot.overview(sphere, maps, table[:1]).axes
-    x, y = np.rint(whole.patches[0].center).astype(int)
-    assert whole.images[0].get_array()[y, x] > 20
-    assert (x < 700, y > 350) == (True, True)  # longitude rises to the left
-    assert len(stamp.images) == 1
+def test_measurements_at_positions_on_and_off_the_map(found, show):
+    cube, _ = found
+    page = show(cube, ilc.AdaptiveILCFinder().measure(cube, [[-500, 20], [70, 70]]))
+    assert words(page, "#headline") == "2 positions measured"
+    assert words(page, "#cutout-note") == "There are no data here."
+    assert verdict(page, "False rows").startswith("Not tested")
+    assert "finder.measure(data, positions)" in page.text_content("pre")
 
 
 def test_the_command_and_an_empty_table(visit, tmp_path, monkeypatch, found):
     monkeypatch.chdir(tmp_path)
     ilc.write_bands(found[0], "a <b>.fits")
-    main(["detect", "a <b>.fits", "--threshold", "900", "--report", "r.html"])
+    command = "ilcdetect detect 'a <b>.fits' --threshold 900 --report r.html"
+    main(shlex.split(command)[1:])
     page = visit("r.html")
-    assert (
-        page.text_content("pre") == "ilcdetect detect 'a <b>.fits' --threshold 900 --report r.html"
-    )
-    assert "a <b>.fits" in page.text_content("dd")
+    assert page.text_content("pre") == command
+    assert "a <b>.fits" in words(page, "#searched")
     assert page.text_content("#source-name") == "Nothing was found"
-
-
-def test_inverted_rows_and_warnings_are_reported(tmp_path):
-    data = scene([[40, 40]]) - scene([[110, 50], [60, 120]], seed=1)
-    table = make("milc")(data)
-    ilc.write_report(data, table, tmp_path / "r.html")
-    text = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "<b>2</b> in the inverted map" in text
-    assert "round Gaussians of its widths stand in" in text
+    page.fill("#find", "03:32:24 -27:48:00")
+    assert "there are no rows. The map there:" in words(page, "#found")
 
 
 @pytest.mark.filterwarnings("ignore:The data lack")
 @pytest.mark.parametrize("kind", [*KINDS, "combined"])
-def test_the_finder_is_rebuilt_from_a_stored_table(kind, tmp_path):
+def test_the_script_of_a_stored_table_makes_it_again(kind, tmp_path):
     data = scene([[60, 70]])
-    ilc.write_catalog(make(kind, bands=[0, 1, 3], min_separation=4)(data), tmp_path / "c.fits")
+    finder = make(kind, bands=[0, 1, 3], min_separation=4, name_prefix="My survey")
+    ilc.write_catalog(finder(data), tmp_path / "c.fits")
     table = ilc.read_catalog(tmp_path / "c.fits")
     script = {"data": data}
-    exec(script_for(finder_of(table, ilc.BandCube(data))), script)
+    exec(script_for(finder_of(table, ilc.BandCube(data)), table), script)
     np.testing.assert_allclose(script["sources"]["a"], table["a"], rtol=1e-3)
+    assert list(script["sources"]["name"]) == list(table["name"])
 
 
+@pytest.mark.filterwarnings("ignore:The data lack")
+def test_the_script_makes_a_spheres_catalogue_again_with_the_finders_own_beam(sphere):
+    finder = ilc.AdaptiveILCFinder(fwhm=4.87654321 * u.deg, min_separation=1 * u.deg)
+    table = finder(sphere)
+    for maker in finder, finder_of(table, sphere):
+        script = {"data": sphere}
+        exec(script_for(maker, table), script)
+        np.testing.assert_allclose(script["sources"]["band_flux"], table["band_flux"], rtol=1e-6)
+
+
+def test_the_script_keeps_arrays_whole_and_deboosts():
+    data = scene([[60, 70]]) * u.Jy / u.beam
+    finder = make("adaptive", fwhm=np.full(4, FWHM))
+    table = ilc.deboost(finder(data), slope=1.2)
+    script = {"data": data}
+    exec(script_for(finder, table), script)
+    assert np.all(script["sources"]["band_deboosted_flux"] == table["band_deboosted_flux"])
+
+
+def distorted():
+    wcs = sky_wcs((900, 900), pixel=0.05, centre=(10, 80), axes=("RA---ZEA", "DEC--ZEA"))
+    wcs.wcs.radesys, wcs.wcs.equinox = "FK4", 1950
+    return (900, 900), wcs
+
+
+def aitoff():
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt, wcs.wcs.crpix = ["GLON-AIT", "GLAT-AIT"], [-0.5, 0.5], [360, 180]
+    return (360, 720), wcs
+
+
+@pytest.mark.parametrize("grid", [distorted, aitoff])
+def test_the_page_places_pixels_as_the_wcs_does_or_not_at_all(grid, visit, tmp_path):
+    shape, wcs = grid()
+    view = View(FlatGrid(shape, wcs))
+    (tmp_path / "blank.html").touch()
+    page = visit(tmp_path / "blank.html")
+    content = {"sky": sky_content(view), "map": {"extent": view.extent}, "rows": {"count": 0}}
+    page.evaluate(
+        """content => document.body.append(Object.assign(document.createElement("p"),
+            {id: "data", textContent: JSON.stringify(content)}))""",
+        content,
+    )
+    for name in "common", "sky":
+        page.add_script_tag(path=Path(report_page.__file__).parent / f"scripts/{name}.js")
+
+    xy = np.random.default_rng(0).uniform(0, np.array(shape[::-1]) - 1, (500, 2))
+    script = "xy => xy.map(at => lonLatOf(directionAt(...at) ?? [NaN, NaN, NaN]))"
+    lon, lat = np.transpose(page.evaluate(script, xy.tolist()))
+    shown = SkyCoord(lon, lat, unit="deg", frame=content["sky"]["frame"])
+    truth = wcs.pixel_to_world(*xy.T).transform_to(shown.frame.name)
+    assert np.isfinite(lon).sum() > 0.95 * np.isfinite(truth.data.lon).sum()
+    assert shown.separation(truth).deg[np.isfinite(lon)].max() < 0.5 * abs(
+        wcs.pixel_scale_matrix[0, 0]
+    )
+
+
+@pytest.mark.usefixtures("unchecked")
 def test_a_catalogue_of_format_1(tmp_path):
     stored = ilc.read_catalog(Path(__file__).parents[1] / "data/format_1.fits")
     ilc.write_report(ilc.simulate.sky(1, n_sources=3)[0], stored, tmp_path / "r.html")
-    assert "<b>3</b> sources above" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "3 sources above" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 def test_refusals(found, tmp_path, monkeypatch):

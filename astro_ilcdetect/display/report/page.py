@@ -1,40 +1,33 @@
 """Putting the report together."""
 
-import copy
-import io
-import json
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from astropy.table import QTable
 
-from ...catalog.table import bands_of
-from ...data.arrays import is_lazy
-from ...data.cube import BandCube, describe, inverted, select_bands
 from ...data.types import MapsLike
-from ...engine.pipeline import Pipeline
 from ...exceptions import listening
 from ...finders.base import FilterMaps, Finder
-from ...finders.combined import CombinedFinder
-from ...finders.single import SingleFinder
 from ...io.atomic import PathLike, check_writable, replacing
 from ...io.inputs import as_cube
-from ..drawing import SATURATED
-from ..numbers import band_names
-from ..readable import flux_unit, readable_columns
-from ..views import View
-from . import checks
-from .provenance import band_summaries, finder_of, script_for, settings_of
-from .stamps import packed_stamps
+from ..flags import is_doubtful, lists_clusters
+from . import summary
+from .checks import run_checks
+from .encoding import JSON_OPTIONS, palette
+from .evidence import Evidence
+from .provenance import finder_of, script_for, settings_of
+from .rows import rows_content, rows_that_fit
+from .sky import map_content, sky_content
+from .thumbnails import thumbnails_content
 
 if TYPE_CHECKING:
     import jinja2
 
-_ROOM = 13_000_000  # bytes for the table and the stamps, which leaves the page under 20 MB
+MOST_BYTES = 20_000_000  # of a page: small enough to send by e-mail, and to open in a second
+_TABLE_SHARE = 0.5  # of those, at most; the map and the figures take up to a third
+_LAST_WORDS = 1000  # bytes, for what the page says of the cut-outs once they are known
 
 
 def check_report_name(path: PathLike) -> None:
@@ -57,11 +50,7 @@ def _template() -> "jinja2.Template":
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.policies["json.dumps_kwargs"] = {
-        "ensure_ascii": False,
-        "separators": (",", ":"),
-        "allow_nan": False,
-    }
+    environment.policies["json.dumps_kwargs"] = JSON_OPTIONS
     return environment.get_template("page.html")
 
 
@@ -77,161 +66,95 @@ def write_report(
     warnings: Sequence[str] = (),
     overwrite: bool = False,
 ) -> None:
-    """Write one HTML page, which needs no network, that shows what was found and whether to believe it.
+    """Write one HTML page that shows what was found, and whether to trust it.
 
-    It needs the ``report`` extra. The maps are searched again, inverted, so it takes longer than the catalogue did.
+    The page opens with no network, and is at most 20 MB. It needs the ``report`` extra. Its checks
+    run the finder again on the sign-flipped maps, on the residual and for the depth, so it takes
+    several times as long as the catalogue did.
 
     Parameters
     ----------
     data : array_like or BandCube
         The maps, flat or HEALPix, with the mask that they were searched with.
     sources : astropy.table.QTable or None
-        The finder's table. None, for nothing found, needs ``finder``.
+        The finder's table, from a search or from `Finder.measure`. It may have been summed or
+        deboosted. None, for nothing found, needs ``finder``.
     path : str or os.PathLike
-        It ends in ``.html``.
+        The file to write. Its name ends in ``.html``.
     finder : Finder, optional
         The one that made the table. By default it is rebuilt from the table's ``meta``.
     maps : FilterMaps, optional
-        From `Finder.catalog_and_maps`, which saves a search.
+        From `Finder.catalog_and_maps`. Giving them saves a search.
     title : str, optional
-        By default, the file's name.
+        The page's heading. By default, the file's name.
     command : str, optional
-        What repeats the run. By default, the finder's call.
+        The command that made the catalogue. By default, Python that calls the finder is shown.
     warnings : sequence of str, optional
-        Any to show beside those that the finder gives here.
+        Warnings to show, beside any that the finder gives here.
     overwrite : bool, optional
         Whether to replace an existing file.
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=150, n_sources=3)
+    >>> finder = ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7")
+    >>> sources, maps = finder.catalog_and_maps(cube)
+    >>> ilc.write_report(cube, sources, "report.html", finder=finder, maps=maps)
     """
     check_report_name(path)
     check_writable(path, overwrite)
     if sources is None and finder is None:
         raise ValueError(
-            "With no sources there are no settings to go by. Give finder, or the table of finder.catalog."
+            "With no sources there are no settings to go by. "
+            "Give finder, or the table of finder.catalog."
         )
     cube = as_cube(data)
-    with listening(silent=True) as heard:
-        finder = finder or finder_of(sources, cube)
-        sources = finder.catalog(cube) if sources is None else sources
-        with _maps_of(finder, cube, maps) as maps:
-            content = _content(finder, cube, sources, maps)
-    page = _template().render(
-        title=Path(path).stem if title is None else title,
-        command=script_for(finder) if command is None else command,
-        warnings=list(dict.fromkeys([*map(str, warnings), *heard])),
-        **content,
-    )
+    with listening(silent=True) as heard, ExitStack() as scratch:
+        run = Evidence(finder or finder_of(sources, cube), cube, sources, maps, scratch)
+        listed = rows_that_fit(run.sources, run.view, int(_TABLE_SHARE * MOST_BYTES))
+        content = _content(run, listed)
+        content["title"] = Path(path).stem if title is None else title
+        content["command"] = script_for(run.finder, run.sources) if command is None else command
+        content["warnings"] = list(dict.fromkeys([*map(str, warnings), *heard]))
+
+        # The cut-outs have whatever room the rest of the page leaves.
+        room = MOST_BYTES - len(_rendered(content)) - _LAST_WORDS
+        content["data"]["thumbnails"] = thumbnails_content(run, listed, room)
     with replacing(path, overwrite) as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="replace")
+        temporary.write_bytes(_rendered(content))
 
 
-@contextmanager
-def _maps_of(finder: Finder, cube: BandCube, maps: FilterMaps | None) -> Iterator[FilterMaps]:
-    """Provide the detection maps; on disk, if the data are."""
-    if maps is not None and maps.significance.shape != cube.data.shape[1:]:
-        raise ValueError(
-            f"maps have shape {maps.significance.shape}, unlike the data. Give their own, or none."
-        )
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        yield (
-            maps
-            or finder.catalog_and_maps(
-                cube, output=Path(folder, "maps.fits") if is_lazy(cube.data) else None
-            )[1]
-        )
+def _rendered(content: dict[str, Any]) -> bytes:
+    return _template().render(content).encode(errors="replace")
 
 
-@contextmanager
-def _one_spectrum(
-    finder: Finder, cube: BandCube, maps: FilterMaps, sources: QTable
-) -> Iterator[tuple[FilterMaps, str]]:
-    """Provide the maps of a bank's most used spectrum, and a note. The best of several is not Gaussian."""
-    single = next(iter(finder.finders.values())) if isinstance(finder, CombinedFinder) else finder
-    setup = Pipeline(finder.settings, cube).setup
-    if setup.spectra is None or len(setup.spectra) == 1 or not isinstance(single, SingleFinder):
-        yield maps, ""
-        return
-    used = list(sources.columns.get("a_spectrum", []))
-    index = int(np.argmax([used.count(name) for name in setup.names]))
-    single = copy.copy(single)
-    single.spectrum = setup.spectra[index]
-    with _maps_of(single, cube, None) as plain:
-        yield plain, f" This is for one of the bank's spectra, {setup.names[index]}."
-
-
-def _content(finder: Finder, cube: BandCube, sources: QTable, maps: FilterMaps) -> dict[str, Any]:
-    view, used = View(describe(cube).grid), bands_of(sources, len(cube.data))
-    residual = finder.residual(cube, sources)
-    significance = view.image(maps.significance)
-
-    settings, signless = finder.settings, finder.settings.is_signless
-    with listening(silent=True):  # what is said of the inverted map would mislead
-        negatives = None if signless else finder.catalog(inverted(cube))
-    with _one_spectrum(finder, cube, maps, sources) as (plain, note):
-        empty = ~view.near(sources, 2.5)
-        histogram = checks.significance_histogram(
-            view.image(plain.significance), empty, signless, note
-        )
-        noise = checks.noise_map(view, plain.error, str(sources.meta.get("data_unit", "")), note)
-    panels = [
-        histogram,
-        checks.inverted_rows(sources, negatives),
-        noise,
-        checks.total_over_peak(sources),
-        *checks.residual_maps(view, residual, sources),
-    ]
-
-    catalogue = _catalogue(sources, view, len(used))
-    room = _ROOM - len(json.dumps(catalogue, ensure_ascii=False).encode())
-    catalogue["stamps"] = packed_stamps(select_bands(cube, used), residual, sources, room)
+def _content(run: Evidence, listed: QTable) -> dict[str, Any]:
+    """Return what the template needs. Under ``data`` is what the page's scripts read."""
+    flags = summary.flags_of(run)
     return {
-        "n_rows": len(sources),
-        "n_flagged": np.count_nonzero(sources["flags"]),
-        "n_inverted": None if negatives is None else len(negatives),
-        "expected_false": sources.meta.get("expected_false"),
-        "threshold": settings.threshold,
-        "shape": view.shape,
-        "saturated": SATURATED,
-        "map": _map_picture(significance),
-        "catalogue": catalogue,
-        "checks": panels,
-        "bands": band_summaries(cube, sources, used),
-        "settings": settings_of(sources),
-    }
-
-
-def _colours() -> np.ndarray:
-    """Return the red, green and blue of 255 levels from low to high, and then of a blank pixel."""
-    from matplotlib import colormaps
-
-    return np.vstack(
-        [colormaps["RdBu_r"](np.linspace(0, 1, 255), bytes=True)[:, :3], [204] * 3]
-    ).astype(np.uint8)
-
-
-def _map_picture(significance: np.ndarray) -> str:
-    from PIL import Image
-
-    levels = np.nan_to_num(np.rint(127 * (1 + np.clip(significance / SATURATED, -1, 1))), nan=255)
-    picture, stream = Image.fromarray(levels[::-1].astype(np.uint8)), io.BytesIO()
-    picture.putpalette(_colours().tobytes())
-    picture.save(stream, "png")
-    return checks.as_uri(stream.getvalue())
-
-
-def _catalogue(sources: QTable, view: View, n_bands: int) -> dict[str, Any]:
-    """Return what the page's script needs of the rows."""
-    columns = {one.heading: one.texts for one in readable_columns(sources)} if len(sources) else {}
-    places = view.places(sources).round(2).tolist() if len(sources) else []
-    headings = list(columns)
-    return {
-        "headings": headings,
-        "rows": list(zip(*columns.values(), strict=True)),
-        "places": [place if np.isfinite(place).all() else None for place in places],
-        "radius": view.marker_radius(sources),
-        "bands": band_names(sources, n_bands),
-        "firstBand": headings.index("S/N") + 1 if headings else 0,
-        "ghz": np.atleast_1d(sources.meta.get("frequencies_ghz", [])).tolist(),
-        "fluxUnit": flux_unit(sources)[1] if len(sources) else "",
-        "mapUnit": str(sources.meta.get("data_unit", "")),
-        "colours": _colours().tolist(),
+        "headline": summary.headline(run),
+        "tally": summary.tally(run),
+        "files": summary.files(run),
+        "field": summary.field(run),
+        "band_table": summary.band_table(run),
+        "flags": [flag for flag in flags if flag.n_rows],
+        "n_rows": len(run.sources),
+        "n_doubtful": int(is_doubtful(run.sources).sum()),
+        "lists_clusters": lists_clusters(run.sources),
+        "tried_several": bool(run.one_template),
+        "checks": run_checks(run),
+        "n_found_again": run.n_found_again,
+        "bands": summary.band_details(run),
+        "settings": settings_of(run.sources),
+        "most_megabytes": MOST_BYTES / 1e6,
+        "data": {
+            "rows": rows_content(listed, run.view),
+            "flags": [flag._asdict() for flag in flags],
+            "map": map_content(run),
+            "sky": sky_content(run.view),
+            "mapUnit": str(run.sources.meta.get("data_unit", "")),
+            "palette": palette(),
+            "thumbnails": {"rows": {}},
+        },
     }

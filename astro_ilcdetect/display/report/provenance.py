@@ -1,138 +1,172 @@
-"""How a catalogue was made: its finder, its bands and the way to repeat it."""
+"""How a catalogue was made: its finder, and the Python that makes it again."""
 
 import inspect
 import re
+import sys
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+import astro_ilcdetect as ilc
+
 from ... import spectra
 from ...data.cube import BandCube, describe
 from ...exceptions import about, warn
-from ...finders.adaptive import AdaptiveILCFinder
 from ...finders.base import Finder
 from ...finders.combined import CombinedFinder
-from ...finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
 from ...physics.spectra import parse
-from ..numbers import band_names
+from ...survey.boosting import is_forced
 
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (AdaptiveILCFinder, MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder)
-}
 _SAME_BEAM = 1e-3  # the share by which a stored width may differ from the data's
+#: The finders' arguments that a table's ``meta`` stores as they were given, with their keys there.
+_PLAIN_ARGUMENTS = {
+    "noise": "noise_model",
+    "degree": "polynomial_degree",
+    "n_brightest": "n_brightest",
+    "sizes": "sizes_fitted",
+    "max_size": "max_size_beams",
+    "sign": "sign_listed",
+}
 
 
 def finder_of(sources: Table, cube: BandCube) -> Finder:
     """Rebuild the finder that made a table, from the settings in its ``meta``."""
-    meta = sources.meta
     try:
-        if meta["finder_class"] != "CombinedFinder":
-            return _single(meta, "", cube, "best_spectrum" in sources.colnames)
-        names = enumerate(str(meta["finder_names"]).split(","), 1)
+        if sources.meta["finder_class"] != "CombinedFinder":
+            return _single_finder(sources, "", cube)
+        names = enumerate(str(sources.meta["finder_names"]).split(","), 1)
         return CombinedFinder(
-            {name: _single(meta, f"_{index}", cube, False) for index, name in names}
+            {name: _single_finder(sources, f"_{number}", cube) for number, name in names}
         )
-    except (KeyError, ValueError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         message = (
             f"The table's meta does not say enough of how it was made ({error}). Give its finder."
         )
         raise about(ValueError(message), "finder") from None
 
 
-def _single(meta: dict[str, Any], suffix: str, cube: BandCube, from_bank: bool) -> Finder:
-    kind = _CLASSES[meta[f"finder_class{suffix}"]]
-    tried, nulls = (
-        [text for text in str(meta.get(f"{key}{suffix}", "")).split("; ") if text]
-        for key in ("source_spectrum", "nulled_spectra")
-    )
-    arguments = {"threshold": meta[f"threshold{suffix}"], "noise": meta[f"noise_model{suffix}"]}
-    accepted = inspect.signature(kind).parameters
-    if "spectrum" in accepted and not from_bank and len(tried) == 1 and tried != ["any"]:
-        arguments["spectrum"] = _spectrum(tried[0])
-    if nulls:
-        arguments["null"] = [_spectrum(text) for text in nulls]
-    if "window" in accepted:
-        arguments["window"] = tuple(meta[f"window_shape{suffix}"])
-        arguments["degree"] = meta[f"polynomial_degree{suffix}"]
-    if f"bands_used{suffix}" in meta:
-        arguments["bands"] = [int(band) for band in str(meta[f"bands_used{suffix}"]).split(",")]
-    if f"min_separation{suffix}" in meta:
-        separation = u.Quantity(meta[f"min_separation{suffix}"])
-        arguments["min_separation"] = separation if separation.unit != u.one else float(separation)
-    arguments["n_brightest"] = meta.get(f"n_brightest{suffix}")
-    if not _has_the_beams(cube, meta, arguments.get("bands")):
-        warn(
-            "The data lack the catalogue's beams, so round Gaussians of its widths stand in. Give finder.",
-            "finder",
-        )
-        arguments["fwhm"] = np.atleast_1d(meta["fwhm_pixels"]).tolist()
-    return kind(exclude_border=bool(meta[f"exclude_border{suffix}"]), progress=False, **arguments)
+def _single_finder(sources: Table, suffix: str, cube: BandCube) -> Finder:
+    """Rebuild the finder whose keys in ``meta`` end with ``suffix``."""
+    stored = {
+        key.removesuffix(suffix): value
+        for key, value in sources.meta.items()
+        if key.endswith(suffix)
+    }
+    finder_class = _finder_classes()[stored["finder_class"]]
+    accepted = inspect.signature(finder_class).parameters
+    arguments = {name: stored[key] for name, key in _PLAIN_ARGUMENTS.items() if key in stored}
+    arguments["exclude_border"] = bool(stored["exclude_border"])
+
+    tried = str(stored.get("source_spectrum", "any"))
+    chose_among_several = ";" in tried or (not suffix and "best_spectrum" in sources.colnames)
+    if "spectrum" in accepted and tried != "any" and not chose_among_several:
+        arguments["spectrum"] = spectrum_from_text(tried)
+    if "nulled_spectra" in stored:
+        nulls = str(stored["nulled_spectra"]).split("; ")
+        arguments["null"] = [spectrum_from_text(text) for text in nulls]
+    if "window_shape" in stored:
+        arguments["window"] = tuple(stored["window_shape"])
+    if "theta500_arcmin" in stored:
+        arguments["theta500"] = np.atleast_1d(stored["theta500_arcmin"]) * u.arcmin
+    if "bands_used" in stored:
+        arguments["bands"] = [int(band) for band in str(stored["bands_used"]).split(",")]
+    if "min_separation" in stored:
+        separation = u.Quantity(stored["min_separation"])
+        arguments["min_separation"] = float(separation) if separation.unit == u.one else separation
+    arguments |= _name_prefix(sources) | _missing_beams(sources, cube, arguments.get("bands"))
+    return finder_class(stored["threshold"], progress=False, **arguments)
 
 
-def _spectrum(text: str) -> Any:
+def _finder_classes() -> dict[str, Any]:
+    return {name: getattr(ilc, name) for name in ilc.__all__ if name.endswith("Finder")}
+
+
+def spectrum_from_text(text: str) -> Any:
+    """Read a spectrum as a table stores it: a model's text form, or peak values."""
     try:
-        return [float(value) for value in text.split(",")]
+        return np.array([float(value) for value in text.split(",")])
     except ValueError:
         return parse(text)
 
 
-def _has_the_beams(cube: BandCube, meta: dict[str, Any], bands: list[int] | None) -> bool:
+def _name_prefix(sources: Table) -> dict[str, str]:
+    """Return the argument that gives a search's rows the prefix which their names share."""
+    names = () if is_forced(sources) else sources.columns.get("name", ())
+    prefixes = {str(name).rpartition(" ")[0] for name in names}
+    is_shared = len(prefixes) == 1 and all(map(str.isprintable, prefixes))
+    return {"name_prefix": prefixes.pop()} if is_shared else {}
+
+
+def _missing_beams(sources: Table, cube: BandCube, bands: list[int] | None) -> dict[str, Any]:
+    """Return the argument that supplies the catalogue's beams, if the data have others or none."""
     description = describe(cube)
-    if description.beams is None or "fwhm_pixels" not in meta:
-        return description.beams is not None
-    widths = np.array(
-        [beam.in_pixels(description.grid.jacobian).axes[0] for beam in description.beams]
+    if "fwhm_pixels" in sources.meta:
+        stored = np.atleast_1d(sources.meta["fwhm_pixels"]).tolist()
+        jacobian = description.grid.jacobian
+        widths = [beam.in_pixels(jacobian).axes[0] for beam in description.beams or ()]
+    else:
+        stored = np.atleast_1d(sources.meta["fwhm_arcsec"]) * u.arcsec
+        widths = [3600 * beam.axes[0] for beam in description.sky_beams or ()]
+    if widths and np.allclose(np.array(widths)[bands or ...], np.asarray(stored), _SAME_BEAM):
+        return {}
+    warn(
+        "The data lack the catalogue's beams, so round Gaussians of its widths stand in. "
+        "Give finder.",
+        "finder",
     )
-    return bool(np.allclose(widths[bands or slice(None)], meta["fwhm_pixels"], rtol=_SAME_BEAM))
+    return {"fwhm": stored}
 
 
-def script_for(finder: Finder) -> str:
-    """Write the Python that makes a finder and calls it."""
-    call, lines = repr(finder), []
+def script_for(finder: Finder, sources: Table) -> str:
+    """Write the Python that makes a catalogue again from ``data``."""
+    call = _as_python(finder)
+    steps = ["# data: the maps, as they were given to write_report."]
+    if "psf=psf" in call:
+        steps.append("# psf: the beams, as they were given to the finder.")
+    steps.append(f"finder = {call}")
+    if is_forced(sources):
+        deblend = ", deblend=True" if sources.meta.get("deblended") else ""
+        steps.append(f"sources = finder.measure(data, positions{deblend})")
+    else:
+        steps.append("sources = finder.catalog(data)")
+    if "n_components" in sources.colnames:
+        steps.append("sources = sum_components(sources)")
+    if "deboost_slope" in sources.meta:
+        steps.append(f"sources = deboost(sources, slope={float(sources.meta['deboost_slope'])})")
+    body = "\n".join(steps)
+    return f"{_imports_for(body)}\n\n{body}"
+
+
+def _as_python(finder: Finder) -> str:
+    """Return a finder's ``repr``, with what Python could not read back spelt out."""
+    with np.printoptions(floatmode="unique", threshold=sys.maxsize, linewidth=sys.maxsize):
+        call = repr(finder)
+    call = re.sub(r"psf=<\w+>", "psf=psf", call)
+    call = re.sub(r"\bnp\.\w+\(([^()]*)\)", r"\1", call)
+    return re.sub(r"<(?:Quantity|Angle) (\[.*?\]|\S+) (\w+)>", r"\1 * u.\2", call)
+
+
+def _imports_for(code: str) -> str:
+    lines = ["import astropy.units as u"] if " * u." in code else []
     homes = {
-        "astro_ilcdetect": [*_CLASSES, "CombinedFinder"],
+        "numpy": ["array"],
+        "astro_ilcdetect": ilc.__all__,
         "astro_ilcdetect.spectra": spectra.__all__,
     }
-    for module, names in (homes | {"numpy": ["array"]}).items():
-        if used := [name for name in names if re.search(rf"\b{name}\(", call)]:
+    for module, names in homes.items():
+        if used := [name for name in names if re.search(rf"(?<![\w.]){name}\(", code)]:
             lines.append(f"from {module} import {', '.join(used)}")
-    return "\n".join([*lines, "", f"sources = {call}(data)"])
-
-
-def band_summaries(cube: BandCube, sources: Table, used: list[int]) -> list[dict[str, str]]:
-    """Say what was understood of each band that was used, and from which keyword if it came from a file."""
-    read = cube.meta.get("bands")
-    if (
-        isinstance(read, list)
-        and len(read) == len(cube.data)
-        and all(isinstance(band, dict) for band in read)
-    ):
-        return [read[band] for band in used]
-    key, unit = (
-        ("fwhm_arcsec", "arcsec") if "fwhm_arcsec" in sources.meta else ("fwhm_pixels", "pixels")
-    )
-    widths, frequencies = np.atleast_1d(sources.meta[key]), band_names(sources, len(used))
-    return [
-        {
-            "name": f"Plane {band} of the data",
-            "unit": str(sources.meta.get("data_unit", "unknown")),
-            "frequency": frequency if "frequencies_ghz" in sources.meta else "unknown",
-            "beam": f"FWHM {width:.4g} {unit}",
-            "noise": "not stated" if describe(cube).sigma is None else "given",
-        }
-        for band, width, frequency in zip(used, widths, frequencies, strict=True)
-    ]
+    return "\n".join(lines)
 
 
 def settings_of(sources: Table) -> dict[str, str]:
     """Return a table's ``meta`` as text."""
+    return {str(key).replace("_", " "): _as_text(value) for key, value in sources.meta.items()}
 
-    def as_text(value: object) -> str:
-        if isinstance(value, list):
-            return ", ".join(map(as_text, value))
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
 
-    return {str(key).replace("_", " "): as_text(value) for key, value in sources.meta.items()}
+def _as_text(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_as_text, value))
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
