@@ -67,7 +67,7 @@ _MEANINGS = {
         "Error of the summed band_total_amplitude of the rows with this source_id, 1 sigma",
         "stat.error;phot.flux.density.sb",
     ),
-    "n_components": Meaning("Number of components in the source", "meta.number"),
+    "n_components": Meaning("Number of components summed in this row", "meta.number"),
     "y0": Meaning("Central Compton y", "stat.fit.param"),
     "theta500": Meaning("Angular radius at 500 times the critical density", "phys.angSize"),
     "y500": Meaning("Compton y integrated within theta500", "phot.flux"),

@@ -26,7 +26,7 @@ def sum_components(table: Table) -> QTable:
     - The total fluxes are sums, and the spectral index is fitted to them. Its error is no smaller
       than that of the best-measured component.
     - Their errors are ``band_source_flux_err``, which allows for the covariance of the components.
-      If the table lacks that column, or may have lost some of the source's rows, the components'
+      If the table lacks that column, or some of the rows that were found, the components'
       errors are added in quadrature, which overstates the error of close ones. So sum first, and
       cut afterwards.
     - The position and size are the centroid and second moments of the flux, in the band that
@@ -58,7 +58,7 @@ def sum_components(table: Table) -> QTable:
     """
     _check(table)
     table = QTable(table, copy=True)
-    if table.meta.get("components_summed"):
+    if "n_components" in table.colnames:  # summed already
         return table
     sources = _Sources(table)
     summed = table[sources.leaders]
@@ -68,14 +68,13 @@ def sum_components(table: Table) -> QTable:
         if name in summed.colnames:
             summed[name][several] = values[several]
 
-    is_whole = _has_all_rows(table, sources)
     for kind in ("amplitude", "flux"):
         total, source_error = f"band_total_{kind}", f"band_source_{kind}_err"
         if total not in table.colnames:
             continue
         error = np.sqrt(sources.sum(_values(table[f"{total}_err"]) ** 2))
         if source_error in table.colnames:
-            error[is_whole] = _values(summed[source_error])[is_whole]
+            error = _values(summed[source_error]) if _is_uncut(table) else error
             summed.remove_column(source_error)
         replace(total, sources.sum(_values(table[total])))
         replace(f"{total}_err", error)
@@ -93,7 +92,6 @@ def sum_components(table: Table) -> QTable:
     if "id" in table.colnames:
         summed["id"] = np.arange(1, len(summed) + 1)
     summed["n_components"] = sources.n_rows
-    summed.meta["components_summed"] = True
     return described(summed)
 
 
@@ -106,7 +104,7 @@ def _check(table: Table) -> None:
     if "y0" in table.colnames:
         raise ValueError("A cluster has one row, so a table of clusters has nothing to sum.")
     for name, step in _DERIVED.items():
-        if name in table.colnames and not table.meta.get("components_summed"):
+        if name in table.colnames and "n_components" not in table.colnames:
             raise ValueError(f"{name} cannot be summed. Call sum_components before {step}.")
 
 
@@ -136,14 +134,12 @@ class _Sources:
         return sums * values.unit if isinstance(values, u.Quantity) else sums
 
 
-def _has_all_rows(table: Table, sources: _Sources) -> np.ndarray:
-    """Say which sources are known to have lost none of their components to a cut."""
-    if "n_components" in table.colnames:
-        return np.asarray(table["n_components"])[sources.leaders] == sources.n_rows
+def _is_uncut(table: Table) -> bool:
+    """Say whether a table has all of its search's rows. If not, any source may have lost one."""
     meta = table.meta
     n_found = meta.get("n_above_threshold", np.max(table.columns.get("id", ()), initial=0))
     was_thinned = meta.get("exclude_border") or "min_separation" in meta
-    return np.full(len(sources.n_rows), len(table) == n_found and not was_thinned)
+    return bool(len(table) == n_found and not was_thinned)
 
 
 def _moments(table: QTable, summed: QTable, sources: _Sources) -> dict[str, Any]:

@@ -57,8 +57,7 @@ def test_errors_add_in_quadrature_unless_the_source_is_known_to_be_whole(table):
 
     assert error(table[[0, 2]]) == pytest.approx(0.05)
     assert error(table[:2]) == pytest.approx(0.03)
-    table["n_components"] = [2, 1, 2]
-    assert error(table[[0, 2]]) == pytest.approx(0.02)
+    assert error(table[::-1]) == pytest.approx(0.02)
     table.remove_column("band_source_flux_err")
     assert error(table) == pytest.approx(0.05)
 
