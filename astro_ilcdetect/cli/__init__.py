@@ -8,27 +8,26 @@ from typing import Any
 
 import click
 
-from .commands import completeness, demo, detect, estimate_psf, measure, simulate
+from .checks import completeness, estimate_psf, purity
+from .commands import detect, measure
+from .demo import demo, simulate
+from .help import Commands
 from .options import naming_options
 from .reading import inspect
 
 
-class _Commands(click.Group):
-    """Keeps the words that it was given, so that a report can say how to repeat the run."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.obj = tuple(args)
-        return super().parse_args(ctx, args)
-
-
 @click.group(
-    cls=_Commands,
-    commands=[demo, detect, measure, inspect, estimate_psf, completeness, simulate],
+    cls=Commands,
+    commands=[demo, inspect, detect, measure, completeness, purity, estimate_psf, simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="astro-ilcdetect")
 def ilcdetect() -> None:
-    """Find point sources in multi-band microwave, sub-mm and radio maps."""
+    """Find compact sources in multi-band microwave, sub-mm and radio maps.
+
+    Start with inspect, to see what is understood of your files, and then detect. Each command has
+    its own --help.
+    """
 
 
 def _say(kind: str, message: object) -> None:
@@ -42,7 +41,7 @@ def _interrupt(*_: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. Every refusal is one line on standard error."""
-    # A batch system's request to stop is treated like Ctrl-C, so that it too leaves no partial file.
+    # A batch system's request to stop is treated like Ctrl-C, so that it leaves no partial file.
     previous = signal.signal(signal.SIGTERM, _interrupt)
     try:
         with warnings.catch_warnings():

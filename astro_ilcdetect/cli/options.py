@@ -49,14 +49,13 @@ catalog_output = together(
     click.option(
         "--regions-frame",
         type=click.Choice(["sky", "image", "icrs", "fk5", "galactic"]),
-        help="By default the sky, if known.",
+        help="The regions' frame. By default the sky, if it is known.",
     ),
-    overwrite,
 )
 
 
 def quantities(text: str | None, name: str) -> Any:
-    """Read numbers with units, such as ``18,25arcsec``. A bare number takes the next unit in the list."""
+    """Read numbers with units, such as ``18,25arcsec``. A bare number takes the next unit given."""
     if text is None:
         return None
     import astropy.units as u
@@ -77,6 +76,14 @@ def quantities(text: str | None, name: str) -> Any:
             ) from None
         values.append(float(match[1]) * unit)
     return values[::-1]
+
+
+def one_quantity(text: str | None, name: str) -> Any:
+    """Read one number with its unit, such as ``20arcsec``."""
+    values = quantities(text, name)
+    if values is not None and len(values) > 1:
+        raise click.BadParameter(f"{text!r} is a list. Give one value.", param_hint=name)
+    return None if values is None else values[0]
 
 
 def integers(text: str | None, name: str) -> list[int] | None:

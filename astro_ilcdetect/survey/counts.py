@@ -73,7 +73,7 @@ def number_counts(
     if not isinstance(depth, Depth):
         raise TypeError(f"depth must be what ilc.depth returns, not {type(depth).__name__}.")
     flux = total_fluxes(sources)[0][:, 0]
-    edges = _check_bins(bins)
+    edges = check_bins(bins)
     _check_sources(sources, depth)
     threshold = float(sources.meta.get("threshold", depth.threshold))
     if sources.meta.get("sign_listed") == "negative":
@@ -109,7 +109,8 @@ def number_counts(
     return QTable(columns, meta=meta)
 
 
-def _check_bins(bins: Any) -> np.ndarray:
+def check_bins(bins: Any) -> np.ndarray:
+    """Check the edges of some bins, and return them in Jy."""
     edges = to_jansky(bins, "bins")
     is_list = edges.ndim == 1 and len(edges) > 1 and np.isfinite(edges).all()
     if not (is_list and edges[0] > 0 and np.all(np.diff(edges) > 0)):
