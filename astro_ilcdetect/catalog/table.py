@@ -11,9 +11,9 @@ from astropy.table import QTable, Table
 
 from .columns import meaning_of
 from .names import names_in_pixels, names_on_sky
+from .photometry import Calibration, band_photometry
 from .records import blank_rows
 from .sizes import size_columns
-from .spectral_index import fit_power_law
 
 #: The version of the table's columns and ``meta``, for readers of stored catalogues.
 FORMAT_VERSION = 1
@@ -42,14 +42,19 @@ def make_table(
     meta: dict[str, Any],
     own_columns: dict[str, np.ndarray],
     name_prefix: str = "",
+    bands: Calibration | None = None,
 ) -> QTable:
-    """Build the table. Its columns depend on what is known of the data and on the finder, never on the rows."""
+    """Build the table. Its columns depend on the data and on the finder, never on the rows.
+
+    ``bands`` is the cube's description, which gives colour corrections and calibration errors.
+    """
+    photometry = band_photometry(rows, hertz, bands) if has_flux else None
 
     def bright(name: str) -> np.ndarray:
         return rows[name] if unit is None else rows[name] << unit
 
     def flux(name: str) -> u.Quantity:
-        return rows[name] * rows["jansky"] * u.Jy
+        return rows[name] * (np.nan if photometry is None else photometry.jansky) * u.Jy
 
     columns = {
         "id": np.arange(1, len(rows) + 1),
@@ -67,11 +72,8 @@ def make_table(
     }
     if has_flux:
         columns |= {"band_flux": flux("amplitude"), "band_flux_err": flux("amplitude_error")}
-    if has_flux and hertz is not None and np.ptp(hertz) > 0:
-        covariance = rows["covariance"] * rows["jansky"][:, None] * rows["jansky"][..., None]
-        columns["spectral_index"], columns["spectral_index_err"] = fit_power_law(
-            hertz, flux("total").value, covariance
-        )
+    if photometry is not None and photometry.spectral_index is not None:
+        columns["spectral_index"], columns["spectral_index_err"] = photometry.spectral_index
     columns |= {name: rows[name] for name in ("false_probability", "n_bands", "flags")}
     columns |= own_columns
 
@@ -89,6 +91,10 @@ def make_table(
         )
     else:
         columns["name"] = names_in_pixels(rows["xy"], name_prefix)
+    meta = meta | ({} if bands is None else bands.meta)
+    if photometry is not None and photometry.correction_index is not None:
+        columns["band_correction_index"] = photometry.correction_index
+        meta["color_correction"] = photometry.correction_note
     table = QTable(
         columns, meta={"format_version": FORMAT_VERSION, **meta, "package_versions": versions()}
     )

@@ -40,6 +40,22 @@ reading = together(
         "or repeat for each; 'none' for a band that was not filtered.",
     ),
     click.option(
+        "--bandpass",
+        multiple=True,
+        help="A table of response against frequency. Repeat for each band; 'none' for a band "
+        "without one.",
+    ),
+    click.option(
+        "--reference-index",
+        default=-1.0,
+        show_default=True,
+        help="With --bandpass: the spectral index for which maps in Jy are calibrated.",
+    ),
+    click.option(
+        "--calibration-error",
+        help="For the spectral index; one for all bands or one each: 0.05, or 2,5%.",
+    ),
+    click.option(
         "--unit",
         multiple=True,
         help="Such as Jy/beam or uK_CMB. Repeat for each band if they differ.",
@@ -134,6 +150,8 @@ def reading_arguments(options: Options) -> dict[str, Any]:
         hdu=hdus or None,
         transfer=_optional_paths(options["transfer"]),
         psf_map=_optional_paths(options["psf_map"]),
+        bandpass=_optional_paths(options["bandpass"]),
+        calibration_error=quantities(options["calibration_error"], "--calibration-error"),
         field=_key(options["field"]),
         **{name: _paths(options[name]) for name in ("psf", "primary_beam", "mask")},
         **{
@@ -149,6 +167,7 @@ def reading_arguments(options: Options) -> dict[str, Any]:
                 "order",
                 "pixel_window",
                 "keep_pixels",
+                "reference_index",
             )
         },
     )

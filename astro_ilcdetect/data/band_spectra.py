@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 
 from ..exceptions import about
-from ..physics.spectra import Spectrum
+from ..physics.spectra import Spectrum, band_fluxes
 from .cube import BandCube, describe
 from .description import BandDescription
 
@@ -12,28 +12,17 @@ from .description import BandDescription
 def peak_values(
     spectrum: Spectrum | np.ndarray, cube: BandCube, name: str = "spectrum"
 ) -> np.ndarray:
-    """Return a source's peak in each band of a cube."""
-    count, description = len(cube.data), describe(cube)
+    """Return a point source's peak in each band of a cube.
+
+    A model is averaged over the bandpasses, and scaled to 1 in the first band; or to -1 if it is
+    negative there, as a cluster is, so that a real source has a positive amplitude.
+    """
     if isinstance(spectrum, Spectrum):
-        if count == 1:
-            return np.full(1, _signed(spectrum, cube))
-        if cube.frequencies is None:
-            why = description.lacks.get(
-                "frequency", "Give frequencies to BandCube, or give one value for each band."
-            )
-            raise about(
-                ValueError(f"The {name} '{spectrum}' needs the bands' frequencies. {why}"),
-                "frequencies",
-            )
-        if "unit" in description.lacks and cube.unit is None:
-            message = f"The {name} '{spectrum}' needs the data's unit. {description.lacks['unit']}"
-            raise about(ValueError(message), "unit")
-        return _signed(spectrum, cube) * spectrum.evaluate(
-            cube.frequencies, description.brightness, beam_areas(description)
-        )
-    if len(spectrum) != count:
+        return _model_peaks(spectrum, cube, name)
+    if len(spectrum) != len(cube.data):
         raise ValueError(
-            f"The {name} has {len(spectrum)} values for {count} bands. Give one for each band."
+            f"The {name} has {len(spectrum)} values for {len(cube.data)} bands. Give one for each "
+            "band."
         )
     if isinstance(spectrum, u.Quantity) and cube.unit is not None and spectrum.unit != u.one:
         if not spectrum.unit.is_equivalent(cube.unit):
@@ -44,17 +33,26 @@ def peak_values(
     return np.asarray(spectrum)
 
 
+def _model_peaks(model: Spectrum, cube: BandCube, name: str) -> np.ndarray:
+    description = describe(cube)
+    hertz = description.hertz
+    is_negative = hertz is not None and band_fluxes(model, hertz, description.brightness)[0] < 0
+    sign = -1.0 if is_negative else 1.0
+    if len(cube.data) == 1:
+        return np.full(1, sign)
+    if hertz is None:
+        remedy = description.lacks.get(
+            "frequency", "Give frequencies to BandCube, or give one value for each band."
+        )
+        message = f"The {name} '{model}' needs the bands' frequencies. {remedy}"
+        raise about(ValueError(message), "frequencies")
+    if "unit" in description.lacks and cube.unit is None:
+        message = f"The {name} '{model}' needs the data's unit. {description.lacks['unit']}"
+        raise about(ValueError(message), "unit")
+    return sign * model.evaluate(hertz * u.Hz, description.brightness, beam_areas(description))
+
+
 def beam_areas(description: BandDescription) -> np.ndarray:
     """Return the area of each band's beam, in pixels."""
-    return np.array(
-        [beam.in_pixels(description.grid.jacobian).area for beam in description.known_beams()]
-    )
-
-
-def _signed(model: Spectrum, cube: BandCube) -> float:
-    """Return -1 if a model is negative in the first band, as a cluster is, so that the real thing has a positive a."""
-    return (
-        -1.0
-        if cube.frequencies is not None and np.ravel(model.flux(cube.frequencies[:1]))[0] < 0
-        else 1.0
-    )
+    jacobian = description.grid.jacobian
+    return np.array([beam.in_pixels(jacobian).area for beam in description.known_beams()])

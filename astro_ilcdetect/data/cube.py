@@ -12,6 +12,7 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from ..exceptions import about
+from ..physics.bandpass import REFERENCE_INDEX
 from ..physics.beams import GaussianBeam, parse_beams, per_band
 from ..physics.geometry import parse_frame
 from ..physics.psf_map import PsfMap
@@ -20,6 +21,7 @@ from ..physics.units import Brightness, to_hertz
 from ..pieces import widened
 from .arrays import is_dask, is_lazy, read, split_array, to_dask
 from .blanks import SENTINEL
+from .calibration import parse_bandpasses, parse_calibration_error, parse_reference_index
 from .description import BandDescription, FlatGrid, HealpixGrid, none_if_empty
 from .psf_maps import parse_psf_maps, typical_beam
 from .transfers import parse_transfers
@@ -74,6 +76,16 @@ class BandCube(NDData):
         A beam that varies across the field: a FITS cube on its own sky WCS, whose first three
         planes are the major FWHM, the minor FWHM and the position angle, in degrees. Give one for
         all bands, or one each. It takes the place of ``fwhm`` and ``psf``.
+    bandpass : sequence, optional
+        Each band's response to flux density against frequency: a text, ECSV, FITS or VOTable file,
+        a table, a pair ``(frequencies, response)``, or None. Units and spectra are averaged over
+        it, and fluxes are colour-corrected to ``frequencies``.
+    reference_index : float, optional
+        With ``bandpass``: the spectral index for which maps in Jy are calibrated, and which is
+        assumed for a source whose own is not measured. -1 is Planck's and Herschel's convention.
+    calibration_error : float or sequence, optional
+        The fractional error of each band's calibration, such as 0.05, independent between bands.
+        It enters the spectral index and its error, but not the errors of the fluxes.
     keep_pixels : bool, optional
         Whether to take every finite pixel as data. By default, finders leave out constant padding
         and spikes that are far sharper than any beam.
@@ -104,6 +116,9 @@ class BandCube(NDData):
         meta: Any = None,
         transfer: Any = None,
         psf_map: Any = None,
+        bandpass: Any = None,
+        reference_index: float = REFERENCE_INDEX,
+        calibration_error: Any = None,
         keep_pixels: bool = False,
     ) -> None:
         data, own_mask, own_unit = split_array(data)
@@ -116,6 +131,13 @@ class BandCube(NDData):
         n_bands = len(data)
 
         hertz = None if frequencies is None else hertz_per_band(frequencies, n_bands)
+        if bandpass is not None:
+            stated = [None] * n_bands if hertz is None else hertz.tolist()
+            brightness = brightness.with_bandpasses(
+                parse_bandpasses(bandpass, stated), parse_reference_index(reference_index)
+            )
+        if calibration_error is not None:
+            calibration_error = parse_calibration_error(calibration_error, n_bands)
         if psf is not None and beams is not None:
             raise ValueError("Give either psf or beams, not both.")
         given_beams = parse_beams(fwhm, beams if psf is None else psf)
@@ -124,7 +146,12 @@ class BandCube(NDData):
         wcs = _celestial(wcs)
         grid = FlatGrid(data.shape[1:], wcs)
         self._description = BandDescription(
-            grid, brightness, hertz, band_beams, keep_pixels=bool(keep_pixels)
+            grid,
+            brightness,
+            hertz,
+            band_beams,
+            calibration_error=calibration_error,
+            keep_pixels=bool(keep_pixels),
         )
         super().__init__(data, unit=brightness.unit, wcs=wcs, meta=meta)
         self.mask = _either(_checked_mask(own_mask, data.shape), _checked_mask(mask, data.shape))

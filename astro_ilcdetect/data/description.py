@@ -133,6 +133,8 @@ class BandDescription:
     stokes: str | None = None
     #: The header's POLCCONV: "IAU", or "COSMO", in which U has the opposite sign.
     polarization_convention: str | None = None
+    #: Each band's fractional calibration error, independent of the others'.
+    calibration_error: np.ndarray | None = None
     #: Whether every finite pixel is to be taken as data.
     keep_pixels: bool = False
     #: For each band, which pixels were found not to be data, in words; None until they are sought.
@@ -147,6 +149,27 @@ class BandDescription:
         if self.restored and isinstance(self.grid, FlatGrid):
             jacobian = reference_jacobian(self.grid.wcs)
         return None if jacobian is None else tuple(beam.in_degrees(jacobian) for beam in self.beams)
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        """What a catalogue should record of how the bands were taken, beyond their unit and beams."""
+        per_band: dict[str, Any] = {
+            "bandpass": self.brightness.bandpasses,
+            "transfer": self.transfers,
+            "psf_map": self.psf_maps,
+        }
+        meta: dict[str, Any] = {
+            key: " | ".join("none" if one is None else one.name for one in values)
+            for key, values in per_band.items()
+            if values is not None
+        }
+        if self.left_out is not None and any(self.left_out):
+            meta["pixels_left_out"] = " | ".join(text or "none" for text in self.left_out)
+        if self.calibration_error is not None:
+            meta["calibration_error"] = self.calibration_error.tolist()
+        if self.stokes is not None:
+            meta["stokes"] = self.stokes
+        return meta
 
     def known_beams(self) -> tuple[Beam, ...]:
         """Return the beams, or say how to supply them."""
@@ -163,10 +186,13 @@ class BandDescription:
         def chosen(values: tuple[Any, ...] | None) -> Any:
             return None if values is None else none_if_empty([values[band] for band in bands])
 
+        errors = self.calibration_error
         return replace(
             self,
             sigma=None if self.sigma is None else self.sigma[bands],
             hertz=None if self.hertz is None else self.hertz[bands],
+            brightness=self.brightness.select(bands),
+            calibration_error=None if errors is None else errors[bands],
             beams=chosen(self.beams),
             transfers=chosen(self.transfers),
             psf_maps=chosen(self.psf_maps),

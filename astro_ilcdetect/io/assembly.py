@@ -56,7 +56,8 @@ def assemble(
     restored = "beam" not in lacks and all(band.beam_fixed_in == "pixels" for band in bands)
     return redescribed(
         cube,
-        brightness=brightness,
+        brightness=_with_bandpasses(brightness, bands),
+        calibration_error=_calibration_errors(bands),
         hertz=None if "frequency" in lacks else np.array([band.hertz for band in bands], float),
         beams=None if "beam" in lacks else tuple(_beam_to_use(band) for band in bands),
         relative=any(band.relative or band.sigma is None for band in bands),
@@ -69,6 +70,21 @@ def assemble(
         stokes=_common_stokes(bands),
         polarization_convention=_common_convention(bands),
     )
+
+
+def _with_bandpasses(brightness: Brightness, bands: list[Band]) -> Brightness:
+    indices = {band.brightness.reference_index for band in bands if band.bandpass is not None}
+    if len(indices) > 1:
+        message = "The bands differ in reference_index. Convert the maps to one first."
+        raise about(ValueError(message), "reference_index")
+    index = indices.pop() if indices else brightness.reference_index
+    return brightness.with_bandpasses([band.bandpass for band in bands], index)
+
+
+def _calibration_errors(bands: list[Band]) -> np.ndarray | None:
+    if all(band.calibration_error is None for band in bands):
+        return None
+    return np.array([band.calibration_error or 0.0 for band in bands])
 
 
 def _common_stokes(bands: list[Band]) -> str | None:
@@ -134,6 +150,10 @@ def summarise(band: Band) -> dict[str, str]:
         summary["stokes"] = band.stokes
     if band.stokes in ("Q", "U") and band.polarization_convention is not None:
         summary["stokes"] += f", {band.polarization_convention} convention"
+    if band.bandpass is not None:
+        summary["bandpass"] = (
+            f"{band.bandpass.name}, centred on {band.bandpass.centre / 1e9:.4g} GHz"
+        )
     if band.transfer is not None:
         summary["transfer"] = band.transfer.name
     summary["noise"] = band.origins.get("noise", "not stated")
@@ -173,9 +193,9 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
                 else band.beam.in_pixels(jacobian).area
             )
         try:
-            hertz = None if band.hertz is None else np.array(band.hertz)
+            hertz = None if band.hertz is None else np.array([band.hertz])
             factors.append(
-                float(band.brightness.jansky(hertz, np.array(steradians), np.array(pixels)))
+                band.brightness.jansky(hertz, np.array([steradians]), np.array([pixels])).item()
             )
         except UnknownUnitError as error:
             raise ValueError(

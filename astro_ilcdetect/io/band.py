@@ -10,6 +10,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..data.description import REMEDIES, FlatGrid, HealpixGrid
+from ..physics.bandpass import Bandpass
 from ..physics.beams import Beam
 from ..physics.psf_map import PsfMap
 from ..physics.transfer import Transfer
@@ -38,6 +39,7 @@ class Band:
     flagged: bool = False
     #: Which of its pixels were found not to be data, in words; None if they were not sought.
     left_out: str | None = None
+    calibration_error: float | None = None
     transfer: Transfer | None = None
     psf_map: PsfMap | None = None
     beam_fixed_in: str | None = None  #: "sky" or "pixels", once it is settled
@@ -57,6 +59,11 @@ class Band:
         if self.order:
             return HealpixGrid(round((self.data.shape[0] / 12) ** 0.5), self.order, self.frame)
         return FlatGrid(self.data.shape, self.wcs)
+
+    @property
+    def bandpass(self) -> Bandpass | None:
+        """Its response against frequency, if it was given."""
+        return None if self.brightness.bandpasses is None else self.brightness.bandpasses[0]
 
     def learn(self, what: str, reader: Callable[..., tuple[Any, str]], *arguments: Any) -> Any:
         """Run a header reader, and note where its answer came from or why there is none."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..data.bad_pixels import MapScan
+from ..data.calibration import parse_bandpasses, parse_calibration_error, parse_reference_index
 from ..data.cube import BandCube
 from ..data.description import REMEDIES, HealpixGrid
 from ..data.hdus import is_file, is_path, one_each
@@ -14,6 +15,7 @@ from ..data.psf_maps import parse_psf_maps, typical_beam
 from ..data.screening import screen_band, warn_of_polarized_intensity, where_measured
 from ..data.transfers import parse_transfers
 from ..exceptions import about, warn
+from ..physics.bandpass import REFERENCE_INDEX
 from ..physics.beams import PIXEL_VARIANCE, Beam
 from ..physics.geometry import frame_of, parse_frame, projection
 from ..physics.units import Brightness, to_hertz
@@ -53,6 +55,9 @@ def read_bands(
     pixel_window: bool | None = None,
     transfer: Any = None,
     psf_map: Any = None,
+    bandpass: Any = None,
+    reference_index: float = REFERENCE_INDEX,
+    calibration_error: Any = None,
     keep_pixels: bool = False,
 ) -> BandCube:
     """Read FITS images or HEALPix maps as one cube, on one grid and in one unit.
@@ -110,6 +115,9 @@ def read_bands(
         pixel axes.
     psf_map : str, os.PathLike or sequence, optional
         A beam that varies across the field, as for `BandCube`. It replaces the header's beam.
+    bandpass, reference_index, calibration_error : optional
+        Each band's response against frequency, the spectral index for which maps in Jy are
+        calibrated, and each band's fractional calibration error, all as for `BandCube`.
     keep_pixels : bool, optional
         Whether to take every finite pixel as data. By default each map is read through once, and
         constant padding and spikes that are far sharper than any beam become NaN.
@@ -137,6 +145,9 @@ def read_bands(
         beam_fixed_in=beam_fixed_in,
         transfer=transfer,
         psf_map=psf_map,
+        bandpass=bandpass,
+        reference_index=reference_index,
+        calibration_error=calibration_error,
         keep_pixels=keep_pixels,
         **facts,
         **noise,
@@ -185,6 +196,7 @@ def list_bands(paths: Any, **given: Any) -> list[Band]:
         raise about(ValueError(message), "psf_map")
 
     _give_facts(bands, given["frequencies"], given["unit"], beams)
+    _give_calibration(bands, given)
     if all(spherical):
         _give_sphere(bands, given["frame"], given["order"])
     else:
@@ -358,6 +370,20 @@ def _give_facts(
         if each_beam[index] is not None:
             band.beam, band.flagged, band.beam_fixed_in = each_beam[index], False, None
             band.given("beam")
+
+
+def _give_calibration(bands: list[Band], given: dict[str, Any]) -> None:
+    index = parse_reference_index(given["reference_index"])
+    if given["bandpass"] is not None:
+        bandpasses = parse_bandpasses(given["bandpass"], [band.hertz for band in bands])
+        for band, bandpass in zip(bands, bandpasses, strict=True):
+            band.brightness = band.brightness.with_bandpasses([bandpass], index)
+    elif index != REFERENCE_INDEX:
+        warn("reference_index is not used: it applies only with a bandpass.", "reference_index")
+    if given["calibration_error"] is not None:
+        errors = parse_calibration_error(given["calibration_error"], len(bands))
+        for band, error in zip(bands, errors.tolist(), strict=True):
+            band.calibration_error = error
 
 
 def _give_sphere(bands: list[Band], frame: Any, order: str | None) -> None:

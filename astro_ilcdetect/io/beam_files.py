@@ -14,10 +14,10 @@ from ..data.hdus import is_map, is_path, merged_header, opened
 from ..exceptions import about, warn
 from ..physics.beams import Beam, ImageBeam, parse_beams
 from ..physics.geometry import reference_jacobian
+from ..physics.unit_words import ANGLE_WORDS, unit_word
 from . import headers
 from .axes import Selection
 from .fitsfile import read_file
-from .headers import ANGLE_WORDS, unit_word
 from .sheets import bare_name, read_sheet, two_columns
 
 _RADIUS_WORDS = ANGLE_WORDS | dict.fromkeys(("pix", "pixel", "pixels", "px"), u.pix)

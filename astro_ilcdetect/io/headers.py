@@ -12,6 +12,7 @@ from astropy.wcs import WCS
 
 from ..exceptions import quietly
 from ..physics.beams import GaussianBeam
+from ..physics.unit_words import ANGLE_WORDS, SPECTRAL_WORDS, unit_word
 from ..physics.units import Brightness
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
@@ -50,35 +51,9 @@ _SPECTRAL = {
 }
 _SPECTRAL |= dict.fromkeys(("VRAD", "VOPT", "VELO", "FELO"), u.m / u.s)
 
-SPECTRAL_WORDS = {
-    **{prefix.lower() + "hz": u.Unit(prefix + "Hz") for prefix in ("", "k", "M", "G", "T")},
-    **dict.fromkeys(
-        ("um", "µm", "μm", "micron", "microns", "micrometer", "micrometre", "micrometers"), u.um
-    ),
-    **dict.fromkeys(("mm", "millimeter", "millimetre", "millimeters"), u.mm),
-    **dict.fromkeys(("m", "meter", "metre", "meters", "metres"), u.m),
-    **{"cm": u.cm, "nm": u.nm, "angstrom": u.AA, "angstroms": u.AA, "hertz": u.Hz},
-}
-ANGLE_WORDS = {
-    **dict.fromkeys(("deg", "degree", "degrees", "°"), u.deg),
-    **dict.fromkeys(("arcmin", "arcmins", "arcminute", "arcminutes"), u.arcmin),
-    **dict.fromkeys(("arcsec", "arcsecs", "arcsecond", "arcseconds", "asec"), u.arcsec),
-    **dict.fromkeys(("rad", "radian", "radians"), u.rad),
-    "mas": u.mas,
-}
-
 
 class UnstatedError(ValueError):
     """A header does not settle something. That matters only if the caller does not say, and it is needed."""
-
-
-def unit_word(text: str, words: dict[str, u.UnitBase]) -> u.UnitBase | None:
-    """Return the first unit named in a text, looking first inside brackets."""
-    for part in (*re.findall(r"[\[(](.*?)[\])]", text), text):
-        for word in re.findall(r"[a-zµμ]+|°", part.lower()):
-            if word in words:
-                return words[word]
-    return None
 
 
 def _quantity(

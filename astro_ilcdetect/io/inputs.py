@@ -91,7 +91,10 @@ def _stack(cubes: list[BandCube]) -> BandCube:
                     name=f"item {index} of the list",
                     data=data,
                     wcs=cube.wcs,
-                    brightness=known.brightness,
+                    brightness=known.brightness.select([plane]),
+                    calibration_error=None
+                    if known.calibration_error is None
+                    else known.calibration_error[plane],
                     hertz=None if known.hertz is None else known.hertz[plane],
                     beam=None if beams is None else beams[plane],
                     beam_fixed_in="pixels" if known.restored else None,

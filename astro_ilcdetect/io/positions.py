@@ -9,6 +9,7 @@ from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.table import QTable, Table
 
 from ..data.cube import BandCube, HealpixCube, describe
+from ..data.text import SEXAGESIMAL, plain, read_text
 from ..data.types import PositionsLike
 from ..exceptions import warn
 from ..physics.geometry import lonlat_in, middle, parse_frame, to_lonlat, to_pixels
@@ -16,7 +17,6 @@ from .atomic import PathLike
 from .catalogs import read_table
 from .headers import ANGLE_WORDS, unit_word
 from .sheets import Sheet, StoredTable, bare_name, is_text
-from .text import SEXAGESIMAL, plain, read_text
 
 # Each axis's headings, as `bare_name` gives them, the preferred first.
 _EPOCHS = "(j?2000|icrs)(deg)?", "(deg|d|mean|hms|dms|centroid|peak)", "b?1950"

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..exceptions import quietly
 from ..physics.spectra import Tabulated
+from ..physics.unit_words import SPECTRAL_WORDS, spectral_unit
 from ..physics.units import to_hertz
 from .atomic import PathLike
-from .headers import SPECTRAL_WORDS, unit_word
 from .sheets import read_sheet, two_columns
 
 _FLUX = r"flux|jy|^[fs]_?(nu|lam)"
@@ -31,7 +31,7 @@ def read_spectrum(path: PathLike) -> Tabulated:
     """
     sheet = read_sheet(Path(path))
     axis, column = two_columns(sheet, SPECTRAL_WORDS, "freq|wave|lambda|nu", _FLUX)
-    unit = unit_word(sheet.heading(axis), SPECTRAL_WORDS) or _bracketed_unit(sheet.heading(axis))
+    unit = spectral_unit(sheet.heading(axis)) or _bracketed_unit(sheet.heading(axis))
     if unit is None:
         raise ValueError(
             f"{path} does not give the unit of its frequencies. Head the column, say, 'frequency_GHz'."

@@ -1,7 +1,7 @@
 """Spectral models."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -35,23 +35,29 @@ class Spectrum(abc.ABC):
         beam_areas : array_like, optional
             In any one unit. By default the beams are equal.
         """
-        hertz, brightness = to_hertz(frequencies), Brightness.parse(unit)
+        hertz = to_hertz(frequencies)
+        brightness = Brightness.parse(unit)
         areas = np.ones(len(hertz)) if beam_areas is None else u.Quantity(beam_areas).value
         if brightness.kind == "flux" and np.allclose(areas, areas[0], rtol=1e-3, atol=0):
-            brightness = Brightness.parse(
-                "Jy/beam"
-            )  # with one beam, per beam and per pixel differ by a constant
+            # With one beam, per beam and per pixel differ only by a constant.
+            brightness = replace(brightness, unit=u.Jy / u.beam, kind="beam")
         try:
-            peaks = self.flux(hertz * u.Hz) / brightness.jansky(hertz, areas, areas)
+            peaks = band_fluxes(self, hertz, brightness) / brightness.jansky(hertz, areas, areas)
         except UnknownUnitError as error:
             raise ValueError(
                 f"The spectrum '{self}' cannot be put in the data's unit: {error}."
             ) from None
         if not np.isfinite(peaks).all() or peaks[0] == 0:
             raise ValueError(
-                f"The spectrum '{self}' is zero in the first band or not finite in another. Check the frequencies."
+                f"The spectrum '{self}' is zero in the first band or not finite in another. Check "
+                "the frequencies."
             )
         return peaks / peaks[0]
+
+
+def band_fluxes(spectrum: Spectrum, hertz: np.ndarray, brightness: Brightness) -> np.ndarray:
+    """Return a model's flux in each band, averaged over the bandpass if there is one."""
+    return brightness.quoted_flux(lambda nodes: spectrum.flux(nodes * u.Hz), hertz)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import contextlib
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.constants as const
@@ -10,6 +11,7 @@ import astropy.units as u
 import numpy as np
 
 from ..exceptions import about, quietly
+from .bandpass import REFERENCE_INDEX, Bandpass
 
 T_CMB = 2.7255  # K
 H_OVER_K = float((const.h / const.k_B).to_value(u.K / u.Hz))
@@ -63,35 +65,42 @@ def planck_slope(frequency: np.ndarray) -> np.ndarray:
     return planck(frequency) * x / -np.expm1(-x) / T_CMB
 
 
+def rayleigh_jeans(frequency: np.ndarray) -> np.ndarray:
+    """Return the intensity of a brightness temperature of 1 K, in Jy/sr."""
+    return _JY_PER_SR_PER_K * frequency**2
+
+
 def to_hertz(frequencies: Any) -> np.ndarray:
     """Turn frequencies, wavelengths or wavenumbers with a unit into a 1-D array in Hz."""
+    parts = frequencies if isinstance(frequencies, list | tuple) else [frequencies]
     try:
-        each = frequencies if isinstance(frequencies, list | tuple) else [frequencies]
         with np.errstate(divide="ignore"):
-            hertz = np.concatenate(
-                [np.ravel(u.Quantity(f).to_value(u.Hz, _SPECTRAL)) for f in each]
-            )
+            converted = [u.Quantity(part).to_value(u.Hz, _SPECTRAL) for part in parts]
+        hertz = np.concatenate([np.ravel(part) for part in converted])
     except (TypeError, ValueError, u.UnitsError) as error:
-        raise about(
-            ValueError(
-                f"frequencies need a frequency or wavelength unit, as in [90, 150] * u.GHz; got {frequencies!r}."
-            ),
-            "frequencies",
-        ) from error
-    if not np.all((hertz > 0) & np.isfinite(hertz)):
-        raise about(
-            ValueError(f"frequencies must be positive and finite; got {frequencies!r}."),
-            "frequencies",
+        message = (
+            "frequencies need a frequency or wavelength unit, as in [90, 150] * u.GHz; got "
+            f"{frequencies!r}."
         )
+        raise about(ValueError(message), "frequencies") from error
+    if not np.all((hertz > 0) & np.isfinite(hertz)):
+        message = f"frequencies must be positive and finite; got {frequencies!r}."
+        raise about(ValueError(message), "frequencies")
     return hertz
 
 
 @dataclass(frozen=True)
 class Brightness:
-    """A map's unit, with what astropy cannot hold: which temperature a K is, and whether a ratio is dI/I."""
+    """What a pixel's value means: its unit, with all that astropy's units cannot hold."""
 
     unit: u.UnitBase | None = None
+    #: A flux per "beam", "pixel" or "surface", or a bare "flux"; a "cmb", "rj" or bare "kelvin"
+    #: temperature; "relative" for dI/I; or "other".
     kind: str = "other"
+    #: One for each band, if any has one. A band without one sees only its stated frequency.
+    bandpasses: tuple[Bandpass | None, ...] | None = None
+    #: With bandpasses, a flux is that of a source of this spectral index, until colour-corrected.
+    reference_index: float = REFERENCE_INDEX
 
     @classmethod
     def parse(cls, unit: Any) -> "Brightness":
@@ -105,16 +114,13 @@ class Brightness:
         try:
             parsed = u.Unit(unit)
         except (TypeError, ValueError) as error:
-            raise about(
-                ValueError(
-                    f"The unit {unit!r} is not understood. Give unit, such as 'Jy/beam', 'MJy/sr', 'uK_CMB' or 'dI/I'."
-                ),
-                "unit",
-            ) from error
-        return cls(
-            parsed,
-            next((kind for kind, like in _KINDS.items() if parsed.is_equivalent(like)), "other"),
-        )
+            message = (
+                f"The unit {unit!r} is not understood. Give unit, such as 'Jy/beam', 'MJy/sr', "
+                "'uK_CMB' or 'dI/I'."
+            )
+            raise about(ValueError(message), "unit") from error
+        kinds = (kind for kind, like in _KINDS.items() if parsed.is_equivalent(like))
+        return cls(parsed, next(kinds, "other"))
 
     def __str__(self) -> str:
         if self.kind == "relative":
@@ -122,12 +128,63 @@ class Brightness:
         name = "" if self.unit is None else self.unit.to_string().replace(" / ", "/")
         return f"{name}_{self.kind.upper()}" if self.kind in ("cmb", "rj") else name
 
+    def with_bandpasses(
+        self, bandpasses: Sequence[Bandpass | None], reference_index: float
+    ) -> "Brightness":
+        """Return the same unit, for bands with these bandpasses."""
+        kept = tuple(bandpasses) if any(bandpasses) else None
+        return replace(self, bandpasses=kept, reference_index=reference_index)
+
+    def select(self, bands: Sequence[int]) -> "Brightness":
+        """Return it for some of the bands."""
+        if self.bandpasses is None:
+            return self
+        return self.with_bandpasses([self.bandpasses[band] for band in bands], self.reference_index)
+
+    def quoted_flux(
+        self, spectrum: Callable[[np.ndarray], np.ndarray], hertz: np.ndarray
+    ) -> np.ndarray:
+        """Return the flux that each band reports for a spectrum, a function of frequency in Hz.
+
+        It is the flux, at the band's frequency, of the reference spectrum that gives the same signal.
+        """
+        flux = np.array(spectrum(hertz), float)
+        for band, bandpass in enumerate(self.bandpasses or ()):
+            if bandpass is not None:
+                reference = bandpass.colour_factor(self.reference_index, hertz[band])
+                flux[band] = bandpass.average(spectrum) / reference
+        return flux
+
+    def colour_correction(self, index: np.ndarray, hertz: np.ndarray) -> np.ndarray:
+        """Return the (..., Nf) factors that turn quoted fluxes into those of a power law.
+
+        ``index`` is (..., Nf), or (..., 1) if all bands share it.
+        """
+        index = np.broadcast_to(index, (*index.shape[:-1], len(hertz)))
+        correction = np.ones(index.shape)
+        for band, bandpass in enumerate(self.bandpasses or ()):
+            if bandpass is not None:
+                reference = bandpass.colour_factor(self.reference_index, hertz[band])
+                own = bandpass.colour_factor(index[..., band], hertz[band])
+                correction[..., band] = reference / own
+        return correction
+
     def jansky(
         self, hertz: np.ndarray | None, steradians: np.ndarray, pixels: np.ndarray
     ) -> np.ndarray:
-        """Return the flux, in Jy, of a point source of peak 1 in each band, given the beams' areas.
+        """Return the flux, in Jy, of a point source that peaks at 1 in each band.
 
-        Raises `UnknownUnitError` if the unit or the frequencies do not say. An unknown area, NaN, gives NaN.
+        Parameters
+        ----------
+        hertz : numpy.ndarray or None
+            (Nf,) frequencies.
+        steradians, pixels : numpy.ndarray
+            (Nf,) areas of the beams. One that is unknown, NaN, gives NaN.
+
+        Raises
+        ------
+        UnknownUnitError
+            If the unit, or the lack of frequencies, leaves the flux undetermined.
         """
         if self.unit is not None and self.unit.is_equivalent(_LINE_INTEGRALS):
             raise UnknownUnitError(
@@ -139,7 +196,8 @@ class Brightness:
             raise UnknownUnitError(f"{has}. Give unit, such as 'Jy/beam', 'MJy/sr' or 'K_CMB'")
         if self.kind == "flux":
             raise UnknownUnitError(
-                f"'{self}' could be per beam or per pixel. Give unit='{self}/beam' or '{self}/pixel'"
+                f"'{self}' could be per beam or per pixel. Give unit='{self}/beam' or "
+                f"'{self}/pixel'"
             )
         if self.kind in ("beam", "pixel", "surface"):
             area = {"beam": np.ones_like(pixels), "pixel": pixels, "surface": steradians}[self.kind]
@@ -147,19 +205,15 @@ class Brightness:
         if hertz is None:
             raise UnknownUnitError(f"'{self}' needs the bands' frequencies. Give frequencies")
         if self.kind == "relative":
-            return planck(hertz) * steradians
-        rayleigh_jeans = _JY_PER_SR_PER_K * hertz**2
-        if self.kind == "kelvin" and not np.allclose(
-            planck_slope(hertz), rayleigh_jeans, rtol=5e-3, atol=0
-        ):
+            return self.quoted_flux(planck, hertz) * steradians
+        scales_agree = np.allclose(planck_slope(hertz), rayleigh_jeans(hertz), rtol=5e-3, atol=0)
+        if self.kind == "kelvin" and not scales_agree:
             raise UnknownUnitError(
-                f"'{self}' could be thermodynamic or Rayleigh-Jeans temperature. Give unit='{self}_CMB' or '{self}_RJ'"
+                f"'{self}' could be thermodynamic or Rayleigh-Jeans temperature. Give "
+                f"unit='{self}_CMB' or '{self}_RJ'"
             )
-        return (
-            self.unit.to(u.K)
-            * steradians
-            * (planck_slope(hertz) if self.kind == "cmb" else rayleigh_jeans)
-        )
+        per_kelvin = planck_slope if self.kind == "cmb" else rayleigh_jeans
+        return self.unit.to(u.K) * steradians * self.quoted_flux(per_kelvin, hertz)
 
 
 def sigma_unit(text: str, kind: str) -> u.UnitBase | None:
