@@ -128,7 +128,10 @@ class MapScan:
             self._n_zeros += int(np.count_nonzero(strip == 0))
             values, counts = np.unique(_patch_corners(strip), return_counts=True)
             self._patch_values.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
-            self._spike_values.update(_spikes(strip, _typical_step(rows)).tolist())
+            typical_step = _typical_step(rows)
+            while len(spikes := _spikes(strip, typical_step)):
+                self._spike_values.update(spikes.tolist())
+                strip[np.isin(strip, spikes)] = np.nan  # one may have hidden a lesser one beside it
         self.rows = np.concatenate(sampled)
         self._sorted = np.sort(self.rows[np.isfinite(self.rows)])
         gaps = np.diff(self._sorted)

@@ -51,6 +51,12 @@ def test_a_constant_is_found_even_within_the_noise(place, value, sky):
     np.testing.assert_array_equal(hidden(image), PLACES[place])
 
 
+def test_a_spike_does_not_hide_a_lesser_one():
+    image = NOISE.copy()
+    image[40, 50:53] = 1e20, -3e12, -9999
+    np.testing.assert_array_equal(hidden(image), image != NOISE)
+
+
 def test_among_integers_only_what_cannot_be_data_is_left_out():
     integers = np.rint(3 * NOISE).astype("i2")
     np.testing.assert_array_equal(hidden(np.where(X < 30, 0, integers)), X < 30)
