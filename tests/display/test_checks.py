@@ -26,7 +26,7 @@ def _unrendered(monkeypatch):
 
 
 def judged(check, image, finder=None, cut=None, fwhm=FWHM, **known):
-    cube = ilc.BandCube(image, wcs=sky_wcs(image.shape), fwhm=fwhm, unit="mJy/beam", **known)
+    cube = ilc.BandCube(image, wcs=sky_wcs(image.shape[-2:]), fwhm=fwhm, unit="mJy/beam", **known)
     finder = finder or ilc.AdaptiveILCFinder()
     with listening(silent=True), ExitStack() as scratch:
         table, maps = finder.catalog_and_maps(cube)
@@ -91,6 +91,20 @@ def test_the_depth_is_that_of_a_matched_filter_and_its_unevenness_is_noticed(con
     ideal = 5 * u.mJy / (np.sqrt(np.pi) * SIGMA)
     limit = u.Quantity(re.search(r"source is (\S+ \w+)", verdict.finding)[1])
     assert 0.95 < limit / ideal < 1.25
+
+
+def test_a_noise_that_includes_the_sources_sets_the_stated_limit():
+    image = noise(3, SHAPE) + 20 * spots(SHAPE, PLACES)
+    finder = ilc.MILCFinder(fwhm=FWHM, spectrum=[1], noise="map")
+    limit = number_after("peak is", judged(checks.check_depth, image, finder).finding)
+    assert limit == pytest.approx(5 * np.median(finder(image)["a_err"]), rel=0.05)
+
+
+def test_with_no_first_band_the_depth_is_that_of_the_peaks():
+    bands = noise(3, (2, 100, 100))
+    bands[0] = np.nan
+    verdict = judged(checks.check_depth, bands, frequencies=[1, 2] * u.GHz)
+    assert "limit on a source's peak" in verdict.finding
 
 
 def test_counts_that_lose_their_faintest_rows_are_noticed():

@@ -120,6 +120,24 @@ def test_clusters_show_their_own_columns(found, show):
     assert page.evaluate("rows.outlines[0].slice(0, 2)") == pytest.approx([30, 30], rel=1e-3)
 
 
+def test_summed_sources_show_their_totals_and_are_checked_by_their_components(show):
+    data = scene([[60, 70], [72, 70], [120, 30]]) * u.Jy / u.beam
+    finder = make("adaptive")
+    table = finder(data)
+    table["source_id"] = np.where(table["x_centroid"] < 100, 1, 2)
+    summed = ilc.deboost(ilc.sum_components(table))
+    page = show(data, summed, finder=finder)
+    assert words(page, "#headline") == "2 sources, summed from 3 components above 5σ"
+    assert verdict(page, "Residual").startswith("Good")
+    page.click("th:has-text('components')")
+    page.click("#sources tbody tr")
+    assert "Components 2" in words(page, "#source-facts")
+    assert words(page, "#source-fluxes thead") == "Band Peak (Jy/beam) Total (Jy) Deboosted (Jy)"
+    cells = page.locator("#source-fluxes tbody tr:first-child td").all_text_contents()
+    assert [float(cell.split()[0]) for cell in cells] == pytest.approx([20, 40, 40], rel=0.05)
+    assert "sum_components(sources)\nsources = deboost(" in page.text_content("pre")
+
+
 def test_measurements_at_positions_on_and_off_the_map(found, show):
     cube, _ = found
     page = show(cube, ilc.AdaptiveILCFinder().measure(cube, [[-500, 20], [70, 70]]))

@@ -23,7 +23,7 @@ from ..readable import may_be_cut_short
 from ..views import View
 from .provenance import spectrum_from_text
 
-_REFERENCE_THETA500 = 2.4 * u.arcmin  # that of a cluster's ``fixed_significance``
+_REFERENCE_THETA500 = [2.4] * u.arcmin  # that of a cluster's ``fixed_significance``
 
 
 class Evidence:
@@ -120,28 +120,34 @@ class Evidence:
 
     @cached_property
     def residual_maps(self) -> FilterMaps:
-        """The detection maps of the residual, for one spectrum and one size.
-
-        The best of several spectra or sizes is not Gaussian, even where there is only noise.
-        """
-        finder = with_settings(members(self.finder)[0], **self.one_template)
-        with listening(silent=True):  # a warning about the residual would be taken for the data's
-            return finder.filter(self._whole_residual, output=self._maps_file())
+        """The detection maps of the residual, for one spectrum and one size."""
+        return self._filtered(self._whole_residual)
 
     @cached_property
-    def plain_significance(self) -> np.ndarray:
-        """A picture of significance that is a unit Gaussian where there is only noise."""
-        # This noise model takes its σ from the sources too, so the residual would have another.
-        if self.sources.meta.get("noise_model") == "map" and not self.one_template:
-            return self.significance
-        return self.view.image(self.residual_maps.significance)
+    def noise_maps(self) -> FilterMaps:
+        """Detection maps for one spectrum and one size, with the catalogue's estimate of noise."""
+        if not self._noise_includes_sources:
+            return self.residual_maps
+        return self._filtered(self.cube) if self.one_template else self.maps
+
+    @property
+    def _noise_includes_sources(self) -> bool:
+        return members(self.finder)[0].noise == "map"
+
+    def _filtered(self, cube: BandCube) -> FilterMaps:
+        finder = with_settings(members(self.finder)[0], **self.one_template)
+        with listening(silent=True):  # a warning about the residual would be taken for the data's
+            return finder.filter(cube, output=self._maps_file())
 
     @cached_property
     def one_template(self) -> dict[str, Any]:
-        """The settings that confine the finder to one spectrum and one size."""
+        """The settings that confine the finder to one spectrum and one size.
+
+        The best of several spectra or sizes is not Gaussian, even where there is only noise.
+        """
         finder = members(self.finder)[0]
         if lists_clusters(self.sources):
-            return {"theta500": [_REFERENCE_THETA500.value] * _REFERENCE_THETA500.unit}
+            return {"theta500": _REFERENCE_THETA500}
         settings: dict[str, Any] = {"sizes": "point"} if hasattr(finder, "sizes") else {}
         if finder.spectrum is None and not is_signless(finder) and len(self.bands) > 1:
             flat = np.ones(len(self.bands))
@@ -165,9 +171,10 @@ class Evidence:
     @cached_property
     def depth(self) -> Depth | None:
         """The error of a point source in Jy; None if this catalogue has no such thing."""
-        finder = members(self._unlimited)[0]
-        has_fluxes = "band_flux" in self.sources.colnames and not lists_clusters(self.sources)
-        if not has_fluxes or is_signless(finder) or not np.isfinite(self.significance).any():
+        if lists_clusters(self.sources) or self._noise_includes_sources:
             return None
-        with listening(silent=True):
-            return depth(finder, self.cube, sources=self.components)
+        try:
+            with listening(silent=True):
+                return depth(self._unlimited, self.cube, sources=self.components)
+        except ValueError:  # no unit, no spectrum or no first band: the page gives peaks instead
+            return None

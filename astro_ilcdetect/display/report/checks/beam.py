@@ -29,7 +29,7 @@ def check_beam(run: Evidence) -> Check:
     """Look for point sources among the bright rows."""
     rows = run.components
     if lists_clusters(rows) or "band_total_amplitude" not in rows.colnames or not len(rows):
-        finding = "The catalogue has no point sources with total fluxes to test it on."
+        finding = "The catalogue has no sources with total and peak fluxes to test it on."
         return Check(_NAME, _QUESTION, Verdict("untested", finding))
     significance = np.abs(np.asarray(rows["significance"]))
     ratio = _total_over_peak(rows)
@@ -58,7 +58,9 @@ def _total_over_peak(rows: Table) -> np.ndarray:
 def judge_beam(ratio: np.ndarray, fits_badly: np.ndarray) -> Verdict:
     """Judge the bright rows, given their total over peak flux, and which are poor fits."""
     if len(ratio) < _LEAST_ROWS:
-        finding = f"This needs {_LEAST_ROWS} rows above {_BRIGHT:g}σ, and there are {len(ratio)}."
+        finding = (
+            f"This needs {_LEAST_ROWS} rows above {_BRIGHT:g}σ; the catalogue has {len(ratio)}."
+        )
         return Verdict("untested", finding)
     floor = np.percentile(ratio, _FLOOR_PERCENTILE, method="lower")
     which = "The most compact"

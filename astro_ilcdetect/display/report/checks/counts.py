@@ -34,7 +34,7 @@ def check_counts(run: Evidence) -> Check:
     rows = run.components if may_be_cut_short(run.sources) else run.sources
     depth = run.depth
     if depth is None or run.view.wcs is None or is_forced(rows):
-        finding = "Counts need a search for point sources, fluxes in Jy, and sky coordinates."
+        finding = "Counts need a search for point sources, a depth in Jy, and sky coordinates."
         return Check(_NAME, _QUESTION, Verdict("untested", finding))
     bins = _bins(rows, depth)
     if len(bins) < 2:
@@ -45,7 +45,9 @@ def check_counts(run: Evidence) -> Check:
         counts = number_counts(rows, depth, bins)
         n_fitted = int(counts["n"][fitted].sum())
         if n_fitted < _LEAST_ROWS:
-            finding = f"The catalogue spans too few rows and fluxes to fix a slope ({n_fitted})."
+            finding = (
+                f"A slope needs {_LEAST_ROWS} rows in the brighter bins; they hold {n_fitted}."
+            )
             verdict = Verdict("untested", finding)
             return Check(_NAME, _QUESTION, verdict, _EXPLANATION, [_figure(counts, None)])
         slope = number_counts(rows, depth, bins[1 : _FITTED_BINS + 2]).meta["counts_slope"]
@@ -86,8 +88,9 @@ def judge_counts(n_faintest: int, predicted: float, n_fitted: int) -> Verdict:
         advice = "The excess may be false rows. Look at their cut-outs, or raise the threshold."
     else:
         advice = (
-            "Faint sources are missed, perhaps because they are resolved or have another spectrum. "
-            "Measure how many with ilcdetect completeness before you use these counts."
+            "Unless the counts truly turn over here, faint sources are missed, perhaps because "
+            "they are resolved or have another spectrum. Measure how many with ilcdetect "
+            "completeness before you use these counts."
         )
     return Verdict("caution", finding, advice)
 

@@ -35,7 +35,7 @@ def _in_jansky(run: Evidence, depth: Depth) -> Check:
     finding = f"The median {run.threshold:g}σ limit for a point source is {limit}"
     if len(run.bands) > 1:
         first_band = band_names(run.sources, len(run.bands))[0]
-        finding += f" at {first_band}, from all the bands, for the spectrum {depth.spectrum}"
+        finding += f" ({first_band}), from all the bands, for the spectrum {depth.spectrum}"
 
     figures = [check_figure()]
     draw_depth_map(sky_axes(figures[0], run.view), run.view, depth)
@@ -49,7 +49,7 @@ def _in_jansky(run: Evidence, depth: Depth) -> Check:
 
 
 def _in_map_units(run: Evidence) -> Check:
-    errors = run.residual_maps.error
+    errors = run.noise_maps.error
     if lists_clusters(run.sources):
         quantity, unit = "y0 at θ500 = 2.4′", ""
     else:

@@ -27,7 +27,7 @@ def check_noise(run: Evidence) -> Check:
     if is_signless(run.finder):
         finding = "This finder drops the sign of each amplitude, so its noise is not Gaussian."
         return Check(_NAME, _QUESTION, Verdict("untested", finding))
-    picture = run.plain_significance
+    picture = run.view.image(run.noise_maps.significance)
     empty_sky = picture[np.isfinite(picture) & ~run.view.near(run.components, _RINGS)]
     beam_pixels = (np.median(run.view.beam_widths(run.sources)) / run.view.step) ** 2
     verdict = judge_noise(empty_sky, len(empty_sky) / max(beam_pixels, 1))

@@ -7,7 +7,7 @@ from astropy.table import QTable
 from ....catalog.flags import SourceFlags
 from ...cutouts import cutouts_around
 from ...drawing import SATURATED, draw_map, sky_axes, spread_out
-from ...numbers import band_names
+from ...numbers import band_names, counted
 from ...readable import row_names
 from ..evidence import Evidence
 from .verdict import Check, Verdict, as_picture, check_figure
@@ -19,7 +19,8 @@ _EXPLANATION = (
     "band by band. Only background and noise should be left, with no peaks, holes or rings where "
     "the sources were."
 )
-_LEAST_LEVEL = 5.0  # σ: noise alone seldom reaches this beside a row
+_LEAST_LEVEL = 6.0  # σ: noise alone does not reach this beside a row
+_MARGIN = 1.0  # σ above the threshold, since peaks just below it are rightly left in
 _MOST_ROWS = 2000  # the strongest are examined, since a misfit shows only at bright sources
 _MOST_SHARE = 0.05  # of the rows, beside which something may be left
 _GLARING = 10.0  # times the level: one leftover this strong is a source that was lost or made up
@@ -40,7 +41,7 @@ def check_residual(run: Evidence) -> Check:
     if len(rows):
         squares = cutouts_around(run.as_cube(significance), rows)
         worst = np.array([np.nanmax(np.abs(square), initial=0) for square in squares])
-        verdict = judge_residual(worst, max(run.threshold, _LEAST_LEVEL), rows)
+        verdict = judge_residual(worst, max(run.threshold + _MARGIN, _LEAST_LEVEL), rows)
     else:
         verdict = Verdict("untested", "There is nothing to subtract.")
     pictures = [as_picture(figure), *_band_pictures(run)]
@@ -50,8 +51,8 @@ def check_residual(run: Evidence) -> Check:
 def judge_residual(worst: np.ndarray, level: float, rows: QTable) -> Verdict:
     """Judge the largest significance, of either sign, that is left beside each row."""
     n_bad = np.count_nonzero(worst >= level)
-    which = f"{len(rows)} strongest" if len(rows) == _MOST_ROWS else len(rows)
-    finding = f"A peak or hole above {level:g}σ is left beside {n_bad} of the {which} rows."
+    examined = counted(len(rows), "strongest row" if len(rows) == _MOST_ROWS else "row")
+    finding = f"A peak or hole above {level:g}σ is left beside {n_bad or 'none'} of the {examined}."
     if n_bad:
         name = row_names(rows)[int(worst.argmax())]
         finding += f" The worst is {worst.max():.0f}σ, at {name}."

@@ -65,7 +65,9 @@ function tracedLines(cells, coordinate, step) {
   const pieces = [];
   for (const cell of cells) {
     const first = cell[0].values[coordinate];
-    const values = cell.map((one) => first + offsetFrom(first, one.values[coordinate], coordinate));
+    // The nudge keeps a line whole where it runs exactly along the cells' sides.
+    const origin = first + 1e-5 * step;
+    const values = cell.map((one) => origin + offsetFrom(first, one.values[coordinate], coordinate));
     const low = Math.min(...values);
     const high = Math.max(...values);
     if (data.sky && high - low > 90) continue; // the cell holds a pole
