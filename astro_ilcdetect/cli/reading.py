@@ -107,6 +107,20 @@ reading = together(
     ),
 )
 
+_PASSED_UNCHANGED = (
+    "psf_unit",
+    "error_type",
+    "stokes",
+    "third_axis",
+    "beam_fixed_in",
+    "grid",
+    "frame",
+    "order",
+    "pixel_window",
+    "keep_pixels",
+    "reference_index",
+)
+
 
 def _paths(values: tuple[str, ...]) -> list[Any] | None:
     """Accept a repeated option, or one list with commas. Numbers stay numbers."""
@@ -133,44 +147,26 @@ def read_cube(options: Options) -> Any:
 
 def reading_arguments(options: Options) -> dict[str, Any]:
     """Turn options into the keywords of `read_bands`."""
-    errors, hdus = (
-        _paths(options["errors"]),
-        [_key(part) for part in (options["hdu"] or "").split(",") if part],
-    )
-    return dict(
-        frequencies=quantities(options["frequencies"], "--frequencies"),
-        fwhm=quantities(options["fwhm"], "--fwhm"),
-        unit=[
-            part
-            for value in options["unit"]
-            for part in (value.split(",") if "/" in value else [value])
-        ]
-        or None,
-        errors=False if errors == ["none"] else errors,
-        hdu=hdus or None,
-        transfer=_optional_paths(options["transfer"]),
-        psf_map=_optional_paths(options["psf_map"]),
-        bandpass=_optional_paths(options["bandpass"]),
-        calibration_error=quantities(options["calibration_error"], "--calibration-error"),
-        field=_key(options["field"]),
-        **{name: _paths(options[name]) for name in ("psf", "primary_beam", "mask")},
-        **{
-            name: options[name]
-            for name in (
-                "psf_unit",
-                "error_type",
-                "stokes",
-                "third_axis",
-                "beam_fixed_in",
-                "grid",
-                "frame",
-                "order",
-                "pixel_window",
-                "keep_pixels",
-                "reference_index",
-            )
-        },
-    )
+    errors = _paths(options["errors"])
+    hdus = [_key(part) for part in (options["hdu"] or "").split(",") if part]
+    # WMAP's unit, "mK,thermodynamic", has a comma of its own.
+    units = [
+        unit
+        for value in options["unit"]
+        for unit in (value.split(",") if "/" in value else [value])
+    ]
+    arguments = {name: options[name] for name in _PASSED_UNCHANGED}
+    for name in ("psf", "primary_beam", "mask"):
+        arguments[name] = _paths(options[name])
+    for name in ("transfer", "psf_map", "bandpass"):
+        arguments[name] = _optional_paths(options[name])
+    for name in ("frequencies", "fwhm", "calibration_error"):
+        arguments[name] = quantities(options[name], f"--{name.replace('_', '-')}")
+    arguments["unit"] = units or None
+    arguments["errors"] = False if errors == ["none"] else errors
+    arguments["hdu"] = hdus or None
+    arguments["field"] = _key(options["field"])
+    return arguments
 
 
 @click.command()
@@ -180,8 +176,9 @@ def inspect(**given: Any) -> None:
     from ..data.cube import describe
     from ..data.description import REMEDIES
     from ..exceptions import arguments_of
-    from ..io.assembly import assemble, summarise
+    from ..io.assembly import assemble
     from ..io.bands import list_bands
+    from ..io.summary import summarise
 
     arguments = reading_arguments(given)
     grid, bands = arguments.pop("grid"), list_bands(list(given["files"]), **arguments)
@@ -193,8 +190,7 @@ def inspect(**given: Any) -> None:
             click.echo(f"  {what:10} {naming_options(text, remedies)}")
     try:
         cube = assemble(bands, grid, load=False)
-        click.echo(
-            f"Together: {' x '.join(map(str, cube.data.shape))}, unit '{describe(cube).brightness}'."
-        )
+        shape = " x ".join(map(str, cube.data.shape))
+        click.echo(f"Together: {shape}, unit '{describe(cube).brightness}'.")
     except ValueError as error:
         click.echo(f"Not yet usable together: {naming_options(error, arguments_of(error))}")

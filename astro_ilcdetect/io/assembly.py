@@ -1,18 +1,20 @@
 """Joining bands into a cube, in one unit and on one grid."""
 
 import numpy as np
+from astropy.wcs import WCS
 
 from ..data.arrays import is_dask, to_dask
 from ..data.cube import BandCube, HealpixCube, redescribed
 from ..data.description import REMEDIES, none_if_empty
 from ..exceptions import about, warn
-from ..physics.beams import Beam, ImageBeam
+from ..physics.beams import Beam
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE, reference_jacobian
 from ..physics.units import Brightness, UnknownUnitError
 from ..pieces import spans
 from . import planes, regrid
 from .band import Band
 from .planes import Plane
+from .summary import summarise
 
 #: Cubes larger than this many bytes are left on disk, as dask arrays.
 IN_MEMORY = 400e6
@@ -21,38 +23,37 @@ IN_MEMORY = 400e6
 def assemble(
     bands: list[Band], grid: int | None = None, *, sort: bool = False, load: bool = True
 ) -> BandCube:
-    """Join bands into a cube, perhaps in order of frequency. It is read into memory if it is small and ``load``."""
+    """Join bands into a cube.
+
+    Parameters
+    ----------
+    bands : list of Band
+        The maps, which may be on different grids and in different units.
+    grid : int, optional
+        The band whose pixels are to be used.
+    sort : bool, optional
+        Whether to order the bands by frequency.
+    load : bool, optional
+        Whether to read the cube into memory, if it is small.
+    """
     if grid is not None and not 0 <= grid < len(bands):
-        raise about(
-            ValueError(f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}."),
-            "grid",
-        )
+        message = f"grid must be the index of a band, 0 to {len(bands) - 1}, not {grid}."
+        raise about(ValueError(message), "grid")
     if grid is not None and bands[0].order:
         warn("grid does not apply to HEALPix maps, which must share their pixels.", "grid")
-    base = None if grid is None else bands[grid]
+    given_order = bands
     if sort and all(band.hertz is not None for band in bands):
         bands = sorted(bands, key=lambda band: band.hertz)
-    facts = {
-        "frequency": [band.hertz is not None for band in bands],
-        "beam": [band.beam is not None for band in bands],
-        "unit": [band.brightness.unit is not None for band in bands],
-    }
-    lacks = {
-        what: bands[known.index(False)].lack(what)
-        for what, known in facts.items()
-        if not all(known)
-    }
-    for what in ("frequency", "unit"):
-        if what in lacks and any(facts[what]):
-            raise about(ValueError(lacks[what]), *REMEDIES[what])
-    meta = {"bands": [summarise(band) for band in bands]}
+    lacks = _what_is_lacking(bands)
+    summaries = [summarise(band) for band in bands]  # before regridding changes the beams
     brightness, factors = _common_unit(bands)
-    cube = (
-        _on_sphere(bands, factors, load)
-        if bands[0].order
-        else _on_grid(bands, factors, brightness, base, load)
-    )
-    cube.meta = meta
+    cube: BandCube
+    if bands[0].order:
+        cube = _on_sphere(bands, factors, load)
+    else:
+        base = None if grid is None else given_order[grid]
+        cube = _on_grid(bands, factors, brightness, base, load)
+    cube.meta = {"bands": summaries}
     restored = "beam" not in lacks and all(band.beam_fixed_in == "pixels" for band in bands)
     return redescribed(
         cube,
@@ -70,6 +71,22 @@ def assemble(
         stokes=_common_stokes(bands),
         polarization_convention=_common_convention(bands),
     )
+
+
+def _what_is_lacking(bands: list[Band]) -> dict[str, str]:
+    """Explain each fact that a band lacks. Frequencies and units must be known for all or none."""
+    is_known = {
+        "frequency": [band.hertz is not None for band in bands],
+        "beam": [band.beam is not None for band in bands],
+        "unit": [band.brightness.unit is not None for band in bands],
+    }
+    lacks = {}
+    for what, known in is_known.items():
+        if not all(known):
+            lacks[what] = bands[known.index(False)].lack(what)
+            if any(known) and what != "beam":
+                raise about(ValueError(lacks[what]), *REMEDIES[what])
+    return lacks
 
 
 def _with_bandpasses(brightness: Brightness, bands: list[Band]) -> Brightness:
@@ -115,56 +132,8 @@ def _beam_to_use(band: Band) -> Beam | None:
     return band.beam.in_pixels(reference_jacobian(band.wcs))
 
 
-def summarise(band: Band) -> dict[str, str]:
-    """Describe a band as it was read, for people."""
-    values = {
-        "unit": str(band.brightness),
-        "frequency": band.hertz and f"{band.hertz / 1e9:.6g} GHz",
-        "beam": None,
-    }
-    if band.beam is not None:
-        major, minor, angle = band.beam.axes
-        scale, name = (3600, "arcsec") if band.beam.on_sky else (1, "pixels")
-        kind = "image, about " if isinstance(band.beam, ImageBeam) else ""
-        values["beam"] = (
-            f"{kind}{major * scale:.4g} x {minor * scale:.4g} {name}, PA {angle:.1f} deg"
-        )
-    summary = {"name": band.name, "grid": " x ".join(map(str, band.data.shape[::-1])) + " pixels"}
-    if band.order:
-        summary["grid"] += f", HEALPix {band.order}, {band.frame.name}"
-    elif band.wcs is not None:
-        summary["grid"] += (
-            f" of {3600 * np.sqrt(regrid.pixel_area(band)):.4g} arcsec, {', '.join(band.wcs.wcs.ctype)}"
-        )
-    for what, value in values.items():
-        summary[what] = (
-            f"{value} (from {band.origins.get(what, 'the data')})"
-            if value
-            else f"unknown. {band.lack(what)}"
-        )
-    if band.beam is not None and band.beam_fixed_in is not None:
-        summary["beam"] += (
-            ", fixed in pixels" if band.beam_fixed_in == "pixels" else ", fixed on the sky"
-        )
-    if band.stokes is not None:
-        summary["stokes"] = band.stokes
-    if band.stokes in ("Q", "U") and band.polarization_convention is not None:
-        summary["stokes"] += f", {band.polarization_convention} convention"
-    if band.bandpass is not None:
-        summary["bandpass"] = (
-            f"{band.bandpass.name}, centred on {band.bandpass.centre / 1e9:.4g} GHz"
-        )
-    if band.transfer is not None:
-        summary["transfer"] = band.transfer.name
-    summary["noise"] = band.origins.get("noise", "not stated")
-    summary |= {"mask": band.origins["mask"]} if "mask" in band.origins else {}
-    if band.left_out:
-        summary["left out"] = band.left_out
-    return {key: text.replace("(from given", "(given") for key, text in summary.items()}
-
-
 def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
-    """Return the first band's unit if all are of its kind, else Jy/beam, with the factor for each band."""
+    """Return the cube's unit and each band's factor: the first band's unit, or Jy/beam if mixed."""
     first = bands[0].brightness
     if first.unit is None:
         return first, [1.0] * len(bands)
@@ -173,35 +142,35 @@ def _common_unit(bands: list[Band]) -> tuple[Brightness, list[float]]:
         for band in bands
     ):
         return first, [1 / first.unit.to(band.brightness.unit) for band in bands]
-    factors = []
-    for band in bands:
-        steradians = pixels = np.nan
-        if band.brightness.kind != "beam":
-            if band.psf_map is not None:
-                raise band.psf_map.error(
-                    f"gives {band.name} no one beam with which to convert it to Jy/beam, and the "
-                    "bands' units differ. Bring the maps to one unit first"
-                )
-            if band.beam is None:
-                message = f"The bands' units differ, and converting them needs each beam. {band.lack('beam')}"
-                raise about(ValueError(message), *REMEDIES["beam"])
-            jacobian = np.eye(2) if band.order else regrid.jacobian_of(band)
-            steradians = band.beam.in_degrees(jacobian).area * STERADIANS_PER_SQUARE_DEGREE
-            pixels = (
-                steradians * band.data.shape[0] / (4 * np.pi)
-                if band.order
-                else band.beam.in_pixels(jacobian).area
-            )
-        try:
-            hertz = None if band.hertz is None else np.array([band.hertz])
-            factors.append(
-                band.brightness.jansky(hertz, np.array([steradians]), np.array([pixels])).item()
-            )
-        except UnknownUnitError as error:
-            raise ValueError(
-                f"The bands' units differ, and {band.name} cannot be converted: {error}."
-            ) from None
-    return Brightness.parse("Jy/beam"), factors
+    return Brightness.parse("Jy/beam"), [_to_jansky_per_beam(band) for band in bands]
+
+
+def _to_jansky_per_beam(band: Band) -> float:
+    steradians, pixels = (np.nan, np.nan) if band.brightness.kind == "beam" else _beam_area(band)
+    hertz = None if band.hertz is None else np.array([band.hertz])
+    try:
+        return band.brightness.jansky(hertz, np.array([steradians]), np.array([pixels])).item()
+    except UnknownUnitError as error:
+        raise ValueError(
+            f"The bands' units differ, and {band.name} cannot be converted: {error}."
+        ) from None
+
+
+def _beam_area(band: Band) -> tuple[float, float]:
+    """Return a beam's area in steradians, and in the band's own pixels."""
+    if band.psf_map is not None:
+        raise band.psf_map.error(
+            f"gives {band.name} no one beam with which to convert it to Jy/beam, and the bands' "
+            "units differ. Bring the maps to one unit first"
+        )
+    if band.beam is None:
+        message = (
+            f"The bands' units differ, and converting them needs each beam. {band.lack('beam')}"
+        )
+        raise about(ValueError(message), *REMEDIES["beam"])
+    jacobian = np.asarray(band.grid.jacobian) if band.order else regrid.jacobian_of(band)
+    steradians = band.beam.in_degrees(jacobian).area * STERADIANS_PER_SQUARE_DEGREE
+    return steradians, band.beam.in_pixels(jacobian).area
 
 
 def _on_sphere(bands: list[Band], factors: list[float], load: bool) -> HealpixCube:
@@ -213,33 +182,27 @@ def _on_sphere(bands: list[Band], factors: list[float], load: bool) -> HealpixCu
             )
 
     def stack(maps: list[Plane]) -> np.ndarray:
-        each = zip(bands, maps, factors, strict=True)
-        whole = planes.SphereStack(
-            [in_order(planes.scaled(plane, f), band.order, first.order) for band, plane, f in each]
-        )
+        converted = [
+            in_order(planes.scaled(plane, factor), band.order, first.order)
+            for band, plane, factor in zip(bands, maps, factors, strict=True)
+        ]
+        whole = planes.SphereStack(converted)
         return to_dask(whole) if _is_large(whole) or not load else whole[:, :]
 
-    sigma = (
-        stack([band.sigma for band in bands])
-        if all(band.sigma is not None for band in bands)
-        else None
-    )
+    has_noise = all(band.sigma is not None for band in bands)
     return HealpixCube(
         stack([band.data for band in bands]),
         frame=first.frame,
         order=str(first.order),
-        uncertainty=sigma,
+        uncertainty=stack([band.sigma for band in bands]) if has_noise else None,
     )
 
 
 def _on_grid(
     bands: list[Band], factors: list[float], brightness: Brightness, base: Band | None, load: bool
 ) -> BandCube:
-    wcs, shape = (
-        next((band.wcs for band in bands if band.wcs is not None), None),
-        bands[0].data.shape,
-    )
     reference = next((band for band in bands if band.wcs is not None), bands[0])
+    wcs = reference.wcs
     data = [planes.scaled(band.data, factor) for band, factor in zip(bands, factors, strict=True)]
     sigma = [
         planes.scaled(_noise_map(band), factor) for band, factor in zip(bands, factors, strict=True)
@@ -248,34 +211,47 @@ def _on_grid(
         if any(band.wcs is None for band in bands):
             sizes = ", ".join(f"{band.name} is {band.data.shape}" for band in bands)
             raise ValueError(
-                f"The bands differ in shape ({sizes}), and need a sky WCS each to be put on one grid."
+                f"The bands differ in shape ({sizes}), and need a sky WCS each to be put on one "
+                "grid."
             )
         wcs, shape = regrid.common_grid(bands, base)
-        target = regrid.pixel_area(Band("the common grid", np.broadcast_to(0, shape), wcs))
         for index, band in enumerate(bands):
-            assert band.wcs is not None
-            ratio = target / regrid.pixel_area(band)
-            if brightness.kind in ("other", "flux") and not np.isclose(ratio, 1, rtol=5e-3):
-                raise about(
-                    ValueError(
-                        f"{band.name} must be resampled to other pixels, and its unit ('{brightness}') does not say "
-                        "whether its values are per pixel. Give unit, such as 'Jy/beam' or 'Jy/pixel'."
-                    ),
-                    "unit",
-                )
-            factor = ratio if brightness.kind == "pixel" else 1.0
-            data[index] = planes.scaled(regrid.Regridded(data[index], band.wcs, wcs, shape), factor)
-            # Smaller pixels share their noise, so each counts for less: this keeps the noise of a beam's sum.
-            noise = regrid.Regridded(sigma[index], band.wcs, wcs, shape, companion=True)
-            sigma[index] = planes.scaled(noise, factor / np.sqrt(ratio))
-            band.transfer = regrid.transfer_on(band, wcs, shape)
-            band.beam = _beam_to_use(band)
-            band.beam, band.beam_fixed_in = regrid.beam_on(band, wcs), "sky"
-    stack = planes.Stack(data)
-    lazy = _is_large(stack) or any(is_dask(b.data) for b in bands)
-    wrap = to_dask if lazy or not load else lambda maps: maps[:]
-    stated = any(band.sigma is not None for band in bands)
-    return BandCube(wrap(stack), wcs=wcs, uncertainty=wrap(planes.Stack(sigma)) if stated else None)
+            data[index], sigma[index] = _resample(
+                band, data[index], sigma[index], brightness, wcs, shape
+            )
+    stays_lazy = (
+        not load or _is_large(planes.Stack(data)) or any(is_dask(band.data) for band in bands)
+    )
+
+    def stack(maps: list[Plane]) -> np.ndarray:
+        return to_dask(planes.Stack(maps)) if stays_lazy else planes.Stack(maps)[:]
+
+    has_noise = any(band.sigma is not None for band in bands)
+    return BandCube(stack(data), wcs=wcs, uncertainty=stack(sigma) if has_noise else None)
+
+
+def _resample(
+    band: Band, data: Plane, sigma: Plane, brightness: Brightness, wcs: WCS, shape: tuple[int, int]
+) -> tuple[Plane, Plane]:
+    """Return a band's map and noise on another grid, and turn its beam and filter to match."""
+    target = Band("the common grid", np.broadcast_to(0, shape), wcs)
+    area_ratio = regrid.pixel_area(target) / regrid.pixel_area(band)
+    if brightness.kind in ("other", "flux") and not np.isclose(area_ratio, 1, rtol=5e-3):
+        message = (
+            f"{band.name} must be resampled to other pixels, and its unit ('{brightness}') does "
+            "not say whether its values are per pixel. Give unit, such as 'Jy/beam' or 'Jy/pixel'."
+        )
+        raise about(ValueError(message), "unit")
+    band.transfer = regrid.transfer_on(band, wcs, shape)
+    band.beam = _beam_to_use(band)
+    band.beam = regrid.beam_on(band, wcs)
+    band.beam_fixed_in = "sky"
+
+    factor = area_ratio if brightness.kind == "pixel" else 1.0
+    data = regrid.Regridded(data, band.wcs, wcs, shape)
+    sigma = regrid.Regridded(sigma, band.wcs, wcs, shape, companion=True)
+    # Smaller pixels share their noise. Raising each one's keeps the noise of a sum over the beam.
+    return planes.scaled(data, factor), planes.scaled(sigma, factor / np.sqrt(area_ratio))
 
 
 def _is_large(stack: planes.Stack | planes.SphereStack) -> bool:
@@ -295,11 +271,10 @@ def in_order(values: Plane, order: str | None, wanted: str | None) -> Plane:
         return values
     from astropy_healpix import HEALPix
 
-    whole, grid = values[:], HEALPix(round((values.shape[0] / 12) ** 0.5))
-    convert, out = (
-        grid.ring_to_nested if wanted == "ring" else grid.nested_to_ring,
-        np.empty_like(whole),
-    )
+    whole = values[:]
+    grid = HEALPix(round((len(whole) / 12) ** 0.5))
+    convert = grid.ring_to_nested if wanted == "ring" else grid.nested_to_ring
+    out = np.empty_like(whole)
     for part in spans(len(whole), 2**20):
         out[part] = whole[convert(np.arange(part.start, part.stop))]
     return out

@@ -16,7 +16,8 @@ from ..data.types import MapsLike
 from ..physics.beams import parse_beams
 from .assembly import assemble
 from .band import Band
-from .bands import blank_flagged, read_bands
+from .band_beams import blank_flagged
+from .bands import read_bands
 from .nddata import as_imaged, from_nddata
 
 _HDUS = fits.HDUList, fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU, fits.BinTableHDU

@@ -17,7 +17,7 @@ from ..physics.geometry import reference_jacobian
 from . import headers
 from .axes import Selection, find_layout
 from .band import Band, describe_band
-from .bands import blank_flagged, settle_beams
+from .band_beams import blank_flagged, fix_beams
 from .fitsfile import split_planes
 
 
@@ -68,7 +68,7 @@ def as_imaged(cube: BandCube, bands: list[Band]) -> BandCube:
         cube = with_mask(cube, np.broadcast_to(flagged[:, None, None], cube.data.shape))
     for band in bands:
         band.wcs = cube.wcs
-    settle_beams(bands)
+    fix_beams(bands)
     if not all(band.beam_fixed_in == "pixels" for band in bands):
         return cube
     jacobian = reference_jacobian(cube.wcs)
