@@ -116,10 +116,40 @@ def report_survey(name, seeds):
     print("counts over the truth, by bin:", ratio.mean(axis=0).round(2))
 
 
-def main(first_seed=100, n_skies=6):
+def polarized_sky(seed):
+    """Return the polarisation of sources at an ideal 3 sigma, and their true flux and angle."""
+    rng = np.random.default_rng(seed)
+    axis = np.arange(20, SIZE - 20, 30)
+    xy = np.reshape(np.meshgrid(axis, axis), (2, -1)).T + rng.uniform(-3, 3, (len(axis) ** 2, 2))
+    flux = 3e-3 * np.interp(xy[:, 0], [0, SIZE - 1], [1, 3])
+    angle = rng.uniform(0, np.pi, len(xy))
+    q_map, u_map = (
+        observe(noise_maps(rng, 1, False), xy, (flux * part(2 * angle))[:, None])
+        for part in (np.cos, np.sin)
+    )
+    table = ilc.polarization(ilc.AdaptiveILCFinder(progress=False), q_map, u_map, xy)
+    table["true_flux"] = flux[:, None] * u.Jy
+    table["true_angle"] = np.degrees(angle)[:, None] * u.deg
+    return table
+
+
+def report_polarization(seeds):
+    rows = vstack([polarized_sky(seed) for seed in seeds], metadata_conflicts="silent")
+    print(f"\npolarisation at 3 sigma: {len(rows)} rows")
+    bias = float(np.mean(rows["band_polarized_flux"] / rows["true_flux"])) - 1
+    report("size of the mean bias of the polarised flux", abs(bias), 0.03)
+    covered = np.mean(rows["band_polarized_limit"] >= rows["true_flux"])
+    report("share of true fluxes below their limit", covered, 0.95, most=False)
+    miss = (rows["band_polarization_angle"] - rows["true_angle"]).to_value(u.deg)
+    within = np.abs((miss + 90) % 180 - 90) < 2 * rows["band_polarization_angle_err"].value
+    report("angles within 2 errors", within.mean())
+
+
+def main(first_seed=100, n_skies=8):
     seeds = range(first_seed, first_seed + n_skies)
     for name in SURVEYS:
         report_survey(name, seeds)
+    report_polarization(seeds)
 
 
 if __name__ == "__main__":
