@@ -18,6 +18,7 @@ from ..io.inputs import as_cube
 from ..tiling.workers import progress_bar
 from .finders import is_signless, members, searched_bands, searched_peaks, with_settings
 from .injection import Places, inject, random_positions, table_size
+from .sampling import widening
 
 _DEFAULT_FLUXES = np.geomspace(0.5, 2.5, 8)  # times the flux that just reaches the threshold
 _ZONES = "deep", "middle", "shallow"  # thirds of the usable area, by their noise
@@ -112,7 +113,8 @@ def completeness(
     size = table_size(size, measured)
     places = Places(measured, real_sources, size, cube)
     errors = np.asarray(places.rows["a_err"]) * error_per_a_err
-    limit = first.threshold * np.median(errors) * _widening(size, measured)
+    # In white noise, the limit rises in proportion to the width.
+    limit = first.threshold * np.median(errors) * widening(size, measured)
     levels = _check_fluxes(fluxes, limit, _jansky_per_peak(places.rows) * peaks[0], cube.unit)
     has_own_a = spectrum is None and first.spectrum is not None and finder is first and not size > 0
     sign = -1 if real_sources.meta.get("sign_listed") == "negative" else 1
@@ -171,13 +173,6 @@ def _measure_noise(
     else:
         assumed = searched_peaks(finder.spectrum, finder, cube)
     return finder.measure(cube, positions), float(np.linalg.norm(assumed) / np.linalg.norm(peaks))
-
-
-def _widening(size: Any, rows: QTable) -> float:
-    """Return how much wider than a point a source is: in white noise, its limit is that much higher."""
-    if isinstance(size, u.Quantity):
-        return float(np.hypot(1, size.to_value(u.arcsec) / min(rows.meta["fwhm_arcsec"])))
-    return float(np.hypot(1, size / min(rows.meta["fwhm_pixels"])))
 
 
 def _jansky_per_peak(rows: QTable) -> float:

@@ -11,6 +11,7 @@ from astropy.table import QTable
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 from scipy import special
+from scipy.spatial import KDTree
 
 from ..data.blanks import SENTINEL, zero_padding
 from ..data.cube import BandCube, describe
@@ -29,11 +30,11 @@ from .finders import (
     searched_cube,
     searched_peaks,
     with_settings,
-    without_sources,
 )
-from .sampling import area_sample, nodes_of
+from .sampling import area_sample, in_beams, nodes_of
 
 _NODE_SPACING = 1.0  # FWHMs: a filtered map's noise cannot change over less than its beam
+_CLEAR_OF_SOURCES = 1.5  # FWHMs: two beams so far apart overlap by 4 %
 _LEVEL_STEP = 0.02  # in ln σ: places whose errors agree so well are counted together
 _CURVE_POINTS = 50  # fluxes in the table of area against flux
 
@@ -161,8 +162,7 @@ def depth(
     """Map the error that a point source would have, in each band and in all together.
 
     These are the errors that the finder would give to a lone row at each place, so they include
-    confusion and whatever background its filter lets through. They are measured with the detected
-    sources removed.
+    confusion and whatever background its filter lets through.
 
     Parameters
     ----------
@@ -203,8 +203,7 @@ def depth(
         spectrum = _commonest_spectrum(first, cube, sources) if spectrum is None else spectrum
         first = with_settings(first, spectrum=check_spectrum(spectrum))
 
-    # Beside a source, an error would also hold the doubt over which of the two has the flux.
-    band_errors, combined_error = _point_errors(first, without_sources(first, cube, sources))
+    band_errors, combined_error = _point_errors(first, cube, sources)
     if not np.any(combined_error > 0):
         raise ValueError("No place on the maps can be measured. Check the mask and the beam.")
     searched = searched_cube(first, cube)
@@ -239,7 +238,7 @@ def _commonest_spectrum(finder: Finder, cube: BandCube, sources: QTable) -> Any:
     return votes.most_common(1)[0][0] if votes else "powerlaw:0"
 
 
-def _point_errors(finder: Any, cube: BandCube) -> tuple[np.ndarray, np.ndarray]:
+def _point_errors(finder: Any, cube: BandCube, sources: QTable) -> tuple[np.ndarray, np.ndarray]:
     """Return maps of a point source's error, in Jy: each band's, and that of all bands together.
 
     The finder has one spectrum. The errors are measured at nodes a beam apart, and interpolated.
@@ -253,6 +252,7 @@ def _point_errors(finder: Any, cube: BandCube) -> tuple[np.ndarray, np.ndarray]:
     if "band_flux_err" not in rows.colnames:
         raise about(ValueError(f"The depth has no value in Jy: {rows.meta['why_no_flux']}"), "unit")
 
+    rows = rows[_nearest_clear(rows, sources)]
     band_errors = rows["band_flux_err"].to_value(u.Jy)
     jansky_per_peak = band_errors[:, 0] / np.asarray(rows["band_amplitude_err"])[:, 0]
     is_known = np.isfinite(jansky_per_peak)
@@ -267,6 +267,21 @@ def _point_errors(finder: Any, cube: BandCube) -> tuple[np.ndarray, np.ndarray]:
         band_maps[band] = np.where(_has_data(searched, band), nodes.to_map(errors), np.nan)
     combined_map[np.isnan(band_maps).all(axis=0)] = np.nan
     return band_maps, combined_map
+
+
+def _nearest_clear(nodes: QTable, sources: QTable) -> np.ndarray:
+    """Return each node's index; or, if it is beside a source, that of the nearest one that is not.
+
+    An error beside a source also holds the doubt over which of the two has the flux.
+    """
+    index = np.arange(len(nodes))
+    measured = np.flatnonzero(np.isfinite(np.asarray(nodes["a_err"])))
+    places = in_beams(nodes[measured], nodes)
+    is_clear = KDTree(in_beams(sources, nodes)).query(places)[0] > _CLEAR_OF_SOURCES
+    if is_clear.any():
+        _, nearest = KDTree(places[is_clear]).query(places)
+        index[measured] = measured[is_clear][nearest]
+    return index
 
 
 def _has_data(cube: BandCube, band: int) -> np.ndarray:

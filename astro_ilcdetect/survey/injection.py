@@ -12,8 +12,8 @@ from ..data.cube import BandCube, describe
 from ..data.description import HealpixGrid
 from ..exceptions import about
 from ..finders.base import Finder
-from ..physics.geometry import lonlat_in, to_vectors
 from .finders import without_sources
+from .sampling import in_beams, widening
 
 _N_PLACES = 4000  # random places that the sources are drawn from
 # These distances are in FWHMs of the injected source, as the widest beam shows it.
@@ -77,33 +77,21 @@ class Places:
     """
 
     def __init__(self, measured: QTable, real_sources: QTable, size: Any, cube: BandCube) -> None:
-        grid = describe(cube).grid
-        self._frame = grid.frame
-        if self._frame is None:
-            self._fwhm = np.hypot(max(measured.meta["fwhm_pixels"]), size)
-            pixel_area = 1.0
-        else:
-            self._fwhm = np.hypot(max(measured.meta["fwhm_arcsec"]) * u.arcsec, size).to_value(
-                u.rad
-            )
-            pixel_area = abs(np.linalg.det(np.radians(np.asarray(grid.jacobian))))
-        area = 4 * np.pi if isinstance(grid, HealpixGrid) else pixel_area * np.prod(grid.shape)
-
-        rows = measured[np.isfinite(np.asarray(measured["a_err"]))]
-        nearest_real, _ = KDTree(self._coordinates(real_sources)).query(self._coordinates(rows))
-        self.rows = rows[nearest_real > _CLEARANCE]
+        self._widening = widening(size, measured)
+        self.rows = measured[np.isfinite(np.asarray(measured["a_err"]))]
+        nearest_real, _ = KDTree(self._coordinates(real_sources)).query(
+            self._coordinates(self.rows)
+        )
+        self.rows = self.rows[nearest_real > _CLEARANCE]
         if not len(self.rows):
             raise ValueError(
                 "The maps have no usable place to inject a source. Check the mask and the beam."
             )
-        usable_area = area * len(self.rows) / len(measured)
-        self._per_trial = max(int(usable_area / (_MEAN_SPACING * self._fwhm) ** 2), 1)
+        usable_area = _area_in_beams(cube, measured) * len(self.rows) / len(measured)
+        self._per_trial = max(int(usable_area / (_MEAN_SPACING * self._widening) ** 2), 1)
 
     def _coordinates(self, rows: QTable) -> np.ndarray:
-        """Return points whose distances are in FWHMs, even across a seam or a pole."""
-        if self._frame is None:
-            return np.column_stack([rows["x_centroid"], rows["y_centroid"]]) / self._fwhm
-        return to_vectors(lonlat_in(self._frame, rows["sky_centroid"])) / self._fwhm
+        return in_beams(rows, self.rows) / self._widening
 
     def draw(self, rng: np.random.Generator, most: int) -> np.ndarray:
         """Return the indices of some `rows` that are well apart."""
@@ -119,6 +107,14 @@ class Places:
         distance, nearest = tree.query(self._coordinates(self.rows[picked]))
         is_found = distance < _MATCH_RADIUS
         return is_found, nearest[is_found]
+
+
+def _area_in_beams(cube: BandCube, rows: QTable) -> float:
+    """Return the area of the maps, in square FWHMs of the widest beam."""
+    grid = describe(cube).grid
+    if isinstance(grid, HealpixGrid):
+        return 4 * np.pi / np.radians(max(rows.meta["fwhm_arcsec"]) / 3600) ** 2
+    return np.prod(grid.shape) / max(rows.meta["fwhm_pixels"]) ** 2
 
 
 def inject(finder: Finder, cube: BandCube, rows: QTable, totals: np.ndarray, size: Any) -> BandCube:

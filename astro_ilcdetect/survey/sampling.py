@@ -5,10 +5,11 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.table import QTable
 from scipy import ndimage
 
 from ..data.description import FlatGrid, HealpixGrid
-from ..physics.geometry import jacobians
+from ..physics.geometry import jacobians, lonlat_in, to_vectors
 from ..pieces import spans
 
 _MOST_NODES = 250_000  # a few seconds' work, whatever the size of the map
@@ -66,6 +67,27 @@ class HealpixNodes:
 def nodes_of(grid: FlatGrid | HealpixGrid, spacing: float) -> FlatNodes | HealpixNodes:
     """Return the nodes that suit a grid."""
     return FlatNodes(grid, spacing) if isinstance(grid, FlatGrid) else HealpixNodes(grid, spacing)
+
+
+def in_beams(rows: QTable, like: QTable) -> np.ndarray:
+    """Return points for some rows, between which distances are in FWHMs of the widest beam.
+
+    ``like`` is a finder's table, which gives the beam and the frame. On the sky the points are 3-D,
+    so that they hold across a seam or a pole.
+    """
+    if "sky_centroid" not in like.colnames:
+        xy = np.column_stack([rows["x_centroid"], rows["y_centroid"]])
+        return xy / max(like.meta["fwhm_pixels"])
+    frame = like["sky_centroid"].frame.replicate_without_data()
+    fwhm = np.radians(max(like.meta["fwhm_arcsec"]) / 3600)
+    return to_vectors(lonlat_in(frame, rows["sky_centroid"])) / fwhm
+
+
+def widening(size: Any, like: QTable) -> float:
+    """Return how much a source of this FWHM, an angle or in pixels, widens the widest beam."""
+    if isinstance(size, u.Quantity):
+        return float(np.hypot(1, size.to_value(u.arcsec) / max(like.meta["fwhm_arcsec"])))
+    return float(np.hypot(1, size / max(like.meta["fwhm_pixels"])))
 
 
 def area_sample(grid: FlatGrid | HealpixGrid) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
