@@ -19,6 +19,7 @@ _SLOPE_PRIOR_WIDTH = 0.7
 _SLOPE_RANGE = 0.05, 4.0
 #: A power law diverges at zero flux. Sources below 1σ are part of the noise that was measured.
 _FAINTEST_SNR = 1.0
+_DEPTH_ACCURACY = 1.02  # the depth and the rows' own errors differ by up to this factor
 _KERNEL = np.linspace(-6, 6, 241)  # σ: the noise that the true counts are convolved with
 _N_STEPS = 400  # in the integrals over flux
 _COLOUR_KERNEL = np.linspace(-4, 4, 33)  # σ: the same for the first band's own noise
@@ -57,6 +58,8 @@ def number_counts(
         ``dn_ds_low`` to ``dn_ds_high``, which suits a few rows better. ``flux`` is where the power
         law equals its mean over the bin: plot the counts there. ``area`` is the effective area:
         ``dn_ds`` is ``n`` over it and the bin's width. ``meta["counts_slope"]`` is the slope used.
+        ``dn_ds_depth_err`` is how much ``dn_ds`` would change if the depth were 2 % off. That is
+        large for a bin that only the deepest part reaches, and is not part of ``dn_ds_err``.
         Bins below the survey's limit are NaN, with a warning.
 
     Examples
@@ -86,6 +89,10 @@ def number_counts(
     area = survey.expected_rows(slope) / _true_counts(edges, slope)
     area[~reached] = np.nan
     _warn_of_limits(sources, survey, n_rows, reached)
+    flux_err, first_band_err, level_area = depth._levels
+    deeper = NoiseLevels(flux_err / _DEPTH_ACCURACY, first_band_err / _DEPTH_ACCURACY, level_area)
+    with np.errstate(invalid="ignore", divide="ignore"):  # below the limit
+        gain = _Selection(deeper, threshold, edges).expected_rows(slope) / survey.expected_rows(slope)
 
     per_row = 1 / (area * u.deg**2 * np.diff(edges) * u.Jy)
     low, high = poisson_conf_interval(n_rows, "frequentist-confidence")
@@ -101,6 +108,7 @@ def number_counts(
         "dn_ds_high": high * per_row,
         "flux": mean_density ** (-1 / (slope + 1)) * u.Jy,
         "area": area * u.deg**2,
+        "dn_ds_depth_err": np.abs(gain - 1) * n_rows * per_row,
     }
     meta: dict[str, Any] = {"counts_slope": slope, "threshold": threshold}
     meta["source_spectrum"] = depth.spectrum

@@ -1,5 +1,7 @@
 """Deboosting and number counts, on catalogues drawn from known counts."""
 
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -65,6 +67,15 @@ def test_counts_are_corrected_for_area_and_boosting(slope, colour_noise):
     assert np.all(np.abs(counts["dn_ds"] - truth) < 0.05 * truth + 2 * counts["dn_ds_err"])
     assert counts.meta["counts_slope"] == pytest.approx(slope, abs=0.1)
     assert u.allclose(counts["dn_ds_err"], counts["dn_ds"] / np.sqrt(counts["n"]))
+
+
+def test_the_error_from_the_depth_is_what_a_wrong_depth_does():
+    table, depth = catalogue(1.5), depth_of()
+    wrong = replace(depth, flux_err=depth.flux_err / 1.02, band_flux_err=depth.band_flux_err / 1.02)
+    counts, shifted = (ilc.number_counts(table, one, BINS, slope=1.5) for one in (depth, wrong))
+    change = np.abs(counts["dn_ds"] / shifted["dn_ds"] - 1)
+    assert u.allclose(counts["dn_ds_depth_err"] / counts["dn_ds"], change, atol=0.005)
+    assert change[0] > 0.05 > 0.005 > change[-1]
 
 
 def test_bins_below_the_limit_are_nan_and_empty_ones_have_an_upper_limit():
