@@ -44,6 +44,7 @@ _survey = together(
         "--depth", type=Path, help="A FITS file of a point source's error, and area against flux."
     ),
     click.option("--counts", type=Path, help="A table of number counts in the first band."),
+    click.option("--counts-plot", type=Path, help="A picture of the number counts."),
     click.option("--bins", help="The edges of their bins, such as 1,2,4,8mJy."),
 )
 
@@ -126,9 +127,9 @@ def _check_survey_options(given: Options) -> Any:
     """Refuse options that do not go together, and return the bins of any counts."""
     from ..survey.counts import check_bins
 
-    wants_counts = given["counts"]
+    wants_counts = given["counts"] or given["counts_plot"]
     if bool(wants_counts) != (given["bins"] is not None):
-        raise click.UsageError("The counts need --bins, and --bins needs --counts.")
+        raise click.UsageError("--counts and --counts-plot need --bins, and --bins one of them.")
     if given["slope"] is not None and not (wants_counts or given["deboost"]):
         click.echo("Warning: --slope is not used without --deboost or --counts.", err=True)
     bins = options.quantities(given["bins"], "--bins")
@@ -169,6 +170,8 @@ def _write_depth_and_counts(depth: Any, table: "QTable", bins: Any, given: Optio
     counts = ilc.number_counts(table, depth, bins, slope=given["slope"])
     if given["counts"]:
         ilc.write_catalog(counts, given["counts"], overwrite=given["overwrite"])
+    if given["counts_plot"]:
+        save_figure(ilc.plot.number_counts(counts), given["counts_plot"])
 
 
 _positions = together(

@@ -30,6 +30,7 @@ def check_outputs(given: Options) -> None:
         "counts": check_catalog_name,
         "regions": check_regions_name,
         "plot": _check_picture_name,
+        "counts_plot": _check_picture_name,
         "report": _check_report_name,
         "maps": check_maps_name,
         "residual": check_maps_name,

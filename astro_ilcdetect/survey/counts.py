@@ -92,7 +92,9 @@ def number_counts(
     flux_err, first_band_err, level_area = depth._levels
     deeper = NoiseLevels(flux_err / _DEPTH_ACCURACY, first_band_err / _DEPTH_ACCURACY, level_area)
     with np.errstate(invalid="ignore", divide="ignore"):  # below the limit
-        gain = _Selection(deeper, threshold, edges).expected_rows(slope) / survey.expected_rows(slope)
+        gain = _Selection(deeper, threshold, edges).expected_rows(slope) / survey.expected_rows(
+            slope
+        )
 
     per_row = 1 / (area * u.deg**2 * np.diff(edges) * u.Jy)
     low, high = poisson_conf_interval(n_rows, "frequentist-confidence")

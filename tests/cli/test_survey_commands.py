@@ -40,7 +40,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_detect_goes_on_to_depth_and_counts(run, tmp_path):
-    options = "--deboost --slope 1 --depth d.fits --counts n.ecsv"
+    options = "--deboost --slope 1 --depth d.fits --counts n.ecsv --counts-plot n.png"
     status, out, _ = run(f"detect i.fits -o s.fits {options} --bins 10,40,60mJy")
     assert (status, out.partition(";")[0]) == (0, "2 sources above 5 sigma (0 doubtful)")
     sources, counts = QTable.read("s.fits"), QTable.read("n.ecsv")
@@ -49,6 +49,7 @@ def test_detect_goes_on_to_depth_and_counts(run, tmp_path):
     depth = np.median(fits.getdata("d.fits", "FLUX_ERR")) * u.Jy
     assert u.allclose(sources["band_flux_err"], depth, rtol=0.15)
     assert u.allclose(counts["dn_ds"], [0, 2] / (20 * u.mJy * (160 * u.arcsec) ** 2), rtol=0.01)
+    assert (tmp_path / "n.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_step_that_is_refused_does_not_lose_the_search(run):
