@@ -1,4 +1,4 @@
-"""A catalogue as text for people: what the terminal prints, and what the report's table holds."""
+"""A catalogue as text for people: what the terminal prints, and the report's table."""
 
 from typing import NamedTuple
 

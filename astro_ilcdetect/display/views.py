@@ -70,7 +70,7 @@ class View:
         return self.step == 1
 
     def image(self, values: np.ndarray) -> np.ndarray:
-        """Return the picture of one map, which spans `extent`. It is NaN where there are no data."""
+        """Return the picture of one map, which spans `extent`. Blank pixels are NaN."""
         if isinstance(self.grid, HealpixGrid):
             pixels = self._sphere_pixels
             picture = np.where(pixels < 0, np.nan, np.asarray(values)[pixels])

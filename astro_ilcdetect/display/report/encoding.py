@@ -14,7 +14,7 @@ _BLANK = 255
 
 
 def as_numbers(values: ArrayLike, digits: int = 17) -> list[Any]:
-    """Return nested lists of numbers, to so many digits, with None for those that are not finite."""
+    """Return nested lists of numbers, to so many digits. What is not finite becomes None."""
     values = np.asarray(values, float)
     numbers = [
         float(f"{value:.{digits}g}") if math.isfinite(value) else None

@@ -88,7 +88,7 @@ def _directions(view: View, frame: BaseCoordinateFrame, x: np.ndarray, y: np.nda
 
 
 def _interpolation_errors(nodes: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    """Return each cell's error in radians: the worst of those at its centre and two of its sides."""
+    """Return each cell's error in radians: the worst at its centre and on two of its sides."""
     along_x = nodes[:, 1:] + nodes[:, :-1]
     along_y = nodes[1:] + nodes[:-1]
     trials = (

@@ -14,7 +14,8 @@ _QUESTION = "Is the beam right?"
 _EXPLANATION = (
     "Each row's total flux over its peak, in its best band. A point source lies at 1, and a "
     "resolved one above. With the right beam, the most compact of the bright rows lie at 1 and fit "
-    "well. With one that is too narrow they share a floor above 1; with one too wide they fit badly."
+    "well. If the stated beam is too narrow, they share a floor above 1. If it is too wide, they "
+    "fit badly."
 )
 _REMEDY = "Measure the beam with ilcdetect estimate-psf, and give the result to --psf."
 _BRIGHT = 20.0  # the significance from which a beam that is 10 % wrong shows

@@ -71,8 +71,9 @@ def judge_false_rows(found: np.ndarray, flipped: np.ndarray, expected: float | N
             else f"Above {level:g}σ, at most {100 * _MOST_FALSE:g} % should be false."
         )
         advice += (
-            " Look for deep blue spots on the map. If they are artefacts, mask their regions. If "
-            "they are real, as absorption is, they do not count against the catalogue."
+            " Look on the map for strong spots of the wrong sign, other than the rings around "
+            "bright sources. If they are artefacts, mask their regions. If they are real, as "
+            "absorption is, they do not count against the catalogue."
         )
     return Verdict("caution", finding, advice)
 

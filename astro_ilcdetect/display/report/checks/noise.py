@@ -12,7 +12,7 @@ from .verdict import Check, Verdict, as_picture, check_figure
 _NAME = "Noise"
 _QUESTION = "Is the noise measured correctly?"
 _EXPLANATION = (
-    "The significance of empty pixels, with the sources removed. If the noise is Gaussian and measured "
+    "The significance of the pixels away from the sources. If the noise is Gaussian and measured "
     "correctly, they follow the curve, whose width is 1. The width is taken from the median "
     "absolute deviation, so that it describes the core. A tail on the right is fainter sources."
 )

@@ -44,5 +44,5 @@ function showCutouts(row) {
     }
   }
   byId("cutout-note").textContent =
-    `${packed.across} across, less a sloping background. Point at one for its colour scale.`;
+    `${packed.across} across, less the background. Hover for the scale.`;
 }

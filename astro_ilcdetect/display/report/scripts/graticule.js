@@ -25,9 +25,16 @@ function lineScheme(coordinate, span) {
     return { step, label: (value) => `${turned(value).toFixed(decimalsFor(step))}°` };
   }
   const degreesPerUnit = coordinate === 0 ? 15 : 1;
-  const step = sexagesimalStep(least / degreesPerUnit, coordinate === 0 ? HOUR_STEPS : DEGREE_STEPS);
+  const step = sexagesimalStep(
+    least / degreesPerUnit,
+    coordinate === 0 ? HOUR_STEPS : DEGREE_STEPS,
+  );
   const label = (value) => {
-    const text = sexagesimal(turned(value) / degreesPerUnit, decimalsFor(3600 * step), 360 / degreesPerUnit);
+    const text = sexagesimal(
+      turned(value) / degreesPerUnit,
+      decimalsFor(3600 * step),
+      360 / degreesPerUnit,
+    );
     const shortened = step >= 1 / 60 ? text.slice(0, -3) : text;
     return coordinate === 0 ? shortened : signOf(value) + shortened;
   };
@@ -38,7 +45,9 @@ function lineScheme(coordinate, span) {
 function cellsOnMap(view) {
   const [left, right, bottom, top] = data.map.extent;
   const [x0, y0] = view.toScreen(left, top).map((edge) => Math.max(edge + 0.01, 0));
-  const [x1, y1] = view.toScreen(right, bottom).map((edge, axis) => Math.min(edge - 0.01, view.size[axis]));
+  const [x1, y1] = view
+    .toScreen(right, bottom)
+    .map((edge, axis) => Math.min(edge - 0.01, view.size[axis]));
   const ticks = (from, to) => {
     const count = Math.max(Math.ceil((to - from) / CELL), 1);
     return range(count + 1).map((index) => from + ((to - from) * index) / count);
@@ -49,9 +58,11 @@ function cellsOnMap(view) {
     return { x, y, values: data.sky ? direction && lonLatOf(direction) : pixel };
   };
   const lines = ticks(y0, y1).map((y) => ticks(x0, x1).map((x) => corner(x, y)));
-  const cells = lines.slice(1).flatMap((below, j) =>
-    below.slice(1).map((_, i) => [lines[j][i], lines[j][i + 1], below[i + 1], below[i]]),
-  );
+  const cells = lines
+    .slice(1)
+    .flatMap((below, j) =>
+      below.slice(1).map((_, i) => [lines[j][i], lines[j][i + 1], below[i + 1], below[i]]),
+    );
   return cells.filter((cell) => cell.every(({ values }) => values));
 }
 
@@ -67,7 +78,9 @@ function tracedLines(cells, coordinate, step) {
     const first = cell[0].values[coordinate];
     // The nudge keeps a line whole where it runs exactly along the cells' sides.
     const origin = first + 1e-5 * step;
-    const values = cell.map((one) => origin + offsetFrom(first, one.values[coordinate], coordinate));
+    const values = cell.map(
+      (one) => origin + offsetFrom(first, one.values[coordinate], coordinate),
+    );
     const low = Math.min(...values);
     const high = Math.max(...values);
     if (data.sky && high - low > 90) continue; // the cell holds a pole
@@ -77,7 +90,9 @@ function tracedLines(cells, coordinate, step) {
         const next = (side + 1) % 4;
         if (values[side] < level === values[next] < level) return [];
         const share = (level - values[side]) / (values[next] - values[side]);
-        return [[from.x + share * (cell[next].x - from.x), from.y + share * (cell[next].y - from.y)]];
+        return [
+          [from.x + share * (cell[next].x - from.x), from.y + share * (cell[next].y - from.y)],
+        ];
       });
       if (ends.length === 2) pieces.push({ level, ends });
     }
@@ -87,13 +102,17 @@ function tracedLines(cells, coordinate, step) {
 
 function drawLabel(context, text, x, y) {
   context.save();
-  Object.assign(context, { strokeStyle: "rgba(255, 255, 255, 0.9)", lineWidth: 3, lineJoin: "round" });
+  Object.assign(context, {
+    strokeStyle: "rgba(255, 255, 255, 0.9)",
+    lineWidth: 3,
+    lineJoin: "round",
+  });
   context.strokeText(text, x, y);
   context.fillText(text, x, y);
   context.restore();
 }
 
-/** Label each line where it is lowest on the screen, or furthest left, unless labels would touch. */
+/** Label each line where it is lowest on the screen, or furthest left, if there is room. */
 function labelLines(context, view, pieces, label, taken) {
   const lines = new Map();
   for (const { level, ends } of pieces) {
@@ -113,7 +132,8 @@ function labelLines(context, view, pieces, label, taken) {
     const width = context.measureText(text).width;
     const x = clamp(best[0] + 2, 2, view.size[0] - width - 2);
     const y = clamp(best[1] - 3, 11, view.size[1] - 3);
-    const touches = (other) => Math.abs(other.y - y) < 12 && x < other.end && other.x < x + width + 4;
+    const touches = (other) =>
+      Math.abs(other.y - y) < 12 && x < other.end && other.x < x + width + 4;
     if (taken.some(touches)) continue;
     taken.push({ x, y, end: x + width + 4 });
     drawLabel(context, text, x, y);
@@ -128,8 +148,11 @@ function drawGraticule(context, view) {
   const taken = [];
   for (const coordinate of [0, 1]) {
     const origin = cells[cells.length >> 1][0].values[coordinate];
-    const offsets = cells.flat().map(({ values }) => offsetFrom(origin, values[coordinate], coordinate));
-    const span = offsets.reduce((a, b) => Math.max(a, b)) - offsets.reduce((a, b) => Math.min(a, b));
+    const offsets = cells
+      .flat()
+      .map(({ values }) => offsetFrom(origin, values[coordinate], coordinate));
+    const span =
+      offsets.reduce((a, b) => Math.max(a, b)) - offsets.reduce((a, b) => Math.min(a, b));
     const { step, label } = lineScheme(coordinate, span);
     const pieces = tracedLines(cells, coordinate, step);
     context.beginPath();

@@ -32,7 +32,9 @@ const squeezedNames = range(rows.count).map((row) => squeezed(nameOf(row)));
 /** Say what is at a typed position, and how else it could be read. */
 function placeText([place, other], passes) {
   const nearest = ({ least, nearest, text }) =>
-    least < Infinity ? `the nearest row is ${nameOf(nearest)}, ${text(least)} away` : "there are no rows";
+    least < Infinity
+      ? `the nearest row is ${nameOf(nearest)}, ${text(least)} away`
+      : "there are no rows";
   const value = place.pixel ? skyMap.significanceText(...place.pixel) : "";
   let words = `Read as ${place.label}: ${nearest(place)}.`;
   if (place.least < Infinity && !passes(place.nearest)) words += " The filters hide it.";
@@ -65,7 +67,9 @@ function applyControls(follow) {
   } else {
     const example = data.sky ? "187.278 2.052, 12:29:06.7 +02:03:09 or gal 289.95 64.36" : "120 45";
     byId("found").textContent =
-      typed && !named.length ? `No row has this name. To find a position, type it as ${example}.` : "";
+      typed && !named.length
+        ? `No row has this name. To find a position, type it as ${example}.`
+        : "";
     sourceTable.list(skyMap.shown);
     if (skyMap.shown.length && !skyMap.shown.includes(skyMap.chosen)) choose(sourceTable.first);
   }

@@ -38,7 +38,7 @@ class Viewport {
   /** Move to a centre, or as near to it as keeps the map in view. */
   moveTo(centre) {
     const [left, right, bottom, top] = data.map.extent;
-    // The whole map stays in the middle. The closer the zoom, the nearer to an edge the centre may go.
+    // The whole map stays in the middle. Zoomed in, the centre may go almost to an edge.
     const within = (value, low, high) => {
       const margin = (high - low) / 2 / this.zoom ** 2;
       return clamp(value, low + margin, high - margin);
@@ -84,7 +84,8 @@ class SkyMap {
   choose(row) {
     this.chosen = row;
     const place = rows.places[row];
-    if (place[0] !== null && !this.view.shows(this.view.toScreen(...place), -10)) this.view.moveTo(place);
+    if (place[0] !== null && !this.view.shows(this.view.toScreen(...place), -10))
+      this.view.moveTo(place);
     this.redraw();
   }
 
@@ -155,13 +156,18 @@ class SkyMap {
       if (row !== null) onPick(row);
     });
     canvas.addEventListener("pointercancel", () => (press = null));
-    canvas.addEventListener("wheel", (event) => {
-      // With the whole map in view, the wheel goes on to scroll down the page.
-      if (this.view.zoom === 1 && event.deltaY > 0) return;
-      event.preventDefault();
-      const pixels = event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? event.deltaY : 30 * event.deltaY;
-      this.#zoom(Math.exp(-ZOOM_PER_WHEEL_PIXEL * pixels), pointOf(event));
-    }, { passive: false });
+    canvas.addEventListener(
+      "wheel",
+      (event) => {
+        // With the whole map in view, the wheel goes on to scroll down the page.
+        if (this.view.zoom === 1 && event.deltaY > 0) return;
+        event.preventDefault();
+        const pixels =
+          event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? event.deltaY : 30 * event.deltaY;
+        this.#zoom(Math.exp(-ZOOM_PER_WHEEL_PIXEL * pixels), pointOf(event));
+      },
+      { passive: false },
+    );
   }
 
   #drag(press, point) {
@@ -192,7 +198,8 @@ class SkyMap {
     let place = data.sky ? "" : `x ${x.toFixed(1)}  y ${y.toFixed(1)}`;
     if (direction) {
       const step = degreesPerPixel(x, y) / 2;
-      place = `${positionText(direction, "icrs", step)}   l, b ${positionText(direction, "galactic", step)}`;
+      const galactic = positionText(direction, "galactic", step);
+      place = `${positionText(direction, "icrs", step)}   l, b ${galactic}`;
     }
     byId("cursor").textContent = place && `${place}   ${this.significanceText(x, y)}`;
   }
@@ -201,8 +208,8 @@ class SkyMap {
   #markerOf(row) {
     const beamRadius = data.map.beam / 2;
     const [major, minor, angle] = rows.outlines[row] ?? [beamRadius, beamRadius, 0];
-    const scale = Math.max(this.view.scale, POINT_RADIUS / major);
     if (!(major > 0)) return { major: POINT_RADIUS, minor: POINT_RADIUS, angle: 0 };
+    const scale = Math.max(this.view.scale, POINT_RADIUS / major);
     return { major: major * scale, minor: minor * scale, angle: -angle };
   }
 
@@ -216,11 +223,21 @@ class SkyMap {
     const [left, right, bottom, top] = data.map.extent;
     const width = (right - left) * view.scale;
     context.imageSmoothingEnabled = width < data.map.width;
-    context.drawImage(this.#picture, ...view.toScreen(left, top), width, (top - bottom) * view.scale);
+    context.drawImage(
+      this.#picture,
+      ...view.toScreen(left, top),
+      width,
+      (top - bottom) * view.scale,
+    );
     this.#drawRows(context);
     drawGraticule(context, view);
     if (this.chosen !== null && rows.places[this.chosen][0] !== null) {
-      this.#drawCrosshair(context, rows.places[this.chosen], this.#markerOf(this.chosen).major + 3, "black");
+      this.#drawCrosshair(
+        context,
+        rows.places[this.chosen],
+        this.#markerOf(this.chosen).major + 3,
+        "black",
+      );
     }
     if (this.target) this.#drawCrosshair(context, this.target, 0, "#c000c0");
     drawScaleBar(context, view);
@@ -228,17 +245,18 @@ class SkyMap {
 
   #drawRows(context) {
     const isCrowded = this.shown.length > 300 && this.view.zoom < 2;
-    context.lineWidth = isCrowded ? 0.8 : 1.6;
+    const width = isCrowded ? 0.8 : 1.6;
     for (const row of this.shown) {
       if (rows.places[row][0] === null) continue;
       const point = this.view.toScreen(...rows.places[row]);
       const { major, minor, angle } = this.#markerOf(row);
       if (!this.view.shows(point, major)) continue;
-      context.strokeStyle = isDoubtful(row) ? "#f0a000" : "#00b383";
       context.setLineDash(isDoubtful(row) ? [4, 2] : []);
       context.beginPath();
       context.ellipse(...point, major, minor, angle, 0, 2 * Math.PI);
-      context.stroke();
+      // Orange needs a dark edge to show against the map's pale reds.
+      if (isDoubtful(row)) stroke(context, "#402800", 2 * width);
+      stroke(context, isDoubtful(row) ? "#ffb000" : "#00b383", width);
     }
     context.setLineDash([]);
   }
@@ -247,13 +265,21 @@ class SkyMap {
   #drawCrosshair(context, place, gap, colour) {
     const [x, y] = this.view.toScreen(...place);
     context.beginPath();
-    for (const [dx, dy] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
+    for (const [dx, dy] of [
+      [1, 0],
+      [-1, 0],
+      [0, 1],
+      [0, -1],
+    ]) {
       context.moveTo(x + dx * gap, y + dy * gap);
       context.lineTo(x + dx * (gap + 9), y + dy * (gap + 9));
     }
-    for (const [strokeStyle, lineWidth] of [["white", 4], [colour, 2]]) {
-      Object.assign(context, { strokeStyle, lineWidth });
-      context.stroke();
-    }
+    stroke(context, "white", 4);
+    stroke(context, colour, 2);
   }
+}
+
+function stroke(context, strokeStyle, lineWidth) {
+  Object.assign(context, { strokeStyle, lineWidth });
+  context.stroke();
 }

@@ -3,7 +3,9 @@
 
 /** Return [label, text] for the row's position: as the table has it, and in the other frame. */
 function positionFacts(row) {
-  const own = columnsOf("position").map((column) => column.texts[row]).join(" ");
+  const own = columnsOf("position")
+    .map((column) => column.texts[row])
+    .join(" ");
   if (!data.sky) return [["x, y", own]];
   const facts = [[FRAME_NAMES[data.sky.frame], own]];
   const other = data.sky.frame === "icrs" ? "galactic" : "icrs";
@@ -34,7 +36,9 @@ function showFlags(row) {
     item.title = flag.explanation;
     return item;
   });
-  byId("source-flags").replaceChildren(...(items.length ? items : [element("li", "No flags", "sound")]));
+  byId("source-flags").replaceChildren(
+    ...(items.length ? items : [element("li", "No flags", "sound")]),
+  );
 }
 
 function showFluxes(row) {
@@ -42,7 +46,10 @@ function showFluxes(row) {
   const table = byId("source-fluxes");
   table.replaceChildren();
   const headings = ["Band", ...columns.map((column) => column.heading)];
-  table.createTHead().insertRow().append(...headings.map((heading) => element("th", heading)));
+  table
+    .createTHead()
+    .insertRow()
+    .append(...headings.map((heading) => element("th", heading)));
   const body = table.createTBody();
   names.forEach((name, band) => {
     const cells = columns.map((column) => element("td", column.texts[row][band]));

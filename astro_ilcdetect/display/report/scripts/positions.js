@@ -4,6 +4,7 @@
 const NUMBER = String.raw`\d+(?:\.\d*)?|\.\d+`;
 const ICRS_WORDS = /\b(icrs|fk5|j2000(?![\d.]*[+-])|eq(uatorial)?|ra|dec)(?![a-z])\s*[=:]?/g;
 const GALACTIC_WORDS = /\b(gal(actic)?|glon|glat|g|l|b)(?![a-z])\s*[=:]?/g;
+const DESIGNATION = /j\s*(\d{4}(?:\d\d)?(?:\.\d+)?)\s*([+-])((?:\d\d){1,3}(?:\.\d+)?)[a-z]?$/;
 
 /** Return the degrees or hours in one to three fields, or NaN if they are not sexagesimal. */
 function fromFields(fields) {
@@ -19,7 +20,7 @@ function fromFields(fields) {
 
 /** Read the position in an IAU name, such as J122906.7+020309 or J1229+0203. */
 function fromDesignation(text) {
-  const found = /(?:^|\s|(?<=[a-z\d]))j\s*(\d{4}(?:\d\d)?(?:\.\d+)?)\s*([+-])(\d\d(?:\d\d){0,2}(?:\.\d+)?)[a-z]?$/.exec(text);
+  const found = DESIGNATION.exec(text);
   if (!found) return null;
   const fields = (digits) => digits.match(/\d\d(\.\d+)?/g);
   const lat = (found[2] === "-" ? -1 : 1) * fromFields(fields(found[3]));
@@ -30,7 +31,10 @@ function fromDesignation(text) {
 function fromCoordinates(text) {
   const isICRS = text.search(ICRS_WORDS) >= 0;
   const isGalactic = text.search(GALACTIC_WORDS) >= 0;
-  const bare = text.replace(ICRS_WORDS, " ").replace(GALACTIC_WORDS, " ").replace(/deg(rees)?/g, "d");
+  const bare = text
+    .replace(ICRS_WORDS, " ")
+    .replace(GALACTIC_WORDS, " ")
+    .replace(/deg(rees)?/g, "d");
   if ((isICRS && isGalactic) || /[^\d\s.,;:+\-hmsd°'"′’”()]/.test(bare)) return null;
 
   const fields = bare.match(new RegExp(`[+-]?(?:${NUMBER})`, "g")) ?? [];
@@ -38,6 +42,7 @@ function fromCoordinates(text) {
   const split = signed > 0 ? signed : fields.length / 2;
   if (![split, fields.length - split].every((count) => [1, 2, 3].includes(count))) return null;
 
+  // Sexagesimal longitudes are hours, unless they are Galactic or marked as degrees.
   const firstUnit = /[\d.]\s*([hd°])|[\d.]\s*[\s:,;+-]/.exec(bare)?.[1];
   const inHours = firstUnit === "h" || (split > 1 && !firstUnit && !isGalactic);
   const lon = fromFields(fields.slice(0, split)) * (inHours ? 15 : 1);
@@ -57,7 +62,9 @@ function parsePosition(typed) {
     .trim();
   const galacticName = /^\S+\s+(g\d+\.\d+[+-]\d+\.\d+)[a-z]?$/.exec(text)?.[1];
   const position = fromDesignation(text) ?? fromCoordinates(galacticName ?? text);
-  return position && Math.abs(position.lat) <= 90 && Math.abs(position.lon) <= 360 ? position : null;
+  return position && Math.abs(position.lat) <= 90 && Math.abs(position.lon) <= 360
+    ? position
+    : null;
 }
 
 /**

@@ -26,7 +26,10 @@ function separation(a, b) {
 
 function changeFrame(direction, from, to) {
   if (from === to) return direction;
-  return rotated(to === "galactic" ? data.sky.toGalactic : transposed(data.sky.toGalactic), direction);
+  return rotated(
+    to === "galactic" ? data.sky.toGalactic : transposed(data.sky.toGalactic),
+    direction,
+  );
 }
 
 /** Return the function that gives a pixel's direction in Mollweide's projection. */
@@ -114,10 +117,13 @@ function angleText(degrees, digits = 2) {
 /** Write hours or degrees as 12:34:56.7. It rounds first, so that no field reads 60. */
 function sexagesimal(value, decimals, turn = Infinity) {
   const ticksPerSecond = 10 ** decimals;
-  const ticks = Math.round(Math.abs(value) * 3600 * ticksPerSecond) % (turn * 3600 * ticksPerSecond);
+  const ticks =
+    Math.round(Math.abs(value) * 3600 * ticksPerSecond) % (turn * 3600 * ticksPerSecond);
   const minutes = Math.floor(ticks / ticksPerSecond / 60);
   const seconds = (ticks / ticksPerSecond - 60 * minutes).toFixed(decimals);
-  const fields = [Math.floor(minutes / 60), minutes % 60].map((one) => String(one).padStart(2, "0"));
+  const fields = [Math.floor(minutes / 60), minutes % 60].map((one) =>
+    String(one).padStart(2, "0"),
+  );
   return [...fields, seconds.padStart(decimals ? decimals + 3 : 2, "0")].join(":");
 }
 

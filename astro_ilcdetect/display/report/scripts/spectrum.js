@@ -4,7 +4,7 @@
 const SVG = "http://www.w3.org/2000/svg";
 const PLOT = { width: 400, height: 150, left: 58, right: 392, top: 8, bottom: 118 };
 const NOISY = 3; // an undetected band with so many times the median error may run off the axes
-const LABEL_ROOM = 30; // between the labels of two bands
+const LABEL_ROOM = 36; // between the labels of two bands
 
 function svgElement(tag, attributes, text = "") {
   const made = document.createElementNS(SVG, tag);
@@ -17,11 +17,17 @@ function svgElement(tag, attributes, text = "") {
 function fluxAxis(points) {
   const errors = points.map((point) => point.error).sort((a, b) => a - b);
   const median = errors[(errors.length - 1) >> 1];
-  const useful = points.filter(({ flux, error }) => error <= NOISY * median || Math.abs(flux) > NOISY * error);
+  const useful = points.filter(
+    ({ flux, error }) => error <= NOISY * median || Math.abs(flux) > NOISY * error,
+  );
   const low = Math.min(0, ...useful.map(({ flux, error }) => flux - error));
   const high = Math.max(0, ...useful.map(({ flux, error }) => flux + error));
   const step = roundStep((high - low || 1) / 5);
-  return { low: step * Math.floor(low / step), high: step * Math.ceil((high || step) / step), step };
+  return {
+    low: step * Math.floor(low / step),
+    high: step * Math.ceil((high || step) / step),
+    step,
+  };
 }
 
 function showSpectrum(row) {
@@ -44,9 +50,15 @@ function showSpectrum(row) {
   const toX = (x) => left + 14 + ((right - left - 28) * (x - points[0].x)) / span;
   const toY = (flux) => bottom - ((bottom - top) * (clamp(flux, low, high) - low)) / (high - low);
 
-  const svg = svgElement("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "The spectrum" });
-  const line = (x1, y1, x2, y2, stroke) => svg.append(svgElement("line", { x1, y1, x2, y2, stroke }));
-  const text = (words, attributes) => svg.append(svgElement("text", { "text-anchor": "middle", ...attributes }, words));
+  const svg = svgElement("svg", {
+    viewBox: `0 0 ${width} ${height}`,
+    role: "img",
+    "aria-label": "The spectrum",
+  });
+  const line = (x1, y1, x2, y2, stroke) =>
+    svg.append(svgElement("line", { x1, y1, x2, y2, stroke }));
+  const text = (words, attributes) =>
+    svg.append(svgElement("text", { "text-anchor": "middle", ...attributes }, words));
 
   for (let tick = Math.round(low / step); tick <= Math.round(high / step); tick++) {
     const y = toY(tick * step);
@@ -68,7 +80,7 @@ function showSpectrum(row) {
   byId("spectrum").append(svg);
 }
 
-/** Return a dot; or, for a flux that is off the scale, a triangle that points up (1) or down (-1). */
+/** Return a dot; or, for a flux off the scale, a triangle that points up (1) or down (-1). */
 function fluxMarker(x, y, beyond) {
   if (!beyond) return svgElement("circle", { cx: x, cy: y, r: 3.5, fill: "#0072b2" });
   const points = `${x},${y} ${x - 5},${y + 9 * beyond} ${x + 5},${y + 9 * beyond}`;

@@ -78,7 +78,7 @@ class SourceTable {
     event.preventDefault();
   }
 
-  /** Sort by a column. Names, positions and distances first rise; the rest put the largest first. */
+  /** Sort by a column. At the first click, measurements put the largest first. */
   #sortBy(column) {
     const rises = ["name", "position", "class", "distance"].includes(column.kind);
     const direction = this.#sort?.column === column ? -this.#sort.direction : rises ? 1 : -1;
