@@ -110,7 +110,7 @@ def described(table: QTable) -> QTable:
 
 
 def _group_ids(labels: np.ndarray) -> np.ndarray:
-    """Count groups from 1, in the order of their first rows. A label of -1 is a group of its own."""
+    """Count groups from 1, in the order of their first rows. A label of -1 is a lone row."""
     labels = np.where(labels < 0, -1 - np.arange(len(labels)), labels)
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse] + 1

@@ -181,7 +181,8 @@ def inspect(**given: Any) -> None:
     from ..io.summary import summarise
 
     arguments = reading_arguments(given)
-    grid, bands = arguments.pop("grid"), list_bands(list(given["files"]), **arguments)
+    grid = arguments.pop("grid")
+    bands = list_bands(list(given["files"]), **arguments)
     for band in bands:
         summary = summarise(band)
         click.echo(summary.pop("name"))

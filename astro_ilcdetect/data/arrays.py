@@ -33,9 +33,10 @@ def to_dask(array: Any) -> Any:
     if is_dask(array):
         return array
     chunks = (1,) * (array.ndim - 2) + (1024, 1024)[: array.ndim]
-    if (
+    is_healpix = (
         array.ndim == 2 and array.shape[1] > 100 * array.shape[0] > 0
-    ):  # no image is so thin: these are HEALPix maps
+    )  # no image is so thin
+    if is_healpix:
         chunks = (*array.shape[:-1], _CHUNK)
     return da.from_array(
         _Unread(array), chunks=chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype)
@@ -46,7 +47,10 @@ class _Unread:
     """Hides a memory map from dask, which would otherwise copy it whole."""
 
     def __init__(self, array: np.ndarray) -> None:
-        self.array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return np.asarray(self.array[key])
@@ -62,9 +66,11 @@ def split_array(data: Any) -> tuple[Any, Any, u.UnitBase | None]:
             return da.ma.getdata(data), da.ma.getmaskarray(data), None
         return data, None, None
     if hasattr(data, "unmasked"):
-        data, mask = data.unmasked, data.mask
+        mask = data.mask
+        data = data.unmasked
     elif isinstance(data, np.ma.MaskedArray):
-        data, mask = data.data, data.mask
+        mask = data.mask
+        data = data.data
     return np.asarray(data), mask, getattr(data, "unit", None)
 
 
@@ -105,7 +111,7 @@ def take_pixels(array: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         )
     import dask.array
 
-    # One small task for each chunk that holds any. dask's own indexing would rechunk the whole result.
+    # One small task for each chunk that holds any of them: dask's own indexing would rechunk.
     lazy: Any = array
     edges = np.cumsum([0, *lazy.chunks[-1]])
     order = np.argsort(pixels, kind="stable")

@@ -17,7 +17,7 @@ import numpy as np
 from ..pieces import spans
 from .blanks import SENTINEL
 
-#: Pixels along the side of the smallest patch of padding. In a HEALPix map it is a run of its square.
+#: Pixels along the side of the smallest patch of padding. For HEALPix, a run of its square.
 PATCH_SIDE = 5
 
 STRIP_PIXELS = 2**22  #: read at a time

@@ -152,7 +152,7 @@ class BandDescription:
 
     @property
     def meta(self) -> dict[str, Any]:
-        """What a catalogue should record of how the bands were taken, beyond their unit and beams."""
+        """What a catalogue should record of the bands, beyond their unit and beams."""
         per_band: dict[str, Any] = {
             "bandpass": self.brightness.bandpasses,
             "transfer": self.transfers,

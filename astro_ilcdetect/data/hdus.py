@@ -76,7 +76,7 @@ def _check_complete(hdus: fits.HDUList, path: Path, is_compressed: bool) -> None
 
 
 def first_image(source: Any, argument: str) -> tuple[np.ndarray, fits.Header, str]:
-    """Read the first image of a file that was given as ``argument``: its values, header and name."""
+    """Return the values, header and name of the first image in a file given as ``argument``."""
     with opened(source) as (hdus, name, _):
         for number, hdu in enumerate(hdus):
             if hdu.is_image and len(hdu.shape) >= 2:

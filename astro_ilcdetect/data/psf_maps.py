@@ -33,7 +33,9 @@ def _parse(given: Any) -> PsfMap | None:
     if is_file(given):
         planes, header, name = first_image(given, "psf_map")
     elif isinstance(given, NDData) and isinstance(given.wcs, WCS):
-        planes, header, name = np.asarray(given.data), given.wcs.to_header(), "in memory"
+        planes = np.asarray(given.data)
+        header = given.wcs.to_header()
+        name = "in memory"
     else:
         message = (
             "psf_map must be a FITS file or HDU, or an NDData with a WCS, not "
@@ -110,7 +112,8 @@ def typical_beam(
         major, minor, _ = in_pixels.axes
         raise psf_map.error(
             f"gives a beam of {major:.3g} by {minor:.3g} pixels, outside the range of "
-            f"{FWHM_RANGE[0]:g} to {FWHM_RANGE[1]:g}. Check that its first two planes are in degrees"
+            f"{FWHM_RANGE[0]:g} to {FWHM_RANGE[1]:g}. Check that its first two planes are in "
+            "degrees"
         )
     return beam
 

@@ -11,7 +11,7 @@ from .bad_pixels import BadPixels, MapScan, is_noisy
 from .blanks import SENTINEL
 from .cube import Cube, describe, redescribed, with_mask
 
-#: Quantiles at which a map is compared with Rayleigh's distribution, and how closely each must match.
+#: Quantiles at which a map is compared with Rayleigh's distribution, and the tolerance of each.
 _QUANTILES = np.array([0.05, 0.25, 0.75])
 _TOLERANCES = np.array([0.15, 0.06, 0.06])
 _LEAST_SAMPLE = 2000  # pixels, from which those quantiles are known well enough

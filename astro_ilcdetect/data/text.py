@@ -83,15 +83,13 @@ class TextTable:
         every_cell = (plain(cell) for row in self.rows for cell in row) if has_commas else ()
         everywhere = [cell for cell in every_cell if _NUMERIC.fullmatch(cell)]
         commas = [cell for cell in everywhere if "," in cell]
-        doubtful = all(map(_THOUSANDS.fullmatch, commas)) or any("." in cell for cell in everywhere)
+        # A comma may separate thousands if it always could, or if other numbers have a point.
+        is_ambiguous = bool(commas) and (
+            all(map(_THOUSANDS.fullmatch, commas)) or any("." in cell for cell in everywhere)
+        )
         values = []
         for index, cell in enumerate(cells):
-            if (
-                commas
-                and doubtful
-                and re.search("[.,]", cell)
-                and ("," in cell or re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", cell))
-            ):
+            if is_ambiguous and ("," in cell or _THOUSANDS.fullmatch(cell.replace(".", ","))):
                 raise self.fail(
                     index, f"in {cell!r} it is unclear which mark is the decimal one. Write 1234.5."
                 )
@@ -118,9 +116,8 @@ def _decode(data: bytes) -> tuple[str, bool]:
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        line = re.sub(
-            r"\s+(?=[\[(])", "", re.sub(r"\s", " ", line).strip()
-        )  # a unit stays with its heading
+        line = re.sub(r"\s", " ", line).strip()
+        line = re.sub(r"\s+(?=[\[(])", "", line)  # a unit stays with its heading
     return [
         cell.strip()
         for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
@@ -129,7 +126,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _lines(text: str) -> dict[int, str]:
     """Return the lines that hold anything, by number. A quoted cell may span several."""
-    lines, number = {}, 1
+    lines = {}
+    number = 1
     text = re.sub(
         r"\r*\n|\r", "\n", text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
     )
@@ -158,7 +156,7 @@ def _merit(records: dict[int, list[str]]) -> tuple[int, int]:
 
 
 def _headings(above: list[list[str]], width: int) -> list[str] | None:
-    """Return the headings among the lines above the data, nearest first. Their units may have a line to themselves."""
+    """Find the headings in the lines above the data, nearest first. Units may have a line too."""
     if (
         not above
         or len(above[0]) < width
@@ -188,7 +186,8 @@ def read_text(path: Path) -> TextTable:
     separator = max(_SEPARATORS, key=lambda one: _merit(_records(sample, one)))
     if not (found := _records(body, separator)):
         raise ValueError(
-            f"{path} has no rows with two numbers. Separate the columns with commas, tabs or spaces."
+            f"{path} has no rows with two numbers. Separate the columns with commas, tabs or "
+            "spaces."
         )
     width = Counter(map(len, found.values())).most_common(1)[0][0]
     start = min(
@@ -211,7 +210,7 @@ def read_text(path: Path) -> TextTable:
     ]
     table = TextTable(path, _headings(above[::-1], width), [], [], utf8)
     width = max(width, len(table.headings or ()))
-    # With no space after the mark, a comment that has a row's columns may as well be a source named "#3".
+    # A comment that has a row's columns, and no space after its #, may be a source named "#3".
     marked = {
         number: line
         for number, line in lines.items()
@@ -220,7 +219,8 @@ def read_text(path: Path) -> TextTable:
     for number, cells in _records(marked, separator).items():
         if len(cells) == width:
             warn(
-                f"{path}, line {number}, begins with # and is skipped as a comment. If it is a row, remove the #."
+                f"{path}, line {number}, begins with # and is skipped as a comment. If it is a "
+                "row, remove the #."
             )
     for number, line in body.items():
         cells = _trimmed(_split(line, separator))

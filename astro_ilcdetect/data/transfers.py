@@ -17,7 +17,7 @@ from .hdus import first_image, is_file, one_each, sky_wcs
 _LARGEST_TYPICAL_RESPONSE = 5.0
 #: Responses that should be equal may differ by this fraction of the largest, as measured ones do.
 _SYMMETRY_TOLERANCE = 0.05
-#: A mode counts as removed below the first fraction of the largest response, as kept above the second.
+#: A mode is removed below the first fraction of the largest response, and kept above the second.
 _REMOVED = 0.1
 _KEPT = 0.5
 #: A high-pass filter has recovered by this fraction of the Nyquist multipole. A low-pass filter
@@ -84,7 +84,9 @@ def _entries(given: Any) -> list[Transfer | _FourierImage | None]:
     if is_file(given):
         values, header, name = first_image(given, "transfer")
     elif isinstance(given, np.ndarray):
-        values, header, name = given, fits.Header(), "an array"
+        values = given
+        header = fits.Header()
+        name = "an array"
     else:
         message = (
             "transfer must be a function of (ell_x, ell_y) or a FITS image of one, not "

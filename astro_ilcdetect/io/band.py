@@ -81,7 +81,7 @@ class Band:
         self.lacks.pop(what, None)
 
     def set_noise(self, plane: Plane, kind: str, unit: str | None = None) -> None:
-        """Set its noise from a map of kind "std", "var", "ivar" or "weight", and that map's unit."""
+        """Set its noise from a "std", "var", "ivar" or "weight" map, and that map's unit."""
         self.sigma = planes.as_sigma(plane, "ivar" if kind == "weight" else kind)
         self.relative = kind == "weight"
         self.noise_unit = None

@@ -22,9 +22,10 @@ from .sheets import bare_name, read_sheet, two_columns
 
 _RADIUS_WORDS = ANGLE_WORDS | dict.fromkeys(("pix", "pixel", "pixels", "px"), u.pix)
 _MULTIPOLE = "l|ell|multipoles?"
-# Unheaded whole numbers are multipoles if the response takes this many to halve. A profile so finely sampled is
-# rare; up to the second number it is possible, so there is a warning.
-_LIKELY_ELL, _SURELY_ELL = 100, 1000
+# Unheaded whole numbers are multipoles if the response takes this many to halve. A profile so
+# finely sampled is rare; up to the second number it is possible, so there is a warning.
+_LIKELY_ELL = 100
+_SURELY_ELL = 1000
 
 
 def given_beams(fwhm: Any, psf: Any, psf_unit: str | u.UnitBase | None) -> tuple[Beam, ...] | None:
@@ -114,24 +115,25 @@ def _from_columns(path: Path, psf_unit: str | u.UnitBase | None) -> Beam:
         harmonic = halved >= _LIKELY_ELL
         if harmonic and halved < _SURELY_ELL:
             warn(
-                f"{path} has no headings, and is read as ell and B_ell. Give psf_unit to say so, or not.",
+                f"{path} has no headings, and is read as ell and B_ell. Give psf_unit to say so, "
+                "or not.",
                 "psf_unit",
             )
     if harmonic:
         with _naming(path):
-            return ImageBeam.from_transform(
-                first, sheet.numbers(1)
-            )  # any further columns are ACT's error modes
+            # Any further columns are ACT's error modes.
+            return ImageBeam.from_transform(first, sheet.numbers(1))
 
     axis, column = two_columns(sheet, _RADIUS_WORDS, "radius|theta|angle", "resp|beam|psf|profile")
     unit = unit_word(sheet.heading(axis) if psf_unit is None else str(psf_unit), _RADIUS_WORDS)
     if unit is None:
-        message = f"{path} does not give the unit of its radii. Give psf_unit: deg, arcmin, arcsec, pix or ell."
+        message = (
+            f"{path} does not give the unit of its radii. Give psf_unit: deg, arcmin, arcsec, pix "
+            "or ell."
+        )
         raise about(ValueError(message), "psf_unit")
-    radius, response = (
-        sheet.numbers(axis) * (1 if unit == u.pix else unit.to(u.deg)),
-        sheet.numbers(column),
-    )
+    radius = sheet.numbers(axis) * (1 if unit == u.pix else unit.to(u.deg))
+    response = sheet.numbers(column)
     order = np.argsort(radius)
     with _naming(path):
         return ImageBeam.from_profile(radius[order], response[order], on_sky=unit != u.pix)

@@ -35,7 +35,7 @@ def give_mask(bands: list[Band], mask: Any, stokes: str) -> None:
     """Blank the pixels that a mask hides: where a file is zero or blank, or an array is true."""
     for band, given in zip(bands, _companions(bands, mask, "mask", "mask", stokes), strict=True):
         if given.origins.get("file"):
-            # The edge of the mask stays where it was: halfway between a kept pixel and a hidden one.
+            # The mask's edge stays halfway between a kept pixel and a hidden one.
             given.data = planes.Derived(_one_or_two, given.data)
             hidden: Plane = planes.Derived(_below_halfway, _onto(band, given, "mask"))
         else:
@@ -59,7 +59,8 @@ def give_noise(
     if error_type != "std" and not stated:
         warn("error_type is not used: it describes errors, and none are given.", "error_type")
     for band in bands if errors is False else ():
-        band.sigma, band.relative = None, False
+        band.sigma = None
+        band.relative = False
         band.origins.pop("noise", None)
 
     if primary_beam is not None:
@@ -105,7 +106,7 @@ def _companions(bands: list[Band], value: Any, name: str, kind: str, stokes: str
 
 
 def _pixel_area(given: Band, band: Band) -> float:
-    """Return the area of a companion's pixels in square degrees; that of its band's, or 1, if it does not say."""
+    """Return a companion's pixel area in square degrees. If unstated, its band's; or else 1."""
     known = given if given.order is not None or given.wcs is not None else band
     if known.order is not None:
         return 4 * np.pi / STERADIANS_PER_SQUARE_DEGREE / known.data.shape[0]
@@ -118,7 +119,8 @@ def _pixel_area(given: Band, band: Band) -> float:
 
 def _onto(band: Band, given: Band, name: str) -> Plane:
     """Return a companion's values at a band's pixels."""
-    shape, placed = band.data.shape, band.wcs is not None or band.order is not None
+    shape = band.data.shape
+    placed = band.wcs is not None or band.order is not None
     if given.data.shape == ():
         return np.broadcast_to(given.data, shape)
     if given.order is not None and placed:
@@ -127,13 +129,17 @@ def _onto(band: Band, given: Band, name: str) -> Plane:
         return given.data
     if given.wcs is None or band.wcs is None:
         message = (
-            f"The {name} {given.name} has shape {given.data.shape}, and is not on the grid of {band.name}, {shape}. "
-            "Give one that is, or one with a sky WCS for a flat map that has one."
+            f"The {name} {given.name} has shape {given.data.shape}, and is not on the grid of "
+            f"{band.name}, {shape}. Give one that is, or one with a sky WCS for a flat map that "
+            "has one."
         )
         raise about(ValueError(message), name)
     covered = regrid.share_covered(band, given)
     if not covered:
-        message = f"The {name} {given.name} does not overlap {band.name}. Check that the files show the same field."
+        message = (
+            f"The {name} {given.name} does not overlap {band.name}. Check that the files show the "
+            "same field."
+        )
         raise about(ValueError(message), name)
     if covered < 1:
         warn(
@@ -144,7 +150,7 @@ def _onto(band: Band, given: Band, name: str) -> Plane:
 
 
 def _from_sphere(band: Band, given: Band) -> Plane:
-    """Sample a HEALPix companion at the centres of a band's pixels. What its header omits is taken as the band's."""
+    """Sample a HEALPix companion at a band's pixels. Its frame and order default to the band's."""
     from astropy_healpix import HEALPix, npix_to_nside
 
     own_frame = band.frame if band.wcs is None else frame_of(band.wcs)
@@ -152,15 +158,14 @@ def _from_sphere(band: Band, given: Band) -> Plane:
         raise ValueError(
             f"{given.name} needs COORDSYS and ORDERING to be put on a flat map. Add them."
         )
-    frame, order = parse_frame(given.frame or own_frame), given.order or band.order
+    frame = parse_frame(given.frame or own_frame)
+    order = given.order or band.order
     shape = band.data.shape
     if given.data.shape == shape and frame.is_equivalent_frame(own_frame):
         return in_order(given.data, order, band.order)
     values = given.data[:]
-    source, out = (
-        HEALPix(npix_to_nside(len(values)), order),
-        np.empty(int(np.prod(shape)), values.dtype),
-    )
+    source = HEALPix(npix_to_nside(len(values)), order)
+    out = np.empty(int(np.prod(shape)), values.dtype)
     for part in spans(len(out), _CHUNK):
         index = np.arange(part.start, part.stop)
         if band.wcs is None:
@@ -178,7 +183,7 @@ def _signed_square(values: np.ndarray) -> np.ndarray:
 
 
 def _one_or_two(values: np.ndarray) -> np.ndarray:
-    """Return 2 where a mask file keeps a pixel and 1 where it does not. Both are positive, so both regrid."""
+    """Return 2 where a mask file keeps a pixel, else 1. Regridding would treat 0 as blank."""
     return 1 + ((values != 0) & (np.abs(values) < SENTINEL)).astype(np.float32)
 
 

@@ -78,7 +78,8 @@ def read_file(
     """List the bands of a file, an HDUList or an HDU."""
     wanted = wanted or Selection()
     with opened(source) as (hdus, name, path):
-        numbers, bands = _choose(hdus, name, hdu, wanted.stokes), []
+        numbers = _choose(hdus, name, hdu, wanted.stokes)
+        bands = []
         everything = numbers if hdu is None else _choose(hdus, name, None, wanted.stokes)
         for number in numbers:
             label = f"{name}[{number}]" if len(numbers) > 1 else name
@@ -93,7 +94,8 @@ def read_file(
             for band in bands:
                 band.hertz = None
                 band.lacks["frequency"] = (
-                    f"{name} has several images, not each with a frequency. Give frequencies, or choose with hdu."
+                    f"{name} has several images, not each with a frequency. Give frequencies, or "
+                    "choose with hdu."
                 )
         return bands
 
@@ -101,7 +103,8 @@ def read_file(
 def _planes(
     hdus: fits.HDUList, number: int, path: Path | None, indices: Sequence[Index]
 ) -> list[Plane]:
-    hdu, mark = hdus[number], hdus[number].header.get("BAD_DATA")
+    hdu = hdus[number]
+    mark = hdus[number].header.get("BAD_DATA")
     maps = [
         hdu.data[index] if path is None else planes.FilePlane(path, number, hdu, index)
         for index in indices
@@ -129,7 +132,8 @@ def _image_bands(
         common.wcs = headers.read_wcs(header)
     except (ValueError, MemoryError) as error:  # astropy.wcs raises both for bad keywords
         raise ValueError(
-            f"{name} has a sky WCS that cannot be used ({str(error).splitlines()[-1]}). Mend its header."
+            f"{name} has a sky WCS that cannot be used ({str(error).splitlines()[-1]}). Mend its "
+            "header."
         ) from None
     tables = [hdu for hdu in hdus if hdu.name.upper() == "BEAMS" and not hdu.is_image]
     maps = _planes(hdus, number, path, layout.indices)
@@ -152,12 +156,10 @@ def split_planes(
     tables: list[fits.BinTableHDU],
     polarisation: int,
 ) -> list[Band]:
-    """Make a band of each of an image's maps, with its own frequency, and its own beam if the file has one."""
+    """Make a band of each of an image's maps, with its own frequency and, if stated, beam."""
     # A map with data and a null BMAJ is not flagged: its beam is unknown.
-    beams, flagged = (
-        [common.beam] * len(maps),
-        [common.flagged and _is_blank(plane) for plane in maps],
-    )
+    beams = [common.beam] * len(maps)
+    flagged = [common.flagged and _is_blank(plane) for plane in maps]
     if tables or "BMAJ1" in header:
         common.lacks.pop("beam", None)
         own = common.learn(
@@ -180,6 +182,26 @@ def split_planes(
     ]
 
 
+def _companion_number(
+    hdus: fits.HDUList, pattern: str, science: list[int], number: int
+) -> int | None:
+    """Return the extension that matches a pattern and goes with one of the science images."""
+    named = [
+        other
+        for other, hdu in enumerate(hdus)
+        if other not in science and is_map(hdu) and is_named(hdu, pattern)
+    ]
+    stokes = stokes_named(hdus[number].name)
+    same_stokes = [
+        other for other in named if stokes in re.split("[_ .-]", hdus[other].name.upper())
+    ]
+    named = same_stokes or named
+    if len(named) == len(science):  # one each, in the same order
+        return named[science.index(number)]
+    next_image = min((other for other in science if other > number), default=len(hdus))
+    return next((other for other in named if number < other < next_image), None)
+
+
 def _add_companions(
     bands: list[Band],
     indices: list[Index],
@@ -192,21 +214,9 @@ def _add_companions(
     shape = hdus[number].shape
 
     def companion(pattern: str) -> int | None:
-        found = [
-            i
-            for i, hdu in enumerate(hdus)
-            if i not in science and is_map(hdu) and is_named(hdu, pattern)
-        ]
-        held = stokes_named(hdus[number].name)
-        found = [
-            i for i in found if held and held in re.split("[_ .-]", hdus[i].name.upper())
-        ] or found
-        if len(found) != len(science):  # then it must follow its image
-            found = [
-                i for i in found if i > number and not any(number < other < i for other in science)
-            ] * len(science)
-        found = found[science.index(number) :][:1]
-        return found[0] if found and hdus[found[0]].shape in (shape, bands[0].data.shape) else None
+        other = _companion_number(hdus, pattern, science, number)
+        fits_image = other is not None and hdus[other].shape in (shape, bands[0].data.shape)
+        return other if fits_image else None
 
     def maps(other: int) -> list[Plane]:
         return _planes(

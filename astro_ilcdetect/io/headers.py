@@ -1,6 +1,6 @@
-"""What a FITS header says of a map's unit, frequency and beam, in the dialects that observatories write.
+"""What a FITS header says of a map's unit, frequency and beam, in each observatory's dialect.
 
-Each reader returns a value and the keyword that it came from, or raises `UnstatedError` with the reason.
+Each reader returns a value and the keyword that it came from, or raises `UnstatedError`.
 """
 
 import re
@@ -35,10 +35,11 @@ _OBSERVED = (
 )
 _WAVELENGTHS = "WAVELENG", "WAVELNTH", "WVLNGTH", "WAVELEN", "WAVELENGTH", "WAVE", "LAMBDA"
 _REST = "RESTFRQ", "RESTFREQ", "RESTWAV"
-_LEAST_HERTZ, _MOST_METRES = (
-    1e6,
-    3.0,
-)  # a bare frequency below this, or wavelength above, is in some other unit
+#: A bare frequency below this is not in Hz, and a bare wavelength above this is not in metres.
+_LEAST_HERTZ = 1e6
+_MOST_METRES = 3.0
+#: Keywords whose frequencies differ by more than this ratio cannot describe one band.
+_SAME_BAND = 1.1
 _IN_DEGREES = "BMAJ", "BMIN", "BPA", "CLEANBMJ", "CLEANBMN", "CLEANBPA"
 _SPECTRAL = {
     "FREQ": u.Hz,
@@ -53,7 +54,7 @@ _SPECTRAL |= dict.fromkeys(("VRAD", "VOPT", "VELO", "FELO"), u.m / u.s)
 
 
 class UnstatedError(ValueError):
-    """A header does not settle something. That matters only if the caller does not say, and it is needed."""
+    """A header does not settle something. This is reported only if it is needed and not given."""
 
 
 def _quantity(
@@ -73,9 +74,9 @@ def _quantity(
 def _comment_unit(
     key: str, value: float, comment: str, words: dict[str, u.UnitBase]
 ) -> u.UnitBase | None:
-    """Return the unit that a comment gives its card. Comments are prose, and may name units for other reasons."""
+    """Return the unit that a comment gives its card. Prose may name units for other reasons."""
     if key.rstrip("0123456789") in _IN_DEGREES:
-        # Only the standard's own way to state a unit, in brackets at the start, outranks the convention.
+        # Only a unit alone, or in brackets at the start, overrides the convention of degrees.
         stated = re.match(r"\s*\[(.*?)\]|\s*(\w+)\s*$", comment)
         return unit_word(stated[1] or stated[2] or "", words) if stated else None
     in_hertz = key in (*_REST[:2], "FREQ axis") and value >= _LEAST_HERTZ
@@ -114,7 +115,7 @@ def read_unit(
 
 
 def axis_types(header: fits.Header) -> dict[str, int]:
-    """Return the numbers, from 1, of the "lon", "lat", "spectral" and "stokes" axes that a header has."""
+    """Return the numbers, from 1, of a header's "lon", "lat", "spectral" and "stokes" axes."""
     found = {}
     for axis in range(1, 10):
         name = str(header.get(f"CTYPE{axis}", "")).strip().upper()
@@ -146,7 +147,8 @@ def read_wcs(header: fits.Header) -> WCS | None:
     axes = axis_types(header)
     if not {"lon", "lat"} <= set(axes):
         return None
-    sky, header = sorted([axes["lon"], axes["lat"]]), header.copy()
+    sky = sorted([axes["lon"], axes["lat"]])
+    header = header.copy()
     for axis in set(range(1, 10)) - set(sky):
         for key in ("CTYPE", "CUNIT"):
             header.remove(f"{key}{axis}", ignore_missing=True, remove_all=True)
@@ -158,52 +160,52 @@ def read_wcs(header: fits.Header) -> WCS | None:
     ):
         return None
     with quietly():  # astropy reports each dialect that it mends
-        wcs = WCS(
-            header, naxis=sky if "A_ORDER" in header else None
-        )  # SIP is defined for two axes only
+        # SIP is defined for two axes only.
+        wcs = WCS(header, naxis=sky if "A_ORDER" in header else None)
         wcs = wcs if wcs.naxis == 2 else wcs.sub(sky)
         wcs.wcs.set()
     return wcs
 
 
 def read_frequencies(header: fits.Header) -> tuple[np.ndarray, str]:
-    """Read the frequency, in Hz, of each plane along the spectral axis; or the one that a keyword gives."""
+    """Read each plane's frequency in Hz from the spectral axis, or else one from a keyword."""
     if axis := axis_types(header).get("spectral"):
         return _from_axis(header, axis), f"CTYPE{axis}"
-    doubts = []
+    unitless = []
     for keys in (_OBSERVED + _WAVELENGTHS, _REST):
         found = {}
         for key in keys:
             value, unit = _quantity(header, key, SPECTRAL_WORDS) or (0.0, None)
-            # The FITS standard's units are Hz and m, but a small bare number is surely neither.
-            unit = unit or (
-                u.m
-                if key == "RESTWAV"
-                else u.Hz
-                if key not in _WAVELENGTHS and value >= _LEAST_HERTZ
-                else None
-            )
+            unit = unit or _standard_unit(key, value)
             if value > 0 and unit is None:
-                doubts.append(f"{key} = {value:g} has no unit")
+                unitless.append(f"{key} = {value:g} has no unit")
             elif value > 0:
                 found[key] = u.Quantity(value, unit).to_value(u.Hz, u.spectral())
-        if found and max(found.values()) > 1.1 * min(found.values()):
+        if found and max(found.values()) > _SAME_BAND * min(found.values()):
             raise UnstatedError(
                 " and ".join(f"{key} ({hz / 1e9:.4g} GHz)" for key, hz in found.items())
                 + " disagree"
             )
         if found:
             return np.array(list(found.values())[:1]), next(iter(found))
-        if doubts:
+        if unitless:
             break
     raise UnstatedError(
-        "; ".join(doubts) or "there is no spectral axis, and no keyword such as FREQ or WAVELENG"
+        "; ".join(unitless) or "there is no spectral axis, and no keyword such as FREQ or WAVELENG"
     )
+
+
+def _standard_unit(key: str, value: float) -> u.UnitBase | None:
+    """Return the FITS standard's unit for a bare number, unless it is too small to be in Hz."""
+    if key == "RESTWAV":
+        return u.m
+    return u.Hz if key not in _WAVELENGTHS and value >= _LEAST_HERTZ else None
 
 
 def _from_axis(header: fits.Header, axis: int) -> np.ndarray:
     name = str(header[f"CTYPE{axis}"]).strip().upper()
-    kind, text = name[:4], str(header.get(f"CUNIT{axis}") or "").strip()
+    kind = name[:4]
+    text = str(header.get(f"CUNIT{axis}") or "").strip()
     comment = header.comments[f"CRVAL{axis}"] if f"CRVAL{axis}" in header else ""
     try:
         unit = SPECTRAL_WORDS.get(text.lower()) or u.Unit(text.lower() if "/" in text else text)
@@ -250,19 +252,18 @@ def _from_velocity(
         raise UnstatedError(f"the axis {name!r} needs a RESTFRQ")
     if name.startswith("ZOPT"):
         return rest.to_value(u.Hz, u.spectral()) / (1 + values.value)
-    # AIPS's VELO-LSR and the like are optical unless VELREF says radio; the standard's VELO is relativistic.
-    aips = name[4:] in ("-LSR", "-HEL", "-OBS")
-    radio = name.startswith("VRAD") or (
-        aips and name.startswith("VELO") and header.get("VELREF", 0) > 256
-    )
-    convention = (
-        u.doppler_radio
-        if radio
-        else u.doppler_optical
-        if aips or name[:4] != "VELO"
-        else u.doppler_relativistic
-    )
-    hertz, middle = (v.to_value(u.Hz, convention(rest)) for v in (values, reference))
+    # AIPS's VELO-LSR and the like are optical unless VELREF says radio. The FITS standard's VELO
+    # is relativistic.
+    is_aips = name[4:] in ("-LSR", "-HEL", "-OBS")
+    is_velo = name.startswith("VELO")
+    if name.startswith("VRAD") or (is_aips and is_velo and header.get("VELREF", 0) > 256):
+        doppler = u.doppler_radio(rest)
+    elif is_velo and not is_aips:
+        doppler = u.doppler_relativistic(rest)
+    else:
+        doppler = u.doppler_optical(rest)
+    hertz = values.to_value(u.Hz, doppler)
+    middle = reference.to_value(u.Hz, doppler)
     if name.startswith("FELO") or name.endswith("-F2W"):  # evenly spaced in frequency
         return middle * (2 - middle / hertz)
     return hertz
@@ -279,7 +280,8 @@ def read_beam(header: fits.Header) -> tuple[GaussianBeam, str]:
 
     for keys in (("BMAJ", "BMIN", "BPA"), ("CLEANBMJ", "CLEANBMN", "CLEANBPA")):
         if major := degrees(keys[0]):
-            minor, angle = degrees(keys[1]) or major, degrees(keys[2])
+            minor = degrees(keys[1]) or major
+            angle = degrees(keys[2])
             if angle is None and not np.isclose(major, minor, rtol=0.01, atol=0):
                 raise UnstatedError(f"the beam is elliptical and there is no {keys[2]}")
             return _gaussian(major, minor, angle or 0.0), keys[0]
@@ -311,7 +313,7 @@ def _gaussian_or_none(major: float, minor: float, angle: float) -> GaussianBeam 
 def read_plane_beams(
     header: fits.Header, tables: list[fits.BinTableHDU], polarisation: int, count: int
 ) -> tuple[list[GaussianBeam | None], str]:
-    """Read each of ``count`` planes' beams from a BEAMS table, or else from BMAJ1, BMAJ2 and so on."""
+    """Read the beams of ``count`` planes from a BEAMS table, or from BMAJ1, BMAJ2 and so on."""
     if tables:
         found = read_beam_table(tables[0], polarisation)
         if len(found) not in (1, count):
@@ -324,9 +326,7 @@ def read_plane_beams(
 
     cards = sum(bool(re.fullmatch(r"BMAJ\d+", key)) for key in header)
     if cards != count:
-        if (
-            count == 1 and "BMAJ" in header
-        ):  # one plane cut from a cube, whose cards were left behind
+        if count == 1 and "BMAJ" in header:  # one plane cut from a cube, with the cube's cards
             return [read_beam(header)[0]], "BMAJ"
         raise UnstatedError(f"there are {cards} BMAJn cards for {count} planes")
     beams = []
@@ -338,7 +338,7 @@ def read_plane_beams(
 
 
 def read_pixel_scale(header: fits.Header) -> np.ndarray | None:
-    """Return the matrix from pixels to degrees east and north, for an image with a scale but no sky axes."""
+    """Return the matrix from pixels to degrees east and north, for an image without sky axes."""
     unit = unit_word(str(header.get("CUNIT1", "")), ANGLE_WORDS)
     if "CD1_1" in header:
         matrix = np.array([[header.get(f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)], float)
@@ -352,9 +352,8 @@ def read_pixel_scale(header: fits.Header) -> np.ndarray | None:
             unit_word(header.comments["CDELT1"], ANGLE_WORDS) if "CDELT1" in header else None
         )
         scale = matrix * (unit or commented or u.deg).to(u.deg)
-        return (
-            scale * [[-1], [1]] if scale[0, 0] > 0 else scale
-        )  # with no CTYPE, east is to the left as usual
+        # With no CTYPE, east is to the left as usual.
+        return scale * [[-1], [1]] if scale[0, 0] > 0 else scale
     for key in ("PIXSCALE", "PIXELSCL", "PIXSCAL", "SECPIX", "PIXSIZE"):
         value, unit = _quantity(header, key, ANGLE_WORDS) or (0.0, None)
         if value and unit is None and key != "SECPIX":
@@ -367,8 +366,9 @@ def read_pixel_scale(header: fits.Header) -> np.ndarray | None:
 
 
 def read_beam_table(hdu: fits.BinTableHDU, polarisation: int = 0) -> list[GaussianBeam | None]:
-    """Read each channel's beam from CASA's BEAMS table. CASA's own units apply where it names none."""
-    rows, columns = hdu.data, []
+    """Read each channel's beam from a BEAMS table. Where it names no unit, CASA's applies."""
+    rows = hdu.data
+    columns = []
     if "POL" in rows.names and np.any(rows["POL"] == polarisation):
         rows = rows[rows["POL"] == polarisation]
     if "CHAN" in rows.names:

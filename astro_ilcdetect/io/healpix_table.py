@@ -21,7 +21,8 @@ def healpix_band(
     hdus: fits.HDUList, number: int, name: str, path: Path | None, wanted: Selection
 ) -> Band:
     """Read one column of a table as a band, with Planck's variance if the table has it."""
-    header, table = merged_header(hdus, number), hdus[number]
+    header = merged_header(hdus, number)
+    table = hdus[number]
     names = [column.upper() for column in table.columns.names]
     explicit = str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT" or names[0] == "PIXEL"
     if wanted.stokes == stokes_in_keywords(header):
@@ -67,7 +68,8 @@ def _variance_name(stokes: str) -> str:
 
 def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -> int:
     """Return the column that a selection stands for. Maps begin at the column ``first``."""
-    field, held = wanted.field, [stokes_named(column) for column in names]
+    field = wanted.field
+    held = [stokes_named(column) for column in names]
     if wanted.companion:
         variance = _variance_name(wanted.stokes)
         if wanted.companion in ("std", "var", "ivar") and variance in names:
@@ -80,7 +82,10 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
         return held.index(wanted.stokes) if wanted.stokes in held else first
     if field == 0 and (wanted.stokes != "I" or "I" in held):
         if wanted.stokes not in held:
-            message = f"{name} has no column for Stokes {wanted.stokes}. Choose one of {', '.join(names)} with field."
+            message = (
+                f"{name} has no column for Stokes {wanted.stokes}. Choose one of "
+                f"{', '.join(names)} with field."
+            )
             raise about(ValueError(message), "field")
         return held.index(wanted.stokes)
     if isinstance(field, str):
@@ -92,7 +97,10 @@ def _choose_column(names: list[str], first: int, name: str, wanted: Selection) -
             ValueError(f"{name} has no field {field!r}. Choose one of {', '.join(names)}."), "field"
         )
     if wanted.stokes != "I" and held[column] not in (None, wanted.stokes):
-        message = f"{name}: field {names[column]} is not Stokes {wanted.stokes}. Give only one of field and stokes."
+        message = (
+            f"{name}: field {names[column]} is not Stokes {wanted.stokes}. Give only one of field "
+            "and stokes."
+        )
         raise about(ValueError(message), "field", "stokes")
     return column
 
@@ -121,8 +129,8 @@ def _values(
         pixels = np.ravel(table.data.field(0))
         if not 0 <= pixels.min() <= pixels.max() < size <= 12 * _LARGEST_NSIDE**2:
             raise ValueError(
-                f"{name} lists pixels that its NSIDE does not have, or has NSIDE above {_LARGEST_NSIDE}. "
-                "Mend its header."
+                f"{name} lists pixels that its NSIDE does not have, or has NSIDE above "
+                f"{_LARGEST_NSIDE}. Mend its header."
             )
         whole = np.full(size, np.nan, values.dtype)
         whole[pixels] = values[:]

@@ -56,7 +56,8 @@ def _parse(data: Any) -> BandCube:
 
 
 def _from_spectral_cube(data: Any) -> BandCube:
-    count, stated = len(data.spectral_axis), getattr(data, "unmasked_beams", None)
+    count = len(data.spectral_axis)
+    stated = getattr(data, "unmasked_beams", None)
     if stated is None and getattr(data, "_beam", None) is not None:
         stated = [data.beam] * count
     bands = [

@@ -1,4 +1,4 @@
-"""A cube from an NDData, whose ``meta`` may be a FITS header with the frequencies, beams and kind of unit."""
+"""A cube from an NDData, whose ``meta`` may be a FITS header with frequencies, beams and a unit."""
 
 import math
 import re
@@ -62,7 +62,7 @@ def from_nddata(data: NDData) -> BandCube:
 
 
 def as_imaged(cube: BandCube, bands: list[Band]) -> BandCube:
-    """Treat the beams in a cube's header as those in a file's: mask flagged channels, and fix a restored beam."""
+    """Treat a cube's beams as a file's: mask flagged channels, and fix restored beams in pixels."""
     flagged = np.array([band.flagged for band in bands])
     if flagged.any() and not flagged.all():
         cube = with_mask(cube, np.broadcast_to(flagged[:, None, None], cube.data.shape))
@@ -80,11 +80,13 @@ def as_imaged(cube: BandCube, bands: list[Band]) -> BandCube:
 
 
 def _whole_wcs(data: NDData) -> tuple[Any, tuple[int, ...]]:
-    """Return the FITS WCS of an NDData that may have been sliced, and its shape with the dropped axes put back."""
-    wcs, shape = getattr(data.wcs, "low_level_wcs", data.wcs), np.shape(data.data)
+    """Return the FITS WCS of a sliced NDData, and its shape with the dropped axes put back."""
+    wcs = getattr(data.wcs, "low_level_wcs", data.wcs)
+    shape = np.shape(data.data)
     if not (isinstance(wcs, SlicedLowLevelWCS) and isinstance(wcs._wcs, WCS)):
         return wcs, shape
-    parts, lengths = wcs._slices_array, iter(shape)  # astropy has no public way back
+    parts = wcs._slices_array  # astropy has no public way back
+    lengths = iter(shape)
     kept = [part if isinstance(part, slice) else slice(part, part + 1) for part in parts]
     return wcs._wcs.slice(kept), tuple(
         next(lengths) if isinstance(part, slice) else 1 for part in parts
@@ -117,7 +119,7 @@ def _as_header(meta: Any, wcs: Any, shape: tuple[int, ...]) -> fits.Header:
 def _stack_index(
     header: fits.Header, shape: tuple[int, ...], name: str
 ) -> tuple[tuple[slice | int, ...], int, str | None]:
-    """Return the index that leaves (band, y, x) or (y, x), the number of bands, and their Stokes."""
+    """Return the index that leaves (band, y, x) or (y, x), the band count, and the Stokes."""
     polarised = "POLCCONV" in header or headers.axis_types(header).get("stokes", 10) <= len(shape)
     if len(shape) <= 3 and not polarised:
         return (), shape[0] if len(shape) == 3 else 1, None

@@ -1,4 +1,4 @@
-"""Maps that are read only where they are sliced. They pickle, so dask can send them to its workers."""
+"""Maps that are read only where they are sliced. They pickle, for dask's workers."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ from ..pieces import Box
 
 
 class Plane(Protocol):
-    """A map that gives an array wherever it is sliced: an array itself, or one of the classes here."""
+    """A map that gives an array wherever it is sliced: an array, or one of the classes here."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,10 +34,13 @@ def float_type(dtype: np.dtype) -> np.dtype:
 
 
 class FilePlane:
-    """One map of an uncompressed or tile-compressed FITS image. ``index`` has a slice for each of its two axes."""
+    """One map of a plain or tile-compressed FITS image. ``index`` has slices for its two axes."""
 
     def __init__(self, path: Path, number: int, hdu: fits.ImageHDU, index: tuple[Any, ...]) -> None:
-        self.path, self.number, self.index, self.whole = path.resolve(), number, index, hdu.shape
+        self.path = path.resolve()
+        self.number = number
+        self.index = index
+        self.whole = hdu.shape
         self.shape = tuple(
             n for n, part in zip(hdu.shape, index, strict=True) if isinstance(part, slice)
         )
@@ -47,7 +50,8 @@ class FilePlane:
             "u1" if bits == 8 else f">{'f' if bits < 0 else 'i'}{abs(bits) // 8}"
         )
         self.dtype = float_type(self.stored)
-        self.scale, self.zero = hdu.header.get("BSCALE", 1), hdu.header.get("BZERO", 0)
+        self.scale = hdu.header.get("BSCALE", 1)
+        self.zero = hdu.header.get("BZERO", 0)
         self.blank = hdu.header.get("BLANK") if bits > 0 else None
 
     def __getitem__(self, box: Box) -> np.ndarray:
@@ -56,7 +60,7 @@ class FilePlane:
         if self.offset is None:
             with quietly(), fits.open(self.path) as hdus:
                 return hdus[self.number].section[index].astype(self.dtype)
-        # A fresh mapping for each read, so that the pages read do not stay counted against the process.
+        # A fresh mapping for each read, so that its pages do not stay in the process's memory.
         stored = np.memmap(self.path, self.stored, "r", self.offset, self.whole)[index]
         values = np.array(stored, self.dtype)
         if self.blank is not None:
@@ -65,17 +69,17 @@ class FilePlane:
 
 
 class FileColumn:
-    """A column of an uncompressed FITS table, as one HEALPix map. Each row may hold several pixels."""
+    """A column of an uncompressed FITS table, as a HEALPix map. A row may hold many pixels."""
 
     def __init__(self, path: Path, hdu: fits.BinTableHDU, column: int) -> None:
-        self.path, self.offset, self.name = (
-            path.resolve(),
-            hdu.fileinfo()["datLoc"],
-            hdu.columns.names[column],
-        )
-        self.row, self.n_rows = hdu.columns.dtype.newbyteorder(">"), hdu.header["NAXIS2"]
+        self.path = path.resolve()
+        self.offset = hdu.fileinfo()["datLoc"]
+        self.name = hdu.columns.names[column]
+        self.row = hdu.columns.dtype.newbyteorder(">")
+        self.n_rows = hdu.header["NAXIS2"]
         self.per_row = int(np.prod(self.row[self.name].shape))
-        self.shape, self.dtype = (self.n_rows * self.per_row,), float_type(self.row[self.name].base)
+        self.shape = (self.n_rows * self.per_row,)
+        self.dtype = float_type(self.row[self.name].base)
 
     def __getitem__(self, pixels: slice) -> np.ndarray:
         start, stop, step = pixels.indices(self.shape[0])
@@ -94,8 +98,11 @@ class Derived:
     def __init__(
         self, function: Callable[..., np.ndarray], *planes: Plane, **arguments: Any
     ) -> None:
-        self.function, self.planes, self.arguments = function, planes, arguments
-        self.shape, self.dtype = planes[0].shape, float_type(planes[0].dtype)
+        self.function = function
+        self.planes = planes
+        self.arguments = arguments
+        self.shape = planes[0].shape
+        self.dtype = float_type(planes[0].dtype)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         return self.function(*(np.asarray(plane[box]) for plane in self.planes), **self.arguments)
@@ -131,7 +138,8 @@ class Stack:
     ndim = 3
 
     def __init__(self, planes: Sequence[Plane]) -> None:
-        self.planes, self.shape = planes, (len(planes), *planes[0].shape)
+        self.planes = planes
+        self.shape = (len(planes), *planes[0].shape)
         self.dtype = np.result_type(*(float_type(plane.dtype) for plane in planes))
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -192,7 +200,8 @@ class SphereStack:
     ndim = 2
 
     def __init__(self, planes: Sequence[Plane]) -> None:
-        self.planes, self.shape = planes, (len(planes), *planes[0].shape)
+        self.planes = planes
+        self.shape = (len(planes), *planes[0].shape)
         self.dtype = np.result_type(*(float_type(plane.dtype) for plane in planes))
 
     def __getitem__(self, key: tuple[slice | int, slice]) -> np.ndarray:

@@ -13,9 +13,9 @@ from ..data.text import SEXAGESIMAL, plain, read_text
 from ..data.types import PositionsLike
 from ..exceptions import warn
 from ..physics.geometry import lonlat_in, middle, parse_frame, to_lonlat, to_pixels
+from ..physics.unit_words import ANGLE_WORDS, unit_word
 from .atomic import PathLike
 from .catalogs import read_table
-from .headers import ANGLE_WORDS, unit_word
 from .sheets import Sheet, StoredTable, bare_name, is_text
 
 # Each axis's headings, as `bare_name` gives them, the preferred first.
@@ -40,30 +40,37 @@ _HEADINGS = {
     "y": ("ycentroid", "y", "yfit"),
     "frame": ("skyframe",),
 }
-_IN_PARTS = (
-    "rah",
-    "ram",
-    "ras",
-    "de",
-    "ded",
-    "dem",
-    "des",
-)  # as in the journals' tables; the fourth is the sign
+#: A sexagesimal position in seven columns, as in the journals' tables. The fourth is the sign.
+_IN_PARTS = "rah", "ram", "ras", "de", "ded", "dem", "des"
+_FIRST_FK5_EQUINOX = 1984  # the FITS standard's rule, for an equinox with no frame
 
 
 def read_positions(path: PathLike) -> QTable:
-    """Read a list of positions for `Finder.measure`.
+    r"""Read a list of positions for `Finder.measure`.
 
     Parameters
     ----------
     path : str or os.PathLike
-        A text, ECSV, FITS or VOTable file with the columns ``ra`` and ``dec`` (ICRS; degrees, or hours and degrees
-        in sexagesimal), ``glon`` and ``glat``, or ``x`` and ``y`` (pixels from 0), and perhaps ``name``.
-        VizieR's and ACT's names for them, and a frame that the file states, are understood.
+        A text, ECSV, FITS or VOTable file with the columns ``ra`` and ``dec`` (ICRS, in degrees or
+        sexagesimal), ``glon`` and ``glat``, or ``x`` and ``y`` (pixels from 0), and perhaps
+        ``name``. VizieR's and ACT's names for them are understood, as is a frame that the file
+        states.
 
     Returns
     -------
     astropy.table.QTable
+        With ``sky_centroid``, ``x`` and ``y``, or both, and ``name`` if the file has one.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from astro_ilcdetect import read_positions
+    >>> with TemporaryDirectory() as folder:
+    ...     path = Path(folder, "targets.csv")
+    ...     _ = path.write_text("name,ra,dec\n3C 273,12:29:06.7,+02:03:09")
+    ...     read_positions(path)["sky_centroid"].to_string()
+    ['187.278 2.0525']
     """
     path = Path(path)
     if is_text(path):
@@ -76,7 +83,7 @@ def read_positions(path: PathLike) -> QTable:
 
 
 def _standard(table: Table, name: Path | str) -> QTable:
-    """Return whichever of ``name``, ``sky_centroid``, ``x`` and ``y`` a table has under any of their names."""
+    """Return a table's ``name``, ``sky_centroid``, ``x`` and ``y``, whatever it calls them."""
     sky = [column for column in table.itercols() if isinstance(column, SkyCoord)]
     own = (
         table["sky_centroid"]
@@ -127,17 +134,20 @@ def _parse(sheet: Sheet, stated_frame: str | None, sky: SkyCoord | None = None) 
     if sky is not None:
         out["sky_centroid"] = sky
     if "x" in found and "y" in found:
-        out["x"], out["y"] = sheet.numbers(found["x"]), sheet.numbers(found["y"])
+        out["x"] = sheet.numbers(found["x"])
+        out["y"] = sheet.numbers(found["y"])
         doubtful = [
             h for h in sheet.headings or () if re.search(r"(?i)(^|[\W_])(ra|dec)([\W_\d]|$)", h)
         ]
         if sky is None and len(doubtful) > 1:
             warn(
-                f"{sheet.path}: x and y are used, since {doubtful} are not known as sky positions. Name them ra, dec."
+                f"{sheet.path}: x and y are used, since {doubtful} are not known as sky "
+                "positions. Name them ra, dec."
             )
     elif sky is None:
         raise ValueError(
-            f"{sheet.path} has no heading that names its positions. Use ra and dec, glon and glat, or x and y."
+            f"{sheet.path} has no heading that names its positions. Use ra and dec, glon and "
+            "glat, or x and y."
         )
     return out
 
@@ -173,7 +183,8 @@ def _on_sky(sheet: Sheet, found: dict[str, int], stated: str | None) -> SkyCoord
             and getattr(own_frame, "name", "") != "fk4"
         ):
             raise ValueError(
-                f"{sheet.path} seems to hold B1950 positions. Add a column sky_frame that says 'fk4', or convert them."
+                f"{sheet.path} seems to hold B1950 positions. Add a column sky_frame that says "
+                "'fk4', or convert them."
             )
         lat = _degrees(sheet, found[lat_name], hours=False)
         if np.any(np.abs(lat) > 90):
@@ -194,9 +205,7 @@ def _read_frame(text: str, sheet: Sheet) -> BaseCoordinateFrame:
     equinox = "".join(words)
     try:
         year = float(equinox.lstrip("BJ")) if equinox else None
-        frame = parse_frame(
-            name or ("fk4" if (year or 2000) < 1984 else "fk5")
-        )  # the FITS standard's rule
+        frame = parse_frame(name or ("fk4" if (year or 2000) < _FIRST_FK5_EQUINOX else "fk5"))
     except ValueError:
         raise ValueError(
             f"{sheet.path} is in the frame {text!r}, which is not known. Convert it to ICRS."
@@ -230,7 +239,7 @@ def _degrees(sheet: Sheet, column: int, hours: bool) -> np.ndarray:
 
 
 def resolve_positions(positions: PositionsLike, cube: BandCube) -> tuple[np.ndarray, np.ndarray]:
-    """Return (n, 2) pixels, and (n, 2) degrees in the cube's frame; either is NaN where it has no meaning."""
+    """Return (n, 2) pixels, and (n, 2) degrees in the cube's frame; NaN where undefined."""
     frame = describe(cube).grid.frame
     if isinstance(positions, Table):
         positions = _choose(_standard(positions, "The table of positions"), frame is not None)
@@ -240,9 +249,9 @@ def resolve_positions(positions: PositionsLike, cube: BandCube) -> tuple[np.ndar
                 "The positions are on the sky, but the data have no sky WCS. Give (x, y) pixels."
             )
         lonlat = lonlat_in(frame, SkyCoord(positions))
-        return np.full(lonlat.shape, np.nan) if cube.wcs is None else to_pixels(
-            cube.wcs, lonlat, middle(cube.data.shape[1:])
-        ), lonlat
+        if cube.wcs is None:
+            return np.full(lonlat.shape, np.nan), lonlat
+        return to_pixels(cube.wcs, lonlat, middle(cube.data.shape[1:])), lonlat
     try:
         xy = u.Quantity(positions, u.pix, dtype=float, ndmin=2).value
     except (TypeError, ValueError, u.UnitsError):

@@ -31,7 +31,7 @@ _MARGIN = 14  # pixels over which a cubic spline forgets the edge of what it was
 
 
 def convert(xy: np.ndarray, source: WCS, target: WCS, near: np.ndarray) -> np.ndarray:
-    """Turn positions on one grid into positions on another: on a cylinder, those ``near`` some of its pixels."""
+    """Turn pixel positions on one grid into another's; on a cylinder, the turn ``near`` a pixel."""
     return to_pixels(
         target, in_frame(to_lonlat(source, xy), frame_of(source), frame_of(target)), near
     )
@@ -52,7 +52,8 @@ def jacobian_of(band: Band) -> np.ndarray:
     jacobian = central_jacobian(band.wcs, _whole(band))
     if jacobian is None:
         raise ValueError(
-            f"{band.name} has no usable sky WCS, so it cannot be put on the other bands' grid. Add one."
+            f"{band.name} has no usable sky WCS, so it cannot be put on the other bands' grid. "
+            "Add one."
         )
     return jacobian
 
@@ -85,19 +86,21 @@ def share_covered(band: Band, other: Band) -> float:
 
 
 def common_grid(bands: list[Band], chosen: Band | None) -> tuple[WCS, tuple[int, int]]:
-    """Return the finest band's grid, widened to hold every band; or exactly the grid of a chosen one."""
+    """Return the finest band's grid, widened to hold every band; or a chosen band's, unchanged."""
     areas = [pixel_area(band) for band in bands]
     base = chosen or bands[int(np.argmin(np.round(np.log(areas), 3)))]
     assert base.wcs is not None
     size = np.array(base.data.shape[::-1])
-    low, high = np.zeros(2), size - 1.0
+    low = np.zeros(2)
+    high = size - 1.0
     for band, area in zip(bands, areas, strict=True):
         assert band.wcs is not None
         xy = convert(_mesh(_whole(band)), band.wcs, base.wcs, middle(base.data.shape))
         xy = xy[np.isfinite(xy).all(axis=1)]
         if not len(xy) or np.any(xy.max(axis=0) < 0) or np.any(xy.min(axis=0) > size - 1):
             raise ValueError(
-                f"{band.name} does not overlap {base.name}. Check that the files show the same field."
+                f"{band.name} does not overlap {base.name}. Check that the files show the same "
+                "field."
             )
         if chosen is None and not FlatGrid(base.data.shape, base.wcs).period:
             slack = np.sqrt(area / pixel_area(base))
@@ -107,8 +110,9 @@ def common_grid(bands: list[Band], chosen: Band | None) -> tuple[WCS, tuple[int,
     if max(nx, ny) > LARGEST_SIDE:
         raise about(
             ValueError(
-                f"On the pixels of {base.name} the bands span {nx} x {ny} pixels, and the limit is {LARGEST_SIDE} "
-                "a side. Choose one band's pixels and field with grid, or cut the maps."
+                f"On the pixels of {base.name} the bands span {nx} x {ny} pixels, and the limit "
+                f"is {LARGEST_SIDE} a side. Choose one band's pixels and field with grid, or cut "
+                "the maps."
             ),
             "grid",
         )
@@ -162,8 +166,8 @@ def transfer_on(band: Band, target: WCS, shape: tuple[int, int]) -> Transfer | N
 class Regridded:
     """A map seen on another grid, resampled wherever it is sliced.
 
-    Data take a cubic spline, which keeps a point source's peak and shape. A ``companion``, such as a noise map,
-    must stay positive, so it is interpolated linearly, and is NaN where it is not positive.
+    Data take a cubic spline, which keeps a point source's peak and shape. A ``companion``, such as
+    a noise map, must stay positive, so it is interpolated linearly, and is NaN where it is not.
     """
 
     def __init__(
@@ -174,8 +178,12 @@ class Regridded:
         shape: tuple[int, ...],
         companion: bool = False,
     ) -> None:
-        self.plane, self.source, self.target, self.companion = plane, source, target, companion
-        self.shape, self.dtype = shape, float_type(plane.dtype)
+        self.plane = plane
+        self.source = source
+        self.target = target
+        self.companion = companion
+        self.shape = shape
+        self.dtype = float_type(plane.dtype)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         out = np.full(shape_of(box), np.nan, self.dtype)
@@ -194,7 +202,8 @@ class Regridded:
         seen = np.all((xy >= -0.5) & (xy <= size - 0.5), axis=1)
         if not seen.any():
             return
-        xy, shift = xy[seen], xy[seen] - pixels[seen]
+        xy = xy[seen]
+        shift = xy - pixels[seen]
         x0, y0 = np.clip(np.floor(xy.min(axis=0)) - _MARGIN, 0, size).astype(int)
         x1, y1 = np.clip(np.ceil(xy.max(axis=0)) + _MARGIN + 1, 0, size).astype(int)
         values = np.asarray(self.plane[slice(y0, y1), slice(x0, x1)], float)
@@ -214,7 +223,7 @@ class Regridded:
 
 
 def _interpolate(values: np.ndarray, valid: np.ndarray, at: np.ndarray, order: int) -> np.ndarray:
-    """Interpolate a map whose gaps are first filled, so that the spline does not ring. The gaps come out as NaN."""
+    """Interpolate a map, filling its gaps so that the spline does not ring. They end up NaN."""
     values, known = fill_holes(values, valid)
     if not known.all():
         values = values[

@@ -17,26 +17,39 @@ _FLUX = r"flux|jy|^[fs]_?(nu|lam)"
 
 
 def read_spectrum(path: PathLike) -> Tabulated:
-    """Read a spectrum from a table of frequency, or wavelength, and flux density.
+    r"""Read a spectrum from a table of frequency, or wavelength, and flux density.
 
     Parameters
     ----------
     path : str or os.PathLike
-        A text, ECSV, FITS or VOTable file. A text heading must name the unit, as in ``freq_GHz`` or
-        ``wavelength (um)``. A flux per unit wavelength is converted, if its heading gives the unit.
+        A text, ECSV, FITS or VOTable file. A text heading must name the unit, as in ``freq_GHz``
+        or ``wavelength (um)``. A flux per unit wavelength is converted, if its heading says so.
 
     Returns
     -------
     astro_ilcdetect.spectra.Tabulated
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from astro_ilcdetect import read_spectrum
+    >>> with TemporaryDirectory() as folder:
+    ...     path = Path(folder, "sed.csv")
+    ...     _ = path.write_text("freq_GHz,flux\n30,2.5\n100,1.5")
+    ...     read_spectrum(path)
+    Tabulated([30.0, 100.0] * u.GHz, [2.5, 1.5])
     """
     sheet = read_sheet(Path(path))
     axis, column = two_columns(sheet, SPECTRAL_WORDS, "freq|wave|lambda|nu", _FLUX)
     unit = spectral_unit(sheet.heading(axis)) or _bracketed_unit(sheet.heading(axis))
     if unit is None:
         raise ValueError(
-            f"{path} does not give the unit of its frequencies. Head the column, say, 'frequency_GHz'."
+            f"{path} does not give the unit of its frequencies. Head the column, say, "
+            "'frequency_GHz'."
         )
-    frequencies, values = sheet.numbers(axis) * unit, sheet.numbers(column)
+    frequencies = sheet.numbers(axis) * unit
+    values = sheet.numbers(column)
     try:
         return Tabulated(frequencies, _per_frequency(values, frequencies, sheet.heading(column)))
     except ValueError as error:
@@ -58,7 +71,8 @@ def _bracketed_unit(heading: str) -> u.UnitBase | None:
 
 def _per_frequency(values: np.ndarray, frequencies: u.Quantity, heading: str) -> np.ndarray:
     """Return a column as flux densities per unit frequency, up to a constant factor."""
-    unit, hertz = _bracketed_unit(heading), to_hertz(frequencies)
+    unit = _bracketed_unit(heading)
+    hertz = to_hertz(frequencies)
     if unit is None and re.search(r"f_?lam", heading, re.IGNORECASE):
         return values / hertz**2
     if unit is None and re.search(r"\b(erg|W)\b|mag", heading):

@@ -22,7 +22,7 @@ _GAUSSIAN_EXTENT = 5.7  # sigmas at which a Gaussian becomes negligible
 _IMAGE_EXTENT = (
     8  # sigmas to which a PSF image is modelled; its solid angle includes what is beyond
 )
-#: A radial profile becomes an image with this many pixels in its half width, and at most this radius.
+#: A radial profile becomes an image with this many pixels in its half width, up to this radius.
 _PIXELS_PER_HALF_WIDTH = 6
 _LARGEST_PROFILE_RADIUS = 180
 #: A PSF whose sum is less than this fraction of its main lobe's has negative wings from filtering.
@@ -99,7 +99,8 @@ class GaussianBeam(_Beam):
             raise ValueError(
                 f"A beam's FWHM must be positive and finite, not {major:g} by {minor:g}."
             )
-        sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+        sin = np.sin(np.radians(angle))
+        cos = np.cos(np.radians(angle))
         unrotated = cls((minor / FWHM_PER_SIGMA) ** 2, (major / FWHM_PER_SIGMA) ** 2)
         return unrotated.transformed(np.array([[cos, sin], [-sin, cos]]), on_sky)
 

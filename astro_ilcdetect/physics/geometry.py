@@ -20,7 +20,7 @@ def projection(wcs: WCS) -> str:
 
 
 def reference_jacobian(wcs: WCS) -> np.ndarray:
-    """Return the matrix that turns a pixel offset into degrees east and north, at the reference point."""
+    """Return the matrix from pixel offsets to degrees east and north, at the reference point."""
     return wcs.pixel_scale_matrix[[wcs.wcs.lng, wcs.wcs.lat]]
 
 
@@ -49,7 +49,7 @@ def to_lonlat(wcs: WCS, xy: np.ndarray) -> np.ndarray:
 
 
 def to_pixels(wcs: WCS, lonlat: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Invert `to_lonlat`, on the turn of a cylinder that is ``near`` some pixel. What is not shown is NaN."""
+    """Invert `to_lonlat`; NaN off the projection. A cylinder's turn is that ``near`` a pixel."""
     world = lonlat[:, :: 1 if wcs.wcs.lng == 0 else -1]
     xy = wcs.all_world2pix(world, 0, quiet=True) if len(world) else np.empty((0, 2))
     turn = full_turn(wcs)
@@ -98,7 +98,7 @@ def to_vectors(lonlat: np.ndarray) -> np.ndarray:
 
 
 def jacobians(wcs: WCS, xy: np.ndarray) -> np.ndarray:
-    """Return, for each position, the matrix that turns a pixel offset into degrees east and north."""
+    """Return, at (n, 2) positions, the matrices from pixel offsets to degrees east and north."""
     lon, lat = np.radians(to_lonlat(wcs, xy)).T
     east = np.column_stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)])
     north = np.column_stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)])
@@ -139,7 +139,8 @@ def frame_of(wcs: WCS) -> BaseCoordinateFrame:
         return wcs_to_celestial_frame(wcs)
     except ValueError:
         raise ValueError(
-            f"The sky frame of the axes {list(wcs.wcs.ctype)} is not known. Use equatorial, Galactic or ecliptic ones."
+            f"The sky frame of the axes {list(wcs.wcs.ctype)} is not known. Use equatorial, "
+            "Galactic or ecliptic ones."
         ) from None
 
 

@@ -11,7 +11,18 @@ from .units import H_OVER_K, T_CMB, Brightness, UnknownUnitError, planck, planck
 
 
 class Spectrum(abc.ABC):
-    """Base class of the models. A subclass needs only `flux`."""
+    """Base class of the models. A subclass needs only `flux`.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astro_ilcdetect import spectra
+    >>> class Cutoff(spectra.Spectrum):
+    ...     def flux(self, frequencies):
+    ...         return 2 ** -frequencies.to_value(100 * u.GHz, u.spectral())
+    >>> Cutoff().evaluate([100, 200] * u.GHz, "Jy/beam")
+    array([1. , 0.5])
+    """
 
     @abc.abstractmethod
     def flux(self, frequencies: u.Quantity) -> np.ndarray:
@@ -20,7 +31,12 @@ class Spectrum(abc.ABC):
         Parameters
         ----------
         frequencies : astropy.units.Quantity
-            Frequencies or wavelengths.
+            (Nf,) frequencies or wavelengths.
+
+        Returns
+        -------
+        numpy.ndarray
+            (Nf,), per unit frequency.
         """
 
     def evaluate(self, frequencies: u.Quantity, unit: Any, beam_areas: Any = None) -> np.ndarray:
@@ -31,9 +47,14 @@ class Spectrum(abc.ABC):
         frequencies : astropy.units.Quantity
             Frequencies or wavelengths.
         unit : str or astropy.units.Unit
-            The maps' unit, such as ``"Jy/beam"``, ``"MJy/sr"``, ``"K_CMB"``, ``"K_RJ"`` or ``"dI/I"``.
+            The maps' unit, such as ``"Jy/beam"``, ``"MJy/sr"``, ``"K_CMB"`` or ``"dI/I"``.
         beam_areas : array_like, optional
-            In any one unit. By default the beams are equal.
+            (Nf,), in any one unit. By default the beams are equal.
+
+        Returns
+        -------
+        numpy.ndarray
+            (Nf,).
         """
         hertz = to_hertz(frequencies)
         brightness = Brightness.parse(unit)
@@ -68,6 +89,13 @@ class PowerLaw(Spectrum):
     ----------
     alpha : float
         The spectral index: S ∝ ν^α. About -0.7 for steep radio sources, and 0 for flat ones.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astro_ilcdetect import spectra
+    >>> spectra.PowerLaw(-0.7).evaluate([1.4, 3] * u.GHz, "Jy/beam").round(2)
+    array([1.  , 0.59])
     """
 
     alpha: float
@@ -96,6 +124,13 @@ class Greybody(Spectrum):
         The emissivity index.
     redshift : float, optional
         The source's redshift.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astro_ilcdetect import spectra
+    >>> spectra.Greybody(35, 1.8, 2).evaluate([250, 500] * u.um, "Jy/beam").round(2)
+    array([1.  , 0.46])
     """
 
     temperature: float
@@ -108,7 +143,8 @@ class Greybody(Spectrum):
             0 < self.temperature < np.inf and np.isfinite(self.beta) and -1 < self.redshift < np.inf
         ):
             raise ValueError(
-                f"A greybody needs a temperature above 0, a finite beta and a redshift above -1: {self}."
+                "A greybody needs a temperature above 0, a finite beta and a redshift above -1: "
+                f"{self}."
             )
 
     def __str__(self) -> str:
@@ -122,7 +158,15 @@ class Greybody(Spectrum):
 
 @dataclass(frozen=True)
 class CMB(Spectrum):
-    """Fluctuations of the CMB's temperature, and the kinetic Sunyaev-Zeldovich effect."""
+    """Fluctuations of the CMB's temperature, and the kinetic Sunyaev-Zeldovich effect.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astro_ilcdetect import spectra
+    >>> spectra.CMB().evaluate([30, 353] * u.GHz, "K_RJ").round(3)
+    array([1.   , 0.079])
+    """
 
     def __str__(self) -> str:
         return "cmb"
@@ -134,7 +178,21 @@ class CMB(Spectrum):
 
 @dataclass(frozen=True)
 class ThermalSZ(Spectrum):
-    """The thermal Sunyaev-Zeldovich effect, without relativistic corrections."""
+    """The thermal Sunyaev-Zeldovich effect, without relativistic corrections.
+
+    The change of the CMB's temperature is y T (x coth(x / 2) − 4), where x = hν / kT.
+
+    References
+    ----------
+    Sunyaev & Zeldovich 1972, Comments on Astrophysics and Space Physics 4, 173.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astro_ilcdetect import spectra
+    >>> spectra.ThermalSZ().evaluate([150, 353] * u.GHz, "K_CMB").round(2)
+    array([ 1.  , -2.35])
+    """
 
     def __str__(self) -> str:
         return "tsz"
@@ -147,7 +205,10 @@ class ThermalSZ(Spectrum):
 
 
 class Tabulated(Spectrum):
-    """A spectrum interpolated from a table: as power laws if it is positive throughout, else linearly in log ν.
+    """A spectrum interpolated from a table.
+
+    It follows power laws between rows if it is positive throughout, and is otherwise linear in
+    log ν.
 
     Parameters
     ----------
@@ -155,10 +216,18 @@ class Tabulated(Spectrum):
         Frequencies or wavelengths, which must span the bands.
     fluxes : array_like
         Flux densities (per unit frequency), in any one unit.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astro_ilcdetect import spectra
+    >>> spectra.Tabulated([10, 1000] * u.GHz, [4, 1]).flux(100 * u.GHz)
+    array([2.])
     """
 
     def __init__(self, frequencies: u.Quantity, fluxes: Any) -> None:
-        hertz, values = to_hertz(frequencies), u.Quantity(fluxes, dtype=float)
+        hertz = to_hertz(frequencies)
+        values = u.Quantity(fluxes, dtype=float)
         if not (values.unit.is_equivalent((u.one, u.Jy, u.Jy / u.beam, u.Jy / u.sr))):
             raise ValueError(
                 f"A tabulated spectrum holds flux densities, such as Jy, not {values.unit}."
@@ -169,9 +238,11 @@ class Tabulated(Spectrum):
             or not np.isfinite(values).all()
         ):
             raise ValueError(
-                "A tabulated spectrum needs two or more distinct frequencies, each with one finite flux."
+                "A tabulated spectrum needs two or more distinct frequencies, each with one "
+                "finite flux."
             )
-        self._hertz, self._values = np.sort(hertz), values.value[np.argsort(hertz)]
+        self._hertz = np.sort(hertz)
+        self._values = values.value[np.argsort(hertz)]
 
     def __repr__(self) -> str:
         return f"Tabulated({(self._hertz / 1e9).tolist()} * u.GHz, {self._values.tolist()})"
@@ -181,11 +252,12 @@ class Tabulated(Spectrum):
 
     def flux(self, frequencies: u.Quantity) -> np.ndarray:
         """Return the interpolated flux density."""
-        hertz, (low, high) = to_hertz(frequencies), self._hertz[[0, -1]]
+        hertz = to_hertz(frequencies)
+        (low, high) = self._hertz[[0, -1]]
         if hertz.min() < low * (1 - 1e-6) or hertz.max() > high * (1 + 1e-6):
             raise ValueError(
-                f"The tabulated spectrum covers {low / 1e9:g} to {high / 1e9:g} GHz, but the bands span "
-                f"{hertz.min() / 1e9:g} to {hertz.max() / 1e9:g} GHz. Extend the table."
+                f"The tabulated spectrum covers {low / 1e9:g} to {high / 1e9:g} GHz, but the "
+                f"bands span {hertz.min() / 1e9:g} to {hertz.max() / 1e9:g} GHz. Extend the table."
             )
         if self._values.min() > 0:
             return np.exp(np.interp(np.log(hertz), np.log(self._hertz), np.log(self._values)))
@@ -206,11 +278,18 @@ def parse(text: str) -> Spectrum:
     Parameters
     ----------
     text : str
-        ``"powerlaw:ALPHA"``, ``"greybody:T,BETA"``, ``"greybody:T,BETA,Z"``, ``"cmb"`` or ``"tsz"``.
+        ``"powerlaw:ALPHA"``, ``"greybody:T,BETA"``, ``"greybody:T,BETA,Z"``, ``"cmb"`` or
+        ``"tsz"``.
 
     Returns
     -------
     Spectrum
+
+    Examples
+    --------
+    >>> from astro_ilcdetect import spectra
+    >>> spectra.parse("greybody:20,1.5")
+    Greybody(temperature=20.0, beta=1.5, redshift=0.0)
     """
     name, _, rest = text.partition(":")
     model, counts = _MODELS.get(name.strip().lower(), (None, ()))
@@ -220,6 +299,7 @@ def parse(text: str) -> Spectrum:
         model = None
     if model is None or len(numbers) not in counts:
         raise ValueError(
-            f"{text!r} is not a spectrum. Use 'powerlaw:ALPHA', 'greybody:T,BETA[,Z]', 'cmb' or 'tsz'."
+            f"{text!r} is not a spectrum. Use 'powerlaw:ALPHA', 'greybody:T,BETA[,Z]', 'cmb' or "
+            "'tsz'."
         )
     return model(*numbers)

@@ -1,4 +1,4 @@
-"""Brightness units: reading them as people spell them, and turning a point source's peak into a flux."""
+"""Brightness units: reading them as people spell them, and turning a peak into a flux."""
 
 import contextlib
 import re
@@ -146,7 +146,7 @@ class Brightness:
     ) -> np.ndarray:
         """Return the flux that each band reports for a spectrum, a function of frequency in Hz.
 
-        It is the flux, at the band's frequency, of the reference spectrum that gives the same signal.
+        It is the flux, at the band's frequency, of a reference source that gives the same signal.
         """
         flux = np.array(spectrum(hertz), float)
         for band, bandpass in enumerate(self.bandpasses or ()):
@@ -217,9 +217,9 @@ class Brightness:
 
 
 def sigma_unit(text: str, kind: str) -> u.UnitBase | None:
-    """Return the unit of the standard deviation, given that of a "std", "var" or "ivar" map; None if it is unclear."""
+    """Return the standard deviation's unit, given a "std", "var" or "ivar" map's; or None."""
     text = text.strip()
-    # The map's own unit, perhaps raised to a power as a whole. Many pipelines copy it without the power.
+    # The data's unit, perhaps raised to a power as a whole. Many pipelines leave the power out.
     whole = re.fullmatch(r"(?:1\s*/\s*)?\(?(.*?)\)?\s*(?:\^|\*\*)?\s*[({]?-?2[)}]?", text)
     for candidate in (text, whole[1] if whole and kind != "std" else ""):
         with contextlib.suppress(ValueError):
@@ -262,7 +262,8 @@ def _from_spelling(text: str) -> Brightness | None:
     prefix = "|".join(sorted(_PREFIXES, key=len, reverse=True))
     if match := re.fullmatch(rf"({prefix})(?:k|kelvin)({'|'.join(_SCALES)})", plain.lower()):
         return Brightness(u.Unit(_PREFIXES[match[1]] + "K"), _SCALES[match[2]])
-    per, jansky = "|".join(_PER), rf"(?P<prefix>{prefix})(?:jy|jansky)"
+    per = "|".join(_PER)
+    jansky = rf"(?P<prefix>{prefix})(?:jy|jansky)"
     forms = (
         rf"{jansky}(?:/|per)(?P<per>{per})",
         rf"{jansky}(?P<per>{per})1",
@@ -270,7 +271,8 @@ def _from_spelling(text: str) -> Brightness | None:
     )
     for form in forms if "-1" in text or "/" in text or "per" in text.lower() else ():
         if match := re.fullmatch(form, plain, re.IGNORECASE):
-            area, scale = _PER[match["per"].lower()], _PREFIXES[match["prefix"].lower()]
+            area = _PER[match["per"].lower()]
+            scale = _PREFIXES[match["prefix"].lower()]
             if match["prefix"] in ("m", "M") and (text.isupper() or text.islower()):
                 # Written in one case, the M could be either. Only these two readings are in use.
                 scale = "M" if area == u.sr else "m"
