@@ -13,16 +13,15 @@ from .headers import unit_word
 from .text import TextTable, plain, read_text
 
 _UNIT_SUFFIX = r"[_ ](deg(rees)?|pix(els)?|px|rad|h(ours)?|hms|dms)$"
+_ERROR_NAME = r"err|unc|sig|^e_"
 
 
 class StoredTable:
     """An astropy table, seen as a `TextTable` is: each heading ends with its column's unit."""
 
     def __init__(self, table: Table, path: Path | str) -> None:
-        self.path, self._columns = (
-            path,
-            [column for column in table.itercols() if not isinstance(column, SkyCoord)],
-        )
+        self.path = path
+        self._columns = [column for column in table.itercols() if not isinstance(column, SkyCoord)]
         units = [getattr(column, "unit", None) for column in self._columns]
         names = [column.info.name for column in self._columns]
         self.headings = [
@@ -41,11 +40,8 @@ class StoredTable:
 
     def cells(self, column: int) -> list[str] | None:
         """Return a column's text, or None if it holds numbers."""
-        return (
-            list(map(plain, self.text(column)))
-            if self._columns[column].dtype.kind in "USO"
-            else None
-        )
+        holds_text = self._columns[column].dtype.kind in "USO"
+        return [plain(cell) for cell in self.text(column)] if holds_text else None
 
     def text(self, column: int) -> list[str]:
         """Return a column as text."""
@@ -65,7 +61,7 @@ Sheet = TextTable | StoredTable
 
 
 def is_text(path: Path) -> bool:
-    """Say whether a file's name is that of plain text, not of a format that keeps its columns' types."""
+    """Say whether a file is named as plain text, not as a format that keeps its columns' types."""
     return table_format(path) in (None, "ascii.csv")
 
 
@@ -75,7 +71,10 @@ def read_sheet(path: Path) -> Sheet:
 
 
 def bare_name(heading: str) -> str:
-    """Return a heading in lower case, without its unit or punctuation, but with VizieR's leading underscore."""
+    """Return a heading in lower case, without its unit or punctuation.
+
+    A leading underscore is kept: VizieR marks with it the positions that it has computed.
+    """
     name = re.sub(_UNIT_SUFFIX, "", re.sub(r"[\[(].*", "", heading).lower().strip())
     return "_" * name.startswith("_") + re.sub(r"[\W_]", "", name)
 
@@ -83,33 +82,49 @@ def bare_name(heading: str) -> str:
 def two_columns(
     sheet: Sheet, units: dict[str, u.UnitBase], axis_name: str, value_name: str
 ) -> tuple[int, int]:
-    """Return which column is the axis, by its name or one of some units, and which holds the values."""
+    """Find the two columns of a curve, such as a spectrum or a beam's profile.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        The file's columns.
+    units : dict
+        The units that the curve's axis may have, by their spellings.
+    axis_name, value_name : str
+        Regular expressions for the headings of the axis and of the values.
+
+    Returns
+    -------
+    axis, values : int
+        The columns' indices.
+    """
     if sheet.width < 2:
         raise ValueError(f"{sheet.path} needs two columns. Give one that has them.")
     if sheet.width > 2 and not sheet.headings:
         raise ValueError(
-            f"{sheet.path} has {sheet.width} columns and no headings. Keep two, with a decimal point."
+            f"{sheet.path} has {sheet.width} columns and no headings. "
+            "Keep two, with a decimal point."
         )
     headings = [sheet.heading(column) for column in range(sheet.width)]
 
     def named(pattern: str) -> list[int]:
-        errors = r"err|unc|sig|^e_"
         return [
             i
-            for i, h in enumerate(headings)
-            if re.search(pattern, h, re.I) and not re.search(errors, h, re.I)
+            for i, heading in enumerate(headings)
+            if re.search(pattern, heading, re.I) and not re.search(_ERROR_NAME, heading, re.I)
         ]
 
     values = named(value_name)
     with_unit = [
         i for i, heading in enumerate(headings) if unit_word(heading, units) and i not in values
     ]
-    axis = next(
-        iter([i for i in named(axis_name) if i in with_unit] or with_unit or [int(values == [0])])
-    )
+    candidates = [i for i in named(axis_name) if i in with_unit] or with_unit
+    # With no unit to go by, the axis is the first column that is not named as the values.
+    axis = candidates[0] if candidates else int(values == [0])
     others = [i for i in values if i != axis] or [i for i in range(sheet.width) if i != axis]
     if len(others) > 1:
         raise ValueError(
-            f"{sheet.path} has the columns {headings}, and it is unclear which holds the values. Keep two."
+            f"{sheet.path} has the columns {headings}, and it is unclear which holds the values. "
+            "Keep two."
         )
     return axis, others[0]
