@@ -1,4 +1,4 @@
-"""What a table's ``meta`` keeps of the map's geometry, so that rows can be drawn without the map."""
+"""What a table's ``meta`` keeps of the map's geometry, so that its rows can be drawn."""
 
 import json
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ def geometry_meta(wcs: WCS | None, beams: Sequence[Beam]) -> dict[str, Any]:
 
 
 def pixel_matrices(table: Table) -> np.ndarray:
-    """Return the (n, 2, 2) matrices that turn pixel offsets at each row into degrees east and north.
+    """Return (n, 2, 2) matrices that turn pixel offsets at each row into degrees east and north.
 
     A table stored without its WCS gives those at the centre of its map.
     """

@@ -125,7 +125,7 @@ class BoundFinder(StarFinderBase):
         return rows, columns
 
     def _original(self, image: np.ndarray) -> np.ndarray:
-        """Rebuild the image as it was before any subtraction, by matching its noise to the bands'."""
+        """Rebuild the image as it was at first, from the bands that share its noise."""
         bands = np.nan_to_num(np.asarray(self._bands), posinf=0, neginf=0)
         between_sources = image.copy()
         for position in self._xy:

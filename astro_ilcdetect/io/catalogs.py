@@ -53,8 +53,8 @@ def write_catalog(sources: Table | None, path: PathLike, *, overwrite: bool = Fa
         None, as a finder returns when it finds nothing, gives a file with no rows.
     path : str or os.PathLike
         Its ending sets the format. ``.ecsv`` and ``.fits`` keep the table whole. ``.vot`` and
-        ``.csv`` have plain sky coordinates and a column for each band (``band_flux_1``...); ``.csv``
-        has its units and frequencies in columns. For TOPCAT, choose ``.fits`` or ``.vot``.
+        ``.csv`` have plain sky coordinates and a column for each band (``band_flux_1``...);
+        ``.csv`` has its units and frequencies in columns. For TOPCAT, choose ``.fits`` or ``.vot``.
     overwrite : bool, optional
         Whether to replace an existing file.
 

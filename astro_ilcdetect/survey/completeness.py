@@ -109,6 +109,8 @@ def completeness(
     peaks = _injected_peaks(first, cube, spectrum)
 
     real_sources = finder.catalog(cube)
+    if "y0" in real_sources.colnames:
+        raise ValueError("completeness injects points and Gaussians, not a cluster's profile.")
     measured, error_per_a_err = _measure_noise(first, cube, peaks, random_positions(cube, rng))
     size = table_size(size, measured)
     places = Places(measured, real_sources, size, cube)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.spatial import KDTree
 
-from ..data.blanks import SENTINEL, zero_padding
+from ..data.blanks import SENTINEL
 from ..data.cube import BandCube, describe
 from ..data.description import FlatGrid, HealpixGrid
 from ..data.types import MapsLike, SpectrumInput
@@ -198,7 +198,7 @@ def depth(
     _check_finder(first, spectrum)
     sources = finder.catalog(cube) if sources is None else sources
     if "y0" in sources.colnames:
-        raise ValueError("depth is that of point sources. For clusters, use completeness.")
+        raise ValueError("depth is that of point sources. A cluster's error is its fixed_y0_err.")
     if first.spectrum is None:
         spectrum = _commonest_spectrum(first, cube, sources) if spectrum is None else spectrum
         first = with_settings(first, spectrum=check_spectrum(spectrum))
@@ -285,11 +285,11 @@ def _nearest_clear(nodes: QTable, sources: QTable) -> np.ndarray:
 
 
 def _has_data(cube: BandCube, band: int) -> np.ndarray:
-    """Say which pixels of a band are neither blank, nor masked, nor padding."""
+    """Say which pixels of a band are neither blank nor masked."""
     pixels = np.asarray(cube.data[band])
     valid = np.abs(pixels) < SENTINEL
     if cube.mask is not None:
         valid &= ~np.asarray(np.broadcast_to(cube.mask, cube.data.shape)[band])
     if (sigma := describe(cube).sigma) is not None:
         valid &= (np.asarray(sigma[band]) > 0) & (np.asarray(sigma[band]) < SENTINEL)
-    return valid & ~zero_padding(pixels, valid) if pixels.ndim == 2 else valid
+    return valid

@@ -91,7 +91,7 @@ def widening(size: Any, like: QTable) -> float:
 
 
 def area_sample(grid: FlatGrid | HealpixGrid) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Return the index of some pixels spread over a map, and the square degrees of each one's share.
+    """Return the index of some pixels spread over a map, and each one's share of its deg².
 
     Without a WCS the areas are NaN.
     """

@@ -80,6 +80,12 @@ def test_masked_pixels_have_no_depth_and_no_area(cube):
     assert depth.area(1 * u.Jy).to_value(u.arcsec**2) == pytest.approx(270 * SIZE, rel=1e-3)
 
 
+def test_zero_padding_is_not_part_of_the_area(cube):
+    padded = observe(cube.data * (np.arange(SIZE) < 300))
+    depth = ilc.depth(ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7"), padded)
+    assert depth.area(1 * u.Jy).to_value(u.arcsec**2) == pytest.approx(300 * SIZE, rel=1e-3)
+
+
 def test_healpix_depth_follows_the_noise():
     from astropy_healpix import HEALPix
 
