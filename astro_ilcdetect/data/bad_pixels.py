@@ -175,7 +175,7 @@ class MapScan:
         values, counts = np.unique(self._sorted, return_counts=True)
         if counts.max(initial=0) > _EXCESS:
             suspects.append(float(values[counts.argmax()]))
-        return list(dict.fromkeys(suspects))
+        return list(dict.fromkeys(value + 0.0 for value in suspects))  # the sum turns -0 into 0
 
     def _chance_count(self, value: float) -> float:
         """Return how many of the sample's measurements would take a value, from those near it."""

@@ -153,10 +153,11 @@ class BandDescription:
     @property
     def meta(self) -> dict[str, Any]:
         """What a catalogue should record of the bands, beyond their unit and beams."""
+        # Keys are longer than eight letters, so that FITS keeps their case.
         per_band: dict[str, Any] = {
-            "bandpass": self.brightness.bandpasses,
-            "transfer": self.transfers,
-            "psf_map": self.psf_maps,
+            "bandpasses": self.brightness.bandpasses,
+            "transfer_functions": self.transfers,
+            "psf_map_names": self.psf_maps,
         }
         meta: dict[str, Any] = {
             key: " | ".join("none" if one is None else one.name for one in values)
@@ -168,7 +169,7 @@ class BandDescription:
         if self.calibration_error is not None:
             meta["calibration_error"] = self.calibration_error.tolist()
         if self.stokes is not None:
-            meta["stokes"] = self.stokes
+            meta["stokes_parameter"] = self.stokes
         return meta
 
     def known_beams(self) -> tuple[Beam, ...]:

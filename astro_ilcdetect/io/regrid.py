@@ -1,4 +1,8 @@
-"""Putting bands on one pixel grid."""
+"""Putting bands on one pixel grid.
+
+reproject's cubic spline turns a whole map into NaN if one pixel is blank. Here a gap stays the
+size that it was, and only the part of a map that is asked for is resampled.
+"""
 
 import astropy.units as u
 import numpy as np

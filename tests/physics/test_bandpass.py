@@ -102,6 +102,14 @@ def test_fluxes_are_corrected_for_the_source_or_the_reference(unit):
     assert table.meta["color_correction"].endswith("otherwise -1")
 
 
+def test_a_stored_catalogue_says_how_it_was_corrected(tmp_path):
+    table = table_of(cube("Jy/beam", calibration_error=0.02), np.ones((1, 3)), np.ones((1, 3)))
+    ilc.write_catalog(table, tmp_path / "sources.fits")
+    stored = ilc.read_catalog(tmp_path / "sources.fits").meta
+    for key in ("bandpasses", "calibration_error", "color_correction"):
+        assert stored[key] == table.meta[key]
+
+
 def test_a_search_uses_the_bandpasses():
     # A flat spectrum is the reference here, so it needs no correction of its own.
     peaks = signal(np.ones_like) / signal(UNITS["K_CMB"])
