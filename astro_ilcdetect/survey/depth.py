@@ -35,6 +35,7 @@ from .sampling import area_sample, in_beams, nodes_of
 
 _NODE_SPACING = 1.0  # FWHMs: a filtered map's noise cannot change over less than its beam
 _CLEAR_OF_SOURCES = 1.5  # FWHMs: two beams so far apart overlap by 4 %
+_GOOD_INDEX_ERROR, _ENOUGH_INDICES = 0.3, 20  # their median is then good to better than 0.1
 _LEVEL_STEP = 0.02  # in ln σ: places whose errors agree so well are counted together
 _CURVE_POINTS = 50  # fluxes in the table of area against flux
 
@@ -176,7 +177,8 @@ def depth(
         The finder's catalogue of these maps, if you have it. That saves a search.
     spectrum : optional
         For an adaptive finder that has no spectrum of its own: the one to combine the bands for.
-        By default, the one of its bank that most of the detected sources have.
+        By default, the one of its bank that most of the detected sources have; if that is a power
+        law, with their median index.
 
     Returns
     -------
@@ -235,7 +237,14 @@ def _commonest_spectrum(finder: Finder, cube: BandCube, sources: QTable) -> Any:
         return np.ones(n_bands)
     names = sources.columns.get("a_spectrum", sources.columns.get("best_spectrum", ()))
     votes = Counter(str(name) for name in names if ":" in name)
-    return votes.most_common(1)[0][0] if votes else "powerlaw:0"
+    commonest = votes.most_common(1)[0][0] if votes else "powerlaw:0"
+    if not (commonest.startswith("powerlaw") and votes and "spectral_index" in sources.colnames):
+        return commonest
+    # The bank's indices are coarse, and 0.1 in the index can be several per cent in the depth.
+    is_power_law = np.strings.startswith(np.asarray(names, str), "powerlaw")
+    is_measured = np.asarray(sources["spectral_index_err"]) < _GOOD_INDEX_ERROR
+    indices = np.asarray(sources["spectral_index"])[is_power_law & is_measured]
+    return f"powerlaw:{np.median(indices):.2f}" if len(indices) >= _ENOUGH_INDICES else commonest
 
 
 def _point_errors(finder: Any, cube: BandCube, sources: QTable) -> tuple[np.ndarray, np.ndarray]:

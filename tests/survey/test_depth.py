@@ -55,6 +55,11 @@ def test_the_depth_agrees_with_the_rows(cube, kind):
     assert np.median(predicted / rows["significance"]) == pytest.approx(1, abs=0.07)
 
 
+def test_without_a_spectrum_the_depth_is_for_that_of_the_sources(cube):
+    model, index = ilc.depth(ilc.AdaptiveILCFinder(), cube).spectrum.split(":")
+    assert (model, float(index)) == ("powerlaw", pytest.approx(-0.7, abs=0.07))
+
+
 def test_sources_leave_no_mark_even_with_some_of_the_bands(cube):
     finder = ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7", bands=[1, 2])
     empty = observe(RAMP * noise(0, (3, SIZE, SIZE)))
