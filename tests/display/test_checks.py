@@ -62,6 +62,7 @@ def test_holes_count_as_false_rows_and_a_threshold_that_avoids_them_is_advised()
     image -= 2.5 * spots(SHAPE, PLACES[:4])
     verdict = judged(checks.check_false_rows, image)
     assert (verdict.grade, number_after("maps give", verdict.finding)) == ("caution", 4)
+    assert "about 4 of the 12 should be false (33 %)" in verdict.finding
     level = number_after("Above", verdict.advice)
     assert len(ilc.AdaptiveILCFinder(level, FWHM).catalog(-image)) == 0
     assert len(ilc.AdaptiveILCFinder(level - 0.5, FWHM).catalog(-image)) > 0

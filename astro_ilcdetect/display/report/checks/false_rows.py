@@ -4,6 +4,7 @@ import numpy as np
 
 from ...drawing import DOUBTFUL, LINE, SOUND, label_log_axis
 from ...numbers import counted, rounded
+from ...readable import may_be_cut_short
 from ..evidence import Evidence
 from .verdict import Check, Verdict, as_picture, check_figure
 
@@ -34,9 +35,9 @@ def check_false_rows(run: Evidence) -> Check:
 
     found = np.abs(np.asarray(run.components["significance"]))
     flipped = np.abs(np.asarray(run.inverted_rows["significance"]))
-    if len(run.sources) < len(found) and "n_components" not in run.sources.colnames:
-        faintest = np.abs(np.asarray(run.sources["significance"])).min(initial=np.inf)
-        verdict = judge_false_rows(found[found >= faintest], flipped[flipped >= faintest], None)
+    if may_be_cut_short(run.sources):
+        listed = np.abs(np.asarray(run.sources["significance"]))
+        verdict = judge_false_rows(listed, flipped[flipped >= listed.min(initial=np.inf)], None)
     else:
         verdict = judge_false_rows(found, flipped, expected)
     picture = _rows_above(found, flipped, run.threshold, expected)
@@ -56,9 +57,13 @@ def judge_false_rows(found: np.ndarray, flipped: np.ndarray, expected: float | N
         finding += f", and Gaussian noise would give {rounded(expected, 2)}."
     if not len(found):
         return Verdict("untested", finding)
-    share = min(max(len(flipped), expected or 0) / len(found), 1.0)
-    size = "under 1 %" if share < 0.01 else f"about {100 * share:.0f} %"
-    finding += f" So {size} of the {len(found)} should be false."
+    n_false = min(max(len(flipped), expected or 0), len(found))
+    share = n_false / len(found)
+    if round(n_false):
+        finding += f" So about {n_false:.0f} of the {len(found)} should be false"
+        finding += f" ({rounded(100 * share, 2)} %)."
+    else:
+        finding += " So probably none is false."
     if share <= _MOST_FALSE:
         return Verdict("good", finding)
 

@@ -218,7 +218,7 @@ class SkyMap {
     const context = this.#canvas.getContext("2d");
     context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     context.fillStyle = "#ccc";
-    context.fillRect(0, 0, ...view.size);
+    context.fillRect(0, 0, view.size[0] + 1, view.size[1] + 1); // the canvas is rounded up
 
     const [left, right, bottom, top] = data.map.extent;
     const width = (right - left) * view.scale;
