@@ -145,7 +145,7 @@ def report_polarization(seeds):
     report("angles within 2 errors", within.mean())
 
 
-def main(first_seed=200, n_skies=6):
+def main(first_seed=300, n_skies=6):
     seeds = range(first_seed, first_seed + n_skies)
     for name in SURVEYS:
         report_survey(name, seeds)
