@@ -10,6 +10,7 @@ from astropy.io import fits
 from astropy.table import QTable
 from helpers import FWHM, noise, sky_wcs, spots, write_image
 
+import astro_ilcdetect as ilc
 from astro_ilcdetect.cli import ilcdetect, main
 
 SHAPE = 160, 160
@@ -50,6 +51,21 @@ def test_detect_goes_on_to_depth_and_counts(run, tmp_path):
     assert u.allclose(sources["band_flux_err"], depth, rtol=0.15)
     assert u.allclose(counts["dn_ds"], [0, 2] / (20 * u.mJy * (160 * u.arcsec) ** 2), rtol=0.01)
     assert (tmp_path / "n.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_detect_sums_components_but_subtracts_each_one(run, monkeypatch):
+    search = ilc.AdaptiveILCFinder.catalog
+
+    def as_one_source(finder, cube):
+        table = search(finder, cube)
+        table["source_id"] = 1
+        return table[: len(PLACES)]
+
+    monkeypatch.setattr(ilc.AdaptiveILCFinder, "catalog", as_one_source)
+    assert run("detect i.fits --sum-components -o s.ecsv --residual r.fits --regions s.reg")[0] == 0
+    (source,) = QTable.read("s.ecsv")
+    assert u.allclose(source["band_total_flux"], 100 * u.mJy, rtol=0.02)
+    assert fits.getdata("r.fits").std() == pytest.approx(1, abs=0.03)
 
 
 def test_a_step_that_is_refused_does_not_lose_the_search(run):
