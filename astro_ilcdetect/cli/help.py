@@ -8,6 +8,9 @@ import click
 
 Decorator = Callable[[Any], Any]
 
+#: This makes the examples a literal block in the manual, which ignores a first line's margin.
+_EPILOG_HEAD = "\nExamples::\n\n"
+
 
 class _SectionedCommand(click.Command):
     """A command whose help lists its options under headings, and ends with examples."""
@@ -27,7 +30,7 @@ class _SectionedCommand(click.Command):
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         # Written as they are, so that a command can be copied whole.
         with formatter.section("Examples"):
-            for line in str(self.epilog).splitlines()[2:]:
+            for line in str(self.epilog).removeprefix(_EPILOG_HEAD).splitlines():
                 formatter.write(f"{line}\n")
 
 
@@ -40,9 +43,8 @@ def command(sections: dict[str, Decorator], examples: str, name: str | None = No
             function = options(function)
             own = click.command()(options(lambda: None)).params
             headings |= {parameter.name: heading for parameter in own}
-        # The manual reads the same text, as a literal block.
         lines = inspect.cleandoc(examples).splitlines()
-        epilog = "\n".join(["Examples::", "", *(f"  {line}".rstrip() for line in lines)])
+        epilog = _EPILOG_HEAD + "\n".join(f"  {line}".rstrip() for line in lines)
         made = click.command(name, cls=_SectionedCommand, epilog=epilog)(function)
         made.headings = headings
         return made
