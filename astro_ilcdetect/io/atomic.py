@@ -31,7 +31,7 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
 
 @contextmanager
 def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """Provide a temporary name, with the same ending, that becomes ``path`` only if the block succeeds."""
+    """Provide a temporary file with the same ending. It becomes ``path`` if the block succeeds."""
     target = check_writable(path, overwrite).resolve()
     temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
     try:

@@ -8,9 +8,9 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
+from ..data.text import TextTable, plain, read_text
 from .catalogs import read_table, table_format
 from .headers import unit_word
-from .text import TextTable, plain, read_text
 
 _UNIT_SUFFIX = r"[_ ](deg(rees)?|pix(els)?|px|rad|h(ours)?|hms|dms)$"
 _ERROR_NAME = r"err|unc|sig|^e_"
