@@ -373,7 +373,7 @@ def depth(depth: Depth, *, band: int | None = None) -> "Figure":
     n_bands = len(depth.band_flux_err)
     if band is not None and band not in range(-n_bands, n_bands):
         raise ValueError(f"band must be a whole number from 0 to {n_bands - 1}, not {band!r}.")
-    view = View(depth._grid)
+    view = View(depth.grid)
     has_area = view.wcs is not None
     figure = new_figure(10.4 if has_area else 6.0, 4.6)
     panels = figure.add_gridspec(1, 2 if has_area else 1, width_ratios=[3, 2] if has_area else [1])

@@ -73,12 +73,12 @@ class Depth:
     spectrum: str
     threshold: float
     frequencies: u.Quantity | None
-    _grid: FlatGrid | HealpixGrid = field(repr=False)
+    grid: FlatGrid | HealpixGrid = field(repr=False)  # not part of the public interface
 
     @property
     def wcs(self) -> WCS | None:
         """The data's WCS. For HEALPix data it is None."""
-        return self._grid.wcs if isinstance(self._grid, FlatGrid) else None
+        return self.grid.wcs if isinstance(self.grid, FlatGrid) else None
 
     def area(self, flux: u.Quantity) -> u.Quantity:
         """Return the effective area over which a point source would be listed.
@@ -124,14 +124,14 @@ class Depth:
         overwrite : bool, optional
             Whether to replace an existing file.
         """
-        curve = None if self._grid.frame is None else self.area_curve()
-        write_depth(self, self._grid, curve, path, overwrite)
+        curve = None if self.grid.frame is None else self.area_curve()
+        write_depth(self, self.grid, curve, path, overwrite)
 
     @cached_property
     def _levels(self) -> NoiseLevels:
-        if self._grid.frame is None:
+        if self.grid.frame is None:
             raise ValueError("The maps have no sky WCS, so their area is unknown. Add one.")
-        pixels, area = area_sample(self._grid)
+        pixels, area = area_sample(self.grid)
         errors = np.array([self.flux_err.value[pixels], self.band_flux_err.value[0][pixels]], float)
         usable = (errors[0] > 0) & (area > 0)
         errors, area = errors[:, usable], area[usable]
@@ -215,7 +215,7 @@ def depth(
         spectrum=spectrum_name(first.spectrum),
         threshold=first.threshold,
         frequencies=searched.frequencies,
-        _grid=describe(searched).grid,
+        grid=describe(searched).grid,
     )
 
 

@@ -79,7 +79,7 @@ def purity(
     rows = finder.catalog(cube)
     with listening(silent=True):  # of all the negative sources, which are the point here
         inverted_rows = finder.catalog(inverted(cube))
-        is_proved, is_likely = _other_kind(finder, cube, inverted_rows)
+        is_proved, is_likely = recognise_other_kind(finder, cube, inverted_rows)
     is_real = is_proved | is_likely
 
     def count(table: QTable) -> np.ndarray:
@@ -114,7 +114,9 @@ def _check_thresholds(thresholds: ArrayLike | None, finder: Finder) -> np.ndarra
     return levels
 
 
-def _other_kind(finder: Finder, cube: BandCube, rows: QTable) -> tuple[np.ndarray, np.ndarray]:
+def recognise_other_kind(
+    finder: Finder, cube: BandCube, rows: QTable
+) -> tuple[np.ndarray, np.ndarray]:
     """Say which rows of the inverted maps are clusters, if sources were sought; or the reverse.
 
     Returns those whose spectrum proves it, and those for which it is only likely.

@@ -17,7 +17,7 @@ from ...finders.base import FilterMaps, Finder
 from ...survey.boosting import is_forced
 from ...survey.depth import Depth, depth
 from ...survey.finders import is_signless, members, searched_bands, with_settings, without_sources
-from ...survey.purity import _other_kind
+from ...survey.purity import recognise_other_kind
 from ..flags import lists_clusters
 from ..readable import may_be_cut_short
 from ..views import View
@@ -165,7 +165,7 @@ class Evidence:
             return None
         with listening(silent=True):
             rows = self._unlimited.catalog(inverted(self.cube))
-            is_proved, is_likely = _other_kind(self.finder, self.cube, rows)
+            is_proved, is_likely = recognise_other_kind(self.finder, self.cube, rows)
         return rows[~(is_proved | is_likely)]
 
     @cached_property
