@@ -1,5 +1,6 @@
 """The report as a whole: what it says of each kind of catalogue, its size, and how to repeat it."""
 
+import errno
 import shlex
 import sys
 from pathlib import Path
@@ -244,5 +245,17 @@ def test_refusals(found, tmp_path, monkeypatch):
         ilc.write_report(found[0], None, tmp_path / "r.html")
     monkeypatch.setitem(sys.modules, "jinja2", None)
     with pytest.raises(ImportError, match=r"jinja2.*\[report\]"):
+        ilc.write_report(*found, tmp_path / "r.html")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_a_full_disk_names_the_report_and_leaves_nothing(found, tmp_path, monkeypatch):
+    def fill_the_disk(path, _):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    with pytest.raises(OSError, match=r"r\.html was not written: No space left"):
         ilc.write_report(*found, tmp_path / "r.html")
     assert not list(tmp_path.iterdir())

@@ -10,8 +10,9 @@ from astropy.table import QTable
 from ...data.types import MapsLike
 from ...exceptions import listening
 from ...finders.base import FilterMaps, Finder
-from ...io.atomic import PathLike, check_writable, replacing
+from ...io.atomic import PathLike, check_writable
 from ...io.inputs import as_cube
+from ...io.output import writing
 from ..flags import is_doubtful, lists_clusters
 from . import summary
 from .checks import run_checks
@@ -121,7 +122,7 @@ def write_report(
         # The cut-outs have whatever room the rest of the page leaves.
         room = MOST_BYTES - len(_rendered(content)) - _LAST_WORDS
         content["data"]["thumbnails"] = thumbnails_content(run, listed, room)
-    with replacing(path, overwrite) as temporary:
+    with writing(path, overwrite) as temporary:
         temporary.write_bytes(_rendered(content))
 
 
