@@ -12,18 +12,18 @@ from ..engine.painting import Painted, paint
 from ..physics.beams import FWHM_PER_SIGMA
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
 
-_TRIES = 50  # for each source that must lie apart from the others
+_TRIES = 50  # random positions drawn for each source that must lie apart from the others
 
 
 def field_wcs(size: int, pixel: float) -> WCS:
-    """Return the WCS of a square field whose pixels are so many degrees wide."""
+    """Return the WCS of a square field on the Chandra Deep Field South. ``pixel`` is in degrees."""
     wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cunit, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], ["deg", "deg"], "ICRS"
-    wcs.wcs.crval, wcs.wcs.cdelt, wcs.wcs.crpix = (
-        [53.1, -27.8],
-        [-pixel, pixel],
-        [(size + 1) / 2] * 2,
-    )
+    wcs.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+    wcs.wcs.cunit = ["deg", "deg"]
+    wcs.wcs.radesys = "ICRS"
+    wcs.wcs.crval = [53.1, -27.8]
+    wcs.wcs.cdelt = [-pixel, pixel]
+    wcs.wcs.crpix = [(size + 1) / 2] * 2
     return wcs
 
 
@@ -31,7 +31,8 @@ def blank_cube(
     size: int, pixel: u.Quantity, frequencies: u.Quantity, fwhm: u.Quantity, unit: str
 ) -> BandCube:
     """Return a field of zeros."""
-    wcs, zeros = field_wcs(size, pixel.to_value(u.deg)), np.zeros((len(frequencies), size, size))
+    wcs = field_wcs(size, pixel.to_value(u.deg))
+    zeros = np.zeros((len(frequencies), size, size))
     return BandCube(zeros, unit=unit, wcs=wcs, frequencies=frequencies, fwhm=fwhm)
 
 
@@ -49,7 +50,7 @@ def wave_vectors(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def beam_windows(size: int, fwhm: np.ndarray) -> np.ndarray:
-    """Return the (band, y, x) transforms of Gaussian beams of unit area, given their FWHMs in pixels."""
+    """Return the (band, y, x) transforms of Gaussian beams of unit area. ``fwhm`` is in pixels."""
     sigmas = np.reshape(fwhm, (-1, 1, 1)) / FWHM_PER_SIGMA
     return np.exp(-2 * (np.pi * sigmas * np.hypot(*wave_vectors(size))) ** 2)
 
@@ -60,7 +61,10 @@ def white_modes(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def red_field(rng: np.random.Generator, size: int, slope: float, longest: float) -> np.ndarray:
-    """Return a field of unit variance whose power falls as k to the -``slope``, up to waves of ``longest`` pixels."""
+    """Return a Gaussian random field of unit variance, with a power spectrum P(k) ∝ k^-slope.
+
+    The spectrum flattens at wavelengths beyond ``longest`` pixels.
+    """
     k = np.hypot(np.hypot(*wave_vectors(size)), 1 / longest)
     field = fft.irfft2(white_modes(rng, size, size) * k ** (-slope / 2), (size, size))
     return (field - field.mean()) / field.std()
@@ -74,7 +78,8 @@ def spaced_positions(rng: np.random.Generator, size: int, count: int, gap: float
             xy = np.vstack([xy, trial])
     if len(xy) < count:
         raise ValueError(
-            f"{count} sources do not fit, apart, in {size} x {size} pixels. Lower n_sources or raise size."
+            f"{count} sources do not fit, apart, in {size} x {size} pixels. "
+            "Lower n_sources or raise size."
         )
     return xy
 
@@ -82,7 +87,10 @@ def spaced_positions(rng: np.random.Generator, size: int, count: int, gap: float
 def with_sources(
     cube: BandCube, xy: np.ndarray, jansky: np.ndarray, fwhm: np.ndarray | None = None
 ) -> tuple[BandCube, QTable]:
-    """Add round sources of (source, band) fluxes, and of their own ``fwhm`` in pixels. Returns their table too."""
+    """Add round Gaussian sources to the maps, and return the maps and a table of the sources.
+
+    ``jansky`` is (source, band). ``fwhm`` is each source's size before the beam, in pixels.
+    """
     fwhm = np.zeros(len(xy)) if fwhm is None else fwhm
     totals, shapes = (
         jansky / jansky_per_peak(cube),
