@@ -16,11 +16,23 @@ Problem = TypeVar("Problem", bound=BaseException)
 
 
 class ILCDetectWarning(AstropyUserWarning):
-    """The run went ahead, but its numbers may not mean what was intended."""
+    """The run went ahead, but its numbers may not mean what was intended.
+
+    Examples
+    --------
+    In a pipeline that nobody watches, make these warnings stop the run:
+
+    >>> import warnings
+    >>> from astro_ilcdetect import ILCDetectWarning
+    >>> warnings.simplefilter("error", ILCDetectWarning)
+    """
 
 
 def about(problem: Problem, *arguments: str) -> Problem:
-    """Note on an error or a warning which arguments would mend it, so that a command can name its own options."""
+    """Note on an error or a warning which arguments would mend it.
+
+    The command line then names its own options in their place.
+    """
     vars(problem)["arguments"] = arguments
     return problem
 
@@ -53,8 +65,8 @@ def listening(silent: bool) -> Iterator[list[str]]:
 def quietly(category: type[Warning] = Warning) -> Iterator[None]:
     """Ignore a library's warnings.
 
-    Python's warning filters belong to the process. Two threads that each save and restore them can leave "ignore"
-    in place for good, so they take turns here.
+    Python's warning filters belong to the process. Two threads that each save and restore them
+    can leave "ignore" in place for good, so they take turns here.
     """
     with _FILTERS, warnings.catch_warnings(action="ignore", category=category):
         yield

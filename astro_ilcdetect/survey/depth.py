@@ -66,6 +66,18 @@ class Depth:
         The finder's, in σ.
     frequencies : astropy.units.Quantity or None
         Those of the bands.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import astro_ilcdetect as ilc
+    >>> cube, _ = ilc.simulate.sky(seed=1, size=120, n_sources=0)  # 0.1° on a side
+    >>> depth = ilc.depth(ilc.AdaptiveILCFinder(5, spectrum="powerlaw:-0.7"), cube)
+    >>> depth.area([1, 1000] * u.uJy).round(3)
+    <Quantity [0.  , 0.01] deg2>
+    >>> depth.area_curve().colnames
+    ['flux', 'area']
+    >>> depth.write("depth.fits")
     """
 
     band_flux_err: u.Quantity
