@@ -59,7 +59,8 @@ def completeness(**given: Any) -> None:
     check_outputs(given)
     fluxes = options.quantities(given["fluxes"], "--fluxes")
     size = options.one_quantity(given["size"], "--size")
-    finder, cube = make_finder(given), read_cube(given)
+    finder = make_finder(given)
+    cube = read_cube(given)
     spectrum = read_spectrum(given["inject_spectrum"])
     has_spectrum = given["spectrum"] is not None and not given["method"].startswith("np-")
     if spectrum is None and not has_spectrum and given["method"] != "clusters":
@@ -93,7 +94,8 @@ def completeness(**given: Any) -> None:
 def purity(**given: Any) -> None:
     """Search the inverted maps, and report the share of rows that are real against threshold."""
     check_outputs(given)
-    finder, cube = make_finder(given), read_cube(given)
+    finder = make_finder(given)
+    cube = read_cube(given)
     with cluster(given["scheduler"]):
         write_curve(ilc.purity(finder, cube), given)
 
@@ -124,7 +126,8 @@ def estimate_psf(**given: Any) -> None:
     from ..io.maps import write_psfs
 
     check_outputs(given)
-    finder, cube = make_finder(given), read_cube(given)
+    finder = make_finder(given)
+    cube = read_cube(given)
     with cluster(given["scheduler"]):
         stored = given["sources"]
         sources = finder.catalog(cube) if stored is None else ilc.read_catalog(stored)

@@ -63,7 +63,8 @@ def quantities(text: str | None, name: str) -> Any:
     from ..io.headers import ANGLE_WORDS, SPECTRAL_WORDS
 
     known = SPECTRAL_WORDS | ANGLE_WORDS | {"px": u.pix, "pixel": u.pix, "pixels": u.pix}
-    values, unit = [], u.one
+    values = []
+    unit = u.one
     for part in reversed(text.split(",")):
         match = re.fullmatch(rf"\s*({NUMBER})\s*(.*?)\s*", part)
         try:

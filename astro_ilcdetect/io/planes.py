@@ -143,16 +143,18 @@ class Stack:
         self.dtype = np.result_type(*(float_type(plane.dtype) for plane in planes))
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        bands, *box = (*(key if isinstance(key, tuple) else [key]), slice(None), slice(None))[:3]
-        spans = [range(n)[part] for n, part in zip(self.shape, (bands, *box), strict=True)]
-        b, y, x = ([span] if isinstance(span, int) else span for span in spans)
-        out = np.empty((len(b), len(y), len(x)), self.dtype)
-        for row, band in enumerate(b if out.size else ()):
-            # Planes need only serve whole boxes.
-            piece = np.asarray(
-                self.planes[band][slice(min(y), max(y) + 1), slice(min(x), max(x) + 1)]
-            )
-            out[row] = piece[:: getattr(y, "step", 1), :: getattr(x, "step", 1)]
+        indices = list(key) if isinstance(key, tuple) else [key]
+        indices += [slice(None)] * (len(self.shape) - len(indices))
+        spans = [range(n)[index] for n, index in zip(self.shape, indices, strict=True)]
+        bands, rows, columns = (
+            range(span, span + 1) if isinstance(span, int) else span for span in spans
+        )
+        out = np.empty((len(bands), len(rows), len(columns)), self.dtype)
+        if out.size:
+            # A plane is read as one box, from which any steps are then taken.
+            box = np.s_[min(rows) : max(rows) + 1, min(columns) : max(columns) + 1]
+            for place, band in enumerate(bands):
+                out[place] = np.asarray(self.planes[band][box])[:: rows.step, :: columns.step]
         return out[tuple(0 if isinstance(span, int) else slice(None) for span in spans)]
 
 

@@ -100,12 +100,15 @@ def to_regions(
             )
 
     if on_sky:
-        circle, ellipse = regions.CircleSkyRegion, regions.EllipseSkyRegion
+        circle = regions.CircleSkyRegion
+        ellipse = regions.EllipseSkyRegion
         centres = _in_portable_frame(sources["sky_centroid"], frame)
         is_placed = np.isfinite(centres.spherical.lon.deg)
     else:
-        circle, ellipse = regions.CirclePixelRegion, regions.EllipsePixelRegion
-        x, y = (np.asarray(sources[f"{axis}_centroid"], float) for axis in "xy")
+        circle = regions.CirclePixelRegion
+        ellipse = regions.EllipsePixelRegion
+        x = np.asarray(sources["x_centroid"], float)
+        y = np.asarray(sources["y_centroid"], float)
         centres = regions.PixCoord(x, y)
         is_placed = np.isfinite(x) & np.isfinite(y)
         if not is_placed.any() and "fwhm_pixels" not in sources.meta:
@@ -175,7 +178,8 @@ def _in_portable_frame(positions: SkyCoord, frame: str | None) -> SkyCoord:
 
 def _radius(sources: Table, radius: Any, on_sky: bool) -> Any:
     """Return the radius of a point's circle: an angle, or a plain number of pixels."""
-    unit, key = (u.arcsec, "fwhm_arcsec") if on_sky else (u.pix, "fwhm_pixels")
+    unit = u.arcsec if on_sky else u.pix
+    key = "fwhm_arcsec" if on_sky else "fwhm_pixels"
     if radius is None:
         if key not in sources.meta:
             raise ValueError(f"The table's meta has no {key}. Give radius.")

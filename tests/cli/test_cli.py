@@ -57,7 +57,8 @@ def test_detect(run, method):
 def test_nothing_found_is_a_success(run, ending, method):
     assert (
         run(
-            f"detect sky.fits --method {method} --threshold 500 -o c.{ending} --regions c.reg --plot p.png"
+            f"detect sky.fits --method {method} --threshold 500 -o c.{ending} "
+            "--regions c.reg --plot p.png"
         )[0]
         == 0
     )

@@ -1,4 +1,4 @@
-"""The manual's recipe for each instrument, run on files laid out as that instrument publishes them."""
+"""The manual's command for each instrument, run on files laid out as it publishes them."""
 
 import re
 import shlex
