@@ -1,0 +1,1 @@
+"""What a source looks like: its profile, and the PSF that it is seen through."""
