@@ -1,0 +1,264 @@
+"""Loops over the cells and modes of the noise model."""
+
+import numpy as np
+
+from .compiling import inner, kernel
+
+
+@kernel
+def cell_products(
+    channels: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    """Share the products of (p, ny, nx) channels among the four cells around each sample.
+
+    ``rows`` and ``columns`` are each sample's fractional cell. ``out`` is (cy, cx, p, p).
+    """
+    count, ny, nx = channels.shape
+    cells_y, cells_x = out.shape[:2]
+    product = np.empty(nx, np.float32)
+    sums = np.zeros((cells_y + 1, nx), np.float32)
+    for p in range(count):
+        for q in range(p + 1):
+            sums[:] = 0
+            for y in range(ny):
+                cell = int(rows[y])
+                upper = np.float32(rows[y] - cell)
+                lower = np.float32(1) - upper
+                for x in range(nx):
+                    product[x] = channels[p, y, x] * channels[q, y, x]
+                for x in range(nx):
+                    sums[cell, x] += lower * product[x]
+                for x in range(nx):
+                    sums[cell + 1, x] += upper * product[x]
+            line = np.empty(cells_x + 1)
+            for y in range(cells_y):
+                line[:] = 0
+                for x in range(nx):
+                    cell = int(columns[x])
+                    share = (columns[x] - cell) * sums[y, x]
+                    line[cell] += sums[y, x] - share
+                    line[cell + 1] += share
+                for x in range(cells_x):
+                    out[y, x, p, q] = line[x]
+                    out[y, x, q, p] = line[x]
+
+
+@kernel
+def weigh_channels(
+    channels: np.ndarray, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray
+) -> None:
+    """Multiply (p, ny, nx) channels, in place, by (cy, cx, p, p) matrices between the cells."""
+    count, ny, nx = channels.shape
+    cells_y, cells_x = cells.shape[:2]
+    flat = cells.reshape(cells_y, cells_x * count * count)
+    line = np.zeros((cells_x + 1, count, count), np.float32)
+    flat_line = line.reshape(-1)
+    vector = np.empty(count, np.float32)
+    for y in range(ny):
+        below = int(rows[y])
+        above = min(below + 1, cells_y - 1)
+        upper = rows[y] - below
+        for i in range(flat.shape[1]):
+            flat_line[i] = (1 - upper) * flat[below, i] + upper * flat[above, i]
+        for x in range(nx):
+            cell = int(columns[x])
+            right = np.float32(columns[x] - cell)
+            for p in range(count):
+                vector[p] = channels[p, y, x]
+            for p in range(count):
+                from_left = np.float32(0)
+                from_right = np.float32(0)
+                for q in range(count):
+                    from_left += line[cell, p, q] * vector[q]
+                    from_right += line[cell + 1, p, q] * vector[q]
+                channels[p, y, x] = from_left + right * (from_right - from_left)
+
+
+@inner
+def cholesky(matrix: np.ndarray, root: np.ndarray) -> None:
+    """Write into ``root`` the lower triangle L with L Lᵀ = matrix. Empty directions stay tiny."""
+    size = len(matrix)
+    for i in range(size):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= root[i, k] * root[j, k]
+            if i == j:
+                root[i, i] = np.sqrt(max(total, 1e-14 * matrix[i, i] + 1e-200))
+            else:
+                root[i, j] = total / root[j, j]
+                root[j, i] = 0.0
+
+
+@inner
+def invert_lower(root: np.ndarray, inverse: np.ndarray) -> None:
+    """Write the inverse of a lower triangular matrix."""
+    size = len(root)
+    for i in range(size):
+        inverse[i, i] = 1 / root[i, i]
+        for j in range(i):
+            total = 0.0
+            for k in range(j, i):
+                total -= root[i, k] * inverse[k, j]
+            inverse[i, j] = total * inverse[i, i]
+            inverse[j, i] = 0.0
+
+
+@kernel
+def inverses(matrices: np.ndarray, padding: float) -> np.ndarray:
+    """Invert (n, p, p) positive matrices, whose diagonals are first raised by a share ``padding``."""
+    size = matrices.shape[1]
+    out = np.empty_like(matrices)
+    root = np.empty((size, size))
+    inverse = np.empty((size, size))
+    for n in range(len(matrices)):
+        for i in range(size):
+            for j in range(i + 1):
+                inverse[i, j] = matrices[n, i, j]
+            inverse[i, i] *= 1 + padding
+        cholesky(inverse, root)
+        invert_lower(root, inverse)
+        for i in range(size):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(i, size):
+                    total += inverse[k, i] * inverse[k, j]
+                out[n, i, j] = total
+                out[n, j, i] = total
+    return out
+
+
+@inner
+def _is_below(matrix: np.ndarray, sign: float, limit: float, work: np.ndarray) -> bool:
+    """Say whether every eigenvalue of sign × matrix is below a limit, by Gaussian elimination."""
+    size = len(matrix)
+    for i in range(size):
+        for j in range(i + 1):
+            total = (limit if i == j else 0.0) - sign * matrix[i, j]
+            for k in range(j):
+                total -= work[i, k] * work[k, j]
+            work[j, i] = total
+            if j < i:
+                work[i, j] = total / work[j, j]
+        if work[i, i] <= 0:
+            return False
+    return True
+
+
+@inner
+def _beyond_chance(ratio: float, lowest: float, highest: float) -> float:
+    """Return 1 for a ratio that chance explains, and nearly the ratio for one far outside."""
+    if lowest <= ratio <= highest:
+        return 1.0
+    log_ratio = np.log(ratio)
+    log_limit = np.log(highest if ratio > highest else lowest)
+    return np.exp(log_ratio * (1 - (log_limit / log_ratio) ** 4))
+
+
+@kernel
+def update_covariances(
+    expected: np.ndarray, measured: np.ndarray, samples: np.ndarray, sigmas: float
+) -> np.ndarray:
+    """Move (n, p, p) covariances to the measured ones, in the ways that chance cannot explain.
+
+    In the frame where ``expected`` is the identity, ``samples`` independent draws give eigenvalues
+    within (1 ± √(p / samples))² (Marchenko & Pastur 1967). Those more than ``sigmas`` standard
+    deviations outside are kept. The mean of the rest is then tested in the same way.
+    """
+    size = expected.shape[1]
+    out = expected.copy()
+    root = np.empty((size, size))
+    inverse = np.empty((size, size))
+    half = np.empty((size, size))
+    ratio = np.empty((size, size))
+    for n in range(len(expected)):
+        if samples[n] < 1:
+            continue
+        cholesky(expected[n], root)
+        invert_lower(root, inverse)
+        for i in range(size):
+            for j in range(size):
+                total = 0.0
+                for k in range(i + 1):
+                    total += inverse[i, k] * measured[n, k, j]
+                half[i, j] = total
+        level = 0.0
+        for i in range(size):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(j + 1):
+                    total += half[i, k] * inverse[j, k]
+                ratio[i, j] = total
+                ratio[j, i] = total
+            level += ratio[i, i] / size
+
+        spread = (np.sqrt(size - 1) + sigmas / np.sqrt(2)) / np.sqrt(samples[n])
+        lowest = max(1 - spread, 0.0) ** 2
+        highest = (1 + spread) ** 2
+        # These tests are far quicker than finding the eigenvalues, and mostly spare that.
+        if not (_is_below(ratio, 1.0, highest, half) and _is_below(ratio, -1.0, -lowest, half)):
+            values, vectors = np.linalg.eigh(ratio)
+            level = 0.0
+            for k in range(size):
+                value = max(values[k], 1e-12 * values[-1], 1e-100)
+                kept = _beyond_chance(value, lowest, highest)
+                level += value / kept / size
+                if kept != 1:
+                    for i in range(size):
+                        half[0, i] = 0.0
+                        for j in range(i + 1):
+                            half[0, i] += root[i, j] * vectors[j, k]
+                    for i in range(size):
+                        for j in range(size):
+                            out[n, i, j] += (max(kept, 1e-9) - 1) * half[0, i] * half[0, j]
+
+        chance = np.exp(sigmas * np.sqrt(2 / (samples[n] * size)))
+        factor = _beyond_chance(max(level, 1e-100), 1 / chance, chance)
+        for i in range(size):
+            for j in range(size):
+                out[n, i, j] *= factor
+    return out
+
+
+@kernel
+def mode_products(modes: np.ndarray) -> np.ndarray:
+    """Sum the real part of the bands' products over (stamp, band, mode). Returns (mode, band, band)."""
+    n_stamps, n_bands, n_modes = modes.shape
+    sums = np.zeros((n_modes, n_bands, n_bands))
+    for stamp in range(n_stamps):
+        for m in range(n_modes):
+            for a in range(n_bands):
+                first = np.complex128(modes[stamp, a, m])
+                for b in range(n_bands):
+                    second = modes[stamp, b, m]
+                    sums[m, a, b] += first.real * second.real + first.imag * second.imag
+    return sums
+
+
+@kernel
+def mix_modes(modes: np.ndarray, rows: np.ndarray, columns: np.ndarray, table: np.ndarray) -> None:
+    """Multiply (band, ky, kx) modes, in place, by matrices read between a table's entries.
+
+    ``table`` is (ty, band, band, tx); ``rows`` and ``columns`` are each mode's place in it.
+    """
+    count, ny, nx = modes.shape
+    line = np.empty(table.shape[3], np.float32)
+    before = np.empty((count, nx), np.complex64)
+    left = columns.astype(np.int64)
+    right = (columns - left).astype(np.float32)
+    for y in range(ny):
+        below = int(rows[y])
+        upper = rows[y] - below
+        for a in range(count):
+            for x in range(nx):
+                before[a, x] = modes[a, y, x]
+                modes[a, y, x] = 0
+        for a in range(count):
+            for b in range(count):
+                for i in range(len(line)):
+                    line[i] = (1 - upper) * table[below, a, b, i] + upper * table[
+                        below + 1, a, b, i
+                    ]
+                for x in range(nx):
+                    weight = line[left[x]] + right[x] * (line[left[x] + 1] - line[left[x]])
+                    modes[a, y, x] += weight * before[b, x]

@@ -1,0 +1,250 @@
+"""Regular grids over one periodic image, and the ways from one to another.
+
+A band-passed map needs fewer samples than the image has pixels. Every coarser grid is centred on
+the image, so that mirroring the image mirrors each of them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft, sparse
+
+_WINDOW_REACH = 3.5  # sigmas of a Gaussian window that are summed
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Evenly spaced samples along one axis, in the image's pixels."""
+
+    count: int
+    start: float
+    step: float
+
+    @classmethod
+    def centred(cls, count: int, centre: float, period: float) -> "Axis":
+        """Spread samples over one period, symmetrically about a centre."""
+        step = period / count
+        return cls(count, centre - step * (count - 1) / 2, step)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The place of each sample."""
+        return self.start + self.step * np.arange(self.count)
+
+    def index(self, position: np.ndarray) -> np.ndarray:
+        """Return the fractional sample at each position."""
+        return (position - self.start) / self.step
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Samples of an image that has been padded to be periodic.
+
+    Fourier modes are those of a real transform, scaled and phased so that a mode has the same
+    value on every grid that holds it.
+    """
+
+    y: Axis
+    x: Axis
+    centre: tuple[float, float]  #: (y, x) of the image
+
+    @classmethod
+    def of_pixels(cls, shape: tuple[int, ...], padding: float) -> "Grid":
+        """Return the image's own pixels, with at least ``padding`` more on each side."""
+        axes = []
+        for length in shape:
+            count = fft.next_fast_len(length + 2 * int(np.ceil(padding)), real=True)
+            while (count - length) % 2:  # both sides get the same padding
+                count = fft.next_fast_len(count + 1, real=length % 2 == 0)
+            axes.append(Axis(count, -((count - length) // 2), 1.0))
+        return cls(axes[0], axes[1], ((shape[0] - 1) / 2, (shape[1] - 1) / 2))
+
+    @classmethod
+    def of_image(cls, shape: tuple[int, ...]) -> "Grid":
+        """Return the image's own pixels, and no more."""
+        centre = (shape[0] - 1) / 2, (shape[1] - 1) / 2
+        return cls(Axis(shape[0], 0.0, 1.0), Axis(shape[1], 0.0, 1.0), centre)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of samples, (ny, nx)."""
+        return self.y.count, self.x.count
+
+    @property
+    def sample_area(self) -> float:
+        """The number of the image's pixels to each sample."""
+        return self.y.step * self.x.step
+
+    def resized(self, ny: int, nx: int) -> "Grid":
+        """Return a grid of so many samples over the same area."""
+        y = Axis.centred(ny, self.centre[0], self.y.count * self.y.step)
+        x = Axis.centred(nx, self.centre[1], self.x.count * self.x.step)
+        return Grid(y, x, self.centre)
+
+    def with_step(self, step: float) -> "Grid":
+        """Return a grid whose samples are about ``step`` pixels apart."""
+        ny, nx = (max(round(axis.count * axis.step / step), 1) for axis in (self.y, self.x))
+        return self.resized(ny, nx)
+
+    def holding(self, frequency: float) -> "Grid":
+        """Return the coarsest grid that holds every mode up to so many cycles a pixel."""
+        counts = []
+        for axis in self.y, self.x:
+            needed = 2 * int(frequency * axis.count * axis.step) + 2
+            counts.append(min(fft.next_fast_len(needed, real=True), axis.count))
+        return self.resized(*counts)
+
+    @cached_property
+    def ky(self) -> np.ndarray:
+        """The frequency of each row of modes, in cycles a pixel."""
+        return fft.fftfreq(self.y.count, self.y.step)
+
+    @cached_property
+    def kx(self) -> np.ndarray:
+        """The frequency of each column of modes, in cycles a pixel."""
+        return fft.rfftfreq(self.x.count, self.x.step)
+
+    @cached_property
+    def _phase(self) -> np.ndarray:
+        """What moves the origin from pixel (0, 0) to the first sample; zero at Nyquist."""
+        factors = []
+        for axis, frequency in (self.y, self.ky), (self.x, self.kx):
+            below_nyquist = np.abs(frequency) * axis.step < 0.5 - 1e-9
+            factors.append(below_nyquist * np.exp(2j * np.pi * frequency * axis.start))
+        return np.outer(*(factor.astype(np.complex64) for factor in factors))
+
+    def to_modes(self, maps: np.ndarray) -> np.ndarray:
+        """Transform (..., ny, nx) maps on this grid."""
+        modes = np.empty((*maps.shape[:-2], *self._phase.shape), np.complex64)
+        unshift = self._phase.conj()
+        # One map at a time, here and below: the memory that each needs is then used again.
+        for index in np.ndindex(maps.shape[:-2]):
+            np.multiply(fft.rfft2(maps[index], norm="forward"), unshift, out=modes[index])
+        return modes
+
+    def to_maps(self, modes: np.ndarray, filters: np.ndarray | None = None) -> np.ndarray:
+        """Sample on this grid the maps that have these modes, which may be another grid's.
+
+        ``filters``, on this grid's modes, multiply them first, and broadcast against them.
+        """
+        factors = self._phase if filters is None else self._phase * filters
+        stack = np.broadcast_shapes(modes.shape[:-2], factors.shape[:-2])
+        modes = np.broadcast_to(self.own_modes(modes), (*stack, *self._phase.shape))
+        factors = np.broadcast_to(factors, modes.shape)
+        maps = np.empty((*stack, *self.shape), np.float32)
+        for index in np.ndindex(stack):
+            by_row = fft.ifft(
+                modes[index] * factors[index], axis=0, norm="forward", overwrite_x=True
+            )
+            maps[index] = fft.irfft(by_row, self.x.count, norm="forward")
+        return maps
+
+    def own_modes(self, modes: np.ndarray) -> np.ndarray:
+        """Cut or pad another grid's modes to this one's."""
+        shape = len(self.ky), len(self.kx)
+        if modes.shape[-2:] == shape:
+            return modes
+        own = np.zeros(modes.shape[:-2] + shape, modes.dtype)
+        add_modes(own, modes)
+        return own
+
+
+def add_modes(total: np.ndarray, modes: np.ndarray) -> None:
+    """Add to one grid's modes those of another grid that both hold."""
+    rows = (min(total.shape[-2], modes.shape[-2]) - 1) // 2
+    columns = min(total.shape[-1], modes.shape[-1])
+    total[..., : rows + 1, :columns] += modes[..., : rows + 1, :columns]
+    if rows:
+        total[..., -rows:, :columns] += modes[..., -rows:, :columns]
+
+
+def smooth(
+    values: np.ndarray,
+    source: Grid,
+    target: Grid,
+    sigma: float,
+    periodic: bool = False,
+    rows: slice | None = None,
+) -> np.ndarray:
+    """Average (ny, nx, ...) values in a Gaussian of ``sigma`` pixels about each target sample.
+
+    If the values are only some ``rows`` of the source grid, the result is their part of the average.
+    """
+    along_y = _gaussian_weights(source.y, target.y, sigma, periodic)
+    if rows is not None:
+        along_y = along_y[:, rows]
+    along_x = _gaussian_weights(source.x, target.x, sigma, periodic)
+    return _resample(values, along_y, along_x)
+
+
+def interpolate(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    """Interpolate (ny, nx, ...) values linearly onto another grid."""
+    if source == target:
+        return values
+    along_y = _linear_weights(source.y, target.y)
+    along_x = _linear_weights(source.x, target.x)
+    return _resample(values, along_y, along_x)
+
+
+def values_at(values: np.ndarray, grid: Grid, xy: np.ndarray) -> np.ndarray:
+    """Interpolate (ny, nx, ...) values linearly at (n, 2) positions."""
+    rows, row_weights = neighbouring_samples(grid.y, xy[:, 1])
+    columns, column_weights = neighbouring_samples(grid.x, xy[:, 0])
+    corners = values[rows[:, :, None], columns[:, None, :]]
+    return np.einsum("nj,ni,nji...->n...", row_weights, column_weights, corners)
+
+
+def neighbouring_samples(axis: Axis, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two samples around each position, and their weights in a linear interpolation."""
+    index = np.clip(axis.index(positions), 0, axis.count - 1)
+    below = np.floor(index).astype(np.int64)
+    above = np.minimum(below + 1, axis.count - 1)
+    fraction = index - below
+    return np.column_stack([below, above]), np.column_stack([1 - fraction, fraction])
+
+
+def _resample(
+    values: np.ndarray, along_y: sparse.csr_array, along_x: sparse.csr_array
+) -> np.ndarray:
+    """Multiply by a matrix along each axis. Columns cost more, so they get the fewer rows."""
+
+    def rows(array: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+        flat = matrix @ array.reshape(len(array), -1)
+        return flat.reshape(-1, *array.shape[1:])
+
+    def columns(array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(rows(array.swapaxes(0, 1), along_x).swapaxes(0, 1))
+
+    if along_y.shape[0] < along_y.shape[1]:
+        return columns(rows(values, along_y))
+    return rows(columns(values), along_y)
+
+
+@lru_cache(maxsize=512)
+def _gaussian_weights(source: Axis, target: Axis, sigma: float, periodic: bool) -> sparse.csr_array:
+    width = max(sigma / source.step, 0.3)  # a narrower window could fall between samples
+    reach = int(np.ceil(_WINDOW_REACH * width)) + 1
+    centres = source.index(target.positions)[:, None]
+    samples = np.rint(centres).astype(int) + np.arange(-reach, reach + 1)
+    weights = np.exp(-0.5 * ((samples - centres) / width) ** 2) - np.exp(-0.5 * _WINDOW_REACH**2)
+    weights = np.maximum(weights, 0)
+    if not periodic:
+        weights *= (samples >= 0) & (samples < source.count)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return _as_matrix(samples % source.count, weights, source.count)
+
+
+@lru_cache(maxsize=512)
+def _linear_weights(source: Axis, target: Axis) -> sparse.csr_array:
+    samples, weights = neighbouring_samples(source, target.positions)
+    return _as_matrix(samples, weights, source.count)
+
+
+def _as_matrix(samples: np.ndarray, weights: np.ndarray, count: int) -> sparse.csr_array:
+    """Return the matrix whose row i has ``weights[i]`` in the columns ``samples[i]``."""
+    starts = np.arange(len(samples) + 1) * samples.shape[1]
+    entries = weights.ravel().astype(np.float32), samples.ravel(), starts
+    matrix = sparse.csr_array(entries, shape=(len(samples), count))
+    matrix.eliminate_zeros()
+    return matrix
