@@ -1,0 +1,1 @@
+"""Detection maps, their peaks, and how often noise makes such peaks."""
