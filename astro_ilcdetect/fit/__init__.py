@@ -1,0 +1,1 @@
+"""The likelihood of the components, and the search that maximises it."""

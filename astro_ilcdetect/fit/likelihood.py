@@ -1,0 +1,401 @@
+"""The likelihood near one place, as a function of the components there.
+
+Over one island the noise is taken to be stationary: N⁻¹ is everywhere what it is at the components.
+It is then a small matrix, over the bands, for each Fourier mode of a stamp, and χ² is a sum over
+those modes.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .._kernels import likelihood as kernels
+from ..detect.filters import MatchedFilter
+from ..detect.significance import SignificanceMap
+from ..models.components import Family, Form, joined
+from ..models.psf import determinant, gaussian_exponent
+from ..noise.field import Field
+from ..noise.grids import Grid, values_at
+from ..noise.model import Noise, whiten
+from ..physics.beams import FWHM_PER_SIGMA
+from ..physics.ellipses import principal_variances
+from ..pieces import Spread, in_turn
+from .islands import STAMP_SIDE, stamp_around
+
+#: Modes are left out where every component, at half its present area, has faded by this exponent.
+_FADED = 3.5
+_SUBSAMPLES = 5  # along each side of a stamp's mode, to average a transfer function's narrow notch
+_NODES = np.linspace(-2.4, 2.4, 9)  # sigmas, at which a map is sampled under a component
+_NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+class Fit(NamedTuple):
+    """Components at a minimum of χ²."""
+
+    components: np.ndarray
+    chi2: float  #: with the colour priors; 0 for no components
+    fisher: np.ndarray  #: of their parameters, one component after another
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """What a search may find in a field."""
+
+    field: Field
+    families: Sequence[Family]
+    round_shape: np.ndarray  #: (xx, xy, yy) in pixels of a circle on the sky, of determinant 1
+    parallel_map: Spread = in_turn
+
+    @cached_property
+    def tables(self) -> kernels.Families:
+        """The families, as the kernels take them."""
+
+        def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+            table = np.zeros((len(arrays), max(1, *map(len, arrays)), *arrays[0].shape[1:]))
+            for row, array in zip(table, arrays, strict=True):
+                row[: len(array)] = array
+            return table
+
+        return kernels.Families(
+            stacked([family.profile.shares for family in self.families]),
+            stacked([family.profile.variances for family in self.families]),
+            stacked([family.spectra / self.field.units for family in self.families]),
+            np.array([family.colour_scatter for family in self.families]),
+            self.size_ranges,
+            self.round_shape,
+        )
+
+    @cached_property
+    def usual_spectra(self) -> np.ndarray:
+        """(family, band): a spectrum that says which way is up."""
+        spectra = self.tables.spectra
+        lengths = np.linalg.norm(spectra, axis=2, keepdims=True)
+        usual = np.sum(spectra / np.maximum(lengths, 1e-300), axis=1)
+        return np.where(usual.any(axis=1, keepdims=True), usual, 1.0)
+
+    @cached_property
+    def filters(self) -> list[MatchedFilter]:
+        """A filter for each size of each family, as far as the field can hold it."""
+        return [
+            MatchedFilter(self.field, family, size * self.round_shape)
+            for family, (_, largest) in zip(self.families, self.size_ranges, strict=True)
+            for size in family.sizes
+            if size <= largest
+        ]
+
+    @cached_property
+    def size_ranges(self) -> np.ndarray:
+        """(family, 2): the least and greatest size. A small field lowers the second."""
+        ranges = np.array([family.size_range for family in self.families], float)
+        room = (self.field.widest_source / FWHM_PER_SIGMA) ** 2 / self.core_variances
+        ranges[:, 1] = np.clip(room, *ranges.T)
+        return ranges
+
+    @cached_property
+    def core_variances(self) -> np.ndarray:
+        """For each family, its profile's `core_variance`."""
+        return np.array([family.profile.core_variance for family in self.families])
+
+    @cached_property
+    def cusp_shares(self) -> np.ndarray:
+        """For each family, its profile's `cusp_share`."""
+        return np.array([family.profile.cusp_share for family in self.families])
+
+    def left_by(self, components: np.ndarray) -> np.ndarray:
+        """Return the (band, ny, nx) data less some components."""
+        if not len(components):
+            return self.field.bands
+        return self.field.bands - self.field.psf.draw(self.field.shape, components, self.families)
+
+    def cores(self, components: np.ndarray) -> np.ndarray:
+        """Return the (n, 3) covariances of the Gaussians most like some components."""
+        return components["shape"] * self.core_variances[components["family"], None]
+
+    def outlines(self, components: np.ndarray) -> np.ndarray:
+        """Return their (n, 3) covariances as the typical beam shows them."""
+        return self.cores(components) + self.field.psf.typical_shape
+
+
+class _Stamp:
+    """The modes of a square of the field's grid, and what the noise model does to each."""
+
+    def __init__(self, noise: Noise, side: int) -> None:
+        field, grid = noise.field, noise.field.grid
+        self.ky = fft.fftfreq(side, grid.y.step)
+        self.kx = fft.rfftfreq(side, grid.x.step)
+        taper = field.taper(self.ky, self.kx)
+        taper[side // 2] = taper[:, -1] = 0
+        taper[0, 0] = 0
+        rows, columns = np.nonzero(taper > 0.03)
+        order = np.argsort(np.hypot(self.ky[rows], self.kx[columns]), kind="stable")
+        self.rows, self.columns = rows[order], columns[order]
+        self.k = 2 * np.pi * np.column_stack([self.kx[self.columns], self.ky[self.rows]])
+        self.k_squared = np.sum(self.k**2, axis=1)
+
+        # Parseval's sum over half of the plane counts each mode twice, but for the first column.
+        self.scale = np.sqrt(np.where(self.k[:, :1] > 0, 2.0, 1.0)) / side
+        beams = (field.psf.transform(self.ky, self.kx) * taper)[
+            :, self.rows, self.columns
+        ].T / grid.sample_area
+        beams = beams * self.scale * self._transfer(field)
+        whitening = noise.whitening.matrices(self.ky, self.kx)[self.rows, self.columns]
+        self.whitened_beams = np.ascontiguousarray(whitening * beams[:, None], complex)
+        filters = [
+            octave.filters(self.ky, self.kx)[:, self.rows, self.columns] for octave in field.octaves
+        ]
+        self.filters = np.ascontiguousarray(np.transpose(filters, (2, 0, 1)))
+
+    def _transfer(self, field: Field) -> np.ndarray | float:
+        if not field.psf.is_filtered:
+            return 1.0
+        offsets = (np.arange(_SUBSAMPLES) - _SUBSAMPLES // 2) / _SUBSAMPLES
+        ky = np.add.outer(self.ky, offsets * self.ky[1]).ravel()
+        kx = np.add.outer(self.kx, offsets * self.kx[1]).ravel()
+        response = field.psf.transfer(ky, kx)
+        by_mode = response.reshape(-1, len(self.ky), _SUBSAMPLES, len(self.kx), _SUBSAMPLES)
+        return by_mode.mean(axis=(2, 4))[:, self.rows, self.columns].T
+
+
+class LocalNoise(NamedTuple):
+    """The noise at some places, which are the first axis of each array."""
+
+    precisions: np.ndarray  #: (n, octave, p, p): Cⱼ⁻¹
+    variances: np.ndarray  #: the factor by which those were found to understate it
+    weights: np.ndarray  #: the mean of D²
+    excesses: np.ndarray  #: a point's variance, over that at a typical place
+
+    def at(self, places: np.ndarray) -> "LocalNoise":
+        """Return it for some of the places."""
+        return LocalNoise(*(values[places] for values in self))
+
+
+class Residual:
+    """A field with some components subtracted, weighted by the noise.
+
+    Parameters
+    ----------
+    sky : Sky
+    noise : Noise
+    whitened : numpy.ndarray
+        The maps D W r, from which stamps are cut.
+    weighted_modes : numpy.ndarray
+        The modes of N⁻¹ r, from which the significance maps are made.
+    """
+
+    def __init__(
+        self, sky: Sky, noise: Noise, whitened: np.ndarray, weighted_modes: np.ndarray
+    ) -> None:
+        self.sky = sky
+        self.noise = noise
+        self.whitened = whitened * sky.field.weight
+        self.maps: list[SignificanceMap] = sky.parallel_map(
+            lambda matched: SignificanceMap(matched, noise, weighted_modes), sky.filters
+        )
+        self._stamps: dict[int, _Stamp] = {}
+        # A stamp needs room for the beams that carry the signal, and a little for the widest.
+        psf = sky.field.psf
+        carrying = min(self.maps[0].seen_variance, psf.variances.max())
+        widest = psf.shapes[:, ::2].max(axis=0)
+        self._beam_variance = np.maximum(psf.typical_shape[::2], np.maximum(widest / 3, carrying))
+
+    def with_components(self, components: np.ndarray) -> "Residual":
+        """Return the residual of slightly different components, keeping this one's noise and maps."""
+        field = self.sky.field
+        other = copy.copy(self)
+        modes = field.modes_of(self.sky.left_by(components))
+        other.whitened = whiten(field, self.noise.whitening, modes) * field.weight
+        return other
+
+    def local_noise(self, components: np.ndarray, quoted: bool = True) -> LocalNoise:
+        """Return the noise at each component: that which is ``quoted``, or that which the search uses."""
+        field, xy = self.sky.field, components["xy"]
+        weights = mean_square(field.weight, field.grid, xy, self.sky.outlines(components))
+        first = self.maps[0]
+        information = np.einsum("yxaa->yx", first.fisher)
+        excesses = np.median(information) / values_at(information, first.cells, xy)
+        return LocalNoise(
+            self.noise.precisions_at(xy), self._variances(components, quoted), weights, excesses
+        )
+
+    def point_errors(self, xy: np.ndarray) -> np.ndarray:
+        """Return the (n, band) error of a lone point's flux, up to a factor for each band."""
+        first = self.maps[0]
+        matched = first.matched
+        fisher = np.einsum(
+            "nab,ac,bc->nc", values_at(first.fisher, first.cells, xy), *[matched.colours] * 2
+        )
+        weights = values_at(matched.mean_weight, matched.grid, xy)
+        return np.sqrt((first.variance_at(xy) / np.maximum(weights, 1e-12))[:, None] / fisher)
+
+    def _variances(self, components: np.ndarray, quoted: bool) -> np.ndarray:
+        """Return the measured variance of the significance, at each component's place and size."""
+        variances = np.ones(len(components))
+        log_sizes = np.log(determinant(self.sky.outlines(components))) / 2
+        for index, family in enumerate(self.sky.families):
+            members = np.flatnonzero(components["family"] == index)
+            maps = [one for one in self.maps if one.matched.family is family]
+            by_size = np.array([one.variance_at(components["xy"][members], quoted) for one in maps])
+            tried = np.log([one.matched.variance for one in maps])
+            for member, own in zip(members, by_size.T, strict=True):
+                variances[member] = np.interp(log_sizes[member], tried, own)
+        return variances
+
+    def likelihood(
+        self, around: np.ndarray, subtracted: np.ndarray, noise: LocalNoise
+    ) -> "Likelihood":
+        """Return the likelihood of a stamp.
+
+        Parameters
+        ----------
+        around : numpy.ndarray
+            The components that the stamp must hold.
+        subtracted : numpy.ndarray
+            Those that have been taken from the residual, and are to be fitted afresh.
+        noise : LocalNoise
+            At the components; its mean is assumed over the whole stamp.
+        """
+        grid, psf = self.sky.field.grid, self.sky.field.psf
+        cores = self.sky.cores(around)
+        sigmas = np.sqrt(cores[:, ::2] + self._beam_variance)
+        centre, extent = stamp_around(around["xy"], sigmas)
+        side = _stamp_side(extent / min(grid.x.step, grid.y.step))
+        if side not in self._stamps:
+            self._stamps[side] = _Stamp(self.noise, side)
+        stamp = self._stamps[side]
+
+        column = round(grid.x.index(centre[0]) - (side - 1) / 2)
+        row = round(grid.y.index(centre[1]) - (side - 1) / 2)
+        origin = np.array([grid.x.start + column * grid.x.step, grid.y.start + row * grid.y.step])
+        # The modes are in order of frequency, and large components need only the first.
+        finest = np.min(principal_variances(cores)[0] * self.sky.cusp_shares[around["family"]]) / 2
+        used = slice(np.searchsorted(stamp.k_squared * finest / 2, _FADED))
+        modes = stamp.rows[used], stamp.columns[used]
+        data = fft.rfft2(_cut(self.whitened, row, column, side))[:, *modes].T * stamp.scale[used]
+
+        beams = stamp.whitened_beams[used]
+        if psf.widening is not None:
+            widening = psf.widening_at(centre[None])[0]
+            change = np.exp(-gaussian_exponent(widening, stamp.ky, stamp.kx))[:, *modes].T
+            beams = beams * (change * psf.area_ratios(widening))[:, None]
+        precisions = noise.precisions.mean(axis=0) / noise.variances.mean()
+        curvature, data = kernels.weigh_stamp(
+            np.ascontiguousarray(data), beams, stamp.filters[used], precisions
+        )
+        # Taking the best covered component's weight makes the others' steps too short, never too long.
+        weight = max(noise.weights.max(), 1e-12)
+        terms = kernels.Modes(stamp.k[used], curvature * weight, data)
+        likelihood = Likelihood(self.sky, origin, side * grid.x.step, terms)
+        likelihood.modes.data[:] += likelihood.response(subtracted)
+        return likelihood
+
+
+class Likelihood:
+    """χ² on one stamp. It takes and returns components in the field's pixels."""
+
+    def __init__(self, sky: Sky, origin: np.ndarray, side: float, modes: kernels.Modes) -> None:
+        self.sky = sky
+        self.origin = origin
+        self.side = side
+        self.modes = modes
+        # A larger source would not fit on the stamp. It gets a larger one in the next round.
+        size_range = sky.tables.size_range.copy()
+        room = (side / (STAMP_SIDE / 2)) ** 2 / sky.core_variances
+        size_range[:, 1] = np.clip(room, *size_range.T)
+        self._tables = sky.tables._replace(size_range=size_range)
+
+    def fit(self, start: np.ndarray, goal: float = np.inf) -> Fit:
+        """Fit fluxes, positions and whatever of their shapes the components' forms allow.
+
+        The fit is abandoned once it clearly will not bring χ² down to ``goal``.
+        """
+        if not len(start):
+            return Fit(start, 0.0, np.empty((0, 0)))
+        fitted, chi2, fisher, converged = kernels.fit_components(
+            self.modes, self._on_stamp(start), self._tables, goal
+        )
+        components = start.copy()
+        components["xy"] = fitted.xy + self.origin
+        components["shape"] = fitted.shape
+        components["flux"] = fitted.flux
+        components["converged"] = converged
+        return Fit(components, chi2, fisher)
+
+    def holds(self, components: np.ndarray) -> bool:
+        """Say whether all are well within the stamp, and partly on data."""
+        offsets = np.abs(components["xy"] - self.origin - self.side / 2)
+        margin = 2 * np.sqrt(self.sky.outlines(components)[:, ::2])
+        return bool(np.all(offsets + margin < self.side / 2))
+
+    def response(self, components: np.ndarray) -> np.ndarray:
+        """Return what some components add to the stamp's data."""
+        local = self._on_stamp(components)
+        return kernels.model_response(self.modes.curvature, self.transforms(components), local)[1]
+
+    def without(self, components: np.ndarray) -> "Likelihood":
+        """Return the likelihood once some components have been subtracted."""
+        if not len(components):
+            return self
+        modes = self.modes._replace(data=self.modes.data - self.response(components))
+        return Likelihood(self.sky, self.origin, self.side, modes)
+
+    def distance(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Return the χ² of the difference between two models."""
+        difference = joined(first, second)
+        difference["flux"][: len(first)] *= -1
+        local = self._on_stamp(difference)
+        model, response = kernels.model_response(
+            self.modes.curvature, self.transforms(difference), local
+        )
+        return float(np.vdot(model, response).real)
+
+    def expansion(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return half the downhill gradient of χ², and the Fisher matrix, without any prior.
+
+        Every component has all its parameters here, whatever its form: a flux in each band, x and
+        y, then its size, and the two parts of its ellipticity, (xx - yy) / 2 and xy.
+        """
+        local = self._on_stamp(components)
+        local.form[:] = Form.ELLIPSE
+        axes = np.empty((len(components), 3, 3))
+        axes[:] = self.sky.round_shape, (1, 0, -1), (0, 1, 0)
+        return kernels.normal_equations(self.modes, local, self.sky.tables, axes)[1:]
+
+    def transforms(self, components: np.ndarray) -> np.ndarray:
+        """Return the (component, mode) transforms of components of unit flux."""
+        return kernels.unit_transforms(self.modes.k, self._on_stamp(components), self.sky.tables)[0]
+
+    def _on_stamp(self, components: np.ndarray) -> kernels.Parameters:
+        fields = (components[name].copy() for name in ("shape", "flux", "form", "family"))
+        return kernels.Parameters(components["xy"] - self.origin, *fields)
+
+
+def mean_square(values: np.ndarray, grid: Grid, xy: np.ndarray, outlines: np.ndarray) -> np.ndarray:
+    """Return the mean square of a map over each outline, weighted as a fit weighs the pixels."""
+    sigmas = np.sqrt(outlines[:, ::2] / 2)
+    places = xy[:, :, None] + sigmas[:, :, None] * _NODES
+    columns = np.rint(grid.x.index(places[:, 0])).astype(int)
+    rows = np.rint(grid.y.index(places[:, 1])).astype(int)
+    ny, nx = grid.shape
+    samples = values[rows.clip(0, ny - 1)[:, :, None], columns.clip(0, nx - 1)[:, None]]
+    return samples**2 @ _NODE_WEIGHTS @ _NODE_WEIGHTS
+
+
+def _stamp_side(least: float) -> int:
+    """Round a stamp's side up to one of a few, whose modes can then be shared."""
+    unit = max(2 ** int(np.log2(least) - 2), 2)
+    return unit * int(np.ceil(least / unit))
+
+
+def _cut(maps: np.ndarray, row: int, column: int, side: int) -> np.ndarray:
+    """Return a square of (band, ny, nx) maps, with zeros beyond their edges."""
+    stamp = np.zeros((len(maps), side, side))
+    top, left = max(row, 0), max(column, 0)
+    part = maps[:, top : max(row + side, 0), left : max(column + side, 0)]
+    y, x = top - row, left - column
+    stamp[:, y : y + part.shape[1], x : x + part.shape[2]] = part
+    return stamp
