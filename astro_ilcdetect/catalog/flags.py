@@ -28,8 +28,12 @@ class SourceFlags(enum.IntFlag):
     NEGATIVE = 64
     """It is a dip, not a peak."""
     NOT_CONVERGED = 128
-    """Its position did not settle."""
+    """The fit of its position, or of its shape, did not settle."""
     NO_DATA = 256
     """A position given to ``measure`` is off the map, or has too few valid pixels. Its values are NaN."""
     SZ_OR_CMB = 512
     """The spectrum of the SZ effect or of the CMB fits its bands clearly better than that of any source."""
+    AT_MAX_SIZE = 1024
+    """Its size reached the largest allowed, so its flux may be too low."""
+    CONTAINS_SOURCE = 2048
+    """A cluster that has a radio or dusty source inside it. That was fitted and removed."""

@@ -1,0 +1,36 @@
+"""The error that a crowded field adds to a total flux."""
+
+import numpy as np
+
+from .islands import close_pairs, separations
+from .likelihood import Sky
+
+#: Neighbours are counted between these distances, in sigmas. Closer ones are often missed.
+_NEAREST = 3.0
+_FURTHEST = 8.0
+_CAN_HIDE = 10.0  # the significance up to which a neighbour may be taken for part of a source
+
+
+def blending_covariance(sky: Sky, detections: np.ndarray, significances: np.ndarray) -> np.ndarray:
+    """Return the (n, band, band) covariance of the flux that hidden neighbours give to sources.
+
+    The noise is measured with every detection subtracted, so it leaves out the chance that a
+    fainter one lies under a source and was fitted as part of it. Neighbours are as dense there as
+    they are seen to be a little further out.
+    """
+    n_bands = detections["flux"].shape[1]
+    beams = np.tile(sky.field.psf.typical_shape, (len(detections), 1))
+    i, j = close_pairs(detections["xy"], beams, _FURTHEST)
+    offsets = detections["xy"][i] - detections["xy"][j]
+    is_counted = separations(offsets, beams[i], beams[j]) > _NEAREST**2
+    neighbours = detections[np.r_[i[is_counted], j[is_counted]]]
+    neighbours = neighbours[
+        (neighbours["significance"] > 0) & (neighbours["significance"] < _CAN_HIDE)
+    ]
+    neighbours = neighbours[np.argsort(neighbours["significance"])]
+
+    # A neighbour at random adds its flux squared times πσ², the integral of the beam's square.
+    products = neighbours["flux"][:, :, None] * neighbours["flux"][:, None]
+    products /= max(len(detections), 1) * (_FURTHEST**2 - _NEAREST**2)
+    from_fainter = np.cumsum(np.r_[np.zeros((1, n_bands, n_bands)), products], axis=0)
+    return from_fainter[np.searchsorted(neighbours["significance"], significances)]
