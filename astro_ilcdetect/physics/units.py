@@ -95,7 +95,7 @@ class Brightness:
 
     unit: u.UnitBase | None = None
     #: A flux per "beam", "pixel" or "surface", or a bare "flux"; a "cmb", "rj" or bare "kelvin"
-    #: temperature; "relative" for dI/I; or "other".
+    #: temperature; "relative" for dI/I; "compton" for Compton y; or "other".
     kind: str = "other"
     #: One for each band, if any has one. A band without one sees only its stated frequency.
     bandpasses: tuple[Bandpass | None, ...] | None = None
@@ -125,6 +125,8 @@ class Brightness:
     def __str__(self) -> str:
         if self.kind == "relative":
             return "dI/I"
+        if self.kind == "compton":
+            return "Compton y"
         name = "" if self.unit is None else self.unit.to_string().replace(" / ", "/")
         return f"{name}_{self.kind.upper()}" if self.kind in ("cmb", "rj") else name
 
@@ -191,7 +193,7 @@ class Brightness:
                 f"'{self}' is integrated over a line, so it gives no flux density. A source's "
                 "line flux is its band_total_amplitude"
             )
-        if self.unit is None or self.kind == "other":
+        if self.unit is None or self.kind in ("other", "compton"):
             has = f"the unit '{self}' is not a brightness" if str(self) else "the data have no unit"
             raise UnknownUnitError(f"{has}. Give unit, such as 'Jy/beam', 'MJy/sr' or 'K_CMB'")
         if self.kind == "flux":
@@ -259,6 +261,8 @@ def _from_spelling(text: str) -> Brightness | None:
     plain = re.sub(r"[\s_,(){}\[\]^*.-]", "", text)
     if re.fullmatch(r"(d|delta|δ)i/i", plain.lower()):
         return Brightness(u.one, "relative")
+    if re.fullmatch(r"(compton)?y|compton(y?parameter)?|ysz", plain.lower()):
+        return Brightness(u.one, "compton")
     prefix = "|".join(sorted(_PREFIXES, key=len, reverse=True))
     if match := re.fullmatch(rf"({prefix})(?:k|kelvin)({'|'.join(_SCALES)})", plain.lower()):
         return Brightness(u.Unit(_PREFIXES[match[1]] + "K"), _SCALES[match[2]])
