@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .exceptions import ILCDetectWarning
     from .finders.adaptive import AdaptiveILCFinder
     from .finders.base import FilterMaps, Finder
+    from .finders.clusters import ClusterFinder
     from .finders.combined import CombinedFinder
     from .finders.paper import MILCFinder, MMILCFinder, NPMILCFinder, NPMMILCFinder
     from .io.bands import read_bands
@@ -37,6 +38,7 @@ _HOMES = {
     "exceptions": ["ILCDetectWarning"],
     "finders.adaptive": ["AdaptiveILCFinder"],
     "finders.base": ["FilterMaps", "Finder"],
+    "finders.clusters": ["ClusterFinder"],
     "finders.combined": ["CombinedFinder"],
     "finders.paper": ["MILCFinder", "MMILCFinder", "NPMILCFinder", "NPMMILCFinder"],
     "io.bands": ["read_bands"],
@@ -60,6 +62,7 @@ _HOMES = {
 __all__ = [
     "AdaptiveILCFinder",
     "BandCube",
+    "ClusterFinder",
     "CombinedFinder",
     "Depth",
     "FilterMaps",

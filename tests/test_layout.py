@@ -7,8 +7,8 @@ import astro_ilcdetect as ilc
 
 ROOT = Path(ilc.__file__).parent
 LAYERS = """
-    exceptions pieces physics spectra _kernels models filtering estimation noise detect fit catalog
-    sources data io tiling engine finders simulate survey display plot cli
+    exceptions pieces physics spectra _kernels models noise detect catalog fit
+    data bands io tiling engine finders simulate survey display plot cli
 """.split()  # noqa: SIM905
 
 

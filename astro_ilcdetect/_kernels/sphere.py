@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import fill, larger, load, store, total
+from .compiling import inner, kernel
 
 #: The pixels of a ring that are weighed for each place. They span a radius of at least two pixel sizes.
 ALONG = 4
@@ -25,14 +24,14 @@ class Rings(NamedTuple):
     start: np.ndarray  #: where its arc begins in the packed array
 
 
-@helper
+@inner
 def _turn(x0: float, y0: float, x1: float, y1: float) -> float:
     """Return the small angle from one vector to another, by the arctangent's series, which is far quicker."""
     t = (x0 * y1 - y0 * x1) / (x0 * x1 + y0 * y1)
     return t * (1 - t * t * (1 / 3 - t * t * (1 / 5 - t * t * (1 / 7))))
 
 
-@helper
+@inner
 def _follow_row(axes: np.ndarray, x: float, y: float, out: np.ndarray) -> None:
     """Fill (pixel, 3) with the colatitude, its sine and the longitude of a row of a tile, from an offset (x, y) on."""
     step_squared = axes[1, 0] ** 2 + axes[1, 1] ** 2 + axes[1, 2] ** 2
@@ -68,58 +67,35 @@ def resample(
     ``axes`` are the vectors of the tile's centre, and of one pixel's step there along x and y. ``corner`` is the
     first pixel's (x, y) from the centre.
     """
-    places, offsets, steps = (
-        np.empty((out.shape[2], 3)),
-        np.empty(ALONG),
-        np.empty(len(rings.pixels)),
-    )
-    weights, starts = (
-        np.empty((len(steps), ALONG)),
-        np.empty(len(steps), np.int64),
-    )  # on the rings near one pixel
-    for ring in range(len(steps)):
-        steps[ring] = 2 * np.pi / rings.pixels[ring]
-    for k in range(ALONG):
-        offsets[k] = k - 1
-    first_ring, last_ring, scale = 0, len(rings.pixels) - 1, 1 / radius**2
+    places = np.empty((out.shape[2], 3))
+    sums = np.empty(len(out))
+    first_ring = 0
+    last_ring = len(rings.pixels) - 1
     for j in range(out.shape[1]):
         _follow_row(axes, corner[0], corner[1] + j, places)
         for i in range(out.shape[2]):
             colatitude, sine, longitude = places[i, 0], places[i, 1], places[i, 2]
-            while (
-                first_ring > 0 and rings.colatitude[np.uint64(first_ring - 1)] > colatitude - radius
-            ):
+            while first_ring > 0 and rings.colatitude[first_ring - 1] > colatitude - radius:
                 first_ring -= 1
-            while (
-                first_ring < last_ring
-                and rings.colatitude[np.uint64(first_ring)] <= colatitude - radius
-            ):
+            while first_ring < last_ring and rings.colatitude[first_ring] <= colatitude - radius:
                 first_ring += 1
-            summed, count = fill(0.0, ALONG), 0
-            for ring in range(np.uint64(first_ring), np.uint64(last_ring + 1)):
-                left = 1 - (rings.colatitude[ring] - colatitude) ** 2 * scale
+
+            sums[:] = 0
+            total_weight = 0.0
+            for ring in range(first_ring, last_ring + 1):
+                left = 1 - ((rings.colatitude[ring] - colatitude) / radius) ** 2
                 if left <= 0:
                     break
-                turns = (longitude - rings.origin[ring]) * (0.5 / np.pi)
+                turns = (longitude - rings.origin[ring]) / (2 * np.pi)
                 at = (turns - np.floor(turns)) * rings.pixels[ring]
                 before = min(int(at), rings.pixels[ring] - 1)
-                angle = (load(offsets, 0, ALONG) + (before - at)) * steps[ring]
-                angle *= angle
-                chord = angle * (
-                    1.0 - angle * (1 / 12 - angle * (1 / 360))
-                )  # its square, by the cosine's series
-                weight = larger(left - sine * rings.sine[ring] * scale * chord, 0.0)
-                weight *= weight
-                weight *= weight
-                summed += weight
-                store(weights, count * ALONG, weight)
-                starts[np.uint64(count)] = rings.start[ring] + before
-                count += 1
-            to_mean = 1 / total(summed)
+                step = 2 * np.pi / rings.pixels[ring]
+                for k in range(ALONG):
+                    angle2 = ((before + k - 1 - at) * step) ** 2
+                    chord2 = angle2 * (1 - angle2 * (1 / 12 - angle2 / 360))  # the cosine's series
+                    weight = max(left - sine * rings.sine[ring] * chord2 / radius**2, 0.0) ** 4
+                    total_weight += weight
+                    for band in range(len(out)):
+                        sums[band] += weight * values[band, rings.start[ring] + before + k]
             for band in range(len(out)):
-                summed = fill(0.0, ALONG)
-                for k in range(count):
-                    summed += load(weights, k * ALONG, ALONG) * load(
-                        values, band * values.shape[1] + starts[k], ALONG
-                    )
-                out[band, j, i] = to_mean * total(summed)
+                out[band, j, i] = sums[band] / total_weight

@@ -58,6 +58,9 @@ _MEANINGS = {
         "Angle of the major axis: north through east, or from +x without a WCS", "pos.posAng"
     ),
     "group_id": Meaning("Shared by rows that were fitted together", "meta.id.parent"),
+    "band_correction_index": Meaning(
+        "Spectral index for which each band's flux is colour-corrected", "spect.index"
+    ),
     "source_id": Meaning("Shared by components whose outlines overlap", "meta.id.assoc"),
     "band_source_flux_err": Meaning(
         "Error of the summed band_total_flux of the rows with this source_id, 1 sigma",

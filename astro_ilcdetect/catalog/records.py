@@ -26,9 +26,23 @@ _MEASURED: dict[str, tuple[int | str, ...]] = {
     ),  # the source's own covariance: zero if unresolved; in degrees east and north if there is a sky
     "shape_covariance": (3, 3),
     "widening": ("band",),  # the variance that a compact source has beyond the beam's, in pixels
+    "widening_error": ("band",),
     "jansky": ("band",),  # the flux of a total of 1
+    "source_error": ("band",),  # of the sum of the totals of its source's components
+    "cluster": (9,),  # the values of `CLUSTER_COLUMNS`, with angles in arcminutes
 }
-_COUNTED = "spectrum", "n_bands", "flags", "group", "index"
+_COUNTED = "spectrum", "n_bands", "flags", "group", "source", "index"
+CLUSTER_COLUMNS = (
+    "y0",
+    "y0_err",
+    "theta500",
+    "theta500_err",
+    "y500",
+    "y500_err",
+    "fixed_y0",
+    "fixed_y0_err",
+    "fixed_significance",
+)
 
 
 def blank_rows(count: int, n_bands: int) -> np.ndarray:
@@ -40,7 +54,8 @@ def blank_rows(count: int, n_bands: int) -> np.ndarray:
     rows = np.zeros(count, fields + [(name, int, ()) for name in _COUNTED])
     for name in _MEASURED:
         rows[name] = np.nan
-    rows["flags"], rows["spectrum"], rows["group"] = SourceFlags.NO_DATA, -1, -1
+    rows["flags"] = SourceFlags.NO_DATA
+    rows["spectrum"] = rows["group"] = rows["source"] = -1
     return rows
 
 

@@ -56,3 +56,20 @@ def shapes_of(table: Table) -> tuple[np.ndarray, bool]:
     degrees = u.Quantity(table["size_angle"]).value
     angle = np.radians(90 - degrees if on_sky else degrees)
     return np.nan_to_num(shape_from_axes(major, minor, angle)), on_sky
+
+
+def given_shapes(table: Table, of_clusters: bool) -> tuple[np.ndarray, bool]:
+    """Return the (n, 3) shapes that a table states, NaN for none; and whether they are on the sky.
+
+    A cluster's shape is θ500² along each axis.
+    """
+    if of_clusters and "theta500" in table.colnames:
+        sizes = u.Quantity(table["theta500"])
+        if not sizes.unit.is_equivalent(u.deg):
+            raise ValueError("The column theta500 needs a unit of angle, such as arcmin.")
+        return np.outer(sizes.to_value(u.deg) ** 2, [1.0, 0.0, 1.0]), True
+    if of_clusters or not {"size_major", "size_minor", "size_angle"} <= set(table.colnames):
+        return np.full((len(table), 3), np.nan), False
+    shapes, on_sky = shapes_of(table)
+    shapes[np.isnan(u.Quantity(table["size_major"]).value)] = np.nan
+    return shapes, on_sky

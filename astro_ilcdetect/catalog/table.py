@@ -91,6 +91,10 @@ def make_table(
         )
     else:
         columns["name"] = names_in_pixels(rows["xy"], name_prefix)
+    columns["source_id"] = _group_ids(rows["source"])
+    columns["band_source_amplitude_err"] = bright("source_error")
+    if has_flux:
+        columns["band_source_flux_err"] = flux("source_error")
     meta = meta | ({} if bands is None else bands.meta)
     if photometry is not None and photometry.correction_index is not None:
         columns["band_correction_index"] = photometry.correction_index

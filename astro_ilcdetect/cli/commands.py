@@ -60,14 +60,6 @@ _other_files = together(
 )
 
 
-def compile_ahead(workers: int | None = None) -> None:
-    """On a first run, put a second core to compiling until the command ends."""
-    from ..engine.head_start import head_start
-    from ..tiling.workers import available_cores
-
-    click.get_current_context().with_resource(head_start(workers or available_cores()))
-
-
 @command(
     MAPS_AND_FINDER
     | {
@@ -93,7 +85,6 @@ def detect(**given: Any) -> None:
 
     check_outputs(given)
     bins = _check_survey_options(given)
-    compile_ahead(given["workers"])
     overwrite = given["overwrite"]
     with listening(silent=False) as heard, cluster(given["scheduler"]):
         finder, cube = make_finder(given), read_cube(given)
@@ -220,7 +211,6 @@ def measure(**given: Any) -> None:
     """Measure fluxes at given positions, whether or not a source is detected there."""
     check_outputs(given)
     _check_polarization_options(given)
-    compile_ahead(given["workers"])
     finder = make_finder(given)
     for name in ("min_separation", "exclude_border", "n_brightest"):
         if given[name]:

@@ -9,7 +9,6 @@ import click
 import astro_ilcdetect as ilc
 
 from . import options
-from .commands import compile_ahead
 from .finding import read_spectrum
 from .outputs import command_line, save_figure
 
@@ -58,7 +57,6 @@ def demo(folder: Path, seed: int, overwrite: bool) -> None:
     names = ["sky.fits", "truth.ecsv", "sources.ecsv", "sources.reg", "maps.fits"]
     names += ["sources.png"] * can_plot + ["report.html"] * can_report
     paths = _prepare(folder, names, overwrite)
-    compile_ahead()
     sky, truth = ilc.simulate.sky(seed)
     _write_sky(sky, truth, paths)
 

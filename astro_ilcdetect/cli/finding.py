@@ -13,12 +13,21 @@ import astro_ilcdetect as ilc
 from .options import NUMBER, Options, integers, quantities, together
 
 METHODS = "adaptive", "milc", "mmilc", "np-milc", "np-mmilc"
-
+#: The options that each method has no use for.
+_UNUSED = {
+    "adaptive": ["window", "degree", "theta500"],
+    "milc": ["null", "theta500"],
+    "mmilc": ["theta500"],
+    "np-milc": ["null", "spectrum", "sign", "theta500"],
+    "np-mmilc": ["spectrum", "sign", "theta500"],
+    "all": ["theta500"],
+    "clusters": ["spectrum", "window", "degree", "sizes", "max_size", "sign"],
+}
 
 finding = together(
     click.option(
         "--method",
-        type=click.Choice([*METHODS, "all"]),
+        type=click.Choice([*METHODS, "all", "clusters"]),
         default="adaptive",
         show_default=True,
         help="The finder.",
@@ -42,6 +51,20 @@ finding = together(
         default="local",
         show_default=True,
         help="The noise model.",
+    ),
+    click.option(
+        "--sizes",
+        type=click.Choice(["auto", "point", "free"]),
+        help="Fit a size where the evidence favours one, never, or always.  [default: auto]",
+    ),
+    click.option("--max-size", type=float, help="The largest FWHM, in beams.  [default: 8]"),
+    click.option(
+        "--sign",
+        type=click.Choice(["positive", "negative", "both"]),
+        help="Which sources to list.  [default: positive]",
+    ),
+    click.option(
+        "--theta500", help="Clusters: the sizes to try, as 1,2,4arcmin.  [default: 0.5 to 15arcmin]"
     ),
     click.option("--window", help="The paper's finders: an odd size, or NY,NX."),
     click.option(
@@ -99,15 +122,11 @@ def make_finder(options: Options) -> Any:
         "degree": options["degree"],
     }
     paper = {name: value for name, value in paper.items() if value is not None}
-    unused = {
-        "adaptive": ["window", "degree"],
-        "milc": ["null"],
-        "np-milc": ["null", "spectrum"],
-        "np-mmilc": ["spectrum"],
-    }
-    for name in unused.get(method, ()):
+    for name in _UNUSED[method]:
         if options[name] not in (None, ()):
-            click.echo(f"Warning: --method {method} does not use --{name}.", err=True)
+            click.echo(
+                f"Warning: --method {method} does not use --{name.replace('_', '-')}.", err=True
+            )
 
     plain = (
         "threshold",
@@ -125,14 +144,20 @@ def make_finder(options: Options) -> Any:
         common["min_separation"] = (
             separation if separation.unit.physical_type == "angle" else float(separation.value)
         )
+    if method == "clusters":
+        theta500 = options["theta500"] and quantities(options["theta500"], "--theta500")
+        return ilc.ClusterFinder(theta500=theta500, null=nulls, **common)
+
+    common |= {name: options[name] for name in ("sizes", "max_size") if options[name] is not None}
+    signed = common | ({} if options["sign"] is None else {"sign": options["sign"]})
     known: Options = {"spectrum": "powerlaw:0" if spectrum is None else spectrum}
     makers = {
         "adaptive": lambda: ilc.AdaptiveILCFinder(
-            spectrum=spectrum, null=nulls if method == "adaptive" else (), **common
+            spectrum=spectrum, null=nulls if method == "adaptive" else (), **signed
         ),
-        "adaptive-nulled": lambda: ilc.AdaptiveILCFinder(spectrum=spectrum, null=null, **common),
-        "milc": lambda: ilc.MILCFinder(**known, **paper, **common),
-        "mmilc": lambda: ilc.MMILCFinder(null=null, **known, **paper, **common),
+        "adaptive-nulled": lambda: ilc.AdaptiveILCFinder(spectrum=spectrum, null=null, **signed),
+        "milc": lambda: ilc.MILCFinder(**known, **paper, **signed),
+        "mmilc": lambda: ilc.MMILCFinder(null=null, **known, **paper, **signed),
         "np-milc": lambda: ilc.NPMILCFinder(**paper, **common),
         "np-mmilc": lambda: ilc.NPMMILCFinder(null=null, **paper, **common),
     }

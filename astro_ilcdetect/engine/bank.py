@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..bands import constraints
 from ..data.band_spectra import beam_areas
 from ..data.cube import BandCube, describe
 from ..data.description import BandDescription
-from ..filtering import constraints
 from ..physics.spectra import Greybody, PowerLaw, Spectrum
 from .samples import band_noise
 
@@ -62,7 +62,7 @@ def candidate_spectra(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[s
 
 def has_spectra(description: BandDescription) -> bool:
     """Say whether enough is known of the bands to try models of a spectrum."""
-    return description.hertz is not None and description.brightness.kind != "other"
+    return description.hertz is not None and description.brightness.kind not in ("other", "compton")
 
 
 def model_peaks(models: Iterable[Spectrum], cube: BandCube) -> dict[str, np.ndarray]:

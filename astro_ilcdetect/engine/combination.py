@@ -2,12 +2,12 @@
 
 import numpy as np
 from astropy.table import QTable
+from scipy.spatial import KDTree
 
 from ..catalog.records import blank_rows
-from ..sources.peaks import marked, neighbours
 from .bank import candidate_spectra, first_choices
-from .pipeline import Pipeline
-from .results import Meta, false_meta, settings_meta, table_of
+from .pipeline import Pipeline, Places
+from .results import Meta, search_meta, settings_meta, table_of
 from .tasks import Found
 from .verdicts import SpectralFits
 
@@ -18,21 +18,24 @@ _SAME_SOURCE = 2.0  # PSF sigmas
 def combined_catalog(pipelines: dict[str, Pipeline], searches: list[list[Found]]) -> QTable:
     """Return one row for each source that any search found, from the first that found it."""
     runs = list(pipelines.values())
-    radius = _SAME_SOURCE * max(run.filters.sigma for run in runs)
+    radius = _SAME_SOURCE * max(run.sigma for run in runs)
     rows, seen = blank_rows(0, len(runs[0].cube.data)), np.zeros((0, len(runs)), bool)
     for index, (run, found) in enumerate(zip(runs, searches, strict=True)):
-        new = run.rows(found)
-        i, j, _ = neighbours(runs[0].coordinates(rows), runs[0].coordinates(new), radius)
-        seen[i, index] = True
-        new = new[~marked(len(new), j)]
-        new["group"] += (new["group"] >= 0) * (rows["group"].max(initial=0) + 1)
+        new = run.rows(found)[: run.settings.n_brightest]
+        old_places, new_places = (KDTree(runs[0].coordinates(some)) for some in (rows, new))
+        pairs = old_places.sparse_distance_matrix(new_places, radius, output_type="ndarray")
+        seen[pairs["i"], index] = True
+        new = np.delete(new, pairs["j"])
+        for name in "group", "source":
+            new[name] += (new[name] >= 0) * (rows[name].max(initial=0) + 1)
         rows = np.concatenate([rows, new])
         seen = np.concatenate([seen, np.tile(np.arange(len(runs)) == index, (len(new), 1))])
-    order = np.argsort(-rows["significance"], kind="stable")
+    order = np.argsort(-np.abs(rows["significance"]), kind="stable")
     rows, seen = rows[order], seen[order]
     rows["false_probability"] = np.minimum(len(runs) * rows["false_probability"], 1.0)
-    forced = [run.measure(rows["xy"], rows["lonlat"]) for run in runs]
-    return _table(pipelines, rows, forced, seen, false_meta(*searches))
+    places = Places(rows["xy"], rows["lonlat"], np.full((len(rows), 3), np.nan), False)
+    forced = [run.measure(places) for run in runs]
+    return _table(pipelines, rows, forced, seen, search_meta(*searches))
 
 
 def combined_measurements(pipelines: dict[str, Pipeline], forced: list[np.ndarray]) -> QTable:
@@ -64,7 +67,7 @@ def _table(
 
 
 def _first_spectra(run: Pipeline) -> np.ndarray:
-    named = candidate_spectra(run.cube, run.setup.nulls, run.filters.sigma)
+    named = candidate_spectra(run.cube, run.setup.nulls, run.sigma)
     return np.array(list(named.values()))[first_choices(named)]
 
 

@@ -1,40 +1,59 @@
 """The one pipeline: runs a task on every block of a cube, and joins what comes back."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+from scipy.spatial import KDTree
 
-from .._kernels.pairs import join_pairs
 from ..catalog.flags import SourceFlags
 from ..catalog.records import blank_rows
 from ..data.arrays import is_lazy
 from ..data.cube import BandCube, describe, redescribed, select_bands
 from ..data.description import FlatGrid, HealpixGrid
-from ..estimation.maps import Maps
+from ..detect.maps import Maps
 from ..exceptions import about, warn
+from ..fit.grouping import connected_labels
+from ..fit.islands import LINKED
 from ..physics.beams import per_band
 from ..physics.geometry import middle, to_pixels, to_vectors
-from ..physics.spectra import Spectrum
-from ..sources.model import LINK
-from ..sources.peaks import marked, neighbours
-from ..sources.rows import Noise
-from ..tiling.blocks import SkyBlock, make_blocks, memory_budget
+from ..physics.spectra import Spectrum, ThermalSZ
+from ..tiling.blocks import SkyBlock, make_blocks
 from ..tiling.sphere import is_tiled, make_tiles
 from ..tiling.workers import ONE_BLAS_THREAD, Task, run_blocks
 from . import tasks
-from .areas import bytes_per_pixel, cell_side, halo_width
-from .checks import check_beams, check_stated_noise
+from .checks import check_beams, check_left_out_dips, check_stated_noise
+from .estimators import ErrorModel
 from .resolve import resolve_settings
 from .settings import FinderSettings
-from .tasks import Found
+from .tasks import Found, Targets
 
+#: Working memory for one block. It is the same wherever the data are, so their results are too.
+_BLOCK_BYTES = 900e6
+# The memory that a search, or the making of its maps, needs: for each pixel, for each pixel of each
+# band, and for each of the samples on which a band is filtered.
+_BYTES_PER_PIXEL = 60
+_BYTES_PER_BAND = 50
+_BYTES_PER_SAMPLE = 60
+_BLOCKS_AT_ONCE = 8  # if the data are in memory; if they are on disk, memory is taken to be short
+_NYQUIST_FWHM = 2.4  # pixels: a wider beam is filtered on fewer samples than there are pixels
 _SAME_ROW = 1.2  # PSF sigmas: two blocks' rows this close are one source, since a search would not split them
 
 #: Where some maps go among a cube's pixels, and their values.
 Piece = tuple[tuple[Any, ...], Maps]
+
+
+class Places(NamedTuple):
+    """Where ``measure`` is to measure."""
+
+    xy: np.ndarray
+    lonlat: np.ndarray  #: in degrees, in the cube's frame
+    shapes: np.ndarray  #: (n, 3), or NaN where none is given
+    shapes_on_sky: bool
+    together: bool = False  #: whether they are to be deblended
 
 
 class Pipeline:
@@ -46,8 +65,8 @@ class Pipeline:
         The bands that are used, with the finder's beams if it has any.
     tiled : bool
         Whether it is searched in flat tiles of the sphere.
-    filters : FilterSet
-        Those at the centre of the map.
+    sigma : float
+        That of a typical beam at the centre of the map, in pixels.
     """
 
     def __init__(self, settings: FinderSettings, cube: BandCube) -> None:
@@ -59,6 +78,7 @@ class Pipeline:
                 cube,
                 beams=per_band(self._used(settings.beams, total), len(cube.data)),
                 restored=False,
+                psf_maps=None,
             )
         self.cube, self.description = cube, describe(cube)
         self.grid = self.description.grid
@@ -66,8 +86,9 @@ class Pipeline:
         null = tuple(self._used(one, total) for one in settings.null)
         with ONE_BLAS_THREAD:
             spectrum = self._used(settings.spectrum, total)
-            self.setup = resolve_settings(cube, spectrum, null, settings.degree, settings.window)
-            self.filters = self.setup.filters(self.setup.psfs(self.grid.jacobian))
+            self.setup = resolve_settings(cube, replace(settings, spectrum=spectrum, null=null))
+        self.sigma = self.setup.sigma(self.grid.jacobian)
+        self.halo = self.setup.halo(self.grid.jacobian)
         if settings.noise == "white" and (
             self.description.sigma is None or self.description.relative
         ):
@@ -92,26 +113,28 @@ class Pipeline:
             else tuple(values[band] for band in bands)
         )
 
-    def blocks(self, maps: bool = False) -> list[SkyBlock]:
-        """Cut the cube into blocks whose work, with or without maps, fits in memory."""
-        halo = halo_width(self.filters)
+    def blocks(self) -> list[SkyBlock]:
+        """Cut the cube into blocks whose work fits in memory. They are the same for every output."""
         if self.tiled or isinstance(self.grid, HealpixGrid):
-            return make_tiles(
-                self.grid, halo, skirt=0 if maps else self.filters.reach + cell_side(self.filters)
-            )
-        return make_blocks(self.grid, halo, self._room(maps), self.setup.beams)
+            return make_tiles(self.grid, self.halo)
+        return make_blocks(self.grid, self.halo, self._room(), self.setup.beams)
 
-    def _room(self, maps: bool) -> float:
+    def _room(self) -> float:
         """Return how many pixels may be at work at once."""
-        return memory_budget(is_lazy(self.cube.data)) / bytes_per_pixel(
-            self.setup, self.filters, maps
-        )
+        narrowest = min(psf.axes[1] for psf in self.setup.psfs(self.grid.jacobian))
+        samples_per_pixel = min(_NYQUIST_FWHM / narrowest, 1.0) ** 2
+        for_each_band = _BYTES_PER_BAND + _BYTES_PER_SAMPLE * samples_per_pixel
+        return _BLOCK_BYTES / (_BYTES_PER_PIXEL + for_each_band * len(self.setup.beams))
 
-    def _each(
-        self, task: Task, blocks: list[SkyBlock], maps: bool = False
-    ) -> Iterator[tuple[SkyBlock, Any]]:
+    def _each(self, task: Task, blocks: list[SkyBlock]) -> Iterator[tuple[SkyBlock, Any]]:
+        settings = self.settings
         return run_blocks(
-            task, self.cube, blocks, self.settings.workers, self.settings.progress, self._room(maps)
+            task,
+            self.cube,
+            blocks,
+            settings.workers,
+            settings.progress,
+            self._room() * (1 if is_lazy(self.cube.data) else _BLOCKS_AT_ONCE),
         )
 
     def _gather(self, task: Task, blocks: list[SkyBlock]) -> list[Found]:
@@ -120,18 +143,16 @@ class Pipeline:
         return _regrouped(found)
 
     @cached_property
-    def noise(self) -> Noise:
+    def noise(self) -> ErrorModel:
         """The noise model, with the scatter of the whole amplitude map if it needs that."""
         if self.settings.noise != "map":
-            return Noise(self.settings.noise)
-        results = self._each(
-            partial(tasks.amplitude_sums, self.setup), self.blocks(maps=True), maps=True
-        )
+            return ErrorModel(self.settings.noise)
+        results = self._each(partial(tasks.amplitude_sums, self.setup), self.blocks())
         count, total, squares = np.sum([sums for _, sums in results], axis=0).T
         count = np.maximum(count, 1)
         # Where the sign of a is arbitrary, its mean is zero.
         mean = 0.0 if self.setup.spectra is None else total / count
-        return Noise("map", np.sqrt(np.maximum(squares / count - mean**2, 1e-120)))
+        return ErrorModel("map", np.sqrt(np.maximum(squares / count - mean**2, 1e-120)))
 
     def coordinates(self, rows: np.ndarray | dict[str, np.ndarray]) -> np.ndarray:
         """Return positions between which distances are in pixels, on a flat map or on the sphere."""
@@ -154,36 +175,34 @@ class Pipeline:
         """Yield the maps piece by piece. If ``found`` is given, what `search` would return is added to it."""
         threshold, found = (None, []) if found is None else (self.settings.threshold, found)
         task = partial(tasks.make_maps, self.setup, self.noise, threshold)
-        for block, (maps, some) in self._each(task, self.blocks(maps=True), maps=True):
+        for block, (maps, some) in self._each(task, self.blocks()):
             found += some
             yield block.place(maps)
             del maps  # before the next block's are made
         check_stated_noise(_regrouped(found))
 
-    def measure(self, xy: np.ndarray, lonlat: np.ndarray, deblend: bool = False) -> np.ndarray:
-        """Return one row for each position, given as pixels and as degrees in the cube's frame."""
-        positions = lonlat if self.tiled else xy
+    def measure(self, places: Places) -> np.ndarray:
+        """Return one row for each place."""
+        positions = places.lonlat if self.tiled else places.xy
         if isinstance(self.grid, FlatGrid) and self.grid.period:
-            positions = _wrapped(xy, self.grid.period)
+            positions = _wrapped(places.xy, self.grid.period)
+        targets = Targets(positions, places.shapes, places.shapes_on_sky, places.together)
         blocks = [block for block in self.blocks() if len(block.locate(positions)[0])]
         rows = blank_rows(len(positions), len(self.setup.beams))
-        for found in self._gather(
-            partial(tasks.measure, self.setup, self.noise, positions, deblend), blocks
-        ):
+        for found in self._gather(partial(tasks.measure, self.setup, self.noise, targets), blocks):
             rows[found.rows["index"]] = found.rows
-        rows["xy"], rows["lonlat"] = xy, lonlat
+        rows["xy"], rows["lonlat"] = places.xy, places.lonlat
 
         # Positions that are near one another share flux, whether or not anything was detected there.
         measured = np.flatnonzero(rows["n_bands"] > 0)
-        places = self.coordinates(rows[measured])
-        i, j, _ = neighbours(places, places, LINK * self.filters.sigma)
-        rows["flags"][measured[i[i != j]]] |= SourceFlags.BLENDED
-        if deblend:
-            rows["group"][measured] = join_pairs(len(measured), i, j, len(measured))
+        i, j = close_rows(self.coordinates(rows[measured]), LINKED * self.sigma)
+        rows["flags"][measured[np.r_[i, j]]] |= SourceFlags.BLENDED
+        if places.together:
+            rows["group"][measured] = connected_labels(len(measured), i, j)
         return rows
 
     def rows(self, found: list[Found]) -> np.ndarray:
-        """Join what the blocks found into the rows that the settings keep, the most significant first."""
+        """Join what the blocks found into the rows that the settings list, the most significant first."""
         rows = np.concatenate([blank_rows(0, len(self.setup.beams)), *(one.rows for one in found)])
         period = self.grid.period if isinstance(self.grid, FlatGrid) else None
         if len(found) > 1 or (found and period):
@@ -192,28 +211,42 @@ class Pipeline:
             rows["xy"] = to_pixels(self.grid.wcs, rows["lonlat"], middle(self.grid.shape))
         if period:
             rows["xy"] = _wrapped(rows["xy"], period)
-        rows = rows[np.argsort(-rows["significance"], kind="stable")]
-        check_beams(rows, self.setup.native_psfs(self.grid.jacobian))
+        rows = rows[np.argsort(-np.abs(rows["significance"]), kind="stable")]
+        # Against the SZ spectrum, every radio source is a dip.
+        seeks_sources = not isinstance(self.settings.spectrum, ThermalSZ)
+        if self.settings.sign == "positive" and self.settings.noise == "local" and seeks_sources:
+            check_left_out_dips(rows, self.description.stokes in ("Q", "U", "V"))
+        if self.settings.sign != "both":
+            rows = rows[(rows["significance"] > 0) == (self.settings.sign == "positive")]
+        if self.setup.clusters is None:
+            check_beams(rows, self.coordinates(rows), self.setup.native_psfs(self.grid.jacobian))
         keep = np.ones(len(rows), bool)
         if self.settings.exclude_border and isinstance(self.grid, FlatGrid):
-            border = np.array(self.filters.scales[-1][0].inner_half[::-1]) - 0.5
+            border = np.array(self.setup.window_shape(self.grid.jacobian)[::-1]) // 2 - 0.5
             last = np.array(self.grid.shape[::-1]) - 1
             border[0] = -np.inf if period else border[0]
             keep = np.all((rows["xy"] >= border) & (rows["xy"] < last - border), axis=1)
         if separation := self._separation():
-            i, j, _ = neighbours(self.coordinates(rows), self.coordinates(rows), separation)
-            for stronger, weaker in sorted(zip(i[i < j], j[i < j], strict=True)):
+            for stronger, weaker in sorted(
+                zip(*close_rows(self.coordinates(rows), separation), strict=True)
+            ):
                 keep[weaker] &= not keep[stronger]
-        return rows[keep][: self.settings.n_brightest]
+        return rows[keep]
 
     def _claimed(self, rows: np.ndarray, found: list[Found]) -> np.ndarray:
         """Keep one row of a source on a border. Two areas place it a little differently: both may own it, or none."""
-        owned, places = np.concatenate([one.owned for one in found]), self.coordinates(rows)
-        i, j, _ = neighbours(places, places, _SAME_ROW * self.filters.sigma)
-        i, j = i[i != j], j[i != j]
-        yields = (owned[j] > owned[i]) | ((owned[j] == owned[i]) & (j < i))
-        has_twin = marked(len(rows), i)
-        return (owned | has_twin) & ~marked(len(rows), i[yields])
+        owned = np.concatenate([one.owned for one in found])
+        area = np.repeat(np.arange(len(found)), [len(one.rows) for one in found])
+        i, j = close_rows(self.coordinates(rows), _SAME_ROW * self.sigma)
+        # One area lists a core and its halo as two rows, unless it has seen them across its own seam.
+        are_twins = (area[i] != area[j]) | (np.abs(rows["xy"][i, 0] - rows["xy"][j, 0]) > self.halo)
+        sizes = np.abs(rows["amplitude"] / rows["total"])
+        are_twins &= np.nanmax(np.abs(np.log(sizes[i] / sizes[j])), axis=1, initial=0) < 1
+        i, j = i[are_twins], j[are_twins]
+        is_kept = owned.copy()
+        is_kept[np.r_[i, j]] = True
+        is_kept[np.where(owned[j] > owned[i], i, j)] = False
+        return is_kept
 
     def _separation(self) -> float:
         """Return ``min_separation`` in pixels."""
@@ -230,13 +263,20 @@ class Pipeline:
         return separation.to_value(u.deg) / np.sqrt(abs(np.linalg.det(jacobian)))
 
 
+def close_rows(places: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices i < j of the places within a distance of each other."""
+    i, j = KDTree(places).query_pairs(distance, output_type="ndarray").T
+    return i, j
+
+
 def _regrouped(found: list[Found]) -> list[Found]:
-    """Give each area's groups labels of their own."""
-    used = 0
-    for one in found:
-        labels = one.rows["group"]
-        labels[labels >= 0] += used
-        used = max(used, labels.max(initial=0) + 1)
+    """Give each area's islands and sources labels of their own."""
+    for name in "group", "source":
+        used = 0
+        for one in found:
+            labels = one.rows[name]
+            labels[labels >= 0] += used
+            used = max(used, labels.max(initial=0) + 1)
     return found
 
 

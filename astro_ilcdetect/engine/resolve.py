@@ -2,62 +2,76 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import astropy.units as u
 import numpy as np
 
+from ..bands import constraints
+from ..bands.constraints import Basis, make_basis
+from ..bands.matching import common_beam
+from ..bands.tiers import tier_beams, tiered_basis
 from ..data.band_spectra import beam_areas, peak_values
 from ..data.cube import BandCube, HealpixCube, describe
 from ..data.description import BandDescription, HealpixGrid
-from ..estimation.sky_power import USUAL_SCALES, Scales, SkyPower, stamp_side
+from ..detect.window import default_window, n_polynomials
 from ..exceptions import about, warn
-from ..filtering import constraints
-from ..filtering.constraints import Basis, make_basis
-from ..filtering.design import FilterSet, adaptive_filters, default_window, paper_filters, powers
-from ..filtering.lattice import noise_area
-from ..filtering.matching import common_beam
-from ..filtering.profiles import mean_variance, sigmas
-from ..filtering.tiers import tier_beams, tiered_basis
+from ..models.profiles import cluster_profile
+from ..models.psf import mean_variance
 from ..physics.beams import FWHM_PER_SIGMA, FWHM_RANGE, Beam, is_sampled
 from ..physics.geometry import STERADIANS_PER_SQUARE_DEGREE
-from ..physics.spectra import Spectrum
-from ..physics.units import Brightness, UnknownUnitError
-from ..tiling.sphere import BLUR, is_tiled
-from .bank import candidate_spectra, choose_bank, first_choices
-from .samples import band_noise, sample_stamps
-from .settings import LARGEST_WINDOW, MOST_BANDS, SpectrumLike, spectrum_name
+from ..physics.spectra import Spectrum, ThermalSZ, band_fluxes
+from ..physics.units import UnknownUnitError
+from ..tiling.sphere import BLUR
+from .bank import BANK, candidate_spectra, choose_bank, first_choices, model_peaks
+from .responses import sky_beam_ratios
+from .samples import band_noise
+from .settings import LARGEST_WINDOW, MOST_BANDS, FinderSettings, spectrum_name
 
 SPANNED_MESSAGE = (
     "The source's spectrum is spanned by the nulled components, so nulling them removes the source. "
     "Shorten null, or use a finder that nulls nothing."
 )
-_MOST_SAMPLES = 2000  # independent values of the noise that the longest smoothing takes in
-_SAMPLES_PER_BAND = 20  # ten for each channel keep the loss from their scatter to a tenth
-_MOST_BANDS_TWO_SCALES = 24  # beyond this the covariances take more memory than the maps
+FIXED_THETA500 = 2.4  # arcminutes: the size at which ACT's catalogues compare clusters
+#: Around a block, in beams: room for the windows in which a point's noise is measured...
+_HALO_BEAMS = 28.0
+_HALO_SIZES = 3.5  # ...or, in widths of the largest source, for that one's stamp
 _COSTLY_BEAM = 2.0  # the factor in noise above which the common beam draws a warning
 _COSTLY = 5.0  # the factor in noise above which nulling draws a warning
+
+
+class ClusterSetup(NamedTuple):
+    """What a search for clusters needs besides."""
+
+    theta500: np.ndarray  #: the sizes to try, in arcminutes
+    source_spectra: np.ndarray  #: (spectrum, band): those of the sources to remove
 
 
 @dataclass(frozen=True)
 class FilterSetup:
     """Everything that the pipeline needs, apart from pixels."""
 
-    beams: tuple[Beam, ...]
+    description: BandDescription
+    beams: tuple[Beam, ...]  #: as the searched images have them
     spectra: np.ndarray | None  #: (spectrum, band) peaks; None if none is assumed
     names: tuple[str, ...]
     nulls: np.ndarray  #: (component, band), as they appear once the bands share a beam
-    degree: int | None  #: None for the adaptive finder
+    degree: int | None  #: of the paper's polynomial; None for the other finders
     window: tuple[int, int] | None
-    scales: Scales  #: of the adaptive finder's kernels
-    brightness: Brightness
-    hertz: np.ndarray | None
-    dilution: (
-        np.ndarray
-    )  #: the factor by which resampling from HEALPix lowers a source's peak in each band
+    sizes: str
+    max_size: float
+    clusters: ClusterSetup | None
+    #: The factor by which resampling from HEALPix lowers a source's peak in each band.
+    dilution: np.ndarray
     healpix_pixel: float | None  #: in steradians
-    noise: (
-        np.ndarray | None
-    )  #: if the adaptive finder nulls: each band's, roughly, as it would be at one beam
+    #: If the adaptive finder nulls: each band's noise, roughly, as it would be at one beam.
+    noise: np.ndarray | None
     blur: float  #: the variance by which resampling from HEALPix smooths, in a tile's pixels
+
+    @property
+    def is_paper(self) -> bool:
+        """Whether the finder is one of the paper's four."""
+        return self.degree is not None
 
     @property
     def is_tiered(self) -> bool:
@@ -77,7 +91,7 @@ class FilterSetup:
     def psfs(self, jacobian: np.ndarray | None) -> tuple[Beam, ...]:
         """Return the beams, in pixels, at which the bands are filtered."""
         native = self.native_psfs(jacobian)
-        if self.degree is not None:
+        if self.is_paper:
             return (common_beam(native),) * len(native)
         return tier_beams(native, self.nulls) if len(self.nulls) else native
 
@@ -91,13 +105,48 @@ class FilterSetup:
             return make_basis(spectra, nulls), psfs
         return tiered_basis(spectra, nulls, tier_beams(psfs, nulls), self.noise[bands])
 
-    def filters(self, psfs: tuple[Beam, ...]) -> FilterSet:
-        """Return the kernels for bands with these beams."""
-        if self.degree is None:
-            return adaptive_filters(psfs, self.scales)
-        return paper_filters(
-            psfs[0], len(psfs), self.window or default_window(psfs[0]), self.degree
+    def sigma(self, jacobian: np.ndarray | None) -> float:
+        """Return the σ of a typical beam, in pixels."""
+        return float(np.exp(np.log(_variances(self.psfs(jacobian))).mean() / 2))
+
+    def window_shape(self, jacobian: np.ndarray | None) -> tuple[int, int]:
+        """Return the (ny, nx) of the paper's window; for other finders, ±3σ of the widest beam."""
+        return self.window or default_window(max(self.psfs(jacobian), key=mean_variance))
+
+    def halo(self, jacobian: np.ndarray | None) -> int:
+        """Return how many pixels around a place bear on its result."""
+        widest = FWHM_PER_SIGMA * np.sqrt(_variances(self.psfs(jacobian)).max())
+        largest = self.max_size * widest
+        if self.clusters is not None:
+            core = self.clusters.theta500.max() * np.sqrt(cluster_profile().core_variance)
+            largest = FWHM_PER_SIGMA * core / _pixel_arcmin(jacobian)
+        reach = max(_HALO_BEAMS * FWHM_PER_SIGMA * self.sigma(jacobian), _HALO_SIZES * largest)
+        return int(reach) + max(self.window_shape(jacobian)) // 2
+
+    def map_size(self, jacobian: np.ndarray | None) -> float:
+        """Return the size, in pixels², for which maps are made and unknown sources measured."""
+        return 0.0 if self.clusters is None else (FIXED_THETA500 / _pixel_arcmin(jacobian)) ** 2
+
+    def y_per_amplitude(self, jacobian: np.ndarray | None) -> float:
+        """Return the integral of Compton y, in arcmin², of a cluster whose total amplitude is 1."""
+        brightness = self.description.brightness
+        if _is_compton_y(self.description):
+            area = self.native_psfs(jacobian)[0].area / self.dilution[0]
+            return float(area * _pixel_arcmin(jacobian) ** 2)
+        jansky_per_steradian = band_fluxes(
+            ThermalSZ(), np.asarray(self.description.hertz), brightness
         )
+        jansky = np.asarray(self.spectra)[0] * self.jansky(jacobian)
+        strongest = np.argmax(np.abs(jansky_per_steradian))
+        return float(
+            (jansky[strongest] / jansky_per_steradian[strongest] * u.sr).to_value(u.arcmin**2)
+        )
+
+    def local_jansky_factors(self, lonlat: np.ndarray) -> np.ndarray | float:
+        """Return what `jansky` must be multiplied by where a PSF map changes the beams' areas."""
+        if self.description.psf_maps is None or self.description.brightness.kind == "beam":
+            return 1.0
+        return sky_beam_ratios(self.description, lonlat)
 
     def jansky(self, jacobian: np.ndarray | None) -> np.ndarray:
         """Return the flux of a source of peak 1 in each band, or NaN."""
@@ -111,14 +160,16 @@ class FilterSetup:
             own_pixels = (
                 pixels if self.healpix_pixel is None else pixels * pixel / self.healpix_pixel
             )
-            return self.brightness.jansky(self.hertz, pixels * pixel, own_pixels)
+            return self.description.brightness.jansky(
+                self.description.hertz, pixels * pixel, own_pixels
+            )
         except UnknownUnitError:
             return np.full(len(pixels), np.nan)
 
     def why_no_flux(self) -> str:
         """Say what is missing for `jansky`."""
         try:
-            self.brightness.jansky(self.hertz, np.ones(1), np.ones(1))
+            self.description.brightness.jansky(self.description.hertz, np.ones(1), np.ones(1))
         except UnknownUnitError as error:
             return f"{error}."
         return "the pixels' size on the sky is unknown. Add a sky WCS."
@@ -160,7 +211,7 @@ def check_psf(
     psf: Beam, window: tuple[int, int] | None, degree: int | None, n_free: int = 1
 ) -> None:
     """Refuse a PSF, in pixels, that the grid or the window cannot hold."""
-    minor, major = FWHM_PER_SIGMA * sigmas(psf)
+    minor, major = psf.axes[1::-1]
     if not is_sampled(psf):
         remedy = (
             "resample the maps to smaller pixels"
@@ -178,7 +229,7 @@ def check_psf(
         return
     ny, nx = window or default_window(psf)
     narrow = np.any(np.array([nx, ny]) < 2 * np.sqrt(np.diag(psf.covariance)))
-    if narrow or ny * nx <= len(powers(degree)) + 1 + n_free:
+    if narrow or ny * nx <= n_polynomials(degree) + 1 + n_free:
         raise about(
             ValueError(
                 f"window={(ny, nx)} is too small for a beam of FWHM {major:.3g} pixels, degree {degree} and this many "
@@ -188,14 +239,14 @@ def check_psf(
         )
 
 
-def resolve_settings(
-    cube: BandCube,
-    spectrum: SpectrumLike | None,
-    null: tuple[SpectrumLike, ...],
-    degree: int | None,
-    window: tuple[int, int] | None,
-) -> FilterSetup:
-    """Resolve and check settings. Without a spectrum, the adaptive finder (``degree`` None) gets a bank."""
+def resolve_settings(cube: BandCube, settings: FinderSettings) -> FilterSetup:
+    """Resolve and check settings. Without a spectrum, the adaptive finder gets a bank."""
+    spectrum, null, degree, window = (
+        settings.spectrum,
+        settings.null,
+        settings.degree,
+        settings.window,
+    )
     description = describe(cube)
     count, beams, jacobian = len(cube.data), _filtered_beams(description), description.grid.jacobian
     if count > MOST_BANDS:
@@ -209,7 +260,8 @@ def resolve_settings(
     psfs = [beam.in_pixels(jacobian) for beam in beams]
     for psf in set(psfs):
         check_psf(psf, window, degree, count - len(null))
-    sigma = max(float(sigmas(psf)[1]) for psf in psfs)
+    sigma = max(psf.axes[0] for psf in psfs) / FWHM_PER_SIGMA
+    clusters = None if settings.theta500 is None else _cluster_setup(cube, settings.theta500)
     # A diffuse component grows with the smoothing that keeps a point source's peak; a model already allows for that.
     areas = beam_areas(description)
     nulls = np.array(
@@ -221,6 +273,8 @@ def resolve_settings(
     check_constraints(None, nulls)
 
     named = {} if spectrum is None else {spectrum_name(spectrum): peak_values(spectrum, cube)}
+    if clusters is not None and _is_compton_y(description):
+        named = {"Compton y": np.ones(1)}
     if spectrum is None and degree is None:
         named = candidate_spectra(cube, nulls, sigma)
     spectra = np.array(list(named.values())) if named else None
@@ -230,12 +284,6 @@ def resolve_settings(
         _warn_if_nulling_is_costly(spectra, nulls, own_noise := band_noise(cube, sigma))
         noise = own_noise / _variances(psfs) if degree is None else None
 
-    # Each channel needs many beams' worth of sky to learn its weight from.
-    samples = min(np.prod(cube.data.shape[1:]) / noise_area(sigma), _MOST_SAMPLES)
-    two_scales = (
-        samples > _SAMPLES_PER_BAND * (count - len(null)) and count <= _MOST_BANDS_TWO_SCALES
-    )
-    scales: Scales = USUAL_SCALES if two_scales else USUAL_SCALES[:1]
     dilution = np.array([psf.area for psf in psfs]) / areas
     pixel = 4 * np.pi / cube.data.shape[1] if isinstance(cube, HealpixCube) else None
     blur = (
@@ -243,59 +291,79 @@ def resolve_settings(
         if isinstance(description.grid, HealpixGrid)
         else 0.0
     )
-    brightness, hertz = description.brightness, description.hertz
     setup = FilterSetup(
-        beams,
-        spectra,
-        tuple(named),
-        nulls,
-        degree,
-        window,
-        scales,
-        brightness,
-        hertz,
-        dilution,
-        pixel,
-        noise,
-        blur,
+        description=description,
+        beams=beams,
+        spectra=spectra,
+        names=tuple(named),
+        nulls=nulls,
+        degree=degree,
+        window=window,
+        sizes=settings.sizes,
+        max_size=settings.max_size,
+        clusters=clusters,
+        dilution=dilution,
+        healpix_pixel=pixel,
+        noise=noise,
+        blur=blur,
     )
-    if degree is None:
-        return _with_chosen_filters(setup, cube, tuple(psfs))
+    if not setup.is_paper:
+        return _with_chosen_bank(setup, cube, tuple(psfs))
     _warn_if_common_beam_is_costly(cube, psfs, spectra, sigma)
     return setup
+
+
+def _pixel_arcmin(jacobian: np.ndarray | None) -> float:
+    return 60 * float(np.sqrt(abs(np.linalg.det(np.asarray(jacobian)))))
+
+
+def _is_compton_y(description: BandDescription) -> bool:
+    brightness = description.brightness
+    is_bare_number = brightness.kind == "other" and brightness.unit == u.one
+    return brightness.kind == "compton" or (is_bare_number and description.hertz is None)
+
+
+def _cluster_setup(cube: BandCube, theta500: u.Quantity) -> ClusterSetup:
+    """Check that the bands can be read as Compton y."""
+    description = describe(cube)
+    if description.grid.jacobian is None:
+        raise about(
+            ValueError("A cluster's size is an angle, so the data need a sky WCS. Give wcs."), "wcs"
+        )
+    sizes = theta500.to_value(u.arcmin)
+    if _is_compton_y(description):
+        if len(cube.data) > 1:
+            message = f"A map of Compton y is one band, but there are {len(cube.data)}. Choose one with bands."
+            raise about(ValueError(message), "bands")
+        return ClusterSetup(sizes, np.empty((0, 1)))
+    y_map = "For a map of Compton y, give unit='Compton y'."
+    if description.hertz is None:
+        message = f"Finding clusters needs the bands' frequencies. Give frequencies. {y_map}"
+        raise about(ValueError(message), "frequencies")
+    try:
+        description.brightness.jansky(description.hertz, np.ones(1), np.ones(1))
+    except UnknownUnitError as error:
+        raise about(ValueError(f"Clusters cannot be measured: {error}. {y_map}"), "unit") from None
+    return ClusterSetup(sizes, np.array(list(model_peaks(BANK, cube).values())))
 
 
 def _variances(psfs: Sequence[Beam]) -> np.ndarray:
     return np.array([mean_variance(psf) for psf in psfs])
 
 
-def _with_chosen_filters(setup: FilterSetup, cube: BandCube, psfs: tuple[Beam, ...]) -> FilterSetup:
-    """Choose the adaptive finder's scales, and which of its spectra it is to try, from samples of the map."""
-    basis, beams = setup.basis(np.arange(len(psfs)), psfs)
-    responses, free, variances = (
-        np.asarray(basis.responses),
-        basis.mix[: basis.free],
-        _variances(psfs),
-    )
-    sigma, first = float(np.exp(np.log(variances).mean() / 2)), first_choices(setup.names)
-    sky, scales, kept = None, setup.scales, [0]
-    is_resampled = isinstance(cube, HealpixCube)
-    if len(scales) > 1 and (is_resampled or not is_tiled(describe(cube))):
-        stamps, smoothed = (
-            sample_stamps(cube, stamp_side(sigma)),
-            is_resampled or set(beams) != set(psfs),
-        )
-        sky = SkyPower.measure(
-            stamps, variances, free * setup.dilution, _variances(beams[: basis.free]), smoothed
-        )
-    if sky is not None:
-        scales = sky.best_scales(responses[first])
-        kept = choose_bank(sky.information(scales, responses), first)
-    elif len(responses) > 1:
-        if_white = (free * band_noise(cube, sigma) ** 2 / variances) @ free.T
-        kept = choose_bank(responses @ np.linalg.solve(if_white, responses.T), first)
-    spectra, names = np.asarray(setup.spectra)[kept], tuple(setup.names[index] for index in kept)
-    return replace(setup, scales=scales, spectra=spectra, names=names)
+def _with_chosen_bank(setup: FilterSetup, cube: BandCube, psfs: tuple[Beam, ...]) -> FilterSetup:
+    """Keep the few spectra that cover the rest, taking the bands' noise as white."""
+    if len(setup.names) <= 1:
+        return setup
+    basis = setup.basis(np.arange(len(psfs)), psfs)[0]
+    responses, free = np.asarray(basis.responses), basis.mix[: basis.free]
+    variances = _variances(psfs)
+    noise = band_noise(cube, float(np.exp(np.log(variances).mean() / 2)))
+    covariance = (free * noise**2 / variances) @ free.T
+    information = responses @ np.linalg.solve(covariance, responses.T)
+    kept = choose_bank(information, first_choices(setup.names))
+    names = tuple(setup.names[index] for index in kept)
+    return replace(setup, spectra=np.asarray(setup.spectra)[kept], names=names)
 
 
 def _warn_if_nulling_is_costly(spectra: np.ndarray, nulls: np.ndarray, noise: np.ndarray) -> None:

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from ..catalog.flags import SourceFlags
+from ..catalog.geometry import geometry_meta
+from ..catalog.records import CLUSTER_COLUMNS
 from ..catalog.table import described, make_table
 from ..data.arrays import is_lazy
 from ..data.cube import BandCube
 from ..data.description import FlatGrid, HealpixGrid
-from ..estimation.maps import Maps
+from ..detect.maps import Maps
 from ..exceptions import about
 from ..io.atomic import PathLike
 from ..io.maps import stream_maps
@@ -28,7 +31,9 @@ _LARGEST_MAPS = 4e9  # bytes of maps that are made in memory from data that are 
 
 def settings_meta(pipeline: Pipeline) -> Meta:
     """Describe a finder's settings."""
-    settings, half = pipeline.settings, pipeline.filters.scales[0][0].half
+    settings = pipeline.settings
+    window = pipeline.setup.window_shape(pipeline.grid.jacobian)
+    finds_clusters = settings.theta500 is not None
     meta = {
         "finder_class": settings.name,
         "threshold": settings.threshold,
@@ -37,12 +42,16 @@ def settings_meta(pipeline: Pipeline) -> Meta:
     optional = {
         "source_spectrum": "; ".join(pipeline.setup.names),
         "nulled_spectra": "; ".join(map(spectrum_name, settings.null)),
-        "window_shape": None if settings.degree is None else [2 * size + 1 for size in half],
+        "window_shape": None if settings.degree is None else list(window),
         "polynomial_degree": settings.degree,
         "bands_used": settings.bands and ",".join(map(str, settings.bands)),
         "min_separation": None if settings.min_separation is None else str(settings.min_separation),
         "exclude_border": settings.exclude_border,
         "n_brightest": settings.n_brightest,
+        "sizes_fitted": None if finds_clusters else settings.sizes,
+        "max_size_beams": None if finds_clusters else settings.max_size,
+        "sign_listed": None if finds_clusters or settings.is_signless else settings.sign,
+        "theta500_arcmin": None if settings.theta500 is None else settings.theta500.value.tolist(),
     }
     return meta | {
         key: value for key, value in optional.items() if value is not None and value != ""
@@ -63,6 +72,7 @@ def _data_meta(pipeline: Pipeline) -> Meta:
         # Rounded, so that a FITS card holds it exactly.
         digits = 8 - int(np.floor(np.log10(np.abs(jacobian).max())))
         meta["pixel_matrix"] = [round(value, digits) for value in jacobian.ravel().tolist()]
+    meta |= geometry_meta(pipeline.cube.wcs, description.known_beams())
     if not np.isfinite(pipeline.setup.jansky(jacobian)).all():
         meta["why_no_flux"] = pipeline.setup.why_no_flux()
     return meta
@@ -84,13 +94,23 @@ def table_of(
     has_flux = "why_no_flux" not in meta
     unit, frame, hertz = pipeline.cube.unit, pipeline.grid.frame, pipeline.description.hertz
     return make_table(
-        rows, unit, frame, hertz, has_flux, meta, own_columns, pipeline.settings.name_prefix
+        rows,
+        unit,
+        frame,
+        hertz,
+        has_flux,
+        meta,
+        own_columns,
+        pipeline.settings.name_prefix,
+        pipeline.description,
     )
 
 
 def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
     """Return the table of one finder."""
     meta = settings_meta(pipeline) | extra
+    if pipeline.setup.clusters is not None:
+        return _cluster_table(pipeline, rows, meta)
     if pipeline.settings.degree is not None or pipeline.settings.spectrum is not None:
         return table_of(pipeline, rows, meta, {})
     verdicts = SpectralVerdicts(rows, pipeline.cube, pipeline.setup)
@@ -100,7 +120,19 @@ def single_table(pipeline: Pipeline, rows: np.ndarray, extra: Meta) -> QTable:
     return described(table)
 
 
-def false_meta(*searches: list[Found]) -> Meta:
+def _cluster_table(pipeline: Pipeline, rows: np.ndarray, meta: Meta) -> QTable:
+    table = table_of(pipeline, rows, meta, {})
+    table["flags"] &= ~int(SourceFlags.SZ_OR_CMB)  # it would be on every row
+    units = {"theta500": u.arcmin, "y500": u.arcmin**2}
+    for name, values in zip(CLUSTER_COLUMNS, rows["cluster"].T, strict=True):
+        table[name] = values * units.get(name.removesuffix("_err"), 1)
+    # With its error at the fitted size, as for any other row.
+    table["a"] = table["y0"]
+    table["a_err"] = np.abs(table["y0"] * rows["a_error"] / rows["a"])
+    return described(table)
+
+
+def search_meta(*searches: list[Found]) -> Meta:
     """State how many rows noise alone would give."""
     return {"expected_false": sum(one.expected_false for found in searches for one in found)}
 

@@ -148,6 +148,10 @@ class FinderSettings:
     degree: int | None  #: None for the adaptive finder
     window: tuple[int, int] | None
     noise: str
+    sizes: str
+    max_size: float
+    sign: str
+    theta500: u.Quantity | None  #: None unless it finds clusters
     bands: tuple[int, ...] | None
     min_separation: float | u.Quantity | None
     exclude_border: bool

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..catalog.spectral_index import whitened
 from ..data.cube import BandCube, describe
-from ..estimation.noise import TINY
 from ..physics.spectra import CMB, PowerLaw, ThermalSZ
 from .bank import ANY, BANK, FAMILY, has_spectra, model_peaks
 from .resolve import FilterSetup
@@ -32,7 +31,7 @@ class SpectralFits:
     def _columns(self, spectra: np.ndarray) -> np.ndarray:
         """Return (row, band, spectrum): some spectra, whitened and of unit length."""
         columns = self._whitener @ spectra.T
-        return columns / (np.linalg.norm(columns, axis=1, keepdims=True) + TINY)
+        return columns / (np.linalg.norm(columns, axis=1, keepdims=True) + 1e-100)
 
     def misfit(self, components: np.ndarray) -> np.ndarray:
         """Return each row's χ² once (component, band) spectra are fitted together."""

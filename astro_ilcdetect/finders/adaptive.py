@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import astropy.units as u
+
 from ..data.types import SpectrumInput, WidthsLike
 from .single import SingleFinder, documented
 
@@ -20,6 +22,8 @@ class AdaptiveILCFinder(SingleFinder):
     {first}
     {spectrum}
     {null}
+    {sizes}
+    {sign}
     {common}
 
     Examples
@@ -38,6 +42,17 @@ class AdaptiveILCFinder(SingleFinder):
         *,
         spectrum: SpectrumInput | None = None,
         null: Sequence[SpectrumInput] | SpectrumInput = (),
-        **common: Any,
+        psf: Any = None,
+        noise: str = "local",
+        sizes: str = "auto",
+        max_size: float = 8.0,
+        sign: str = "positive",
+        bands: Sequence[int] | None = None,
+        min_separation: float | u.Quantity | None = None,
+        exclude_border: bool = False,
+        n_brightest: int | None = None,
+        name_prefix: str = "ILC",
+        workers: int | None = None,
+        progress: bool = True,
     ) -> None:
-        super().__init__(threshold, fwhm, {"spectrum": spectrum, "null": null}, **common)
+        super().__init__(locals())

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable
+from astropy.table import QTable, Table
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 from photutils.detection import StarFinderBase
 from photutils.utils.exceptions import NoDetectionsWarning
 
+from ..catalog.sizes import given_shapes
 from ..catalog.table import described
 from ..data.cube import BandCube, HealpixCube
 from ..data.types import MapsLike, PositionsLike
-from ..engine.areas import halo_width
 from ..engine.painting import Painted, paint, painted_from
-from ..engine.pipeline import Pipeline
+from ..engine.pipeline import Pipeline, Places
 from ..engine.results import whole_maps
 from ..engine.settings import FinderSettings
 from ..engine.tasks import Found
@@ -72,7 +72,7 @@ class Finder(StarFinderBase):
         """Make the table, given the search of a cube with `settings`."""
 
     @abc.abstractmethod
-    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
+    def _measure(self, cube: BandCube, places: Places) -> QTable:
         """Measure at positions."""
 
     def __call__(self, data: MapsLike, mask: ArrayLike | None = None) -> QTable | None:
@@ -130,7 +130,7 @@ class Finder(StarFinderBase):
         """Measure at given positions, whether or not a source is detected there.
 
         Each position is fitted together with the detected sources near it. One at the centre of a resolved source
-        gets that source's shape and fluxes.
+        gets that source's shape and fluxes, unless it is given a size.
 
         Parameters
         ----------
@@ -138,7 +138,8 @@ class Finder(StarFinderBase):
             The maps.
         positions : astropy.coordinates.SkyCoord, array_like or astropy.table.Table
             Sky positions, (n, 2) pixels as (x, y), or a table with a SkyCoord column or columns ``ra`` and ``dec``,
-            ``glon`` and ``glat``, or ``x`` and ``y``. A table's ``name`` column is kept.
+            ``glon`` and ``glat``, or ``x`` and ``y``. A table's ``name`` column is kept. If it has
+            the size columns of a catalogue, each source is measured with that size.
         mask : array_like, optional
             Pixels to ignore.
         deblend : bool, optional
@@ -151,7 +152,11 @@ class Finder(StarFinderBase):
             One row for each position, in their order. Those off the map are NaN, and flagged `SourceFlags.NO_DATA`.
         """
         cube = as_cube(data, mask)
-        table = self._measure(cube, *resolve_positions(positions, cube), bool(deblend))
+        xy, lonlat = resolve_positions(positions, cube)
+        shapes, on_sky = np.full((len(xy), 3), np.nan), False
+        if isinstance(positions, Table):
+            shapes, on_sky = given_shapes(positions, self.settings.theta500 is not None)
+        table = self._measure(cube, Places(xy, lonlat, shapes, on_sky, bool(deblend)))
         if (names := names_of(positions)) is not None:
             given = [name or made for name, made in zip(names, table["name"], strict=True)]
             table.remove_column("name")
@@ -234,8 +239,7 @@ class Finder(StarFinderBase):
         models, on_sky = Painted.points(np.empty((0, 2)), np.empty((0, len(cube.data)))), False
         if sources is not None and len(sources):
             models, on_sky = painted_from(sources, cube)
-        negated = models._replace(totals=-models.totals, peaks=-models.peaks)
-        return paint(cube, negated, halo_width(pipeline.filters), on_sky)
+        return paint(cube, models._replace(totals=-models.totals), pipeline.halo, on_sky)
 
     def bind(self, data: MapsLike) -> BoundFinder:
         """Make a finder for photutils' PSF photometry, which works on one image at a time.
@@ -257,4 +261,6 @@ class Finder(StarFinderBase):
             raise ValueError(
                 "photutils works on flat images, so a HEALPix map cannot be bound. Use measure."
             )
-        return BoundFinder(self.catalog(cube), cube.data, pipeline.filters.psfs[-1])
+        return BoundFinder(
+            self.catalog(cube), cube.data, pipeline.setup.psfs(pipeline.grid.jacobian)[-1]
+        )

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 from astropy.table import QTable
 
 from ..data.cube import BandCube
 from ..engine.combination import combined_catalog, combined_measurements
-from ..engine.pipeline import Pipeline
+from ..engine.pipeline import Pipeline, Places
 from ..engine.settings import FinderSettings
 from ..engine.tasks import Found
 from .base import Finder
@@ -51,6 +50,10 @@ class CombinedFinder(Finder):
                 "CombinedFinder needs one or more finders, each with a name that has no comma."
             )
         self.finders = {name: one for name, one in finders.items() if isinstance(one, SingleFinder)}
+        if any(one.theta500 is not None for one in self.finders.values()):
+            raise ValueError(
+                "A ClusterFinder cannot be combined: its columns are its own. Run it alone."
+            )
         if len({one.bands for one in self.finders.values()}) > 1:
             raise ValueError(
                 "The finders of a CombinedFinder must use the same bands. Give each the same bands=."
@@ -74,8 +77,6 @@ class CombinedFinder(Finder):
         others = [other.search() for other in pipelines.values() if other is not pipeline]
         return combined_catalog(pipelines, [found, *others])
 
-    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
+    def _measure(self, cube: BandCube, places: Places) -> QTable:
         pipelines = self._pipelines(Pipeline(self.settings, cube), cube)
-        return combined_measurements(
-            pipelines, [one.measure(xy, lonlat, deblend) for one in pipelines.values()]
-        )
+        return combined_measurements(pipelines, [one.measure(places) for one in pipelines.values()])

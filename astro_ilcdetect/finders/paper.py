@@ -3,17 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import astropy.units as u
+
 from ..data.types import SpectrumInput, WidthsLike
 from .single import SingleFinder, documented
-
-
-def _required(spectrum: SpectrumInput | None) -> SpectrumInput:
-    if spectrum is None:
-        raise TypeError(
-            "This finder needs a spectrum, such as spectrum='powerlaw:-0.7'. "
-            "AdaptiveILCFinder and the NP finders work without one."
-        )
-    return spectrum
 
 
 @documented
@@ -25,6 +18,8 @@ class MILCFinder(SingleFinder):
     {first}
     {spectrum}
     {window}
+    {sizes}
+    {sign}
     {common}
     """
 
@@ -36,10 +31,20 @@ class MILCFinder(SingleFinder):
         spectrum: SpectrumInput | None = None,
         window: int | tuple[int, int] | None = None,
         degree: int = 1,
-        **common: Any,
+        psf: Any = None,
+        noise: str = "local",
+        sizes: str = "auto",
+        max_size: float = 8.0,
+        sign: str = "positive",
+        bands: Sequence[int] | None = None,
+        min_separation: float | u.Quantity | None = None,
+        exclude_border: bool = False,
+        n_brightest: int | None = None,
+        name_prefix: str = "ILC",
+        workers: int | None = None,
+        progress: bool = True,
     ) -> None:
-        own = {"spectrum": _required(spectrum), "window": window, "degree": degree}
-        super().__init__(threshold, fwhm, own, **common)
+        super().__init__(locals())
 
 
 @documented
@@ -52,6 +57,8 @@ class MMILCFinder(SingleFinder):
     {spectrum}
     {null}
     {window}
+    {sizes}
+    {sign}
     {common}
     """
 
@@ -64,10 +71,20 @@ class MMILCFinder(SingleFinder):
         null: Sequence[SpectrumInput] | SpectrumInput = ("cmb", "tsz"),
         window: int | tuple[int, int] | None = None,
         degree: int = 1,
-        **common: Any,
+        psf: Any = None,
+        noise: str = "local",
+        sizes: str = "auto",
+        max_size: float = 8.0,
+        sign: str = "positive",
+        bands: Sequence[int] | None = None,
+        min_separation: float | u.Quantity | None = None,
+        exclude_border: bool = False,
+        n_brightest: int | None = None,
+        name_prefix: str = "ILC",
+        workers: int | None = None,
+        progress: bool = True,
     ) -> None:
-        own = {"spectrum": _required(spectrum), "null": null, "window": window, "degree": degree}
-        super().__init__(threshold, fwhm, own, **common)
+        super().__init__(locals())
 
 
 @documented
@@ -78,6 +95,7 @@ class NPMILCFinder(SingleFinder):
     ----------
     {first}
     {window}
+    {sizes}
     {common}
     """
 
@@ -88,9 +106,19 @@ class NPMILCFinder(SingleFinder):
         *,
         window: int | tuple[int, int] | None = None,
         degree: int = 1,
-        **common: Any,
+        psf: Any = None,
+        noise: str = "local",
+        sizes: str = "auto",
+        max_size: float = 8.0,
+        bands: Sequence[int] | None = None,
+        min_separation: float | u.Quantity | None = None,
+        exclude_border: bool = False,
+        n_brightest: int | None = None,
+        name_prefix: str = "ILC",
+        workers: int | None = None,
+        progress: bool = True,
     ) -> None:
-        super().__init__(threshold, fwhm, {"window": window, "degree": degree}, **common)
+        super().__init__(locals())
 
 
 @documented
@@ -102,6 +130,7 @@ class NPMMILCFinder(SingleFinder):
     {first}
     {null}
     {window}
+    {sizes}
     {common}
     """
 
@@ -113,8 +142,16 @@ class NPMMILCFinder(SingleFinder):
         null: Sequence[SpectrumInput] | SpectrumInput = ("cmb", "tsz"),
         window: int | tuple[int, int] | None = None,
         degree: int = 1,
-        **common: Any,
+        psf: Any = None,
+        noise: str = "local",
+        sizes: str = "auto",
+        max_size: float = 8.0,
+        bands: Sequence[int] | None = None,
+        min_separation: float | u.Quantity | None = None,
+        exclude_border: bool = False,
+        n_brightest: int | None = None,
+        name_prefix: str = "ILC",
+        workers: int | None = None,
+        progress: bool = True,
     ) -> None:
-        super().__init__(
-            threshold, fwhm, {"null": null, "window": window, "degree": degree}, **common
-        )
+        super().__init__(locals())

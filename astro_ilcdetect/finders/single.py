@@ -1,33 +1,17 @@
 """The finders that are one run of the pipeline: their settings, and what they do with them."""
 
-import dataclasses
 import inspect
-from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from ..data.cube import BandCube
-from ..data.types import WidthsLike
-from ..engine.pipeline import Pipeline
-from ..engine.resolve import SPANNED_MESSAGE, check_constraints, check_psf
-from ..engine.results import false_meta, single_table
-from ..engine.settings import (
-    FinderSettings,
-    check_bands,
-    check_null,
-    check_separation,
-    check_spectrum,
-    check_window,
-    positive,
-    whole,
-)
+from ..engine.arguments import checked_settings
+from ..engine.pipeline import Pipeline, Places
+from ..engine.results import search_meta, single_table
+from ..engine.settings import FinderSettings
 from ..engine.tasks import Found
-from ..exceptions import about
-from ..physics.beams import parse_beams
-from ..physics.spectra import Spectrum
 from .base import Finder
 
 Class = TypeVar("Class", bound=type)
@@ -47,6 +31,12 @@ fwhm : float, astropy.units.Quantity or sequence, optional
     An odd size, or (ny, nx). By default it spans ±3 PSF σ.
 degree : int, optional
     That of the polynomial background, 0 to 3.""",
+    "sizes": """sizes : {"auto", "point", "free"}, optional
+    Whether a source is given a size where the evidence favours one, never, or always.
+max_size : float, optional
+    The largest FWHM of a component, in widths of the widest beam. One that reaches it is flagged.""",
+    "sign": """sign : {"positive", "negative", "both"}, optional
+    Which sources to list. A negative one has a negative ``a`` and significance.""",
     "common": """psf : optional
     In place of ``fwhm``: a `radio_beam.Beam`, an image on the data's pixels, a ``(radius, response)`` profile
     or a photutils PSF model. One for all bands, or one each.
@@ -68,6 +58,14 @@ workers : int, optional
 progress : bool, optional
     Whether long work shows a progress bar on a terminal.""",
 }
+_ALWAYS_SHOWN = "threshold", "spectrum", "null", "window", "degree", "noise"
+_UNSHOWN_DEFAULTS = {
+    "sizes": "auto",
+    "max_size": 8.0,
+    "sign": "positive",
+    "exclude_border": False,
+    "name_prefix": "ILC",
+}
 
 
 def documented(cls: Class) -> Class:
@@ -77,114 +75,66 @@ def documented(cls: Class) -> Class:
 
 
 class SingleFinder(Finder):
-    """A finder that is one run of the pipeline. A subclass says which constraints and kernels it has."""
+    """A finder that is one run of the pipeline. Its arguments say which constraints it has.
 
-    def __init__(
-        self,
-        threshold: float,
-        fwhm: WidthsLike | None,
-        own: dict[str, Any],
-        *,
-        psf: Any = None,
-        noise: str = "local",
-        bands: Sequence[int] | None = None,
-        min_separation: float | u.Quantity | None = None,
-        exclude_border: bool = False,
-        n_brightest: int | None = None,
-        name_prefix: str = "ILC",
-        workers: int | None = None,
-        progress: bool = True,
-        **unknown: Any,
-    ) -> None:
-        if unknown:
-            raise TypeError(f"{type(self).__name__} takes no argument {next(iter(unknown))!r}.")
-        if noise not in ("local", "white", "map"):
-            raise about(
-                ValueError(f"noise must be 'local', 'white' or 'map', not {noise!r}."), "noise"
-            )
-        if not isinstance(exclude_border, bool | np.bool_):
-            raise TypeError(f"exclude_border must be True or False, not {exclude_border!r}.")
-        if not isinstance(name_prefix, str) or not name_prefix.isprintable():
-            raise about(
-                ValueError(f"name_prefix must be one line of text, not {name_prefix!r}."),
-                "name_prefix",
-            )
-        self.name_prefix = name_prefix.strip()
-        self.threshold = positive(threshold, "threshold")
-        self.fwhm, self.psf, self._beams = fwhm, psf, parse_beams(fwhm, psf)
-        spectrum = own.get("spectrum")
-        self.spectrum = None if spectrum is None else check_spectrum(spectrum)
-        self.null = check_null(own.get("null"))
-        self.degree = whole(own["degree"], "degree", 0, 3) if "degree" in own else None
-        self.window = check_window(own.get("window"), self.degree or 0)
-        self.noise, self.bands = noise, check_bands(bands)
-        self.min_separation = min_separation
-        if min_separation is not None:
-            check_separation(min_separation)
-        self.exclude_border, self.progress = bool(exclude_border), bool(progress)
-        self.n_brightest = None if n_brightest is None else whole(n_brightest, "n_brightest")
-        self.workers = None if workers is None else whole(workers, "workers")
-        self._own = tuple(own)
-        self._check_together()
+    Each argument is also an attribute. Assigning to one checks all of them again.
+    """
 
-    def _check_together(self) -> None:
-        """Make the checks that the data are not needed for."""
-        for beam in self._beams or ():
-            if not beam.on_sky:
-                check_psf(beam, self.window, self.degree)
-        nulls = [np.asarray(one) for one in self.null if not isinstance(one, Spectrum)]
-        spectra = [np.asarray(self.spectrum)] if isinstance(self.spectrum, np.ndarray) else []
-        lengths = {len(one) for one in nulls + spectra}
-        if self.bands is None and len(lengths) > 1:
-            raise about(
-                ValueError(
-                    f"spectrum and null have different lengths, {sorted(lengths)}. Give one value for each band."
-                ),
-                "spectrum",
-            )
-        if self.bands is None and nulls and len(set(self._beams or ())) <= 1:
-            check_constraints(np.array(spectra) if spectra else None, np.array(nulls))
-        if isinstance(self.spectrum, Spectrum) and self.spectrum in [
-            n for n in self.null if isinstance(n, Spectrum)
-        ]:
-            raise ValueError(SPANNED_MESSAGE)
+    _arguments: dict[str, Any]
+    _settings: FinderSettings
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        """Take a subclass's ``locals()``, in which its arguments are in order."""
+        given = {
+            name: value for name, value in arguments.items() if name not in ("self", "__class__")
+        }
+        self._configure(given)
+
+    def _configure(self, arguments: dict[str, Any]) -> None:
+        self._settings = checked_settings(type(self).__name__, arguments)
+        self._arguments = arguments
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("fwhm", "psf"):
+            return self._arguments[name]
+        if name in FinderSettings.__dataclass_fields__:
+            return getattr(self._settings, name)
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_arguments", ()):
+            self._configure(self._arguments | {name: value})
+        elif name in FinderSettings.__dataclass_fields__:
+            raise AttributeError(f"{type(self).__name__} has no setting {name!r} to change.")
+        else:
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._arguments]
 
     def __repr__(self) -> str:
-        optional = (
-            "fwhm",
-            "psf",
-            "bands",
-            "min_separation",
-            "exclude_border",
-            "n_brightest",
-            "workers",
-        )
-        shown = ["threshold", *self._own, "noise", *optional]
-        shown += ["name_prefix"] * (self.name_prefix != "ILC")
-        values = {name: getattr(self, name) for name in shown}
-        texts = [
-            f"{name}={f'<{type(value).__name__}>' if name == 'psf' else repr(value)}"
-            for name, value in values.items()
-            if value is not None and value is not False
-        ]
+        own = [name for name in _ALWAYS_SHOWN if name in self._arguments]
+        others = [name for name in self._arguments if name not in (*own, "progress")]
+        texts = []
+        for name in own + others:
+            value = getattr(self, name)
+            is_default = np.isscalar(value) and value == _UNSHOWN_DEFAULTS.get(name)
+            if value is not None and not is_default:
+                texts.append(
+                    f"{name}=<{type(value).__name__}>" if name == "psf" else f"{name}={value!r}"
+                )
         return f"{type(self).__name__}({', '.join(texts)})"
 
     @property
     def settings(self) -> FinderSettings:  # noqa: D102 - as in Finder
-        plain = (
-            field.name
-            for field in dataclasses.fields(FinderSettings)
-            if field.name not in ("name", "beams")
-        )
-        return FinderSettings(
-            type(self).__name__, beams=self._beams, **{name: getattr(self, name) for name in plain}
-        )
+        return self._settings
 
     def _catalog(self, pipeline: Pipeline, cube: BandCube, found: list[Found]) -> QTable:
-        return single_table(pipeline, pipeline.rows(found), false_meta(found))
+        rows = pipeline.rows(found)
+        meta = search_meta(found) | {"n_above_threshold": len(rows)}
+        return single_table(pipeline, rows[: self._settings.n_brightest], meta)
 
-    def _measure(self, cube: BandCube, xy: np.ndarray, lonlat: np.ndarray, deblend: bool) -> QTable:
+    def _measure(self, cube: BandCube, places: Places) -> QTable:
         pipeline = Pipeline(self.settings, cube)
-        return single_table(
-            pipeline, pipeline.measure(xy, lonlat, deblend), {"deblended": True} if deblend else {}
-        )
+        meta = {"deblended": True} if places.together else {}
+        return single_table(pipeline, pipeline.measure(places), meta)

@@ -13,7 +13,7 @@ from astropy.table import QTable
 from ..data.arrays import read
 from ..data.cube import BandCube, describe
 from ..data.description import BandDescription, FlatGrid, HealpixGrid
-from ..estimation.maps import Maps
+from ..detect.maps import Maps
 from ..physics.beams import GaussianBeam
 from ..physics.units import Brightness
 from ..pieces import spans

@@ -96,7 +96,7 @@ def with_sources(
         jansky / jansky_per_peak(cube),
         np.outer((fwhm / FWHM_PER_SIGMA) ** 2, [1.0, 0.0, 1.0]),
     )
-    cube = paint(cube, Painted(xy, totals, shapes, np.zeros_like(totals)), cube.data.shape[1])
+    cube = paint(cube, Painted(xy, totals, shapes), cube.data.shape[1])
 
     truth = QTable(
         {"id": np.arange(1, len(xy) + 1), "x_centroid": xy[:, 0], "y_centroid": xy[:, 1]}

@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from ..data.arrays import active_client
 from ..data.description import FlatGrid
-from ..estimation.maps import Maps
+from ..detect.maps import Maps
 from ..physics.beams import Beam, is_sampled
 from ..physics.geometry import central_jacobian, jacobians, sample_jacobians
 from ..pieces import Box, shape_of, spans, widened
 
-#: Working memory for one block, in bytes, when the data are on disk and when they are in memory.
-LAZY_BUDGET, EAGER_BUDGET = 700e6, 8e9
 #: A block has one PSF, so it is split until its pixels' shape on the sky is even to this fraction.
 _DISTORTION = 0.02
 #: Blocks too small for their noise are still split above this, at which a peak is wrong by about a per cent.
@@ -37,8 +34,6 @@ class SkyBlock:
     period: int | None = dataclasses.field(
         default=None, kw_only=True
     )  #: with one, the box may cross the seam
-    #: Pixels all round the box that are filtered over but not searched, so that no window there lacks any.
-    skirt: int = dataclasses.field(default=0, kw_only=True)
 
     def owns(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions in the image are this block's. Those off the image go to the nearest block."""
@@ -101,11 +96,6 @@ class SkyBlock:
     def flatten(self, arrays: Arrays) -> Arrays:
         """Turn what was selected and read into images."""
         return arrays
-
-
-def memory_budget(lazy: bool) -> float:
-    """Return the bytes that one block may use."""
-    return LAZY_BUDGET if lazy or active_client() else EAGER_BUDGET
 
 
 def make_blocks(

@@ -12,12 +12,11 @@ import numpy as np
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from .._kernels.channels import SENTINEL
 from .._kernels.sphere import ALONG, Rings, resample
 from ..data.arrays import take_pixels
+from ..data.blanks import SENTINEL
 from ..data.description import BandDescription, FlatGrid, HealpixGrid
-from ..estimation.maps import Maps
-from ..filtering.coverage import zero_padding
+from ..detect.maps import Maps
 from ..io.regrid import Regridded
 from ..physics.geometry import middle, reference_jacobian, to_lonlat, to_pixels, to_vectors
 from .blocks import Arrays, SkyBlock
@@ -27,7 +26,7 @@ _LEAST_SQUARES = (
 )
 _LARGEST_SIDE = 1200  # pixels, which bounds a tile's memory
 _HALO_SHARE, _WIDEST_HALO = (
-    0.12,
+    0.2,
     20.0,
 )  # a tile takes this share of a flat block's halo, and at most so many degrees
 # In HEALPix pixels. Those lie twice as far apart along a ring as across, so linear interpolation would stretch every
@@ -35,9 +34,6 @@ _HALO_SHARE, _WIDEST_HALO = (
 _RADIUS = 1.8
 #: The variance by which that kernel smooths a map, in HEALPix pixels squared.
 BLUR = _RADIUS**2 / 12
-_SAMPLE_MARGIN = (
-    0.5  # of its side, all round a sample: it then holds nine stamps that overlap by half
-)
 _NEARLY_ALL = 0.95  # of its weight: what a tile's pixel needs to have on valid values
 _TYPICAL_RADIUS = 0.4  # of a square's side: the scale there is the mean over it
 
@@ -166,9 +162,6 @@ class HealpixTile(SphereTile):
             return sums / np.where(shares > _NEARLY_ALL, shares, np.nan)
 
         valid = (np.abs(data) < SENTINEL) & (True if mask is None else ~mask)
-        for band, own in zip(data, valid, strict=True):
-            if zero_padding(band[None], own[None]).any():
-                own &= band != 0
         if sigma is not None:
             # Tile pixels that share a HEALPix pixel share its noise.
             even = sigma.shape[1] == 1
@@ -229,31 +222,16 @@ def is_tiled(description: BandDescription) -> bool:
     )
 
 
-def make_tiles(grid: HealpixGrid | FlatGrid, halo: int, skirt: int) -> list[SkyBlock]:
+def make_tiles(grid: HealpixGrid | FlatGrid, halo: int) -> list[SkyBlock]:
     """Cover the sphere with tiles whose pixels have the area of the grid's ``jacobian``."""
     pixel = np.sqrt(abs(np.linalg.det(np.asarray(grid.jacobian))))
     per_edge = max(int(np.ceil(90 / pixel / _LARGEST_SIDE)), _LEAST_SQUARES)
     margin = min(_HALO_SHARE * halo, _WIDEST_HALO / pixel)
-    skirt = skirt if (margin + skirt) * pixel < _WIDEST_HALO else 0
-    margin += skirt
     # The projection magnifies away from its centre, so pixels there are made larger, to be right on average.
     central_pixel = pixel * (1 + np.radians(_TYPICAL_RADIUS * 90 / per_edge) ** 2 / 4)
     return [
-        _tile(grid, square, per_edge, central_pixel, margin, skirt)
-        for square in range(6 * per_edge**2)
+        _tile(grid, square, per_edge, central_pixel, margin) for square in range(6 * per_edge**2)
     ]
-
-
-def sample_tiles(grid: HealpixGrid, side: int) -> list[SkyBlock]:
-    """Return tiles of about twice so many pixels a side, spread over the sphere; none if they could not be flat."""
-    pixel = grid.pixel_size / grid.oversampling
-    per_edge = int(90 / (side * pixel))
-    if per_edge < _LEAST_SQUARES:
-        return []
-    # Two squares on each face, on opposite sides of its centre.
-    near, far = per_edge // 4, per_edge - 1 - per_edge // 4
-    squares = [(face * per_edge + at) * per_edge + at for face in range(6) for at in (near, far)]
-    return [_tile(grid, square, per_edge, pixel, _SAMPLE_MARGIN * side, 0) for square in squares]
 
 
 def _tile(
@@ -262,7 +240,6 @@ def _tile(
     per_edge: int,
     central_pixel: float,
     margin: float,
-    skirt: int,
 ) -> SkyBlock:
     """Project one square, with a margin in pixels."""
     outline, pixel = (
@@ -287,8 +264,8 @@ def _tile(
     box = slice(0, ny), slice(0, nx)
     common = box, box, (ny, nx), wcs, pixel * rotation, square, per_edge
     if isinstance(grid, HealpixGrid):
-        return HealpixTile(*common, grid, skirt=skirt)
-    return ImageTile(*common, grid, skirt=skirt)
+        return HealpixTile(*common, grid)
+    return ImageTile(*common, grid)
 
 
 def _in_frame_of(tile: WCS, image: WCS) -> WCS:

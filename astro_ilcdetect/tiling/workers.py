@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from scipy import fft
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _SMALL = 600**2  # pixels of a block
-_TURNS = 3  # blocks for each thread: with fewer, too many stand idle during the last
+
 _PATIENCE = 30  # seconds for which a cluster may have no workers
 T = TypeVar("T")
 Task = Callable[[SkyBlock, Arrays, Spread], Any]
@@ -145,7 +146,7 @@ def run_blocks(
 def _suit_a_thread_each(blocks: list[SkyBlock], workers: int, room: float) -> bool:
     """Say whether blocks are too small to share between threads; or enough to keep all busy, and fit in memory."""
     largest = max((math.prod(shape_of(block.box)) for block in blocks), default=0)
-    are_many = len(blocks) >= _TURNS * workers and workers * largest <= room
+    are_many = len(blocks) >= workers and workers * largest <= room
     return len(blocks) > 1 and (largest <= _SMALL or are_many)
 
 
@@ -170,7 +171,7 @@ def _side_by_side(
 
 
 def _run(task: Task, block: SkyBlock, arrays: Arrays, workers: int | None) -> Any:
-    with threads(workers) as spread, ONE_BLAS_THREAD:
+    with threads(workers) as spread, ONE_BLAS_THREAD, fft.set_workers(workers or available_cores()):
         return task(block, block.flatten(arrays), spread)
 
 

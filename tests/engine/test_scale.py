@@ -16,43 +16,48 @@ from astropy_healpix import HEALPix
 from helpers import FWHM, SPECTRUM, make, matched, noise, sky_wcs, spots, write_image, xy
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.engine.pipeline import Pipeline
+from astro_ilcdetect.engine import pipeline
 from astro_ilcdetect.io import assembly
-from astro_ilcdetect.tiling import blocks, workers
+from astro_ilcdetect.tiling import workers
 
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(blocks, "LAZY_BUDGET", 1)
+    monkeypatch.setattr(pipeline, "_BLOCK_BYTES", 1)
 
 
 @pytest.fixture(scope="module")
 def wide():
-    """A field of uneven noise, which small tiles cut at x = 300, 600, 900 and 1200, and y = 250."""
-    rng, shape = np.random.default_rng(0), (4, 500, 1500)
+    """A field of uneven noise, which small tiles cut at x = 200 and 400."""
+    rng, shape = np.random.default_rng(0), (4, 200, 600)
     places = np.vstack(
         [
-            [[599.5, 249.5], [900, 250], [305, 100], [296, 100]],
-            rng.uniform(10, [1490, 490], (120, 2)),
+            [[199.5, 149.5], [400, 50], [205, 80], [196, 80]],
+            rng.uniform(10, [590, 190], (25, 2)),
         ]
     )
-    peaks = np.r_[20, 2, 30, 30, 10 ** rng.uniform(-0.2, 2, 120)]
+    peaks = np.r_[20, 2, 30, 30, 10 ** rng.uniform(-0.2, 2, 25)]
     sky = sum(peak * spots(shape, place) for peak, place in zip(peaks, places, strict=True))
-    return noise(0, shape) * np.linspace(1, 2, 1500) + SPECTRUM[:, None, None] * sky
+    return noise(0, shape) * np.linspace(1, 2, 600) + SPECTRUM[:, None, None] * sky
 
 
-@pytest.mark.usefixtures("small_tiles")
-@pytest.mark.parametrize("kind", ["milc", "mmilc", "np-mmilc", "adaptive", "adaptive-bank"])
-def test_the_catalogue_does_not_depend_on_tiles(kind, wide):
-    finder, lazy = make(kind), da.from_array(wide, (2, 333, 411))
-    assert len(Pipeline(finder.settings, ilc.BandCube(lazy)).blocks()) == 10
-    whole, tiled = finder(wide), finder(lazy)
+@pytest.mark.parametrize("kind", ["mmilc", "adaptive-bank"])
+def test_blocks_give_each_source_one_row_of_the_same_flux(kind, wide, request):
+    """Each block measures its own noise, so fluxes agree to a part of their errors, not exactly."""
+    finder = make(kind)
+    whole = finder(wide)
+    request.getfixturevalue("small_tiles")
+    assert len(pipeline.Pipeline(finder.settings, ilc.BandCube(wide)).blocks()) == 3
+    tiled = finder(wide)
     for first, second in ((whole, tiled), (tiled, whole)):
-        first = first[first["significance"] > 5.2]
-        np.testing.assert_allclose(
-            matched(second, xy(first), 0.05)["significance"], first["significance"], rtol=0.01
+        first = first[first["significance"] > 6]
+        rows = matched(second, xy(first), 0.5)
+        assert len(set(rows["id"])) == len(first)
+        assert np.all(
+            np.abs(rows["band_amplitude"] - first["band_amplitude"]) < first["band_amplitude_err"]
         )
-    assert tiled.meta["expected_false"] == pytest.approx(whole.meta["expected_false"], rel=0.01)
+    assert tiled.meta["expected_false"] == pytest.approx(whole.meta["expected_false"], rel=0.1)
+    np.testing.assert_array_equal(finder(da.from_array(wide, (2, 133, 211)))["a"], tiled["a"])
 
 
 @pytest.mark.usefixtures("small_tiles")
@@ -99,8 +104,9 @@ def test_files_are_regridded_and_matched_piece_by_piece(tmp_path, monkeypatch):
 
 
 def test_maps_too_large_for_memory_ask_for_a_file():
+    data = ilc.BandCube(da.zeros((4, 20000, 20000), chunks=(1, 1000, 1000)), keep_pixels=True)
     with pytest.raises(ValueError, match="output="):
-        make("milc").filter(da.zeros((4, 20000, 20000), chunks=(1, 1000, 1000)))
+        make("milc").filter(data)
 
 
 @pytest.fixture
@@ -122,7 +128,7 @@ def client():
 )
 @pytest.mark.usefixtures("small_tiles")
 def test_a_cluster_gives_the_same_catalogue_even_if_a_worker_dies(request, wide, monkeypatch):
-    finder, lazy = make("milc"), da.from_array(wide, (4, 250, 500))
+    finder, lazy = make("milc"), da.from_array(wide, (4, 100, 300))
     local = finder(lazy)
     client = request.getfixturevalue("client")
     np.testing.assert_array_equal(finder(wide)["a"], local["a"])

@@ -31,7 +31,8 @@ def test_tsz_lists_clusters_and_not_radio_sources():
         np.array(truth.meta["cluster_positions"]),
     )
     distance, nearest = KDTree(clusters).query(xy(table))
-    assert len(set(nearest[distance < 4])) == np.sum(distance < 4) >= 10
+    sources = set(table["source_id"][distance < 4])  # a cluster may be a core and a halo
+    assert len(set(nearest[distance < 4])) == len(sources) >= 10
     assert np.sum(distance >= 4) <= 1
     assert np.all(table["a"] > 0)
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import grid_positions, make, matched, noise, scene, spots, xy
+from helpers import grid_positions, matched, noise, spots, xy
 from scipy import fft
 
 import astro_ilcdetect as ilc
-from astro_ilcdetect.estimation import refinement
 
 SIZE, SIGMA = 720, 1.5
 KY, KX = 2 * np.pi * fft.fftfreq(SIZE)[:, None], 2 * np.pi * fft.rfftfreq(SIZE)
@@ -44,26 +43,3 @@ def test_false_rows_under_stripes_are_as_many_as_expected():
     tables = [FINDER.catalog(striped(seed, 20)[0]) for seed in range(4)]
     assert 0.6 < sum(map(len, tables)) / sum(table.meta["expected_false"] for table in tables) < 1.4
     assert np.std(FINDER.filter(striped(0, 20)[0]).significance) == pytest.approx(1, abs=0.03)
-
-
-def test_white_noise_is_not_filtered_again(monkeypatch):
-    data = scene([[300, 200]], shape=(4, 1200, 1200)).astype(np.float32)
-    table = make("adaptive")(data)
-    monkeypatch.setattr(refinement, "_WORTHWHILE", 1e-9)
-    np.testing.assert_array_equal(make("adaptive")(data)["significance"], table["significance"])
-
-
-def test_the_filter_is_the_matched_one_and_keeps_every_response(monkeypatch):
-    ky, kx = 2 * np.pi * fft.fftfreq(64)[:, None], 2 * np.pi * fft.rfftfreq(64)
-    responses = np.exp(-np.multiply.outer([1.0, 2.0], kx**2 + ky**2))
-    power = responses[0] * (2 + np.cos(3 * kx + ky))
-
-    def gain_of(kept):
-        correction = refinement.design_filter(power, kept, 1.0).correction
-        return 1 + fft.rfft2(fft.ifftshift(np.pad(correction, (1, 0)))).real
-
-    peaks = fft.irfft2(responses * gain_of(responses))[:, 0, 0]
-    np.testing.assert_allclose(peaks, fft.irfft2(responses)[:, 0, 0], rtol=1e-4)
-    monkeypatch.setattr(refinement, "_CAUTION", 1e-14)
-    ratio = gain_of(responses[:1]) * power / responses[0]
-    np.testing.assert_allclose(ratio, ratio[0, 0], rtol=1e-3)

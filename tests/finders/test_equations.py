@@ -85,7 +85,10 @@ def test_a_bright_pixel_leaves_no_rounding_error_beyond_its_windows():
     cube = noise(2, (4, 200, 60))
     spiked = cube.copy()
     spiked[:, 11, 29] = 1e8
-    before, after = (make("milc").filter(data).amplitude for data in (cube, spiked))
+    before, after = (
+        make("milc").filter(ilc.BandCube(data, keep_pixels=True)).amplitude
+        for data in (cube, spiked)
+    )
     np.testing.assert_allclose(after[21:], before[21:], atol=1e-5)
 
 

@@ -1,58 +1,69 @@
-"""Compiled kernels are kept away from the package, and never outlive their source."""
+"""Compiled kernels are kept away from the package, and a bad cache never stops a run."""
 
-import shutil
+import os
+import subprocess
+import sys
 from pathlib import Path
 
-from helpers import make, scene
+import pytest
 
-from astro_ilcdetect._kernels import fit_solver, jit, shape_fit, shape_model, stamps, symmetric
-from astro_ilcdetect.engine import head_start
+from astro_ilcdetect._kernels import compiling
+
+DRAW = """
+import numpy as np
+from astro_ilcdetect._kernels.drawing import add_gaussians
+image = np.zeros((30, 30))
+add_gaussians(image, np.array([[14.0, 15.0]]), np.array([[4.0, 0.0, 4.0]]), np.ones(1))
+print(image.sum() / (8 * np.pi))
+"""
+SEARCH = """
+import numpy as np
+import astro_ilcdetect as ilc
+y, x = np.indices((30, 30))
+image = 40 * np.exp(-((x - 14) ** 2 + (y - 15) ** 2) / 3.25)
+image += np.random.default_rng(0).normal(size=image.shape)
+print(ilc.AdaptiveILCFinder(5, 3.0)(image)["a"][0] / 40)
+"""
 
 
-def test_kernels_are_cached_outside_the_package():
-    symmetric.pair(2, 1)
-    assert list(jit.cache_folder().rglob("symmetric.pair*.nbi"))
-    assert not list(Path(jit.__file__).parents[1].rglob("*.nbi"))
+def run(script, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return float(done.stdout), "compiling" in done.stderr
 
 
-def test_an_edit_to_any_kernel_gives_a_new_folder(tmp_path, monkeypatch):
-    copy = shutil.copytree(Path(jit.__file__).parent, tmp_path / "compiled")
-    monkeypatch.setattr(jit, "__file__", str(copy / "jit.py"))
+def test_a_damaged_cache_is_compiled_again_and_then_mended(tmp_path):
+    def compiles():
+        total, compiled = run(DRAW, NUMBA_CACHE_DIR=str(tmp_path))
+        assert total == pytest.approx(1)
+        return compiled
+
+    assert [compiles(), compiles()] == [True, False]
+    assert not list(Path(compiling.__file__).parent.rglob("*.nbi"))
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(b"")
+    assert [compiles(), compiles(), compiles()] == [True, True, False]
+
+
+def test_a_search_runs_without_the_compiler():
+    assert run(SEARCH, NUMBA_DISABLE_JIT="1") == (pytest.approx(1, abs=0.1), False)
+
+
+def test_an_edit_gives_a_new_folder_and_old_ones_are_removed(tmp_path, monkeypatch):
+    source = tmp_path / "kernel.py"
+    monkeypatch.setattr(compiling, "_SOURCES", [source])
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    before = jit.cache_folder.__wrapped__()
-    assert jit.cache_folder.__wrapped__() == before
-    (copy / "simd.py").write_text("# changed\n")
-    assert jit.cache_folder.__wrapped__() not in (before, None)
+    source.write_text("# first\n")
+    before = compiling.cache_folder.__wrapped__()
+    os.utime(before, (0, 0))
+    source.write_text("# second\n")
+    assert compiling.cache_folder.__wrapped__() not in (before, None)
+    assert not before.exists()
 
 
 def test_a_folder_that_cannot_be_made_means_no_cache(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
-    assert jit.cache_folder.__wrapped__() is None
-
-
-def test_the_head_start_compiles_the_very_kernels_that_a_search_calls():
-    kernels = (
-        fit_solver._fit_groups,
-        stamps.cut_stamps,
-        shape_fit.minimise,
-        shape_model.normal_equations,
-    )
-    kernels += (shape_model.subtract_models,)
-    make("adaptive")(scene([[80, 70]], sigma=4.5))
-    head_start.compile_fits()
-    assert [len(kernel.signatures) for kernel in kernels] == [1] * 5
-
-
-def test_the_second_process_runs_only_if_it_can_help_and_ends_with_the_run(tmp_path, monkeypatch):
-    head_start.compile_fits()
-    with head_start.head_start(2) as process:
-        assert process is None  # all is compiled
-    monkeypatch.setattr(fit_solver, "cache_folder", lambda: tmp_path)
-    with head_start.head_start(1) as process:
-        assert process is None
-    with head_start.head_start(2) as process:
-        assert process.wait(300) == 0
-    with head_start.head_start(2) as process:
-        assert process.poll() is None
-    assert process.poll() is not None
+    assert compiling.cache_folder.__wrapped__() is None

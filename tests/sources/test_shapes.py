@@ -1,7 +1,5 @@
 """Resolved sources and inexact beams, against injected truths."""
 
-from unittest import mock
-
 import astropy.units as u
 import numpy as np
 import pytest
@@ -16,7 +14,6 @@ from helpers import (
     make,
     matched,
     noise,
-    scene,
     sky_wcs,
     spots,
     xy,
@@ -27,9 +24,6 @@ from scipy import special
 import astro_ilcdetect as ilc
 from astro_ilcdetect import SourceFlags
 from astro_ilcdetect.cli import main
-from astro_ilcdetect.engine import tasks
-from astro_ilcdetect.sources import shape_records
-from astro_ilcdetect.sources.listing import detected_rows
 
 GHZ, BEAMS = np.array([1.0, 1.3, 1.7]), np.array([6.0, 4.6, 3.5])  # pixels, which are arcseconds
 SHAPE = 200, 200
@@ -204,37 +198,3 @@ def test_the_ska_challenge(shared):
     assert score["found near bright"] >= 0.9
     ratios = [value for name, value in score.items() if name.startswith("flux ratio")]
     assert ratios == pytest.approx([0.94, 0.94, 0.93], abs=0.025)  # PyBDSF's
-
-
-def test_the_size_of_a_point_is_less_certain_under_a_steep_background():
-    # MILC's window lets the CMB into a size, though not into a. Its errors must know, as white noise's need not.
-    cube, _ = ilc.simulate.millimetre_sky(3, size=900)
-    searches = []
-    with mock.patch.object(
-        tasks,
-        "detected_rows",
-        lambda search, *a: searches.append(search) or detected_rows(search, *a),
-    ):
-        ilc.MILCFinder(spectrum="powerlaw:-0.6")(cube)
-        make("milc")(scene(grid_positions(0, 400, 40), 3, shape=(4, 400, 400)))
-    for search in (searches[0], searches[-1]):
-        pulls = (
-            np.sqrt(2)
-            * search.points["size"].mean(axis=1)
-            / search.points["size_error"]
-            / search.size_scatter
-        )
-        assert 0.7 < 1.4826 * np.median(np.abs(pulls)) < 1.5
-    assert searches[0].size_scatter > 1.5 > searches[-1].size_scatter
-
-
-def test_making_a_shape_physical_never_makes_it_narrower():
-    rng, parameters = np.random.default_rng(0), np.array([0.0, 0.0, 25.0, 0.0, -1.0, 10.0])
-    # Each has one direction, as a degenerate fit does, that is far less certain than the rest.
-    covariances = [np.eye(6) + 1e4 * np.outer(one, one) for one in rng.normal(size=(200, 6))]
-    xx, xy, yy = shape_records._physical(np.tile(parameters, (200, 1)), np.array(covariances))[
-        :, 2:5
-    ].T
-    minor = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
-    assert minor.min() >= -1
-    assert np.median(minor) > -0.1

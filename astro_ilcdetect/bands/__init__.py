@@ -1,0 +1,1 @@
+"""Combining bands before a search: which cover a place, a common beam, and nulling."""

@@ -1,1 +1,0 @@
-"""From channels to detection maps: covariance, weights, local noise and false alarms. Private."""

@@ -1,1 +1,0 @@
-"""From pixels to filtered channels: the filters, the constraints and beam matching. Private."""

@@ -1,1 +1,0 @@
-"""From filtered maps to measured sources and their table. Private."""
