@@ -87,7 +87,8 @@ def detect(**given: Any) -> None:
     bins = _check_survey_options(given)
     overwrite = given["overwrite"]
     with listening(silent=False) as heard, cluster(given["scheduler"]):
-        finder, cube = make_finder(given), read_cube(given)
+        finder = make_finder(given)
+        cube = read_cube(given)
         check_regions_frame(cube, given)
         with _maps_file(cube, given) as output:
             if given["maps"] or given["plot"] or given["report"]:

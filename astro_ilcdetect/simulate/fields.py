@@ -92,16 +92,15 @@ def with_sources(
     ``jansky`` is (source, band). ``fwhm`` is each source's size before the beam, in pixels.
     """
     fwhm = np.zeros(len(xy)) if fwhm is None else fwhm
-    totals, shapes = (
-        jansky / jansky_per_peak(cube),
-        np.outer((fwhm / FWHM_PER_SIGMA) ** 2, [1.0, 0.0, 1.0]),
-    )
+    totals = jansky / jansky_per_peak(cube)
+    shapes = np.outer((fwhm / FWHM_PER_SIGMA) ** 2, [1.0, 0.0, 1.0])  # variances xx, xy and yy
     cube = paint(cube, Painted(xy, totals, shapes), cube.data.shape[1])
 
-    truth = QTable(
-        {"id": np.arange(1, len(xy) + 1), "x_centroid": xy[:, 0], "y_centroid": xy[:, 1]}
-    )
+    truth = QTable({"id": np.arange(1, len(xy) + 1)})
+    truth["x_centroid"] = xy[:, 0]
+    truth["y_centroid"] = xy[:, 1]
     truth["sky_centroid"] = cube.wcs.pixel_to_world(*xy.T)
-    truth["band_total_amplitude"], truth["band_total_flux"] = totals * cube.unit, jansky * u.Jy
+    truth["band_total_amplitude"] = totals * cube.unit
+    truth["band_total_flux"] = jansky * u.Jy
     truth["size_major"] = fwhm * 3600 * cube.wcs.wcs.cdelt[1] * u.arcsec
     return cube, truth
