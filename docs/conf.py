@@ -2,6 +2,7 @@ from importlib.metadata import version as installed
 
 project = "astro-ilcdetect"
 author = "The astro-ilcdetect developers"
+copyright = author
 release = installed(project)
 
 extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_click"]
