@@ -28,6 +28,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _UNUSED_SECONDS = 7 * 86400  # another installed version that is in use touches its folder sooner
 _lock = threading.Lock()
+_replaced: list[Any] = []  # kept, since another thread may still be running their code
 
 
 def inner(function: F) -> F:
@@ -51,6 +52,7 @@ def kernel(function: F) -> F:
         except Exception:
             # A damaged or full cache fails before the kernel runs. A fault of its own fails again.
             _forget(plain)
+            _replaced.append(compiled)
             compiled = numba.njit(**_OPTIONS)(plain)
             return compiled(*arguments)
 
