@@ -91,7 +91,7 @@ def _variance(
     in_cells = smooth(squares, grid, cells, sharing).astype(float)[..., None, None]
     covered = smooth(is_covered.astype(np.float32), grid, cells, sharing).astype(float)
     local = local_covariance(in_cells, covered, cells, density, np.ones((1, 1)))[0]
-    local = local[..., 0, 0]
+    local = np.maximum(local[..., 0, 0], _LEAST_VARIANCE / 10)
     local *= excess_towards_rim(in_cells[..., 0, 0] / local, covered, cells, density)
     variance = interpolate(local.astype(np.float32), cells, grid)
 

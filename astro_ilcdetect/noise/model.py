@@ -15,7 +15,7 @@ import numpy as np
 from ..pieces import Spread, in_turn
 from .field import Field
 from .grids import add_modes, values_at
-from .power import Whitening, measure_whitening
+from .power import OWN_POWER, Whitening, measure_whitening
 from .scales import Octave, local_covariance, precision_of
 
 _HALF_POWER = 0.44  # cycles for each FWHM: where a Gaussian beam's response is a half
@@ -115,9 +115,8 @@ def _measure_octaves(
         coverage = field.coverage_of(octave)
         products = octave.mean_products(channels)
         products /= white_variance
-        products += coverage[..., None, None].astype(np.float32) * _rounding(
-            field, whitening, octave
-        )
+        rounding = _rounding(field, whitening, octave)
+        products += coverage[..., None, None].astype(np.float32) * rounding
         # Each octave starts from the last one's covariance, since coarse ones have few samples.
         covariance, overall = local_covariance(products, coverage, octave.cells, density, overall)
         precisions.append(precision_of(covariance).astype(np.float32))
@@ -144,6 +143,11 @@ def _whitened_back(field: Field, whitening: Whitening, modes: np.ndarray) -> np.
 
 
 def _rounding(field: Field, whitening: Whitening, octave: Octave) -> np.ndarray:
-    """Return the channels' covariance for the least noise that is believed."""
+    """Return the channels' covariance for the least noise that is believed.
+
+    Without it, the difference of two copies of a band would seem to have none.
+    """
     matrix = whitening.matrices(np.zeros(1), np.array([octave.frequency]))[0, 0]
-    return np.kron(np.eye(2), field.least_power * matrix @ matrix).astype(np.float32)
+    inverse_power = matrix @ matrix
+    least = field.least_power + OWN_POWER * np.diag(precision_of(inverse_power))
+    return np.kron(np.eye(2), matrix * least @ matrix).astype(np.float32)

@@ -15,7 +15,7 @@ SIGNIFICANT = 2.5
 #: Quieter ones would be given a weight that only an exactly known beam could justify.
 _LEAST_POWER = 0.01
 #: The share of a band's power that is taken to be its own, so that copies of a band can be inverted.
-OWN_POWER = 1e-6
+OWN_POWER = 1e-5
 _MOST_STAMPS = 14  # along each axis: they measure each mode's power to about 7 %
 _OVERSAMPLING = 4  # of the whitening filter's table, so that it can be read linearly
 

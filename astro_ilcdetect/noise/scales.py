@@ -12,7 +12,7 @@ import numpy as np
 
 from .._kernels.covariance import cell_products, inverses, update_covariances, weigh_channels
 from .grids import Grid, interpolate, smooth
-from .power import OWN_POWER, SIGNIFICANT
+from .power import SIGNIFICANT
 
 #: The narrowest window's sigma, in wavelengths. A source that is still in the residual raises the
 #: noise around itself; in a narrower window it would hide itself.
@@ -21,6 +21,7 @@ WINDOW = 1.0
 _LOUD = 2.0
 _RIM_WIDTH = 2.0  # cells
 _COVERAGE_STEPS = np.array([0.2, 0.45, 0.7, 0.9, 0.99, 1.0])
+_ROUNDING = 1e-6  # of a variance that was summed in single precision
 _NODES = 24  # across an octave
 
 
@@ -196,7 +197,7 @@ def precision_of(covariance: np.ndarray) -> np.ndarray:
     """Invert (..., p, p) covariances."""
     size = covariance.shape[-1]
     stacked = np.ascontiguousarray(covariance.reshape(-1, size, size), float)
-    return inverses(stacked, OWN_POWER).reshape(covariance.shape)
+    return inverses(stacked, _ROUNDING).reshape(covariance.shape)
 
 
 def _updated(expected: np.ndarray, measured: np.ndarray, samples: np.ndarray) -> np.ndarray:
