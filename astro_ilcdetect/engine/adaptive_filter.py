@@ -8,8 +8,9 @@ from ..detect.false_alarms import FalseAlarms
 from ..detect.maps import Maps
 from ..detect.significance import LEAST_COVERAGE
 from ..detect.window import Window, default_window
+from ..fit.candidates import find_peaks
 from ..fit.moves import LEAST_SIGNIFICANCE
-from ..fit.search import Solution, find_candidates
+from ..fit.search import Solution
 from ..noise.grids import Grid, interpolate, values_at
 from ..noise.model import Noise, whiten
 from ..noise.scales import precision_of
@@ -18,7 +19,7 @@ from .estimators import Amplitudes, ErrorModel, white_noise_gains
 
 #: Above this, a peak that the search did not take is part of some other structure.
 _FAINT = LEAST_SIGNIFICANCE + 0.5
-_COLOUR_ERROR = 0.03  # of a source: more than is left by a beam that is a tenth out
+_COLOUR_ERROR = 0.1  # of a source: as much as is left by a beam that is a tenth out
 
 
 class AdaptiveFilter:
@@ -73,16 +74,14 @@ class AdaptiveFilter:
         What a bright source leaves has its own spectrum. Without this the weights would null that,
         and the source with it.
         """
-        frequency = np.array([self._sky.field.octaves[0].frequency / 2])
-        whitening = self._solution.residual.noise.whitening.matrices(frequency, frequency)[0, 0]
-        power = np.sum((fluxes @ whitening) ** 2, axis=1)
-        return _COLOUR_ERROR**2 * power[:, None, None] * precision_of(whitening @ whitening)
+        power = np.mean(fluxes**2, axis=1)
+        return _COLOUR_ERROR**2 * power[:, None, None] * np.eye(fluxes.shape[1])
 
     def faint_peaks(self, threshold: float) -> np.ndarray:
         """See `Estimator`."""
         if threshold >= _FAINT:
             return self._solution.components[:0]
-        peaks = find_candidates(self._solution.residual, max(threshold - 0.5, 1.0))
+        peaks = find_peaks(self._solution.residual, max(threshold - 0.5, 1.0))
         return peaks[(peaks["significance"] < _FAINT) & (peaks["family"] == 0)]
 
     def contradiction(self) -> float:

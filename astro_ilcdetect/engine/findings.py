@@ -9,11 +9,12 @@ from ..catalog.flags import SourceFlags
 from ..catalog.records import blank_rows
 from ..detect.significance import LEAST_COVERAGE
 from ..fit import grouping
+from ..fit.candidates import SAME_PEAK
 from ..fit.confusion import blending_covariance
 from ..fit.flagging import flags_of
 from ..fit.islands import close_pairs
 from ..fit.photometry import Group, measure_groups
-from ..fit.search import SAME_PEAK, Solution, coverage_of, search, with_fluxes_refitted
+from ..fit.search import Solution, coverage_of, search, with_fluxes_refitted
 from ..fit.sizes import average_over_sizes, size_prior
 from ..models.components import Form, joined, new_components, with_bands
 from .adaptive_filter import AdaptiveFilter

@@ -29,6 +29,8 @@ from .islands import STAMP_SIDE, stamp_around
 
 #: Modes are left out where every component, at half its present area, has faded by this exponent.
 _FADED = 3.5
+_LARGEST_MISFIT = 0.1  # of a source: power under it beyond that belongs to something else
+_MISFIT_SPREAD = 0.3  # the share of a misfit's power that the noise's windows see
 _SUBSAMPLES = 5  # along each side of a stamp's mode, to average a transfer function's narrow notch
 _NODES = np.linspace(-2.4, 2.4, 9)  # sigmas, at which a map is sampled under a component
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -167,6 +169,7 @@ class LocalNoise(NamedTuple):
     precisions: np.ndarray  #: (n, octave, p, p): Cⱼ⁻¹
     variances: np.ndarray  #: the factor by which those were found to understate it
     weights: np.ndarray  #: the mean of D²
+    residual_power: np.ndarray  #: the whitened residual's mean square, over the bands
     excesses: np.ndarray  #: a point's variance, over that at a typical place
 
     def at(self, places: np.ndarray) -> "LocalNoise":
@@ -218,8 +221,16 @@ class Residual:
         first = self.maps[0]
         information = np.einsum("yxaa->yx", first.fisher)
         excesses = np.median(information) / values_at(information, first.cells, xy)
+        outlines = self.sky.outlines(components)
+        power = np.mean(
+            [mean_square(band, field.grid, xy, outlines) for band in self.whitened], axis=0
+        )
         return LocalNoise(
-            self.noise.precisions_at(xy), self._variances(components, quoted), weights, excesses
+            self.noise.precisions_at(xy),
+            self._variances(components, quoted),
+            weights,
+            power / np.maximum(weights, 1e-12),
+            excesses,
         )
 
     def point_errors(self, xy: np.ndarray) -> np.ndarray:
@@ -282,7 +293,12 @@ class Residual:
             widening = psf.widening_at(centre[None])[0]
             change = np.exp(-gaussian_exponent(widening, stamp.ky, stamp.kx))[:, *modes].T
             beams = beams * (change * psf.area_ratios(widening))[:, None]
-        precisions = noise.precisions.mean(axis=0) / noise.variances.mean()
+        precisions = noise.precisions.mean(axis=0)
+        if len(subtracted) and noise.residual_power.max() > 2 / _MISFIT_SPREAD:
+            source_power = self._whitened_power(subtracted, stamp)
+            misfit = min(noise.residual_power.max(), _LARGEST_MISFIT**2 * source_power)
+            precisions = _with_least_noise(precisions, _MISFIT_SPREAD * misfit)
+        precisions /= noise.variances.mean()
         curvature, data = kernels.weigh_stamp(
             np.ascontiguousarray(data), beams, stamp.filters[used], precisions
         )
@@ -292,6 +308,26 @@ class Residual:
         likelihood = Likelihood(self.sky, origin, side * grid.x.step, terms)
         likelihood.modes.data[:] += likelihood.response(subtracted)
         return likelihood
+
+    def _whitened_power(self, components: np.ndarray, stamp: _Stamp) -> float:
+        """Return the mean square, under itself, of the brightest of some whitened components."""
+        cores = self.sky.cores(components)
+        gaussians = np.exp(-np.outer(cores[:, ::2].mean(axis=1), stamp.k_squared))
+        by_mode = np.sum(np.abs(stamp.whitened_beams @ components["flux"].T) ** 2, axis=1).T
+        areas = 2 * np.pi * np.sqrt(determinant(self.sky.outlines(components)))
+        n_values = len(self.whitened) * areas / self.sky.field.grid.sample_area
+        return float(np.max(np.sum(by_mode * gaussians, axis=1) / n_values))
+
+
+def _with_least_noise(precisions: np.ndarray, variance: float) -> np.ndarray:
+    """Return (octave, p, p) precisions in which no combination of channels is quieter than this.
+
+    What a model leaves of a bright source is measured as noise. If some scales or colours of it
+    stayed quiet, the fit would follow those alone, and the rest of its error would pass for noise.
+    """
+    values, vectors = np.linalg.eigh(precisions)
+    values = np.minimum(values, 1 / max(variance, 1e-100))
+    return (vectors * values[:, None]) @ vectors.swapaxes(1, 2)
 
 
 class Likelihood:

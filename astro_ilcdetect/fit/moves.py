@@ -20,6 +20,9 @@ FORM_PENALTY: dict[int, float] = {Form.POINT: 0.0, Form.ROUND: 7.0, Form.ELLIPSE
 #: times that of a source's significance, which must not be taken for a size or a companion.
 BEAM_ERROR = 0.025
 _BEAM_ERROR_REACH = 3.0  # sigmas: the width of the Gaussian by which that misfit falls off
+#: A companion must stand so many times above that misfit. A dip on top of a source is only ever one.
+_COMPANION = 2.0
+_OPPOSITE_COMPANION = 20.0
 #: A move is fitted only if a parabola predicts this share of the gain that it needs.
 _PROMISING = 0.5
 _MOST_MOVES = 8  # in a row; the next round takes up where they end
@@ -116,7 +119,7 @@ def _significances(sky: Sky, fit: Fit) -> np.ndarray:
         flux = fit.components["flux"][index]
         weighted = fit.fisher[fluxes, fluxes] @ flux
         spectrum = sky.usual_spectra[fit.components["family"][index]]
-        significances[index] = np.copysign(np.sqrt(abs(flux @ weighted)), spectrum @ weighted)
+        significances[index] = np.copysign(np.sqrt(abs(flux @ weighted)), spectrum @ flux)
     return significances
 
 
@@ -137,7 +140,10 @@ def penalties(sky: Sky, components: np.ndarray) -> np.ndarray:
     offsets = components["xy"][:, None] - components["xy"]
     nearness = np.exp(-separations(offsets, outlines[:, None], outlines) / 2 / _BEAM_ERROR_REACH**2)
     is_brighter = significances > significances[:, None]
-    return own + 4 * (is_brighter * nearness) @ misfits
+    is_opposite = np.outer(*[components["significance"]] * 2) < 0
+    is_opposite &= components["family"][:, None] == components["family"]
+    allowance = np.where(is_opposite, _OPPOSITE_COMPANION, _COMPANION) ** 2
+    return own + (is_brighter * nearness * allowance) @ misfits
 
 
 def _form_penalty(sky: Sky, family: int, form: int, misfit: float) -> float:

@@ -3,30 +3,30 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..detect.significance import LEAST_COVERAGE
-from ..models.components import Form, joined, new_components, with_bands
+from ..models.components import joined, new_components, with_bands
 from ..noise.model import measure_noise
+from .candidates import MISFIT_REACH, PEAK_REACH, could_be_ripples, find_peaks, were_tried
 from .grouping import island_groups, islands_of
-from .islands import close_pairs
 from .likelihood import Residual, Sky, mean_square
 from .moves import LEAST_SIGNIFICANCE, best_model
 from .photometry import measure_groups
 
 #: Peaks are tried from a little below what a component needs, since fitting raises them.
-_CANDIDATE = LEAST_SIGNIFICANCE - 0.3
-_MOST_ROUNDS = 6  # each gains a factor of ten or more in dynamic range
-_MOST_SELF_NOISE = 2.5  # in rms: enough to accept the source, but not to fit all that is around it
-_MOST_EXCESS = 10.0
-_SELF_NOISE = 5.5  # the height from which a peak raises the noise that is measured around it
-_FLUX_ROUNDS = 2  # the first has the sources in its noise
-SAME_PEAK = 2.5  # sigmas of their mean width: of two candidates this close, the weaker waits
-_SETTLED = 2.0  # in χ²: an island whose model has changed by less is not fitted again
-#: The search ends when few islands have changed by as much as a 7 sigma source, and none by 17 sigma.
-_NOTABLE_CHANGE = 50.0
-_LARGE_CHANGE = 300.0
+_LEAST_PEAK = LEAST_SIGNIFICANCE - 0.3
+_MOST_ROUNDS = 7  # each gains about a factor of ten in dynamic range
+
+# How much an island's model has changed in a round is measured as a χ².
+_NO_CHANGE = 2.0  # below this, the island is not fitted again unless a new peak joins it
+_NOTABLE_CHANGE = 50.0  # as if a 7 sigma source were added: few islands may do so in the last round
 _FEW = 0.05
+_LARGE_CHANGE = 300.0  # none may
+_FLUX_CHANGE = 9.0  # nor may any one flux, if only fluxes are fitted
+
+#: From this height, a peak raises the noise that is measured around it.
+_SELF_NOISY = 5.5
+_MOST_SELF_NOISE = 2.5  # in rms: enough to accept the source, but not to fit all that is around it
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,32 +45,30 @@ def search(sky: Sky) -> Solution:
     finer detail through. What is never compact enough to stand out, such as a filament or a ring of
     sidelobes, stays in the noise.
     """
-    components = new_components(np.empty((0, 2)), len(sky.field.bands))
-    residual = subtract(sky, components)
-    tried = components
+    nothing = new_components(np.empty((0, 2)), len(sky.field.bands))
+    components = candidates = nothing
+    residual = subtract(sky, nothing)
     for round_number in range(_MOST_ROUNDS):
-        candidates = find_candidates(residual, _CANDIDATE)
-        candidates["settled"] = _were_tried(sky, candidates, tried)
-        tried = candidates
+        peaks = find_peaks(residual, _LEAST_PEAK)
+        peaks["settled"] = were_tried(sky, peaks, candidates)
+        peaks = peaks[~could_be_ripples(residual, peaks, components, MISFIT_REACH)]
+        is_waiting = could_be_ripples(residual, peaks, peaks[~peaks["settled"]], PEAK_REACH)
+        candidates = peaks[~is_waiting]
+
         components, changes = refit_islands(residual, components, candidates)
-        if not len(changes) or (round_number and _has_settled(changes)):
+
+        if not len(changes) and not is_waiting.any():  # there is only noise
+            return Solution(components, residual)
+        if round_number > 0 and _has_settled(changes, is_waiting):
             residual = residual.with_components(components)
             break
         residual = subtract(sky, components)
-    # The last to be found have not yet been fitted without the allowances made for new peaks.
-    components, changes = refit_islands(residual, components, components[:0])
-    return Solution(components, residual.with_components(components) if changes.any() else residual)
 
-
-def with_fluxes_refitted(sky: Sky, components: np.ndarray) -> Solution:
-    """Fit the fluxes of components that were found in other maps of the same sky."""
-    components = with_bands(components, len(sky.field.bands))
-    found = islands_of(sky, components)
-    for _ in range(_FLUX_ROUNDS if found else 0):
-        groups = island_groups(components, found, np.arange(len(components)))
-        photometry = measure_groups(subtract(sky, components), groups)
-        components["flux"][np.concatenate(found)] = photometry["flux"]
-    return Solution(components, subtract(sky, components))
+    # The last to be found have so far been fitted only with the allowances made for new peaks.
+    components, changes = refit_islands(residual, components, nothing)
+    if changes.any():
+        residual = residual.with_components(components)
+    return Solution(components, residual)
 
 
 def subtract(sky: Sky, components: np.ndarray) -> Residual:
@@ -79,34 +77,14 @@ def subtract(sky: Sky, components: np.ndarray) -> Residual:
     return Residual(sky, *measure_noise(sky.field, modes, sky.parallel_map))
 
 
-def find_candidates(residual: Residual, least: float) -> np.ndarray:
-    """Return components of no flux at the residual's peaks, the most significant first."""
-    sky = residual.sky
-    found = []
-    for significance_map in residual.maps:
-        matched = significance_map.matched
-        xy, heights = significance_map.peaks(least)
-        candidates = new_components(xy, len(sky.field.bands))
-        candidates["shape"] = matched.shape
-        candidates["family"] = sky.families.index(matched.family)
-        candidates["form"] = max(Form.ROUND * matched.shape.any(), matched.family.forms[0])
-        candidates["significance"] = heights
-        found.append(candidates)
-    candidates = joined(*found)
-    candidates = candidates[np.argsort(-candidates["significance"], kind="stable")]
-
-    stronger, weaker = close_pairs(candidates["xy"], sky.outlines(candidates), SAME_PEAK)
-    are_alike = candidates["family"][stronger] == candidates["family"][weaker]
-    is_kept = np.ones(len(candidates), bool)
-    for first, second in zip(stronger[are_alike], weaker[are_alike], strict=True):
-        is_kept[second] &= not is_kept[first]
-    return candidates[is_kept]
-
-
 def refit_islands(
     residual: Residual, components: np.ndarray, candidates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best model of each island, and how much each has changed, as a χ²."""
+    """Return the best model of each island, end to end, and how much each has changed.
+
+    An island is a set of overlapping components and candidates. One that is empty before and after
+    has no change listed.
+    """
     sky = residual.sky
     everything = joined(components, candidates)
     noise = residual.local_noise(everything, quoted=False)
@@ -114,51 +92,62 @@ def refit_islands(
     def refit(island: np.ndarray) -> tuple[np.ndarray, float]:
         members = everything[island]
         is_new = island >= len(components)
+        present, proposed = members[~is_new], members[is_new]
         if members["settled"].all():
-            return members[~is_new], 0.0
+            return present, 0.0
+
         own_noise = noise.at(island)
-        self_noise = _self_noise(members["significance"][is_new])
+        self_noise = _self_noise(proposed["significance"].max(initial=0))
         own_noise.variances[:] /= self_noise
-        likelihood = residual.likelihood(members, members[~is_new], own_noise)
-        model, change = best_model(likelihood, members[~is_new], members[is_new], self_noise > 1)
-        model["settled"] = change < _SETTLED and self_noise == 1
-        # Where the noise is high, that may be the doing of what has just been subtracted.
-        return model, change * np.clip(own_noise.excesses.max(), 1, _MOST_EXCESS)
+        noise_is_provisional = self_noise > 1
+        likelihood = residual.likelihood(members, present, own_noise)
+        model, change = best_model(likelihood, present, proposed, noise_is_provisional)
+        model["settled"] = change < _NO_CHANGE and not noise_is_provisional
+        # Where the noise is unusually high, it may fall now, and then the change is worth more.
+        return model, change * np.clip(own_noise.excesses.max(), 1, _MOST_SELF_NOISE**2)
 
     results = sky.parallel_map(refit, islands_of(sky, everything))
-    components = joined(components[:0], *(model for model, _ in results))
+    fitted = joined(components[:0], *(model for model, _ in results))
     changes = np.array([change for model, change in results if len(model) or change])
-    return components[coverage_of(sky, components) > LEAST_COVERAGE / 2], changes
+    return fitted[coverage_of(sky, fitted) > LEAST_COVERAGE / 2], changes
 
 
-def _has_settled(changes: np.ndarray) -> bool:
-    """Say whether the islands have changed too little to alter the noise, or to uncover a source."""
-    return bool(np.all(changes < _LARGE_CHANGE) and np.mean(changes > _NOTABLE_CHANGE) < _FEW)
-
-
-def _were_tried(sky: Sky, candidates: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """Say which candidates were there in the last round too, and no lower."""
-    if not (len(candidates) and len(earlier)):
-        return np.zeros(len(candidates), bool)
-    distances, nearest = KDTree(earlier["xy"]).query(candidates["xy"])
-    is_same = distances**2 < sky.outlines(candidates)[:, ::2].min(axis=1) / 4
-    is_same &= np.all(candidates["shape"] == earlier["shape"][nearest], axis=1)
-    return is_same & (candidates["significance"] < 1.05 * earlier["significance"][nearest])
-
-
-def _self_noise(peaks: np.ndarray) -> float:
-    """Return the factor by which unsubtracted peaks have raised the noise under themselves.
-
-    However bright a source is, it cannot stand far above noise that is measured on itself. Its peak in
-    the significance map does, since that gives most weight to its outskirts.
-    """
-    highest = peaks.max(initial=0)
-    return (
-        min(highest / LEAST_SIGNIFICANCE, _MOST_SELF_NOISE) ** 2 if highest > _SELF_NOISE else 1.0
-    )
+def with_fluxes_refitted(sky: Sky, components: np.ndarray) -> Solution:
+    """Fit the fluxes of components that were found in other maps of the same sky."""
+    components = with_bands(components, len(sky.field.bands))
+    islands = islands_of(sky, components)
+    residual = subtract(sky, components)
+    for round_number in range(_MOST_ROUNDS if islands else 0):
+        order = np.concatenate(islands)
+        groups = island_groups(components, islands, np.arange(len(components)))
+        photometry = measure_groups(residual, groups)
+        step = photometry["flux"] - components["flux"][order]
+        variances = np.einsum("nbb->nb", photometry["covariance_for_detection"])
+        if round_number > 0 and np.all(step**2 < _FLUX_CHANGE * variances):
+            break
+        components["flux"][order] = photometry["flux"]
+        residual = subtract(sky, components)
+    return Solution(components, residual)
 
 
 def coverage_of(sky: Sky, components: np.ndarray) -> np.ndarray:
     """Return the share of each component's weight that falls on data."""
     field = sky.field
     return mean_square(field.coverage, field.grid, components["xy"], sky.outlines(components))
+
+
+def _has_settled(changes: np.ndarray, is_waiting: np.ndarray) -> bool:
+    """Say whether another round would neither alter the noise nor uncover many sources."""
+    n_unfinished = np.count_nonzero(changes > _NOTABLE_CHANGE) + np.count_nonzero(is_waiting)
+    return bool(np.all(changes < _LARGE_CHANGE) and n_unfinished <= _FEW * len(changes))
+
+
+def _self_noise(height: float) -> float:
+    """Return the factor by which an unsubtracted peak has raised the variance under itself.
+
+    However bright a source is, it cannot stand far above noise that is measured on itself. Its peak
+    in the significance map does, since that gives most weight to its outskirts.
+    """
+    if height < _SELF_NOISY:
+        return 1.0
+    return min(height / LEAST_SIGNIFICANCE, _MOST_SELF_NOISE) ** 2

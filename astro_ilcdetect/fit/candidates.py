@@ -1,0 +1,80 @@
+"""Candidates: the peaks of a residual that are worth fitting in this round."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..models.components import Form, joined, new_components
+from .islands import close_pairs
+from .likelihood import Residual, Sky, mean_square
+
+SAME_PEAK = 2.5  # sigmas of their mean width: of two peaks this close, only the higher is tried
+_MUCH_BRIGHTER = 8.0
+#: In sigmas: the reach of a peak that is about to be subtracted, for which it costs only a round to
+#: wait; and that of the misfit of a component, which may never go.
+PEAK_REACH = 12.0
+MISFIT_REACH = 4.0
+
+
+def find_peaks(residual: Residual, least: float) -> np.ndarray:
+    """Return components of no flux at the residual's peaks, the most significant first."""
+    sky = residual.sky
+    found = []
+    for significance_map in residual.maps:
+        matched = significance_map.matched
+        xy, heights = significance_map.peaks(least)
+        peaks = new_components(xy, len(sky.field.bands))
+        peaks["shape"] = matched.shape
+        peaks["family"] = sky.families.index(matched.family)
+        peaks["form"] = Form.ROUND if matched.shape.any() else Form.POINT
+        peaks["form"] = np.maximum(peaks["form"], matched.family.forms[0])
+        peaks["significance"] = heights
+        found.append(peaks)
+    peaks = joined(*found)
+    peaks = peaks[np.argsort(-peaks["significance"], kind="stable")]
+
+    higher, lower = close_pairs(peaks["xy"], sky.outlines(peaks), SAME_PEAK)
+    are_alike = peaks["family"][higher] == peaks["family"][lower]
+    is_kept = np.ones(len(peaks), bool)
+    for first, second in zip(higher[are_alike], lower[are_alike], strict=True):
+        is_kept[second] &= not is_kept[first]
+    return peaks[is_kept]
+
+
+def were_tried(sky: Sky, peaks: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Say which peaks were among the ``earlier`` candidates too, and are no higher now."""
+    if not (len(peaks) and len(earlier)):
+        return np.zeros(len(peaks), bool)
+    distances, nearest = KDTree(earlier["xy"]).query(peaks["xy"])
+    is_same = distances**2 < sky.outlines(peaks)[:, ::2].min(axis=1) / 4
+    is_same &= np.all(peaks["shape"] == earlier["shape"][nearest], axis=1)
+    return is_same & (peaks["significance"] < 1.05 * earlier["significance"][nearest])
+
+
+def could_be_ripples(
+    residual: Residual, peaks: np.ndarray, others: np.ndarray, reach: float
+) -> np.ndarray:
+    """Say which peaks could be ripples of something much brighter in the residual, at ``others``.
+
+    The filters spread ripples around it, which fall as distance to the fourth beyond ``reach`` sigmas.
+    """
+    are_ripples = np.zeros(len(peaks), bool)
+    if not (len(peaks) and len(others)):
+        return are_ripples
+    own_brightness, own_width = _brightness_and_width(residual, peaks)
+    brightness, width = _brightness_and_width(residual, others)
+    for other in np.flatnonzero(brightness > _MUCH_BRIGHTER * own_brightness.min()):
+        distances = np.hypot(*(peaks["xy"] - others["xy"][other]).T)
+        reaches = distances / (reach * np.maximum(own_width, width[other]))
+        ripples = brightness[other] / np.maximum(reaches, 1) ** 4
+        are_ripples |= ripples > _MUCH_BRIGHTER * own_brightness
+    return are_ripples
+
+
+def _brightness_and_width(
+    residual: Residual, components: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rms of the whitened residual under each component, and its sigma."""
+    outlines = residual.sky.outlines(components)
+    grid, xy = residual.sky.field.grid, components["xy"]
+    power = np.sum([mean_square(band, grid, xy, outlines) for band in residual.whitened], axis=0)
+    return np.sqrt(power), np.sqrt(outlines[:, ::2].mean(axis=1))
