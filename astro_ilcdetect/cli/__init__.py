@@ -10,6 +10,7 @@ import click
 
 from .checks import completeness, estimate_psf, purity
 from .commands import detect, measure
+from .compiling import compile_kernels
 from .demo import demo, simulate
 from .help import Commands
 from .options import naming_options
@@ -18,7 +19,17 @@ from .reading import inspect
 
 @click.group(
     cls=Commands,
-    commands=[demo, inspect, detect, measure, completeness, purity, estimate_psf, simulate],
+    commands=[
+        demo,
+        inspect,
+        detect,
+        measure,
+        completeness,
+        purity,
+        estimate_psf,
+        simulate,
+        compile_kernels,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="astro-ilcdetect")
