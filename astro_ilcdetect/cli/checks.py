@@ -25,13 +25,17 @@ _curve_output = click.option(
 _injection = together(
     click.option(
         "--fluxes",
-        help="In the first band, such as 1,2,4mJy; or plain values of a. "
+        help="In the first band, such as 1,2,4mJy; or plain values of a, or of y0. "
         "By default, around the threshold.",
     ),
     click.option(
         "--inject-spectrum", help="Their spectrum. By default --spectrum, or else powerlaw:0."
     ),
-    click.option("--size", help="Their own FWHM: 20arcsec or 5pix. By default they are points."),
+    click.option(
+        "--size",
+        help="Their own FWHM: 20arcsec or 5pix. By default they are points. "
+        "For clusters it is theta500, by default 2.4arcmin.",
+    ),
     click.option(
         "--n-sources", default=200, show_default=True, help="How many to inject at each flux."
     ),

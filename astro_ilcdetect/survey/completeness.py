@@ -14,10 +14,19 @@ from ..data.types import MapsLike, SpectrumInput
 from ..engine.settings import check_spectrum, whole
 from ..exceptions import about
 from ..finders.base import Finder
+from ..finders.clusters import ClusterFinder
 from ..io.inputs import as_cube
 from ..tiling.workers import progress_bar
 from .finders import is_signless, members, searched_bands, searched_peaks, with_settings
-from .injection import Places, inject, random_positions, table_size
+from .injection import (
+    Places,
+    cluster_places,
+    cluster_size,
+    cluster_totals,
+    inject,
+    random_positions,
+    table_size,
+)
 from .sampling import widening
 
 _DEFAULT_FLUXES = np.geomspace(0.5, 2.5, 8)  # times the flux that just reaches the threshold
@@ -33,6 +42,17 @@ class _Fluxes(NamedTuple):
     values: np.ndarray
     unit: u.UnitBase | None
     amplitude_per_unit: float  #: what multiplies the spectrum's peaks, for a flux of 1
+
+
+class _Plan(NamedTuple):
+    """What to inject, and where."""
+
+    places: Places
+    errors: np.ndarray  #: of an amplitude, at each place
+    levels: _Fluxes
+    totals: np.ndarray  #: in each band, for an amplitude of 1
+    size: Any
+    has_own_a: bool  #: whether the finder's ``a`` measures that amplitude
 
 
 def completeness(
@@ -60,13 +80,14 @@ def completeness(
     fluxes : array_like or astropy.units.Quantity, optional
         Total flux densities in the first band, such as ``[1, 2, 4] * u.mJy``; or values of ``a``,
         plain or in the data's unit. By default, eight that span the threshold, as flux densities if
-        the data allow.
+        the data allow. For a `ClusterFinder` they are plain values of ``y0``.
     spectrum : optional
         That of the injected sources. By default, the finder's; it must be given if the finder has
         none.
     size : float or astropy.units.Quantity, optional
         The sources' own FWHM, in pixels or as an angle. They are round Gaussians. By default they
-        are points.
+        are points. For a `ClusterFinder` it is θ500, by default 2.4′, and they have the pressure
+        profile and the SZ effect's spectrum.
     n_sources : int, optional
         How many to inject at each flux.
     mask : array_like, optional
@@ -91,7 +112,8 @@ def completeness(
         ``meta["flux_at_50"]`` and ``meta["flux_at_90"]`` are where a smooth fit crosses 50 and
         90 %, in the unit of ``flux``. ``meta["snr_at_50"]`` and ``meta["snr_at_90"]`` are the same
         for the flux over a point source's local error: times the `depth` map, they give the limit
-        at any place. Each is absent if the fluxes do not span it.
+        at any place. Each is absent if the fluxes do not span it. For clusters, the errors are
+        those of ``y0`` at the injected size.
 
     Examples
     --------
@@ -106,19 +128,12 @@ def completeness(
     cube = as_cube(data, mask)
     rng = np.random.default_rng(whole(seed, "seed", 0))
     n_sources = whole(n_sources, "n_sources")
-    peaks = _injected_peaks(first, cube, spectrum)
 
     real_sources = finder.catalog(cube)
-    if "y0" in real_sources.colnames:
-        raise ValueError("completeness injects points and Gaussians, not a cluster's profile.")
-    measured, error_per_a_err = _measure_noise(first, cube, peaks, random_positions(cube, rng))
-    size = table_size(size, measured)
-    places = Places(measured, real_sources, size, cube)
-    errors = np.asarray(places.rows["a_err"]) * error_per_a_err
-    # In white noise, the limit rises in proportion to the width.
-    limit = first.threshold * np.median(errors) * widening(size, measured)
-    levels = _check_fluxes(fluxes, limit, _jansky_per_peak(places.rows) * peaks[0], cube.unit)
-    has_own_a = spectrum is None and first.spectrum is not None and finder is first and not size > 0
+    make_plan = _plan_clusters if isinstance(first, ClusterFinder) else _plan_sources
+    places, errors, levels, peaks, size, has_own_a = make_plan(
+        finder, cube, real_sources, random_positions(cube, rng), fluxes, spectrum, size
+    )
     sign = -1 if real_sources.meta.get("sign_listed") == "negative" else 1
 
     level_of = rng.permutation(np.repeat(np.arange(len(levels.values)), n_sources))
@@ -147,6 +162,54 @@ def completeness(
     table.meta |= _limits("snr", np.abs(amplitudes) / errors[place_of], is_found, table)
     _add_zones(table, errors / abs(levels.amplitude_per_unit), place_of, level_of, is_found)
     return table
+
+
+def _plan_sources(
+    finder: Finder,
+    cube: BandCube,
+    real_sources: QTable,
+    positions: Any,
+    fluxes: ArrayLike | None,
+    spectrum: SpectrumInput | None,
+    size: Any,
+) -> _Plan:
+    """Plan to inject points or Gaussians."""
+    first = members(finder)[0]
+    peaks = _injected_peaks(first, cube, spectrum)
+    measured, error_per_a_err = _measure_noise(first, cube, peaks, positions)
+    size = table_size(size, measured)
+    places = Places(measured, real_sources, size, cube)
+    errors = np.asarray(places.rows["a_err"]) * error_per_a_err
+    # In white noise, the limit rises in proportion to the width.
+    limit = first.threshold * np.median(errors) * widening(size, measured)
+    levels = _check_fluxes(fluxes, limit, _jansky_per_peak(places.rows) * peaks[0], cube.unit)
+    has_own_a = spectrum is None and first.spectrum is not None and finder is first and not size > 0
+    return _Plan(places, errors, levels, peaks, size, has_own_a)
+
+
+def _plan_clusters(
+    finder: Finder,
+    cube: BandCube,
+    real_sources: QTable,
+    positions: Any,
+    fluxes: ArrayLike | None,
+    spectrum: SpectrumInput | None,
+    size: Any,
+) -> _Plan:
+    """Plan to inject clusters, whose amplitude is their central Compton y."""
+    if spectrum is not None:
+        message = "Injected clusters have the spectrum of the SZ effect. Leave out spectrum."
+        raise about(ValueError(message), "spectrum")
+    if fluxes is not None and u.Quantity(fluxes).unit != u.one:
+        message = f"For clusters, fluxes are plain values of y0, such as 1e-4, not {fluxes}."
+        raise about(ValueError(message), "fluxes")
+    first = members(finder)[0]
+    theta500 = cluster_size(size)
+    measured = first.measure(cube, cluster_places(positions, theta500))
+    places = Places(measured, real_sources, theta500, cube)
+    errors = np.asarray(places.rows["y0_err"])
+    levels = _check_fluxes(fluxes, first.threshold * np.median(errors), np.nan, None)
+    return _Plan(places, errors, levels, cluster_totals(first, cube, theta500), theta500, True)
 
 
 def _injected_peaks(finder: Any, cube: BandCube, spectrum: SpectrumInput | None) -> np.ndarray:

@@ -10,8 +10,11 @@ from scipy.spatial import KDTree
 
 from ..data.cube import BandCube, describe
 from ..data.description import HealpixGrid
+from ..engine.pipeline import Pipeline
+from ..engine.resolve import FIXED_THETA500
 from ..exceptions import about
 from ..finders.base import Finder
+from ..models.profiles import cluster_profile
 from .finders import without_sources
 from .sampling import in_beams, widening
 
@@ -56,6 +59,33 @@ def table_size(size: Any, rows: QTable) -> Any:
     return (size.value * pixel).to(u.arcsec)
 
 
+def cluster_size(size: Any) -> u.Quantity:
+    """Check the θ500 of injected clusters, and return it in arcseconds."""
+    size = FIXED_THETA500 * u.arcmin if size is None else u.Quantity(size, dtype=float)
+    if not (size.isscalar and size.unit.is_equivalent(u.deg) and 0 < size.value < np.inf):
+        message = f"For clusters, size is theta500: one positive angle, not {size}."
+        raise about(ValueError(message), "size")
+    return size.to(u.arcsec)
+
+
+def cluster_places(positions: Any, theta500: u.Quantity) -> QTable:
+    """Return `random_positions` as a table, for measuring clusters of one size there."""
+    if isinstance(positions, SkyCoord):
+        table = QTable({"sky_centroid": positions})
+    else:
+        table = QTable(positions, names=["x", "y"])
+    table["theta500"] = theta500 * np.ones(len(table))
+    return table
+
+
+def cluster_totals(finder: Finder, cube: BandCube, theta500: u.Quantity) -> np.ndarray:
+    """Return the total amplitude, in each band used, of a cluster whose central Compton y is 1."""
+    pipeline = Pipeline(finder.settings, cube)
+    integrated_y = cluster_profile().solid_angle * theta500.to_value(u.arcmin) ** 2
+    amplitude = integrated_y / pipeline.setup.y_per_amplitude(pipeline.grid.jacobian)
+    return amplitude * np.asarray(pipeline.setup.spectra)[0]
+
+
 class Places:
     """The places where a source could be measured, and would not be taken for a real one.
 
@@ -66,7 +96,7 @@ class Places:
     real_sources : astropy.table.QTable
         Its catalogue.
     size : float or astropy.units.Quantity
-        The injected sources' own FWHM, from `table_size`.
+        The injected sources' own FWHM, from `table_size`; or θ500, which is about a cluster's.
     cube : BandCube
         The maps.
 
@@ -121,11 +151,13 @@ def inject(finder: Finder, cube: BandCube, rows: QTable, totals: np.ndarray, siz
     """Add round sources at some rows' positions. ``totals`` is (row, band), in the maps' unit.
 
     They are removed with their sign reversed, so that the finder's own model of the beam is used.
+    Rows that have ``theta500`` get a cluster's profile, with ``size`` as that radius.
     """
     rows = rows.copy()
     negative = -totals * (1 if cube.unit is None else cube.unit)
     rows["band_total_amplitude"] = negative
     # A resolved source's peak follows from its size.
     rows["band_amplitude"] = negative * (np.nan if size > 0 else 1.0)
-    rows["size_major"] = rows["size_minor"] = size * np.ones(len(rows))
+    for name in ["theta500"] if "theta500" in rows.colnames else ["size_major", "size_minor"]:
+        rows[name] = size * np.ones(len(rows))
     return without_sources(finder, cube, rows)
