@@ -24,8 +24,6 @@ def _folder_for_the_examples(request, tmp_path, monkeypatch):
         # WMAP's beam is not the Gaussian of the headers, as the page explains.
         warnings.filterwarnings("ignore", "The bright compact sources are", ilc.ILCDetectWarning)
     if request.path.stem == "recipes":
-        # ClusterFinder divides by the size of the point sources that it fits but does not list.
-        warnings.filterwarnings("ignore", category=RuntimeWarning, module=r".*engine\.clusters")
         rng = np.random.default_rng(1)
         write_radio_images(rng)
         write_herschel_field()

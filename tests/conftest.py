@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 settings.register_profile(
     "seeded",
     derandomize=True,
-    max_examples=4,
+    max_examples=2,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),

@@ -41,6 +41,7 @@ def test_wmap_bright_sources(shared, tmp_path):
         ("naivemapSpirePSW.fits", {"fwhm": 18 * u.arcsec}, 1199, 18),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The bright compact")  # these beams are only nominal
 def test_single_images(shared, name, given, ghz, arcsec):
     table = ilc.AdaptiveILCFinder(4)(ilc.read_bands(shared.data / "single" / name, **given))
     assert table.meta["frequencies_ghz"] + table.meta["fwhm_arcsec"] == pytest.approx(
@@ -61,6 +62,7 @@ def test_no_ring_at_the_rim_of_an_alma_image(shared, finder, with_beam):
     assert np.sum(radius > 150) <= 1
 
 
+@pytest.mark.filterwarnings("ignore:The bright compact")
 def test_parkes_against_aegean(shared):
     table = ilc.AdaptiveILCFinder()(ilc.read_bands(shared.data / "single/parkes_1904-66_SIN.fits"))
     aegean = Table.read(shared.data / "single/parkes_1904_comp.fits")

@@ -17,13 +17,15 @@ LEAST_COVERAGE = 0.2
 _BETWEEN_SAMPLES = 0.55  # the least share of a peak's χ² that its nearest sample has
 _WINDOW = 2.0  # FWHMs of the source: the sigma of a window with about 100 independent values
 _CLIP = 3.5  # a significance counts as no more than this towards the variance, so sources do not
-#: Where N⁻¹ overstates the noise, it is seldom by the same factor in the next beam: so believe it.
+#: A measured variance below this is not used: where N⁻¹ overstates the noise, it does so unevenly.
 _LEAST_VARIANCE = 0.9
-_MOST_LOST = 36.0  # of a gain in χ², to the measured variance
+_MOST_LOST = 36.0  # dividing by the measured variance lowers a peak's χ² by at most this
+_USUAL_SPECTRUM = 4.5  # the significance from which a source of a known spectrum is found
 _ODD_SPECTRUM = 6.0  # the significance from which a source is found whatever its spectrum
 _SURROUNDINGS = 8.0  # FWHMs of the source: the sigma of the window that patches are compared with
-#: The factor is the excess beyond the first, up to the second. That makes the errors of cores on
-#: simulated filaments hold, and leaves noise that changes smoothly alone.
+#: A patch's variance is multiplied by its ratio to that of its surroundings, divided by the first of
+#: these, and kept between 1 and the second. That makes the errors of cores on simulated filaments
+#: hold, and leaves noise that changes smoothly alone.
 _PATCHY = 1.3
 _MOST_PATCHY = 2.5
 
@@ -124,10 +126,10 @@ def _free_spectrum_cost(matched: MatchedFilter) -> float:
     """Return how much more χ² a free spectrum needs, for noise to reach it as seldom."""
     if matched.family.colour_scatter == 0:
         return np.inf
-    significance = _ODD_SPECTRUM if len(matched.spectra) else _ODD_SPECTRUM - 1.5
+    significance = _ODD_SPECTRUM if len(matched.spectra) else _USUAL_SPECTRUM
     chance = special.chdtrc(1, significance**2)
     needed = special.chdtri(len(matched.colours), chance)
-    return float(needed) - (_ODD_SPECTRUM - 1.5) ** 2
+    return float(needed) - _USUAL_SPECTRUM**2
 
 
 def _nearest(cells: Axis, samples: Axis) -> np.ndarray:

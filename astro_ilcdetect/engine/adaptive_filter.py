@@ -18,7 +18,7 @@ from .areas import Area
 from .estimators import Amplitudes, ErrorModel, white_noise_gains
 
 #: Above this, a peak that the search did not take is part of some other structure.
-_FAINT = LEAST_SIGNIFICANCE + 0.5
+FAINT = LEAST_SIGNIFICANCE + 0.5
 _COLOUR_ERROR = 0.1  # of a source: as much as is left by a beam that is a tenth out
 
 
@@ -79,10 +79,10 @@ class AdaptiveFilter:
 
     def faint_peaks(self, threshold: float) -> np.ndarray:
         """See `Estimator`."""
-        if threshold >= _FAINT:
+        if threshold >= FAINT:
             return self._solution.components[:0]
         peaks = find_peaks(self._solution.residual, max(threshold - 0.5, 1.0))
-        return peaks[(peaks["significance"] < _FAINT) & (peaks["family"] == 0)]
+        return peaks[(peaks["significance"] < FAINT) & (peaks["family"] == 0)]
 
     def contradiction(self) -> float:
         """See `Estimator`."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..catalog.flags import SourceFlags
+from ..exceptions import about
 from ..fit.deblending import ENOUGH_SOURCES, fit_bands
 from ..models.components import Form, joined
 from ..models.profiles import GAUSSIAN
@@ -15,9 +16,8 @@ _SURE_SHAPE = (
     20.0  # the significance above which a shape is a source's own, not a blend of faint ones
 )
 _BLEND = 2.0  # sigmas from a detection, within which given sources could be what it is made of
-#: A detection this significant is placed to a third of so many sigmas: any further, it is elsewhere.
-_WELL_PLACED = 10.0
-_MISPLACED = 0.45
+_WELL_PLACED = 10.0  # the significance from which a position is good to 0.15 sigma...
+_MISPLACED = 0.45  # ...so that a given position this many sigmas away is somewhere else
 _RARE = 0.1  # of the detections
 
 
@@ -39,8 +39,16 @@ def deblended(
     crowded = _CROWDED * np.sqrt(field.psf.variances.max())
     n_near = KDTree(xy).query_ball_point(xy[: len(measured)], crowded, return_length=True)
     refitted = np.flatnonzero(n_near > 1)
-    if not len(refitted) or findings.area.setup.clusters is not None:
+    if not len(refitted):
         return rows
+    if findings.area.setup.clusters is not None:
+        raise about(ValueError("Clusters cannot be deblended. Measure without deblend."), "deblend")
+
+    if field.psf.is_filtered or findings.area.setup.description.psf_maps is not None:
+        message = (
+            "deblend=True cannot allow for a transfer function or a PSF map. Measure without it."
+        )
+        raise about(ValueError(message), "deblend")
 
     every = _with_detections(
         findings, xy, np.r_[shapes[measured], np.full((len(others), 3), np.nan)]

@@ -9,15 +9,16 @@ from ..catalog.flags import SourceFlags
 from ..catalog.records import blank_rows
 from ..detect.significance import LEAST_COVERAGE
 from ..fit import grouping
-from ..fit.candidates import SAME_PEAK
+from ..fit.candidates import PEAK_REACH, SAME_PEAK, could_be_ripples
 from ..fit.confusion import blending_covariance
 from ..fit.flagging import flags_of
 from ..fit.islands import close_pairs
+from ..fit.likelihood import Sky
 from ..fit.photometry import Group, measure_groups
 from ..fit.search import Solution, coverage_of, search, with_fluxes_refitted
 from ..fit.sizes import average_over_sizes, size_prior
 from ..models.components import Form, joined, new_components, with_bands
-from .adaptive_filter import AdaptiveFilter
+from .adaptive_filter import FAINT, AdaptiveFilter
 from .areas import Area
 from .clusters import cluster_values
 from .estimators import ErrorModel, Estimator
@@ -59,6 +60,8 @@ class Findings:
         peaks = self._apart_from_components(self.estimator.faint_peaks(threshold))
         faint = self._forced(peaks, np.ones(len(peaks), bool), np.full(len(peaks), -1), True)
         faint = faint[faint["flags"] & SourceFlags.NEAR_BRIGHT == 0]
+        if not self.area.setup.is_paper:  # or a lower threshold could add rows above a higher one
+            faint = faint[np.abs(faint["significance"]) < FAINT]
         return np.concatenate([rows[in_planes.components["family"] == 0], faint])
 
     def measurements(self, xy: np.ndarray, shapes: np.ndarray) -> np.ndarray:
@@ -88,7 +91,14 @@ class Findings:
         """The same components in the bands, which give their fluxes."""
         if self.area.planes_are_bands:
             return self.solution
-        return with_fluxes_refitted(self.area.band_sky, self.solution.components)
+        area, sky = self.area, self.area.band_sky
+        components = with_bands(self.solution.components, len(sky.field.bands))
+        if not len(area.setup.nulls):  # then the planes are the bands, smoothed
+            units = area.sky.field.units / sky.field.units
+            components["flux"] = self.solution.components["flux"] * units
+        elif len(components):
+            _remove_nulled_sources(sky, components)
+        return with_fluxes_refitted(sky, components)
 
     @cached_property
     def _islands(self) -> list[np.ndarray]:
@@ -114,14 +124,14 @@ class Findings:
     @cached_property
     def _size_prior(self) -> np.ndarray:
         components, photometry = self._detected[1]
-        is_source = components["significance"] > 0
-        return size_prior(self.area.band_sky, components[is_source], photometry[is_source])
+        return size_prior(self.area.band_sky, components, photometry)
 
     def _apart_from_components(self, peaks: np.ndarray) -> np.ndarray:
-        both = joined(peaks, self.solution.components)
-        i, j = close_pairs(both["xy"], self.area.sky.outlines(both), SAME_PEAK)
-        is_apart = np.bincount(i[j >= len(peaks)], minlength=len(both))[: len(peaks)] == 0
-        return peaks[is_apart & (coverage_of(self.area.sky, peaks) > LEAST_COVERAGE)]
+        """Return the peaks that are on data, and are neither a component nor part of a misfit."""
+        sky, residual = self.area.sky, self.solution.residual
+        is_kept = _are_apart(sky, peaks, self.solution.components)
+        peaks = peaks[is_kept & (coverage_of(sky, peaks) > LEAST_COVERAGE)]
+        return peaks[~could_be_ripples(residual, peaks, self.solution.components, PEAK_REACH)]
 
     def _forced(
         self, targets: np.ndarray, has_shape: np.ndarray, matches: np.ndarray, are_peaks: bool
@@ -185,7 +195,16 @@ class Findings:
         rows["widening"] = photometry["widening"] + excess
         rows["widening_error"] = photometry["widening_error"]
         if area.setup.clusters is not None:
-            rows["cluster"] = cluster_values(area, self.solution, *in_planes, own_detection)
+            listed = components["family"] == 0
+            rows["cluster"][listed] = cluster_values(
+                area,
+                self.solution,
+                components[listed],
+                in_planes.photometry[listed],
+                own_detection[listed],
+            )
+            rows["cluster"][:, 1::2] *= amplitudes.error_factor[:, None]
+            rows["cluster"][:, -1] /= amplitudes.error_factor
 
         rows["flags"] = flags_of(
             self.solution.residual, *in_planes, self.solution.components, own_detection
@@ -204,6 +223,27 @@ class Findings:
         return (
             self._sources if components is self.solution.components else np.arange(len(components))
         )
+
+
+def _remove_nulled_sources(sky: Sky, components: np.ndarray) -> None:
+    """Search the bands, and subtract from them whatever is not near one of the components.
+
+    A bright cluster that the planes do not show would otherwise raise the bands' noise far around.
+    The components are given the fluxes found for them, to start from.
+    """
+    found = search(sky).components
+    matches = grouping.match(sky, components, np.ones(len(components), bool), found)
+    is_first = np.isin(np.arange(len(matches)), np.unique(matches, return_index=True)[1])
+    has_start = is_first & (matches >= 0)
+    components["flux"][has_start] = found["flux"][matches[has_start]]
+    sky.field.bands = sky.left_by(found[_are_apart(sky, found, components)])
+
+
+def _are_apart(sky: Sky, some: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Say which components are not the same peak as any of ``others``."""
+    both = joined(some, others)
+    i, j = close_pairs(both["xy"], sky.outlines(both), SAME_PEAK)
+    return np.bincount(i[j >= len(some)], minlength=len(both))[: len(some)] == 0
 
 
 def _fill_geometry(

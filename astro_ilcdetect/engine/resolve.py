@@ -60,6 +60,7 @@ class FilterSetup:
     window: tuple[int, int] | None
     sizes: str
     max_size: float
+    lists_both_signs: bool
     clusters: ClusterSetup | None
     #: The factor by which resampling from HEALPix lowers a source's peak in each band.
     dilution: np.ndarray
@@ -301,6 +302,7 @@ def resolve_settings(cube: BandCube, settings: FinderSettings) -> FilterSetup:
         window=window,
         sizes=settings.sizes,
         max_size=settings.max_size,
+        lists_both_signs=settings.sign == "both",
         clusters=clusters,
         dilution=dilution,
         healpix_pixel=pixel,

@@ -136,6 +136,7 @@ def _found(findings: Findings, errors: ErrorModel, threshold: float) -> Found:
     owned = area.owns((rows["xy"] + steps[:, None]).reshape(-1, 2)).reshape(len(steps), len(rows))
     is_near = owned.any(axis=0)
     expected_false = findings.estimator.false_alarms.expected(threshold, _own_pixels(area))
+    expected_false *= 2 if area.setup.lists_both_signs else 1
     return Found(rows[is_near], owned[0][is_near], expected_false, _contradiction(findings, errors))
 
 

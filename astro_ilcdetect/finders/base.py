@@ -36,7 +36,7 @@ class FilterMaps:
     amplitude, error, significance : numpy.ndarray
         (ny, nx): a, its standard deviation, and their ratio.
     weights : numpy.ndarray
-        (Nf, ny, nx): each band's weight; for the adaptive finder, summed over its kernels.
+        (Nf, ny, nx): each band's weight; for the adaptive finder, summed over the scales of a point.
     band_amplitude : numpy.ndarray
         (Nf, ny, nx): the peak of a source at that pixel, fitted to each band alone.
     unit : astropy.units.Unit or None

@@ -24,13 +24,12 @@ def blending_covariance(sky: Sky, detections: np.ndarray, significances: np.ndar
     offsets = detections["xy"][i] - detections["xy"][j]
     is_counted = separations(offsets, beams[i], beams[j]) > _NEAREST**2
     neighbours = detections[np.r_[i[is_counted], j[is_counted]]]
-    neighbours = neighbours[
-        (neighbours["significance"] > 0) & (neighbours["significance"] < _CAN_HIDE)
-    ]
+    neighbours["significance"] = np.abs(neighbours["significance"])
+    neighbours = neighbours[neighbours["significance"] < _CAN_HIDE]
     neighbours = neighbours[np.argsort(neighbours["significance"])]
 
     # A neighbour at random adds its flux squared times πσ², the integral of the beam's square.
     products = neighbours["flux"][:, :, None] * neighbours["flux"][:, None]
     products /= max(len(detections), 1) * (_FURTHEST**2 - _NEAREST**2)
     from_fainter = np.cumsum(np.r_[np.zeros((1, n_bands, n_bands)), products], axis=0)
-    return from_fainter[np.searchsorted(neighbours["significance"], significances)]
+    return from_fainter[np.searchsorted(neighbours["significance"], np.abs(significances))]

@@ -30,10 +30,10 @@ def flags_of(
     component is, or is -1.
     """
     sky = residual.sky
-    largest = sky.size_ranges[components["family"], 1]
+    least, largest = sky.size_ranges[components["family"]].T
     major = principal_variances(components["shape"])[1]
-    is_resolved = components["form"] != Form.POINT
-    at_max_size = is_resolved & (major > 0.99 * largest)
+    is_resolved = components["shape"].any(axis=1)
+    at_max_size = is_resolved & (major > 0.99 * largest) & (largest > least)
     is_poor = at_max_size | _is_narrower(sky, components, photometry)
     is_poor |= _leaves_structure(residual, components) & (own_detection >= 0)
     conditions = _neighbourly_conditions(sky, components, photometry, detections, own_detection) | {

@@ -20,7 +20,8 @@ FORM_PENALTY: dict[int, float] = {Form.POINT: 0.0, Form.ROUND: 7.0, Form.ELLIPSE
 #: times that of a source's significance, which must not be taken for a size or a companion.
 BEAM_ERROR = 0.025
 _BEAM_ERROR_REACH = 3.0  # sigmas: the width of the Gaussian by which that misfit falls off
-#: A companion must stand so many times above that misfit. A dip on top of a source is only ever one.
+#: A companion must stand so many times above that misfit. A dip on a bright source is nearly always
+#: misfit, so it needs more.
 _COMPANION = 2.0
 _OPPOSITE_COMPANION = 20.0
 #: A move is fitted only if a parabola predicts this share of the gain that it needs.
@@ -174,7 +175,7 @@ def _with_added(
     downhill, fisher = likelihood.expansion(proposal)
     flux = inverse(fisher[fluxes, fluxes]) @ downhill[fluxes]
     proposal["flux"][-1] = flux
-    # Next to another component, a peak stands for more than it shows: both will move to fit it.
+    # Neighbours may have absorbed part of this peak, so a quarter of the usual gain earns it a fit.
     is_promising = flux @ downhill[fluxes] > _PROMISING**2 * LEAST_SIGNIFICANCE**2
     return proposal if is_promising else None
 

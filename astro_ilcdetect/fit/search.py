@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..detect.significance import LEAST_COVERAGE
-from ..models.components import joined, new_components, with_bands
+from ..models.components import joined, new_components
 from ..noise.model import measure_noise
 from .candidates import MISFIT_REACH, PEAK_REACH, could_be_ripples, find_peaks, were_tried
 from .grouping import island_groups, islands_of
@@ -113,19 +113,22 @@ def refit_islands(
 
 
 def with_fluxes_refitted(sky: Sky, components: np.ndarray) -> Solution:
-    """Fit the fluxes of components that were found in other maps of the same sky."""
-    components = with_bands(components, len(sky.field.bands))
+    """Fit the fluxes of components whose places and shapes were found in other maps of this sky."""
+    components = components.copy()
     islands = islands_of(sky, components)
     residual = subtract(sky, components)
-    for round_number in range(_MOST_ROUNDS if islands else 0):
+    last_variances: np.ndarray | float = np.inf
+    for _ in range(_MOST_ROUNDS if islands else 0):
         order = np.concatenate(islands)
         groups = island_groups(components, islands, np.arange(len(components)))
         photometry = measure_groups(residual, groups)
         step = photometry["flux"] - components["flux"][order]
         variances = np.einsum("nbb->nb", photometry["covariance_for_detection"])
-        if round_number > 0 and np.all(step**2 < _FLUX_CHANGE * variances):
+        # A wrong flux raises the noise around it, so a small step is not enough to stop on.
+        if np.all(step**2 < _FLUX_CHANGE * variances) and np.all(variances > last_variances / 4):
             break
         components["flux"][order] = photometry["flux"]
+        last_variances = variances
         residual = subtract(sky, components)
     return Solution(components, residual)
 

@@ -76,8 +76,8 @@ def purity(
         )
     levels = _check_thresholds(thresholds, finder)
     finder = with_settings(finder, threshold=float(levels.min()), n_brightest=None)
-    rows = finder.catalog(cube)
     with listening(silent=True):  # of all the negative sources, which are the point here
+        rows = finder.catalog(cube)
         inverted_rows = finder.catalog(inverted(cube))
         is_proved, is_likely = recognise_other_kind(finder, cube, inverted_rows)
     is_real = is_proved | is_likely
