@@ -97,7 +97,7 @@ def as_detected(
     takes_shape = is_same | ~has_shape[found]
     targets["flux"][found] = detections["flux"]
     targets["significance"][found] = detections["significance"]
-    for name in "shape", "form", "converged":
+    for name in "shape", "widening", "form", "converged":
         targets[name][found[takes_shape]] = detections[name][takes_shape]
     fitted_shape = np.zeros(len(targets), bool)
     fitted_shape[found] = takes_shape

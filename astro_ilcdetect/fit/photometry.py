@@ -135,8 +135,10 @@ def _record_errors(
     result["covariance"] = result["covariance_at_shape"] = fluxes
     result["geometry_covariance"] = covariance[n_bands:, n_bands:]
     result["flux_with_size"] = with_shape[:, 0]
-    result["peak_share"] = 1.0
-    result["peak_error"] = np.sqrt(np.diag(fluxes))
+    seen = likelihood.sky.field.psf.variances + component["shape"][0, ::2].mean()
+    widened_share = seen / (seen + component["widening"][0])
+    result["peak_share"] = widened_share
+    result["peak_error"] = widened_share * np.sqrt(np.diag(fluxes))
     if component["form"][0] == Form.POINT:
         return
 
@@ -152,7 +154,7 @@ def _record_errors(
     )
     slopes = (shares[1:] - shares[0]).T / nudge * component["flux"].T
     jacobian = np.hstack([np.diag(shares[0]), np.zeros((n_bands, 2)), slopes])
-    result["peak_share"] = shares[0]
+    result["peak_share"] = widened_share * shares[0]
     result["peak_error"] = np.sqrt(np.abs(np.diag(jacobian @ covariance @ jacobian.T)))
 
 
@@ -177,4 +179,5 @@ def _record_sizes(
         result["trial_sizes"], result["trial_chi2"], result["trial_fluxes"] = trials[:3]
         result["trial_variances"] = trials[3]
     if significance > _BRIGHT:
-        result["widening"], result["widening_error"] = widening_by_band(alone, component)
+        widening, result["widening_error"], _ = widening_by_band(alone, component)
+        result["widening"] = widening + component["widening"][0]

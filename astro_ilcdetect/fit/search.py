@@ -7,6 +7,7 @@ import numpy as np
 from ..detect.significance import LEAST_COVERAGE
 from ..models.components import joined, new_components
 from ..noise.model import measure_noise
+from .beam_errors import fit_beam_errors
 from .candidates import MISFIT_REACH, PEAK_REACH, could_be_ripples, find_peaks, were_tried
 from .grouping import island_groups, islands_of
 from .likelihood import Residual, Sky, mean_square
@@ -102,6 +103,7 @@ def refit_islands(
         noise_is_provisional = self_noise > 1
         likelihood = residual.likelihood(members, present, own_noise)
         model, change = best_model(likelihood, present, proposed, noise_is_provisional)
+        change += fit_beam_errors(likelihood, model)
         model["settled"] = change < _NO_CHANGE and not noise_is_provisional
         # Where the noise is unusually high, it may fall now, and then the change is worth more.
         return model, change * np.clip(own_noise.excesses.max(), 1, _MOST_SELF_NOISE**2)

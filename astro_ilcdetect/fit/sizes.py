@@ -64,7 +64,10 @@ def try_sizes(
 
 
 def widening_by_band(likelihood: Likelihood, component: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the variance that each band would add to one component's shape, and its error."""
+    """Return the variance that each band would add to one component's shape, and its error.
+
+    Also returns the fluxes that go with them.
+    """
     k, curvature, data = likelihood.modes
     transform = likelihood.transforms(component)[0]
     terms = np.array([transform, -np.sum(k**2, axis=1) / 2 * transform])
@@ -74,7 +77,7 @@ def widening_by_band(likelihood: Likelihood, component: np.ndarray) -> tuple[np.
     covariance = inverse(fisher)
     flux, moment = np.split(covariance @ (terms.conj() @ data).real.ravel(), 2)
     flux = np.where(flux == 0, np.nan, flux)
-    return moment / flux, np.sqrt(np.abs(np.diag(covariance)[n_bands:])) / np.abs(flux)
+    return moment / flux, np.sqrt(np.abs(np.diag(covariance)[n_bands:])) / np.abs(flux), flux
 
 
 def _filtered(likelihood: Likelihood, transforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

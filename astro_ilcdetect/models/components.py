@@ -41,6 +41,7 @@ def _record(n_bands: int) -> np.dtype:
             ("xy", float, 2),  # in pixels
             ("shape", float, 3),  # its own (xx, xy, yy) covariance, without the beam
             ("flux", float, (n_bands,)),  # in each band, as the peak of a point of that flux
+            ("widening", float, (n_bands,)),  # the variance by which each band's beam is out
             ("form", np.int64),
             ("family", np.int64),  # its place among the search's families
             ("significance", float),  # if its neighbours were known; negative for a dip

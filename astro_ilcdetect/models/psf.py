@@ -109,7 +109,8 @@ class PSF:
         images = np.zeros((len(self.beams), *shape))
         for index, family in enumerate(families):
             members = components[components["family"] == index]
-            self.add(images, members["xy"], members["shape"], members["flux"], family.profile)
+            sources = members["xy"], members["shape"], members["flux"]
+            self.add(images, *sources, family.profile, beam_errors=members["widening"])
         return self.filtered(images)
 
     def add(
@@ -120,10 +121,16 @@ class PSF:
         fluxes: np.ndarray,
         profile: Profile = GAUSSIAN,
         origin: tuple[int, int] = (0, 0),
+        beam_errors: np.ndarray | None = None,
     ) -> None:
-        """Add sources, as the beams alone show them, to images whose first pixel is at ``origin``."""
+        """Add sources, as the beams alone show them, to images whose first pixel is at ``origin``.
+
+        ``beam_errors`` are (n, band) variances that spread each source's flux a little further.
+        """
         widening = self.widening_at(xy)
         totals = fluxes * self.area_ratios(widening)
+        if beam_errors is not None:
+            widening = widening + beam_errors[..., None] * np.array([1.0, 0.0, 1.0])
         for band, beam in enumerate(self.beams):
             terms = shapes[:, None] * profile.variances[:, None] + widening[:, band, None]
             shares = totals[:, band, None] * profile.shares
