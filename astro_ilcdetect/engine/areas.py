@@ -43,7 +43,7 @@ class Area:
     """A piece of a block, ready to be searched.
 
     The search runs on *planes*: combinations of the bands, perhaps smoothed, that hold none of the
-    nulled components. With no null and no smoothing they are the bands themselves.
+    nulled components. With no null they are the bands themselves.
     """
 
     setup: FilterSetup
@@ -63,8 +63,8 @@ class Area:
 
     @property
     def planes_are_bands(self) -> bool:
-        """Whether nothing is nulled and nothing smoothed."""
-        return not len(self.setup.nulls) and self.native.beams == self.plane_beams
+        """Whether nothing is nulled."""
+        return not len(self.setup.nulls)
 
     @cached_property
     def offset(self) -> np.ndarray:
@@ -93,13 +93,12 @@ class Area:
     @cached_property
     def sky(self) -> Sky:
         """The planes, and what may be found in them."""
-        planes = self.smoothed.values
-        if len(self.setup.nulls):
-            planes = np.tensordot(self.mix, np.where(self.smoothed.valid, planes, 0), 1)
-        like = self.piece.bands
-        if len(self.setup.nulls):  # a plane varies as the band that has its beam
-            widths = np.array([beam.area for beam in self.native.beams])
-            like = like[[np.argmin(np.abs(widths - beam.area)) for beam in self.plane_beams]]
+        if self.planes_are_bands:
+            return self._sky(self.native, self.piece.bands, self.mix)
+        planes = np.tensordot(self.mix, np.where(self.smoothed.valid, self.smoothed.values, 0), 1)
+        # A plane's beam varies as that of the band most like it.
+        areas = np.array([beam.area for beam in self.native.beams])
+        like = self.piece.bands[[np.argmin(np.abs(areas - beam.area)) for beam in self.plane_beams]]
         return self._sky(Images(planes, self.smoothed.valid, self.plane_beams), like, self.mix)
 
     @cached_property

@@ -91,12 +91,9 @@ class Findings:
         """The same components in the bands, which give their fluxes."""
         if self.area.planes_are_bands:
             return self.solution
-        area, sky = self.area, self.area.band_sky
+        sky = self.area.band_sky
         components = with_bands(self.solution.components, len(sky.field.bands))
-        if not len(area.setup.nulls):  # then the planes are the bands, smoothed
-            units = area.sky.field.units / sky.field.units
-            components["flux"] = self.solution.components["flux"] * units
-        elif len(components):
+        if len(components):
             _remove_nulled_sources(sky, components)
         return with_fluxes_refitted(sky, components)
 

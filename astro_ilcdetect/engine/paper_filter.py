@@ -18,7 +18,7 @@ from ..detect.maps import Maps
 from ..detect.window import Window, ilc_weights
 from ..fit.search import Solution
 from ..models.components import new_components
-from ..models.psf import PSF
+from ..models.psf import PSF, mean_variance
 from ..noise.grids import Grid, interpolate, smooth, values_at
 from ..noise.scales import excess_towards_rim, local_covariance, precision_of
 from .areas import Area
@@ -74,7 +74,7 @@ class PaperFilter:
         self._spectrum = None if area.basis.responses is None else area.basis.responses[0]
         field = area.sky.field
         self._pixels = Grid.of_image(field.shape)
-        self._sigma = np.sqrt(field.psf.typical_variance)
+        self._sigma = np.sqrt(mean_variance(area.plane_beams[0]))
         self._cells = self._pixels.with_step(_NOISE_WINDOW * self._sigma)
 
         # The shape of the stated noise, as the window's kernel weighs the pixels.
@@ -83,7 +83,11 @@ class PaperFilter:
             squares = area.relative_noise**2
             self._relative = np.sqrt(ndimage.gaussian_filter(squares, self._sigma, mode="nearest"))
 
-        left = area.sky.left_by(solution.components) * field.units[:, None, None]
+        # The window works at one beam, though without a null the search kept each band's own.
+        planes = np.tensordot(area.mix, np.where(area.smoothed.valid, area.smoothed.values, 0), 1)
+        psf = replace(field.psf, beams=area.plane_beams)
+        model = psf.draw(field.shape, solution.components, area.sky.families)
+        left = planes - model * field.units[:, None, None]
         self._filter_residual(left)
         self._amplitude, self._error = self._residual_maps()
         self.false_alarms = FalseAlarms([self._peak_density()], np.ones((1, 1)))
@@ -256,8 +260,10 @@ class PaperFilter:
         centre = np.array(self._window.shape[::-1]) // 2
         image = np.zeros((1, *self._window.shape))
         place = (component["xy"] - xy + centre)[None]
-        PSF(field.psf.beams[:1]).add(image, place, component["shape"][None], np.ones((1, 1)))
-        return np.sum(image[0] * self._window.kernel) * component["flux"] * field.units
+        PSF(self._area.plane_beams[:1]).add(image, place, component["shape"][None], np.ones((1, 1)))
+        seen = self._sigma**2 + component["shape"][::2].mean()
+        beam_error = seen / (seen + component["widening"] / 2)  # on a fitted peak, to first order
+        return np.sum(image[0] * self._window.kernel) * beam_error * component["flux"] * field.units
 
     def maps(self) -> Maps:
         """See `Estimator`."""

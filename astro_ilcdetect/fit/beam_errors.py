@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..models.components import Form
+from ..physics.ellipses import principal_variances
 from .likelihood import Likelihood
 from .sizes import widening_by_band
 
@@ -35,4 +37,14 @@ def fit_beam_errors(likelihood: Likelihood, components: np.ndarray) -> float:
             widening = np.zeros(len(step))
         change += float(np.nansum(((widening - component["widening"][0]) / error) ** 2))
         component["widening"] = widening
+        if component["form"][0] != Form.POINT:
+            _share_with_size(component)
     return change
+
+
+def _share_with_size(component: np.ndarray) -> None:
+    """Move the widening that all bands have into a resolved component's own shape."""
+    minor = principal_variances(component["shape"][0])[0]
+    shared = max(component["widening"].mean(), -minor)
+    component["shape"] += shared * np.array([1.0, 0.0, 1.0])
+    component["widening"] -= shared

@@ -17,6 +17,7 @@ _CHANNEL_REACH = 0.3  # wavelengths: the sigma over which an octave's filter spr
 _LEAST_WINDOW = 2.2  # beams: the noise is not followed on scales much finer than a source
 _PADDING = 4.0  # beams on each side, so that opposite edges do not see each other
 _SPECTRUM_STAMP = 32.0  # beams: the whitening filter reaches half as far
+_LEAST_SPECTRUM_STAMP = 7.0
 #: The noise is never taken to be below this share of the brightest pixel, where rounding rules.
 _ROUNDING = 1e-10
 _NOISE_OF_A_MODEL = 1e-3  # the same for a map that has none, in which any misfit would be a source
@@ -77,7 +78,8 @@ class Field:
         self.pixels = Grid.of_pixels(self.shape, _PADDING * psf.fwhms.max())
         self.grid = self.pixels.holding(self.highest)
         self.gaps = GapFiller(valid, self.pixels, trend)
-        self.stamp_side = self._stamp_side(beam)
+        self.stamp_side = self._stamp_side(_SPECTRUM_STAMP * beam)
+        self.least_stamp_side = self._stamp_side(_LEAST_SPECTRUM_STAMP * beam)
 
         self.coverage = self._on_grid(valid.astype(np.float32))
         self.weight = self.coverage
@@ -137,10 +139,10 @@ class Field:
             return padded
         return smooth(padded, self.pixels, self.grid, 0.4 * self.grid.x.step)
 
-    def _stamp_side(self, beam: float) -> int:
+    def _stamp_side(self, pixels: float) -> int:
         """Return the side of the power spectrum's stamps: a field must hold a good many."""
         step = np.sqrt(self.grid.sample_area)
-        side = min(_SPECTRUM_STAMP * beam, np.sqrt(np.count_nonzero(self.valid)) / 3) / step
+        side = min(pixels, np.sqrt(np.count_nonzero(self.valid)) / 3) / step
         return min(max(4 * round(side / 4), 8), 2 * (min(self.grid.shape) // 2))
 
 

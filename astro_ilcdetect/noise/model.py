@@ -15,7 +15,7 @@ import numpy as np
 from ..pieces import Spread, in_turn
 from .field import Field
 from .grids import add_modes, values_at
-from .power import OWN_POWER, Whitening, measure_whitening
+from .power import OWN_POWER, Whitening, clear_stamp_side, measure_whitening
 from .scales import Octave, local_covariance, precision_of
 
 _HALF_POWER = 0.44  # cycles for each FWHM: where a Gaussian beam's response is a half
@@ -80,14 +80,16 @@ def measure_noise(
 
     Returns the noise, the maps D W r on the field's grid, and the modes of N⁻¹ r.
     """
+    maps = field.grid.to_maps(modes)
     whitening = measure_whitening(
-        field.grid.to_maps(modes),
+        maps,
         field.weight,
         field.grid,
-        field.stamp_side,
+        clear_stamp_side(maps, field.weight, field.stamp_side, field.least_stamp_side),
         _HALF_POWER / field.psf.fwhms,
         field.least_power,
     )
+    del maps
     whitened_maps = whiten(field, whitening, modes)
     whitened = field.grid.to_modes(whitened_maps)
 

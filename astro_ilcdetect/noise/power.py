@@ -16,6 +16,7 @@ SIGNIFICANT = 2.5
 _LEAST_POWER = 0.01
 #: The share of a band's power that is taken to be its own, so that copies of a band can be inverted.
 OWN_POWER = 1e-5
+_CROWDED = 5.0  # a stamp's mean power over the median pixel's, which is up to 2.2 for noise alone
 _MOST_STAMPS = 14  # along each axis: they measure each mode's power to about 7 %
 _OVERSAMPLING = 4  # of the whitening filter's table, so that it can be read linearly
 
@@ -103,6 +104,30 @@ def measure_whitening(
     unshared_power = 1 / inverses(rings, 0.0)[beam_rings, bands, bands]
     power += np.diag(_LEAST_POWER * unshared_power)
     return _whitening(power.reshape(side, len(kx), *identity.shape), grid)
+
+
+def clear_stamp_side(maps: np.ndarray, weight: np.ndarray, side: int, least: int) -> int:
+    """Halve a stamp's side, down to the ``least``, until most stamps hold nothing bright.
+
+    Otherwise the spectrum would be the sources' own, and the filter would be blind to them.
+    """
+    middle = maps[:, 2:-2, 2:-2]
+    curvature = maps[:, 4:, 2:-2] + maps[:, :-4, 2:-2] + maps[:, 2:-2, 4:] + maps[:, 2:-2, :-4]
+    curvature -= 4 * middle
+    power = np.pad(np.einsum("byx,byx->yx", curvature, curvature), 2) * weight**2
+    has_data = weight > 0
+    typical = np.median(power[has_data])
+    while side > least:
+        rows, columns = (_stamp_starts(length, side) for length in weight.shape)
+        sums, counts = (
+            sliding_window_view(image, (side, side))[rows[:, None], columns].sum(axis=(2, 3))
+            for image in (power, has_data)
+        )
+        is_covered = counts >= counts.max() / 2
+        if np.median(sums[is_covered] / counts[is_covered]) <= _CROWDED * typical:
+            break
+        side = max(2 * (side // 4), least)
+    return side
 
 
 def _stamp_modes(maps: np.ndarray, weight: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:

@@ -18,8 +18,6 @@ from astro_ilcdetect.cli import main
 from astro_ilcdetect.survey import injection
 
 # The sources that are removed have no size, and that module divides by it before they are dropped.
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:astro_ilcdetect.engine.clusters")
-
 GHZ = np.array([95.0, 150.0, 220.0])
 FWHM = np.array([2.0, 1.5, 1.3])  # arcminutes
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
@@ -245,5 +243,18 @@ def test_the_command_line(tmp_path, monkeypatch):
     ilc.write_bands(sky(), "sky.fits")
     main(["detect", "sky.fits", "--method", "clusters", "-o", "clusters.ecsv"])
     assert_true_values(exactly(QTable.read("clusters.ecsv"), POSITIONS))
-    main(["completeness", "sky.fits", "--method", "clusters", "--fluxes", "4e-4", "--n-sources", "1", "-o", "c.ecsv"])
+    main(
+        [
+            "completeness",
+            "sky.fits",
+            "--method",
+            "clusters",
+            "--fluxes",
+            "4e-4",
+            "--n-sources",
+            "1",
+            "-o",
+            "c.ecsv",
+        ]
+    )
     assert QTable.read("c.ecsv")["completeness"].tolist() == [1]
