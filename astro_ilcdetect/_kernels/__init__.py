@@ -1,1 +1,1 @@
-"""Every compiled kernel. Arrays go in and arrays come out; nothing here knows of finders. Private."""
+"""The private compiled kernels, which take and return arrays and know nothing of finders."""

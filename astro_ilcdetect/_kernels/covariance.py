@@ -106,7 +106,7 @@ def invert_lower(root: np.ndarray, inverse: np.ndarray) -> None:
 
 @kernel
 def inverses(matrices: np.ndarray, padding: float) -> np.ndarray:
-    """Invert (n, p, p) positive matrices, whose diagonals are first raised by a share ``padding``."""
+    """Invert (n, p, p) positive matrices, with diagonals raised by the fraction ``padding``."""
     size = matrices.shape[1]
     out = np.empty_like(matrices)
     root = np.empty((size, size))
@@ -222,7 +222,10 @@ def update_covariances(
 
 @kernel
 def mode_products(modes: np.ndarray) -> np.ndarray:
-    """Sum the real part of the bands' products over (stamp, band, mode). Returns (mode, band, band)."""
+    """Sum the real part of the products of each pair of bands over the stamps.
+
+    The input is (stamp, band, mode), and the result is (mode, band, band).
+    """
     n_stamps, n_bands, n_modes = modes.shape
     sums = np.zeros((n_modes, n_bands, n_bands))
     for stamp in range(n_stamps):

@@ -1,7 +1,8 @@
 """χ² of a few components on a stamp's Fourier modes, and its minimisation.
 
-With s(k) the components' transform before the beams, χ² = Σₖ (s† G s - 2 Re s† u), up to a constant.
-G is `curvature`: the inverse noise seen through the beams. u is `data`: the data seen through both.
+If s(k) is the components' transform before the beams, then χ² = Σₖ (s† G s - 2 Re s† u), up to a
+constant. G is `curvature`, the inverse noise seen through the beams. u is `data`, the data seen
+through both.
 
 A component's parameters are its flux in each band, x and y, and as many of its shape as its form.
 """

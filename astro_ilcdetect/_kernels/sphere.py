@@ -6,15 +6,17 @@ import numpy as np
 
 from .compiling import inner, kernel
 
-#: The pixels of a ring that are weighed for each place. They span a radius of at least two pixel sizes.
+#: This many pixels of each ring enter the mean at a position. They span a radius of at least two
+#: pixel sizes.
 ALONG = 4
 _SMALL_ANGLE = 0.04  # radians: up to this, `_turn` is good to 1e-13
 
 
 class Rings(NamedTuple):
-    """The arcs of the rings that a tile needs, from north to south, and where their pixels are in a packed array.
+    """The arcs of the HEALPix rings that a tile needs, and their places in a packed array.
 
-    Each arc begins at least two pixels early. One that goes right round repeats its first `ALONG` pixels.
+    The arcs run from north to south, and each begins at least two pixels early. An arc that goes
+    right round the sphere repeats its first `ALONG` pixels.
     """
 
     colatitude: np.ndarray
@@ -26,14 +28,20 @@ class Rings(NamedTuple):
 
 @inner
 def _turn(x0: float, y0: float, x1: float, y1: float) -> float:
-    """Return the small angle from one vector to another, by the arctangent's series, which is far quicker."""
+    """Return the small angle from one vector to another.
+
+    The arctangent's series is used because it is far quicker than the function.
+    """
     t = (x0 * y1 - y0 * x1) / (x0 * x1 + y0 * y1)
     return t * (1 - t * t * (1 / 3 - t * t * (1 / 5 - t * t * (1 / 7))))
 
 
 @inner
 def _follow_row(axes: np.ndarray, x: float, y: float, out: np.ndarray) -> None:
-    """Fill (pixel, 3) with the colatitude, its sine and the longitude of a row of a tile, from an offset (x, y) on."""
+    """Compute the sky coordinates along one row of a tile, starting at the offset (x, y).
+
+    ``out`` is (pixel, 3), and receives the colatitude, its sine and the longitude.
+    """
     step_squared = axes[1, 0] ** 2 + axes[1, 1] ** 2 + axes[1, 2] ** 2
     near_pole = np.sqrt(step_squared) / _SMALL_ANGLE
     colatitude = longitude = last_x = last_y = last_z = last_sine = 0.0
@@ -62,10 +70,11 @@ def resample(
     corner: tuple[float, float],
     out: np.ndarray,
 ) -> None:
-    """Fill every pixel of ``out`` (map, y, x) with a mean of the packed maps, weighted by (1 - r² / radius²)⁴.
+    """Fill each pixel of ``out`` (map, y, x) with a weighted mean of the packed maps.
 
-    ``axes`` are the vectors of the tile's centre, and of one pixel's step there along x and y. ``corner`` is the
-    first pixel's (x, y) from the centre.
+    The weight is (1 - r² / radius²)⁴. ``axes`` holds the vector of the tile's centre, and the
+    vectors of one pixel's step there along x and y. ``corner`` is the first pixel's offset (x, y)
+    from the centre.
     """
     places = np.empty((out.shape[2], 3))
     sums = np.empty(len(out))
