@@ -9,7 +9,10 @@ SPANNED = 1e-6
 
 
 class Basis(NamedTuple):
-    """Combinations of the bands ("planes"). The first ``free`` hold none of the nulled components."""
+    """Combinations of the bands, called planes.
+
+    The first ``free`` planes contain none of the nulled components.
+    """
 
     mix: np.ndarray  #: planes = mix @ bands
     unmix: np.ndarray
@@ -39,7 +42,10 @@ def independent(nulls: np.ndarray) -> bool:
 def surviving_share(
     spectra: np.ndarray, nulls: np.ndarray, noise: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return the share of each spectrum's signal-to-noise ratio that nulling leaves, under independent noise."""
+    """Return the fraction of each spectrum's signal-to-noise ratio that survives nulling.
+
+    The bands' noise is taken to be independent.
+    """
     noise = _balance(spectra, nulls) if noise is None else noise
     kept = spectra / noise
     length = np.linalg.norm(kept, axis=1)

@@ -34,10 +34,13 @@ def _is_constant(band: np.ndarray, valid: np.ndarray) -> bool:
 def band_sets(
     bands: np.ndarray, valid: np.ndarray, sigma: float, feasible: Callable[[np.ndarray], bool]
 ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-    """Yield the indices of each set of bands to combine, with the pixels that it serves, or None for all.
+    """Yield the indices of each set of bands to combine, and the pixels where it is used.
 
-    Weights can cancel a background only if every band is fitted on the same pixels. So a band with a few bad
-    pixels is kept, and those pixels are dropped from all; one that lacks much of the source is left out.
+    The pixels are None if the set is used everywhere.
+
+    Weights can cancel a background only if every band is fitted on the same pixels. So a band with
+    a few bad pixels is kept, and those pixels are dropped from all bands. A band that lacks much of
+    the source is left out.
     """
     live = np.flatnonzero([not _is_constant(*both) for both in zip(bands, valid, strict=True)])
     if not (len(live) and feasible(live)):
@@ -59,8 +62,9 @@ def band_sets(
         share = ndimage.uniform_filter(mask.astype(float), 2 * half + 1)[half:-half, half:-half]
         return np.rint(share * (2 * half + 1) ** 2)
 
-    # Each place has three sets to choose from, as bits. Where the well-covered bands cannot meet the constraints,
-    # poorly covered ones are better than none: first those that have the pixel itself.
+    # Each position has three sets of bands to choose from, stored as bits. Where the well-covered
+    # bands cannot meet the constraints, poorly covered bands are better than none, and those that
+    # have the pixel itself are tried first.
     most, choices = count(np.logical_or.reduce(masks)), np.zeros((3, *areas.shape), np.uint64)
     for bit, mask in enumerate(masks):
         has = count(mask)

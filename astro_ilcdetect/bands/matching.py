@@ -47,14 +47,18 @@ def common_beam(psfs: tuple[Beam, ...]) -> Beam:
 
 @lru_cache(maxsize=128)
 def matching_kernel(psf: Beam, target: Beam) -> np.ndarray | None:
-    """Return the convolution kernel that turns a PSF of peak 1 into another of peak 1, or None if they are alike."""
+    """Return the convolution kernel that turns one PSF into another, both of peak 1.
+
+    The result is None if the two are alike.
+    """
     if _same(psf, target):
         return None
     if isinstance(psf, GaussianBeam) and isinstance(target, GaussianBeam):
         extra = target.covariance - psf.covariance
         half = np.ceil(5 * np.sqrt(np.maximum(np.diag(extra), 0))).astype(int) + 8
         kx, ky = np.meshgrid(*(2 * np.pi * fft.fftfreq(2 * h + 1) for h in half))
-        # Built from its transform, since the difference of two beams can be far narrower than a pixel.
+        # The kernel is built from its transform, since the difference of two beams can be far
+        # narrower than a pixel.
         image = fft.fftshift(
             fft.ifft2(
                 np.exp(-(extra[0, 0] * kx**2 + extra[1, 1] * ky**2) / 2 - extra[0, 1] * kx * ky)
@@ -81,7 +85,10 @@ def matching_kernel(psf: Beam, target: Beam) -> np.ndarray | None:
 def matched_bands(
     bands: np.ndarray, valid: np.ndarray, psfs: tuple[Beam, ...], targets: tuple[Beam, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Smooth bands to wider beams, keeping points' peaks. Also returns the pixels that stay valid."""
+    """Smooth the bands to wider beams, preserving the peaks of point sources.
+
+    The pixels that remain valid are returned too.
+    """
     kernels = [matching_kernel(*both) for both in zip(psfs, targets, strict=True)]
     smoothed = [band for band, kernel in enumerate(kernels) if kernel is not None]
     if not smoothed:

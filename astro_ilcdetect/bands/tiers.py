@@ -1,8 +1,9 @@
 """Nulling without smoothing every band to the widest beam.
 
-A diffuse component cancels only between maps that share a beam, but not all the bands need share one. They are sorted
-into *tiers*. The first holds just enough of the sharpest to null with. Each wider tier keeps its own beam, and is
-cleaned with smoothed copies of the sharper bands. So each plane has the beam of one tier.
+A diffuse component cancels only between maps that share a beam, but the bands need not all share
+one. They are sorted into *tiers*. The first tier holds just enough of the sharpest bands to do the
+nulling. Each wider tier keeps its own beam, and is cleaned with smoothed copies of the sharper
+bands. So each plane has the beam of one tier.
 """
 
 import numpy as np
@@ -13,7 +14,9 @@ from ..physics.beams import Beam
 from .constraints import Basis, independent, make_basis
 from .matching import common_beam, kept_by_smoothing, matching_kernel, smooth_band
 
-_WIDER = 1.3  # a beam up to this much wider joins the tier below: the kernels win back so little smoothing
+#: A beam up to this many times wider joins the tier below, because the kernels make up for so
+#: slight a smoothing.
+_WIDER = 1.3
 
 
 def tier_beams(psfs: tuple[Beam, ...], nulls: np.ndarray) -> tuple[Beam, ...]:
@@ -35,9 +38,10 @@ def tier_beams(psfs: tuple[Beam, ...], nulls: np.ndarray) -> tuple[Beam, ...]:
 def tiered_basis(
     spectra: np.ndarray, nulls: np.ndarray, beams: tuple[Beam, ...], noise: np.ndarray
 ) -> tuple[Basis, tuple[Beam, ...]]:
-    """Return a basis in which each plane has only bands of its own tier and sharper; and each plane's beam.
+    """Return a basis in which each plane uses only its own tier and sharper bands.
 
-    The planes are independent under each band's ``noise``, so little is lost by not mixing them at one beam.
+    Each plane's beam is returned too. The planes are independent for the given ``noise`` of each
+    band, so little is lost by not mixing them at one beam.
     """
     tiers = sorted(set(beams), key=mean_variance)
     if len(tiers) == 1:
@@ -61,7 +65,10 @@ def tiered_basis(
 
 
 def coverage_of_tiers(valid: np.ndarray, beams: tuple[Beam, ...]) -> np.ndarray:
-    """Return where each band can be cleaned. Nearer an edge than that, the sharper tiers do better without it."""
+    """Return the pixels at which each band can be cleaned.
+
+    Closer to an edge, the sharper tiers do better without that band.
+    """
     sharpest, covered = min(beams, key=mean_variance), valid.copy()
     for band, beam in enumerate(beams):
         if (kernel := matching_kernel(sharpest, beam)) is not None:
@@ -78,7 +85,8 @@ def mix_tiers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Smooth bands, which have some ``psfs``, to the ``beams`` of the planes that they enter.
 
-    Returns the bands that would give the same planes by mixing alone, and the pixels that every plane has.
+    Returns the bands that would give the same planes by mixing alone, and the pixels that are valid
+    in every plane.
     """
     planes, common = np.zeros(bands.shape), np.logical_and.reduce(valid)
     for beam in dict.fromkeys(beams):
