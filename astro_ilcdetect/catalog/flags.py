@@ -14,15 +14,23 @@ class SourceFlags(enum.IntFlag):
     """
 
     NEAR_EDGE = 1
-    """Its window reaches the edge of the image or a masked pixel. It was fitted on the valid pixels."""
+    """Its window reaches the image's edge or a masked pixel. It was fitted on the valid pixels."""
     MISSING_BAND = 2
     """Some bands do not cover it. It was measured with the rest."""
     BLENDED = 4
-    """Another source lies within five sigmas of their mean width, or another given position shares its flux."""
+    """It has a close neighbour.
+
+    Either another source lies within five sigmas of their mean width, or another given position
+    shares its flux.
+    """
     EXTENDED = 8
     """It is resolved: it has a size, and its total flux is more than its peak."""
     POOR_FIT = 16
-    """It is narrower than the PSF, too large or irregular for a Gaussian, or leaves structure when subtracted."""
+    """The model fits it poorly.
+
+    It is narrower than the PSF, is too large or irregular for a Gaussian, or leaves structure when
+    subtracted.
+    """
     NEAR_BRIGHT = 32
     """It could be an artefact of a much brighter neighbour, if the PSF is slightly wrong."""
     NEGATIVE = 64
@@ -30,9 +38,12 @@ class SourceFlags(enum.IntFlag):
     NOT_CONVERGED = 128
     """The fit of its position, or of its shape, did not settle."""
     NO_DATA = 256
-    """A position given to ``measure`` is off the map, or has too few valid pixels. Its values are NaN."""
+    """A position given to ``measure`` is off the map, or has too few valid pixels.
+
+    Its values are NaN.
+    """
     SZ_OR_CMB = 512
-    """The spectrum of the SZ effect or of the CMB fits its bands clearly better than that of any source."""
+    """The SZ or CMB spectrum fits its bands clearly better than the spectrum of any source."""
     AT_MAX_SIZE = 1024
     """Its size reached the largest allowed, so its flux may be too low."""
     CONTAINS_SOURCE = 2048

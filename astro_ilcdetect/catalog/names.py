@@ -10,7 +10,10 @@ _STEPS_IN_A_BEAM = 10  # a name places a source at least this finely
 
 
 def names_on_sky(positions: SkyCoord, beam: float, prefix: str) -> np.ndarray:
-    """Name sources by Galactic coordinates if they have those, else by ICRS. ``beam`` is its FWHM in degrees."""
+    """Name sources by their Galactic coordinates if they have those, and otherwise by ICRS.
+
+    ``beam`` is the beam's FWHM in degrees.
+    """
     step = beam / _STEPS_IN_A_BEAM
     if positions.frame.name == "galactic":
         places = _galactic(positions.l.deg, positions.b.deg, step)
@@ -53,7 +56,8 @@ def _equatorial(ra: np.ndarray, dec: np.ndarray, step: float) -> list[str]:
     """Write JHHMMSS.s+DDMMSS, with more decimals for a fine beam."""
     decimals = _decimals(3600 * step)
     return [
-        f"J{_sexagesimal(240 * lon, decimals + 1)}{_sign(lat)}{_sexagesimal(3600 * abs(lat), decimals)}"
+        f"J{_sexagesimal(240 * lon, decimals + 1)}"
+        f"{_sign(lat)}{_sexagesimal(3600 * abs(lat), decimals)}"
         if np.isfinite(lon + lat)
         else ""
         for lon, lat in zip(ra.tolist(), dec.tolist(), strict=True)

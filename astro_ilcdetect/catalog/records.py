@@ -21,9 +21,9 @@ _MEASURED: dict[str, tuple[int | str, ...]] = {
     "total": ("band",),
     "total_error": ("band",),
     "covariance": ("band", "band"),  # of the totals
-    "shape": (
-        3,
-    ),  # the source's own covariance: zero if unresolved; in degrees east and north if there is a sky
+    # The shape is the source's own covariance, which is zero if it is unresolved. It is in degrees
+    # east and north if the map has sky coordinates.
+    "shape": (3,),
     "shape_covariance": (3, 3),
     "widening": ("band",),  # the variance that a compact source has beyond the beam's, in pixels
     "widening_error": ("band",),
