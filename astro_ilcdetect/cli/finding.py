@@ -34,13 +34,14 @@ finding = together(
     ),
     click.option(
         "--spectrum",
-        help="powerlaw:ALPHA, greybody:T,BETA[,Z], a peak for each band by rising frequency, or a file. "
-        "By default a bank of spectra for adaptive, and powerlaw:0 for milc and mmilc.",
+        help="powerlaw:ALPHA, greybody:T,BETA[,Z], a peak for each band by rising frequency, or "
+        "a file. By default a bank of spectra for adaptive, and powerlaw:0 for milc and mmilc.",
     ),
     click.option(
         "--null",
         multiple=True,
-        help="Components to null: cmb,tsz (the default for mmilc, np-mmilc and all), or any spectrum.",
+        help="Components to null: cmb,tsz (the default for mmilc, np-mmilc and all), or any "
+        "spectrum.",
     ),
     click.option(
         "--threshold", default=5.0, show_default=True, help="The least significance, in sigma."
