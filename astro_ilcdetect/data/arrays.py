@@ -33,9 +33,8 @@ def to_dask(array: Any) -> Any:
     if is_dask(array):
         return array
     chunks = (1,) * (array.ndim - 2) + (1024, 1024)[: array.ndim]
-    is_healpix = (
-        array.ndim == 2 and array.shape[1] > 100 * array.shape[0] > 0
-    )  # no image is so thin
+    # No image is this thin, so such an array must hold HEALPix maps.
+    is_healpix = array.ndim == 2 and array.shape[1] > 100 * array.shape[0] > 0
     if is_healpix:
         chunks = (*array.shape[:-1], _CHUNK)
     return da.from_array(

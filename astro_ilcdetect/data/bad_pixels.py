@@ -24,17 +24,15 @@ STRIP_PIXELS = 2**22  #: read at a time
 _SAMPLE_PIXELS = 2**17
 _SAMPLE_ROWS = 32  # the fewest, however wide the map
 _MOST_FILL_VALUES = 16
-_NEARBY_VALUES = (
-    100  # on each side of a value in the sorted sample, which show how often values repeat
-)
+#: This many values on each side of a value in the sorted sample show how often values repeat.
+_NEARBY_VALUES = 100
 _EXCESS = 10  # a fill value occurs this many times more often than by chance, plus as many pixels
 _RARE = 1e-4  # a value that a smaller fraction of measurements take can be left out everywhere
-_COMMON = (
-    0.4  # a value that a larger fraction take forms patches by chance, as 0 does in faint counts
-)
-_NOISY_TURNS = (
-    0.045  # fraction of pixels that are extrema of a row; noise on a 30-pixel beam has more
-)
+#: A value taken by more than this fraction of measurements forms patches by chance, as 0 does in
+#: faint counts.
+_COMMON = 0.4
+#: In noise, more than this fraction of pixels are extrema of a row, even with a 30-pixel beam.
+_NOISY_TURNS = 0.045
 #: A spike stands above its neighbours by this many times their own range. A point source in the
 #: narrowest beam allowed reaches 47.
 _SHARPNESS = 50
