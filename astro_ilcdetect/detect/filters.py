@@ -2,7 +2,8 @@
 
 For a template tₐ in band a, the filtered map is bₐ = tₐᵀ N⁻¹ r, and its covariance is the Fisher
 matrix Fₐᵦ = tₐᵀ N⁻¹ tᵦ. A source of spectrum s then has the amplitude sᵀb / sᵀFs, and the error
-(sᵀFs)^(-1/2). This is the multi-frequency matched filter of Herranz et al. (2002), with local noise.
+(sᵀFs)^(-1/2). This is the multi-frequency matched filter of Herranz et al. (2002), with local
+noise.
 """
 
 from functools import cached_property
@@ -117,7 +118,7 @@ class MatchedFilter:
         return np.asarray(total), cells, float(information / moment)
 
     def typical_information(self, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        """Return F at a typical place, and the covariance of the significance map's slopes there."""
+        """Return F at a typical position, and the covariance of the significance's slopes there."""
         fisher = np.zeros((len(self.colours),) * 2)
         moments = np.zeros((2, 2))
         spectrum = self.spectra[0] if len(self.spectra) else np.ones(len(self.colours))
@@ -131,7 +132,10 @@ class MatchedFilter:
         return fisher, moments / max(spectrum @ fisher @ spectrum, 1e-300)
 
     def _channels(self, noise: Noise, octave: Octave) -> np.ndarray:
-        """Return (channel, colour, mode): the whitened templates in an octave, scaled for summing."""
+        """Return the whitened templates in one octave, scaled so that they can be summed.
+
+        The result is (channel, colour, mode).
+        """
         if octave not in self._in_octaves:
             ky, kx = octave.nodes
             scale = (ky[1] - ky[0]) * np.sqrt(2 * self.field.grid.sample_area)

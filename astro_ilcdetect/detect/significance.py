@@ -23,9 +23,9 @@ _MOST_LOST = 36.0  # dividing by the measured variance lowers a peak's χ² by a
 _USUAL_SPECTRUM = 4.5  # the significance from which a source of a known spectrum is found
 _ODD_SPECTRUM = 6.0  # the significance from which a source is found whatever its spectrum
 _SURROUNDINGS = 8.0  # FWHMs of the source: the sigma of the window that patches are compared with
-#: A patch's variance is multiplied by its ratio to that of its surroundings, divided by the first of
-#: these, and kept between 1 and the second. That makes the errors of cores on simulated filaments
-#: hold, and leaves noise that changes smoothly alone.
+#: A patch's variance is multiplied by a factor: its ratio to the variance of its surroundings,
+#: divided by `_PATCHY`, and kept between 1 and `_MOST_PATCHY`. That makes the errors of cores on
+#: simulated filaments correct, and leaves smoothly varying noise alone.
 _PATCHY = 1.3
 _MOST_PATCHY = 2.5
 

@@ -74,7 +74,7 @@ class Window:
         return [(left[:, term] * sizes[term], right[term]) for term in range(rank)]
 
     def slide(self, bands: np.ndarray, valid: np.ndarray) -> Iterator[WindowFits]:
-        """Fit every window of (band, ny, nx) maps, on its valid pixels, a strip of rows at a time."""
+        """Fit every window of (band, ny, nx) maps on its valid pixels, in strips of rows."""
         # The sums of products nearly cancel, so a polynomial that changes no fit comes off first.
         trend = Trend(valid, self.degree)
         level = np.array([np.where(valid, band - trend.fitted_to(band), 0) for band in bands])
