@@ -154,7 +154,10 @@ class AdaptiveFilter:
 
     @cached_property
     def _asked_errors(self) -> np.ndarray:
-        """For each spectrum: the map's scatter, or the usual stated noise passed through the filter."""
+        """Return, for each spectrum, the error that the ``noise`` setting asks for.
+
+        That is the map's scatter, or the typical stated noise passed through the filter.
+        """
         if self._errors.levels is not None:
             return self._errors.levels
         field = self._sky.field

@@ -1,4 +1,4 @@
-"""Preparing a block: its valid pixels, and the maps to search for each set of bands that covers it."""
+"""Preparing a block: its valid pixels, and the maps to search for each set of bands."""
 
 import copy
 from collections.abc import Iterator
@@ -74,7 +74,10 @@ class Area:
 
     @cached_property
     def relative_noise(self) -> np.ndarray | None:
-        """(ny, nx): the stated noise over its median, as an rms over the bands; None if it is even."""
+        """The stated noise divided by its median, as an rms over the bands.
+
+        It is (ny, nx), or None if the noise is uniform.
+        """
         if self.errors is None or all(error.size == 1 for error in self.errors):
             return None
         squares = np.zeros(self.native.valid.shape)

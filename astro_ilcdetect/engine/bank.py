@@ -15,7 +15,8 @@ from .samples import band_noise
 ANY = "any"
 #: Steep and flat radio sources, and dusty galaxies far and near. The bank starts from these.
 BANK = (PowerLaw(-0.8), PowerLaw(0.0), Greybody(35.0, 1.8, 3.0), Greybody(25.0, 1.8, 0.0))
-#: What else a source may be. Each is added to the bank only if the bands would miss it with those already there.
+#: These are other spectra that a source may have. Each is added to the bank only if the spectra
+#: already there would miss such a source in these bands.
 FAMILY = (
     *(PowerLaw(alpha) for alpha in (-0.4, 0.5)),
     *(
@@ -26,7 +27,8 @@ FAMILY = (
 _COVERED = 0.95  # the share of its significance that every spectrum keeps with the best of the bank
 _SAME = 0.99  # two spectra whose maps are correlated so well are one
 _LARGEST_BANK = 10
-#: Without frequencies: how the log of the signal-to-noise ratio changes from the first band to the last.
+#: This bank is for bands without frequencies. Each entry says how the log of the signal-to-noise
+#: ratio changes from the first band to the last.
 NOISE_BANK = {
     "steeply falling": -5.0,
     "falling": -2.0,
@@ -37,7 +39,7 @@ NOISE_BANK = {
 
 
 def candidate_spectra(cube: BandCube, nulls: np.ndarray, sigma: float) -> dict[str, np.ndarray]:
-    """Return the spectra that might be tried when none is given, leaving out any that the nulls remove."""
+    """Return the spectra that might be tried when none is given, except any that are nulled."""
     count, description = len(cube.data), describe(cube)
     if count == 1:
         return {ANY: np.ones(1)}
@@ -66,7 +68,10 @@ def has_spectra(description: BandDescription) -> bool:
 
 
 def model_peaks(models: Iterable[Spectrum], cube: BandCube) -> dict[str, np.ndarray]:
-    """Return each model's peaks by name, without those that vanish in these bands, as cold dust does in the optical."""
+    """Return each model's peak values, by name.
+
+    A model that vanishes in these bands, as cold dust does in the optical, is left out.
+    """
     description, named = describe(cube), {}
     areas = beam_areas(description)
     for model in models:
@@ -85,7 +90,8 @@ def first_choices(names: Iterable[str]) -> np.ndarray:
 def choose_bank(information: np.ndarray, first: np.ndarray) -> list[int]:
     """Choose few candidates that cover them all, given sᵀC⁻¹s' for each pair.
 
-    A filter for one spectrum gives another a share of its significance that is the correlation of their maps.
+    A filter made for one spectrum recovers a fraction of the significance of a source with another.
+    That fraction is the correlation of the two filtered maps.
     """
     significance = np.sqrt(np.abs(np.diag(information)))
     correlation = information / significance / significance[:, None]

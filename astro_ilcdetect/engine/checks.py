@@ -23,8 +23,9 @@ def check_stated_noise(found: list[Found]) -> None:
     ratio = np.median([one.contradiction for one in found]) if found else np.nan
     if ratio > _CONTRADICTED or ratio < 1 / _CONTRADICTED:
         warn(
-            f"The filtered map scatters {ratio:.2g} times as much as noise='white' predicts, so its significances "
-            "are wrong. The noise is correlated, or the uncertainty is off. Use noise='local'.",
+            f"The filtered map scatters {ratio:.2g} times as much as noise='white' predicts, so "
+            "its significances are wrong. The noise is correlated, or the uncertainty is off. "
+            "Use noise='local'.",
             "noise",
         )
 
@@ -39,8 +40,8 @@ def check_left_out_dips(rows: np.ndarray, is_signed: bool) -> None:
     peaks = np.count_nonzero(rows["significance"] > _STRONG)
     if dips and (is_signed or (dips + peaks > 1 and 3 * dips >= peaks)):
         warn(
-            f"{dips} negative source(s) beyond {_STRONG:g} sigma are left out. To list them, as for "
-            "Stokes Q, U and V or a difference map, give sign='both'.",
+            f"{dips} negative source(s) beyond {_STRONG:g} sigma are left out. To list them, as "
+            "for Stokes Q, U and V or a difference map, give sign='both'.",
             "sign",
         )
 
@@ -57,13 +58,15 @@ def check_beams(rows: np.ndarray, places: np.ndarray, psfs: tuple[Beam, ...]) ->
         factors, errors = factors[is_witness], errors[is_witness]
         if _follow_their_places(factors, places[is_witness]):
             warn(
-                f"The bright compact sources' widths change across the field, from {factors.min():.2f} "
-                f"to {factors.max():.2f} times the stated beam's. If the beam varies, give psf_map.",
+                "The bright compact sources' widths change across the field, from "
+                f"{factors.min():.2f} to {factors.max():.2f} times the stated beam's. If the beam "
+                "varies, give psf_map.",
                 "psf_map",
             )
             return
         if len(factors) >= _WITNESSES:
-            # Resolved sources are wider by any amount, and a wrong beam makes all wider by the same.
+            # Resolved sources are each wider by a different factor, whereas a wrong beam makes them
+            # all wider by the same factor.
             low, factor, high = np.quantile(factors, [0.2, 0.5, 0.8])
             chance = 4 * np.median(errors) / np.sqrt(len(factors))
             if abs(factor - 1) > max(_NOTICEABLE, high - low, chance):
@@ -73,8 +76,9 @@ def check_beams(rows: np.ndarray, places: np.ndarray, psfs: tuple[Beam, ...]) ->
             f"{factor:.2f}" + f" (band {band})" * (len(psfs) > 1) for band, factor in wrong.items()
         )
         warn(
-            f"The bright compact sources are {factors_text} times as wide as the stated beam, so their "
-            "sizes and fluxes are biased. Correct fwhm, or give psf the result of estimate_psf "
+            f"The bright compact sources are {factors_text} times as wide as the stated beam, so "
+            "their sizes and fluxes are biased. Correct fwhm, or give psf the result of "
+            "estimate_psf "
             '(ilcdetect estimate-psf). To list every source as a point, give sizes="point".',
             "fwhm",
             "psf",

@@ -39,7 +39,7 @@ def combined_catalog(pipelines: dict[str, Pipeline], searches: list[list[Found]]
 
 
 def combined_measurements(pipelines: dict[str, Pipeline], forced: list[np.ndarray]) -> QTable:
-    """Return, for each position, the row of the first pipeline in which it reaches the threshold."""
+    """Return, for each position, the row of the first pipeline where it reaches the threshold."""
     thresholds = [run.settings.threshold for run in pipelines.values()]
     seen = thresholds <= np.array([rows["significance"] for rows in forced]).T
     rows = np.array(forced)[seen.argmax(axis=1), np.arange(len(seen))]
@@ -78,7 +78,8 @@ def _classify(
     nulling = [index for index, run in enumerate(runs) if len(run.setup.nulls)]
     if not nulling or not len(rows):
         return classes
-    # To be a point source it must outlast the fullest nulling: SZ survives a finder that nulls the CMB alone.
+    # A point source must survive the finder that nulls the most components, because the SZ effect
+    # survives a finder that nulls the CMB alone.
     most = max(len(runs[index].setup.nulls) for index in nulling)
     nulling = [index for index in nulling if len(runs[index].setup.nulls) == most]
     run = runs[nulling[0]]

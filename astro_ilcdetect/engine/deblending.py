@@ -12,9 +12,8 @@ from .adaptive_filter import fit_spectra
 from .findings import Findings
 
 _CROWDED = 6.0  # sigmas of the widest beam, at which two sources' overlap is 1e-4
-_SURE_SHAPE = (
-    20.0  # the significance above which a shape is a source's own, not a blend of faint ones
-)
+#: Above this significance a fitted shape is the source's own, and not a blend of faint sources.
+_SURE_SHAPE = 20.0
 _BLEND = 2.0  # sigmas from a detection, within which given sources could be what it is made of
 _WELL_PLACED = 10.0  # the significance from which a position is good to 0.15 sigma...
 _MISPLACED = 0.45  # ...so that a given position this many sigmas away is somewhere else
@@ -31,9 +30,8 @@ def deblended(
     sky = findings.area.band_sky
     field = sky.field
     measured = np.flatnonzero(rows["n_bands"] > 0)
-    reach = 3 * np.sqrt(
-        field.psf.typical_variance
-    )  # a source this far off the pixels still lights them
+    # A source this far outside the map still adds flux to its pixels.
+    reach = 3 * np.sqrt(field.psf.typical_variance)
     others = others[np.all((others > -reach) & (others < np.add(field.shape[::-1], reach)), axis=1)]
     xy = np.r_[rows["xy"][measured], others]
     crowded = _CROWDED * np.sqrt(field.psf.variances.max())
@@ -80,7 +78,7 @@ def deblended(
 
 
 def _with_detections(findings: Findings, xy: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """Return components at the positions, followed by the detections that they do not account for."""
+    """Return components at the positions, followed by the detections that they do not explain."""
     sky, found = findings.area.sky, findings.solution.components
     sigma = np.sqrt(sky.field.psf.typical_variance)
     targets, has_shape = findings.targets(xy, shapes)
@@ -91,7 +89,8 @@ def _with_detections(findings: Findings, xy: np.ndarray, shapes: np.ndarray) -> 
     is_listed = distances[:, 0] < np.maximum(_BLEND * sigma, widths)
     is_listed &= ~_are_other_sources(found, xy, is_listed, sigma)
 
-    # A blend of two listed sources is centred between them. A resolved source is centred on its own.
+    # A blend of two listed sources is centred between them, whereas a resolved source is centred on
+    # its own listed position.
     is_centred = distances[:, 0] < np.minimum(_MISPLACED * widths, distances[:, 1] / 4)
     is_own = is_listed & is_centred & (np.abs(found["significance"]) > _SURE_SHAPE)
     is_own &= (found["form"] != Form.POINT) & ~has_shape[nearest[:, 0]]
@@ -102,7 +101,7 @@ def _with_detections(findings: Findings, xy: np.ndarray, shapes: np.ndarray) -> 
 def _are_other_sources(
     found: np.ndarray, xy: np.ndarray, is_listed: np.ndarray, sigma: float
 ) -> np.ndarray:
-    """Say which detections, though near given positions, are neither one of those nor a blend of two.
+    """Say which detections near given positions are neither one of those nor a blend of two.
 
     A galaxy that is bright only in a coarse band may be missing from the list, and would give its
     flux to a neighbour.
@@ -111,7 +110,8 @@ def _are_other_sources(
     is_apart = np.zeros(len(found), bool)
     nearby = KDTree(xy).query_ball_point(found["xy"][judged], _BLEND * sigma)
     for index, near in zip(judged, nearby, strict=True):
-        # The nearest point on the line between each pair of positions, a position and itself included.
+        # Find the nearest point on the line between each pair of positions. A position is also
+        # paired with itself.
         start = (xy[near] - found["xy"][index])[:, None]
         along = start.swapaxes(0, 1) - start
         share = np.clip(-np.sum(start * along, axis=2) / (np.sum(along**2, axis=2) + 1e-100), 0, 1)

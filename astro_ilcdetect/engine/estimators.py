@@ -25,7 +25,8 @@ class Amplitudes(NamedTuple):
     significance: np.ndarray
     spectrum: np.ndarray  #: which of the finder's spectra they are for
     false_probability: np.ndarray
-    #: The error that ``noise`` asks for over the measured one, by which the fluxes' errors are scaled.
+    #: The fluxes' errors are scaled by this ratio of the error that ``noise`` asks for to the
+    #: measured error.
     error_factor: np.ndarray
 
 

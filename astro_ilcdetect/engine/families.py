@@ -8,9 +8,11 @@ from ..models.psf import PSF
 from ..physics.beams import FWHM_PER_SIGMA
 from .resolve import FilterSetup
 
-#: Each detection map is for sources this much wider, as seen, than the last. One between two loses 3 %.
+#: Each detection map is for sources that appear this many times wider than those of the previous
+#: map. A source between two sizes loses 3 %.
 _SIZE_STEP = 1.6
-#: Radio and dusty sources are positive. Without this a compact cluster could pass for a negative one.
+#: Radio and dusty sources are positive. Without this penalty, a compact cluster could be mistaken
+#: for a negative source.
 _DIP_PENALTY = 25.0
 _FORMS = {"auto": tuple(Form), "point": (Form.POINT,), "free": (Form.ELLIPSE,)}
 

@@ -133,7 +133,7 @@ class Findings:
     def _forced(
         self, targets: np.ndarray, has_shape: np.ndarray, matches: np.ndarray, are_peaks: bool
     ) -> np.ndarray:
-        """Measure each target in place of the detection that it matches, with that one's neighbours."""
+        """Measure each target in place of its matching detection, with the latter's neighbours."""
 
         def measured(solution: Solution) -> Measured:
             found = solution.components

@@ -178,7 +178,10 @@ def _on_sky(
 
 
 def painted_from(table: Table, cube: BandCube) -> tuple[Painted, bool]:
-    """Read a catalogue's rows as sources in a cube's bands and unit. Also says whether their shapes are on the sky."""
+    """Read a catalogue's rows as sources in a cube's bands and unit.
+
+    The second result says whether their shapes are given on the sky.
+    """
     count = len(cube.data)
     if "band_amplitude" not in table.colnames or table["band_amplitude"][0].size != count:
         raise ValueError(

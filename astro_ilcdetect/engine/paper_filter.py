@@ -1,8 +1,9 @@
 """The amplitudes and maps of the paper's four finders.
 
-The maps are the paper's, exactly. A row is not simply a peak of them, because a bright source that is
-slightly off centre puts its own spectrum into R, and that window's weights then null it. So rows are
-weighted with the R of the windows around them, once the search has subtracted the sources.
+The maps are exactly the paper's. A catalogue row is not simply a peak of them, because a bright
+source that is slightly off centre puts its own spectrum into R, and that window's weights then null
+it. So each row is weighted with the R of the windows around it, once the search has subtracted the
+sources.
 """
 
 from dataclasses import replace
@@ -26,8 +27,8 @@ from .estimators import Amplitudes, ErrorModel, white_noise_gains
 
 _SCATTER_WINDOW = 8.0  # PSF sigmas: of the Gaussian in which R is averaged
 _NOISE_WINDOW = 5.0  # PSF sigmas: of the narrowest in which the amplitudes' covariance is
-#: Without a spectrum, the least eigenvector may miss a source. One that noise would give this seldom
-#: gets the weights that suit its own spectrum.
+#: Without a spectrum, the eigenvector of the least eigenvalue may miss a source. A source that
+#: noise would produce with less than this probability gets weights that suit its own spectrum.
 _CLEAR_SOURCE = 1e-11
 _CLEARLY_LESS = 0.4  # of the scatter that the whole field's weights leave
 
@@ -93,7 +94,7 @@ class PaperFilter:
         self.false_alarms = FalseAlarms([self._peak_density()], np.ones((1, 1)))
 
     def _filter_residual(self, left: np.ndarray) -> None:
-        """Keep the residual's b and noise gain at each pixel, and R and b's covariance in each cell."""
+        """Store the residual's b and noise gain per pixel, and R and b's covariance per cell."""
         valid = self._area.smoothed.valid
         self._b = np.zeros((*valid.shape, len(left)))
         self._gain = np.full(valid.shape, np.nan)
@@ -131,7 +132,8 @@ class PaperFilter:
     def _cell_weights(self) -> np.ndarray:
         weights = ilc_weights(self._scatter, self._spectrum)
         if self._spectrum is None:
-            # Where no eigenvalue is clearly the least, chance would turn the weights from cell to cell.
+            # Where no eigenvalue is clearly the least, the weights would change at random from cell
+            # to cell.
             usual = ilc_weights(self._scatter.mean(axis=(0, 1)), None)
             scatter_along = np.einsum("yxa,yxab,yxb->yx", weights, self._scatter, weights)
             is_better = scatter_along < _CLEARLY_LESS * (self._scatter @ usual @ usual)

@@ -40,7 +40,9 @@ _BYTES_PER_BAND = 50
 _BYTES_PER_SAMPLE = 60
 _BLOCKS_AT_ONCE = 8  # if the data are in memory; if they are on disk, memory is taken to be short
 _NYQUIST_FWHM = 2.4  # pixels: a wider beam is filtered on fewer samples than there are pixels
-_SAME_ROW = 1.2  # PSF sigmas: two blocks' rows this close are one source, since a search would not split them
+#: Rows from two blocks that lie within this many PSF sigmas are one source, since a search would
+#: not have split them.
+_SAME_ROW = 1.2
 
 #: Where some maps go among a cube's pixels, and their values.
 Piece = tuple[tuple[Any, ...], Maps]
@@ -94,8 +96,8 @@ class Pipeline:
         ):
             raise about(
                 ValueError(
-                    "noise='white' needs the data's uncertainty, in the data's unit. Give errors to read_bands, "
-                    "or use noise='local'."
+                    "noise='white' needs the data's uncertainty, in the data's unit. Give errors "
+                    "to read_bands, or use noise='local'."
                 ),
                 "errors",
             )
@@ -114,7 +116,7 @@ class Pipeline:
         )
 
     def blocks(self) -> list[SkyBlock]:
-        """Cut the cube into blocks whose work fits in memory. They are the same for every output."""
+        """Cut the cube into blocks that can be processed in memory, the same for every output."""
         if self.tiled or isinstance(self.grid, HealpixGrid):
             return make_tiles(self.grid, self.halo)
         return make_blocks(self.grid, self.halo, self._room(), self.setup.beams)
@@ -155,7 +157,7 @@ class Pipeline:
         return ErrorModel("map", np.sqrt(np.maximum(squares / count - mean**2, 1e-120)))
 
     def coordinates(self, rows: np.ndarray | dict[str, np.ndarray]) -> np.ndarray:
-        """Return positions between which distances are in pixels, on a flat map or on the sphere."""
+        """Return coordinates in which distances are in pixels, on a flat map or the sphere."""
         if self.tiled or isinstance(self.grid, HealpixGrid):
             pixel = np.sqrt(abs(np.linalg.det(np.asarray(self.grid.jacobian))))
             return to_vectors(rows["lonlat"]) / np.radians(pixel)
@@ -172,7 +174,10 @@ class Pipeline:
         )
 
     def maps(self, found: list[Found] | None = None) -> Iterator[Piece]:
-        """Yield the maps piece by piece. If ``found`` is given, what `search` would return is added to it."""
+        """Yield the maps piece by piece.
+
+        If ``found`` is given, the results that `search` would return are added to it.
+        """
         threshold, found = (None, []) if found is None else (self.settings.threshold, found)
         task = partial(tasks.make_maps, self.setup, self.noise, threshold)
         for block, (maps, some) in self._each(task, self.blocks()):
@@ -193,7 +198,7 @@ class Pipeline:
             rows[found.rows["index"]] = found.rows
         rows["xy"], rows["lonlat"] = places.xy, places.lonlat
 
-        # Positions that are near one another share flux, whether or not anything was detected there.
+        # Positions near one another share flux, whether or not anything was detected there.
         measured = np.flatnonzero(rows["n_bands"] > 0)
         i, j = close_rows(self.coordinates(rows[measured]), LINKED * self.sigma)
         rows["flags"][measured[np.r_[i, j]]] |= SourceFlags.BLENDED
@@ -202,7 +207,10 @@ class Pipeline:
         return rows
 
     def rows(self, found: list[Found]) -> np.ndarray:
-        """Join what the blocks found into the rows that the settings list, the most significant first."""
+        """Join the blocks' results into the rows that the settings select.
+
+        The most significant row comes first.
+        """
         rows = np.concatenate([blank_rows(0, len(self.setup.beams)), *(one.rows for one in found)])
         period = self.grid.period if isinstance(self.grid, FlatGrid) else None
         if len(found) > 1 or (found and period):
@@ -234,11 +242,15 @@ class Pipeline:
         return rows[keep]
 
     def _claimed(self, rows: np.ndarray, found: list[Found]) -> np.ndarray:
-        """Keep one row of a source on a border. Two areas place it a little differently: both may own it, or none."""
+        """Keep exactly one row for a source on the border between two areas.
+
+        The areas measure slightly different positions, so both may own the source, or neither.
+        """
         owned = np.concatenate([one.owned for one in found])
         area = np.repeat(np.arange(len(found)), [len(one.rows) for one in found])
         i, j = close_rows(self.coordinates(rows), _SAME_ROW * self.sigma)
-        # One area lists a core and its halo as two rows, unless it has seen them across its own seam.
+        # Two close rows from one area are a core and its halo, unless the area has seen them on
+        # opposite sides of its own seam.
         are_twins = (area[i] != area[j]) | (np.abs(rows["xy"][i, 0] - rows["xy"][j, 0]) > self.halo)
         sizes = np.abs(rows["amplitude"] / rows["total"])
         are_twins &= np.nanmax(np.abs(np.log(sizes[i] / sizes[j])), axis=1, initial=0) < 1

@@ -29,8 +29,8 @@ from .samples import band_noise
 from .settings import LARGEST_WINDOW, MOST_BANDS, FinderSettings, spectrum_name
 
 SPANNED_MESSAGE = (
-    "The source's spectrum is spanned by the nulled components, so nulling them removes the source. "
-    "Shorten null, or use a finder that nulls nothing."
+    "The source's spectrum is spanned by the nulled components, so nulling them removes the "
+    "source. Shorten null, or use a finder that nulls nothing."
 )
 FIXED_THETA500 = 2.4  # arcminutes: the size at which ACT's catalogues compare clusters
 #: Around a block, in beams: room for the windows in which a point's noise is measured...
@@ -97,7 +97,10 @@ class FilterSetup:
         return tier_beams(native, self.nulls) if len(self.nulls) else native
 
     def basis(self, bands: np.ndarray, psfs: tuple[Beam, ...]) -> tuple[Basis, tuple[Beam, ...]]:
-        """Return the planes into which some bands, filtered at these beams, are mixed; and the planes' beams."""
+        """Return the planes into which some bands are mixed, and the planes' beams.
+
+        ``psfs`` are the beams at which those bands are filtered.
+        """
         spectra, nulls = (
             None if self.spectra is None else self.spectra[:, bands],
             self.nulls[:, bands],
@@ -195,14 +198,15 @@ def check_constraints(spectra: np.ndarray | None, nulls: np.ndarray) -> None:
     if bands <= count:
         raise about(
             ValueError(
-                f"Nulling {count} component(s) needs at least {count + 1} bands, and there are {bands}. "
-                "Add bands, or shorten null."
+                f"Nulling {count} component(s) needs at least {count + 1} bands, and there are "
+                f"{bands}. Add bands, or shorten null."
             ),
             "null",
         )
     if not constraints.independent(nulls):
         raise ValueError(
-            "The nulled spectra are dependent: one is a combination of the others. Remove it from null."
+            "The nulled spectra are dependent: one is a combination of the others. Remove it "
+            "from null."
         )
     if not constraints.feasible(spectra, nulls):
         raise ValueError(SPANNED_MESSAGE)
@@ -221,8 +225,8 @@ def check_psf(
         )
         raise about(
             ValueError(
-                f"The beam's FWHM is {major:.3g} by {minor:.3g} pixels, and must be {FWHM_RANGE[0]:g} to "
-                f"{FWHM_RANGE[1]:g}. Check fwhm and its unit, or {remedy}."
+                f"The beam's FWHM is {major:.3g} by {minor:.3g} pixels, and must be "
+                f"{FWHM_RANGE[0]:g} to {FWHM_RANGE[1]:g}. Check fwhm and its unit, or {remedy}."
             ),
             "fwhm",
         )
@@ -233,8 +237,9 @@ def check_psf(
     if narrow or ny * nx <= n_polynomials(degree) + 1 + n_free:
         raise about(
             ValueError(
-                f"window={(ny, nx)} is too small for a beam of FWHM {major:.3g} pixels, degree {degree} and this many "
-                f"bands. Enlarge it; ±3 PSF sigmas is {default_window(psf)}, and the limit is {LARGEST_WINDOW}."
+                f"window={(ny, nx)} is too small for a beam of FWHM {major:.3g} pixels, degree "
+                f"{degree} and this many bands. Enlarge it; ±3 PSF sigmas is "
+                f"{default_window(psf)}, and the limit is {LARGEST_WINDOW}."
             ),
             "window",
         )
@@ -253,8 +258,8 @@ def resolve_settings(cube: BandCube, settings: FinderSettings) -> FilterSetup:
     if count > MOST_BANDS:
         raise about(
             ValueError(
-                f"The data have {count} bands, and the limit is {MOST_BANDS}. Average channels, choose some with "
-                "bands=, or check that the bands are the first axis."
+                f"The data have {count} bands, and the limit is {MOST_BANDS}. Average channels, "
+                "choose some with bands=, or check that the bands are the first axis."
             ),
             "bands",
         )
@@ -263,7 +268,8 @@ def resolve_settings(cube: BandCube, settings: FinderSettings) -> FilterSetup:
         check_psf(psf, window, degree, count - len(null))
     sigma = max(psf.axes[0] for psf in psfs) / FWHM_PER_SIGMA
     clusters = None if settings.theta500 is None else _cluster_setup(cube, settings.theta500)
-    # A diffuse component grows with the smoothing that keeps a point source's peak; a model already allows for that.
+    # Smoothing that preserves a point source's peak makes a diffuse component brighter. A model
+    # spectrum already allows for that.
     areas = beam_areas(description)
     nulls = np.array(
         [
@@ -335,7 +341,10 @@ def _cluster_setup(cube: BandCube, theta500: u.Quantity) -> ClusterSetup:
     sizes = theta500.to_value(u.arcmin)
     if _is_compton_y(description):
         if len(cube.data) > 1:
-            message = f"A map of Compton y is one band, but there are {len(cube.data)}. Choose one with bands."
+            message = (
+                f"A map of Compton y is one band, but there are {len(cube.data)}. Choose one with "
+                "bands."
+            )
             raise about(ValueError(message), "bands")
         return ClusterSetup(sizes, np.empty((0, 1)))
     y_map = "For a map of Compton y, give unit='Compton y'."
@@ -372,8 +381,9 @@ def _warn_if_nulling_is_costly(spectra: np.ndarray, nulls: np.ndarray, noise: np
     cost = 1 / constraints.surviving_share(spectra, nulls, noise).max()
     if cost > _COSTLY:
         warn(
-            f"The source's spectrum is nearly spanned by the nulled components: nulling them raises the noise "
-            f"about {cost:.0f} times. A finder that nulls nothing will see deeper.",
+            "The source's spectrum is nearly spanned by the nulled components: nulling them "
+            f"raises the noise about {cost:.0f} times. A finder that nulls nothing will see "
+            "deeper.",
             "null",
         )
 
@@ -381,11 +391,15 @@ def _warn_if_nulling_is_costly(spectra: np.ndarray, nulls: np.ndarray, noise: np
 def _warn_if_common_beam_is_costly(
     cube: BandCube, psfs: list[Beam], spectra: np.ndarray | None, sigma: float
 ) -> None:
-    """Compare the significance of a point, under white noise, with and without smoothing to the widest beam."""
+    """Compare a point source's significance with and without smoothing to the widest beam.
+
+    The noise is taken to be white.
+    """
     variances = _variances(psfs)
     if variances.max() < _COSTLY_BEAM * variances.min():
         return
-    # A smoothed band is filtered by the common beam twice over: a Gaussian of this variance, in all.
+    # A smoothed band is filtered twice, on the way to the common beam and then by that beam.
+    # Together these amount to a Gaussian of this variance.
     kernel = 2 * variances.max() - variances
     kept = 2 * np.sqrt(variances * kernel) / (variances + kernel)
     own = (
@@ -396,7 +410,7 @@ def _warn_if_common_beam_is_costly(
     cost = np.linalg.norm(own) / np.linalg.norm(own * kept)
     if cost > _COSTLY_BEAM:
         warn(
-            f"Smoothing every band to the widest beam raises the noise about {cost:.1f} times. AdaptiveILCFinder "
-            "keeps each band's own beam; or leave out the widest with bands.",
+            f"Smoothing every band to the widest beam raises the noise about {cost:.1f} times. "
+            "AdaptiveILCFinder keeps each band's own beam; or leave out the widest with bands.",
             "bands",
         )

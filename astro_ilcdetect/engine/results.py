@@ -146,7 +146,10 @@ def whole_maps(
     n_bands, shape = len(cube.data), cube.data.shape[1:]
     size = 8 * (2 * n_bands + 3) * np.prod(shape, dtype=float)
     if is_lazy(cube.data) and size > _LARGEST_MAPS:
-        message = f"The maps would take {size / 1e9:.0f} GB of memory. Give output= to stream them to a file."
+        message = (
+            f"The maps would take {size / 1e9:.0f} GB of memory. Give output= to stream them to a "
+            "file."
+        )
         raise about(ValueError(message), "maps")
     whole = None
     for place, maps in pieces:

@@ -10,7 +10,7 @@ from ..data.cube import BandCube
 
 
 def band_noise(cube: BandCube, sigma: float) -> np.ndarray:
-    """Estimate each band's noise, roughly, from second differences in a few fixed samples of the map."""
+    """Estimate each band's noise roughly, from second differences in a few fixed map samples."""
     lag, count = max(round(sigma), 1), len(cube.data)
     size = 64 + 4 * lag if cube.data.ndim == 3 else 2048
     starts = [{max(n - size, 0) * sixth // 6 for sixth in (1, 3, 5)} for n in cube.data.shape[1:]]

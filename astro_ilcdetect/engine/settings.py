@@ -37,7 +37,8 @@ def whole(value: Any, name: str, least: float = 1, most: float = np.inf) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not least <= value <= most:
         raise ValueError(
-            f"{name} must be {f'at least {least}' if most == np.inf else f'{least} to {most}'}, not {value}."
+            f"{name} must be {f'at least {least}' if most == np.inf else f'{least} to {most}'}, "
+            f"not {value}."
         )
     return operator.index(value)
 
@@ -52,8 +53,8 @@ def check_spectrum(value: Any, name: str = "spectrum") -> SpectrumLike:
         peaks = np.array(np.nan)
     if peaks.ndim != 1 or not np.isfinite(peaks).all() or not np.asarray(peaks).any():
         raise ValueError(
-            f"{name} must be a model such as 'powerlaw:-0.7', or one finite value for each band, not all zero; "
-            f"got {value!r}."
+            f"{name} must be a model such as 'powerlaw:-0.7', or one finite value for each band, "
+            f"not all zero; got {value!r}."
         )
     return peaks
 

@@ -1,4 +1,4 @@
-"""What the pipeline does with one block: the same search for every finder, ending in rows or maps."""
+"""The pipeline's work on one block: the same search for every finder, giving rows or maps."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What a row's bands say of its spectrum: whether they can tell at all, and whether it is a source's."""
+"""Whether a row's bands can constrain its spectrum, and whether that spectrum is a source's."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -11,9 +11,8 @@ from ..physics.spectra import CMB, PowerLaw, ThermalSZ
 from .bank import ANY, BANK, FAMILY, has_spectra, model_peaks
 from .resolve import FilterSetup
 
-_TELLS = (
-    4.0  # in χ²: by this one kind of spectrum must beat the other, for the row to be given its name
-)
+#: A row is labelled with one kind of spectrum only if that beats the other by this much in χ².
+_TELLS = 4.0
 _CLEARLY = 9.0  # in χ²: by this the SZ or CMB spectrum must beat every source's
 _RIDGE = 1e-12  # lets a spectrum be fitted that the bands, or the nulls, leave nothing of
 
@@ -23,9 +22,8 @@ class SpectralFits:
 
     def __init__(self, rows: np.ndarray, nulls: np.ndarray) -> None:
         data, self._whitener = whitened(rows["total"], rows["covariance"])
-        self._kept = np.eye(data.shape[1]) - _projector(
-            self._columns(nulls)
-        )  # takes out the nulled components
+        # This projection removes the nulled components.
+        self._kept = np.eye(data.shape[1]) - _projector(self._columns(nulls))
         self._data = np.einsum("nab,nb->na", self._kept, data)
 
     def _columns(self, spectra: np.ndarray) -> np.ndarray:
@@ -48,13 +46,19 @@ class SpectralFits:
 
 
 def _projector(columns: np.ndarray) -> np.ndarray:
-    """Return the matrices that project onto some (row, band, column) columns, none of which is longer than 1."""
+    """Return the matrices that project onto the given columns.
+
+    The input is (row, band, column), and no column may be longer than 1.
+    """
     gram = columns.swapaxes(1, 2) @ columns + _RIDGE * np.eye(columns.shape[2])
     return columns @ np.linalg.solve(gram, columns.swapaxes(1, 2))
 
 
 def _source_spectra(cube: BandCube) -> dict[str, np.ndarray]:
-    """Return the peaks of all that a source may be; nothing if the bands are not known well enough."""
+    """Return the peak values of every spectrum that a source may have.
+
+    The result is empty if too little is known about the bands.
+    """
     if len(cube.data) < 2 or not has_spectra(describe(cube)):
         return {}
     try:
@@ -78,7 +82,10 @@ class SpectralVerdicts:
         return SpectralFits(self._rows, self._setup.nulls)
 
     def looks_like_sz_or_cmb(self) -> np.ndarray:
-        """Say which rows the SZ effect, the CMB or both fit clearly better than any source, and fit well."""
+        """Say which rows are fitted well by the SZ effect, the CMB or both.
+
+        The fit must also be clearly better than that of any source's spectrum.
+        """
         cube, setup = self._cube, self._setup
         diffuse = np.array(
             list(model_peaks((ThermalSZ(), CMB()), cube).values()) if self._sources else []
@@ -92,11 +99,15 @@ class SpectralVerdicts:
         if len(cube.data) - len(setup.nulls) > len(diffuse) + 1:
             # A second component is charged as one would be that is only just significant.
             as_diffuse = np.minimum(as_diffuse, self._fits.misfit(diffuse) + _CLEARLY)
-        # A bright source is seldom exactly a model, so the other must also leave less than half as much.
+        # A bright source seldom follows a model exactly, so the diffuse fit must also leave less
+        # than half the χ².
         return as_source > 2 * as_diffuse + _CLEARLY
 
     def spectrum_columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bank's best spectrum for each row, or `ANY` if its bands cannot tell; and the one that gave a."""
+        """Return the bank's best spectrum for each row, and the spectrum that gave its ``a``.
+
+        The best spectrum is `ANY` if the row's bands cannot tell the spectra apart.
+        """
         rows, setup = self._rows, self._setup
         used = np.array([*setup.names, ""])[rows["spectrum"]]
         undecided = rows["n_bands"] - len(setup.nulls) <= 1
