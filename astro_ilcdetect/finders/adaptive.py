@@ -11,11 +11,11 @@ from .single import SingleFinder, documented
 
 @documented
 class AdaptiveILCFinder(SingleFinder):
-    """Find sources with weights, over bands and spatial scales, that are learnt from the sky around each place.
+    """Find sources with weights, over bands and spatial scales, learnt from the local sky.
 
-    This is the deepest finder, and needs no tuning. Each band keeps its own beam, but for the few sharpest
-    when it nulls. Without a spectrum it tries a bank that suits the bands, and names the best in the column
-    ``best_spectrum``.
+    This is the deepest finder, and needs no tuning. Each band keeps its own beam, except for the
+    few sharpest when components are nulled. If no spectrum is given, it tries a bank of spectra
+    that suits the bands, and names the best in the column ``best_spectrum``.
 
     Parameters
     ----------

@@ -29,14 +29,17 @@ from .binding import BoundFinder
 
 @dataclass(frozen=True, eq=False)
 class FilterMaps:
-    """The maps that `Finder.filter` returns. They are NaN where a pixel is masked or has too few valid neighbours.
+    """The maps that `Finder.filter` returns.
+
+    They are NaN where a pixel is masked or has too few valid neighbours.
 
     Attributes
     ----------
     amplitude, error, significance : numpy.ndarray
         (ny, nx): a, its standard deviation, and their ratio.
     weights : numpy.ndarray
-        (Nf, ny, nx): each band's weight; for the adaptive finder, summed over the scales of a point.
+        (Nf, ny, nx): each band's weight. For the adaptive finder, it is summed over the spatial
+        scales of a point source.
     band_amplitude : numpy.ndarray
         (Nf, ny, nx): the peak of a source at that pixel, fitted to each band alone.
     unit : astropy.units.Unit or None
@@ -57,9 +60,10 @@ class FilterMaps:
 class Finder(StarFinderBase):
     """Base class of the finders: their common methods.
 
-    ``data`` is an array, masked array, `~astropy.units.Quantity` or dask array of shape (Nf, ny, nx) or (ny, nx);
-    an `~astropy.nddata.NDData`; a list of 2-D ones; a ``SpectralCube``; a FITS HDU or HDUList; or a `BandCube`.
-    ``mask`` is 2-D or 3-D, and True means ignore. No method changes the finder or the data.
+    ``data`` is an array, masked array, `~astropy.units.Quantity` or dask array of shape
+    (Nf, ny, nx) or (ny, nx); an `~astropy.nddata.NDData`; a list of 2-D ones; a ``SpectralCube``; a
+    FITS HDU or HDUList; or a `BandCube`. ``mask`` is 2-D or 3-D, and is True at the pixels to
+    ignore. No method changes the finder or the data.
     """
 
     @property
@@ -102,7 +106,7 @@ class Finder(StarFinderBase):
         return None
 
     def catalog(self, data: MapsLike, mask: ArrayLike | None = None) -> QTable:
-        """Find sources as `find_stars` does, but return an empty table, and no warning, if there is none.
+        """Find sources as `find_stars` does, but quietly return an empty table if there are none.
 
         Parameters
         ----------
@@ -129,27 +133,30 @@ class Finder(StarFinderBase):
     ) -> QTable:
         """Measure at given positions, whether or not a source is detected there.
 
-        Each position is fitted together with the detected sources near it. One at the centre of a resolved source
-        gets that source's shape and fluxes, unless it is given a size.
+        Each position is fitted together with the detected sources near it. A position at the centre
+        of a resolved source gets that source's shape and fluxes, unless it is given a size.
 
         Parameters
         ----------
         data : array_like or BandCube
             The maps.
         positions : astropy.coordinates.SkyCoord, array_like or astropy.table.Table
-            Sky positions, (n, 2) pixels as (x, y), or a table with a SkyCoord column or columns ``ra`` and ``dec``,
-            ``glon`` and ``glat``, or ``x`` and ``y``. A table's ``name`` column is kept. If it has
-            the size columns of a catalogue, each source is measured with that size.
+            Sky positions, (n, 2) pixels as (x, y), or a table with a SkyCoord column or columns
+            ``ra`` and ``dec``, ``glon`` and ``glat``, or ``x`` and ``y``. A table's ``name`` column
+            is kept. If the table has the size columns of a catalogue, each source is measured with
+            that size.
         mask : array_like, optional
             Pixels to ignore.
         deblend : bool, optional
-            Whether to fit all the positions together, so that close ones share out their flux. Without it each is
-            measured as if it were the only one. Either way, close ones are flagged `SourceFlags.BLENDED`.
+            Whether to fit all the positions together, so that close ones share out their flux.
+            Otherwise each is measured as if it were the only one. Either way, close positions are
+            flagged `SourceFlags.BLENDED`.
 
         Returns
         -------
         astropy.table.QTable
-            One row for each position, in their order. Those off the map are NaN, and flagged `SourceFlags.NO_DATA`.
+            One row for each position, in the order given. Positions off the map have NaN values,
+            and are flagged `SourceFlags.NO_DATA`.
         """
         cube = as_cube(data, mask)
         xy, lonlat = resolve_positions(positions, cube)
@@ -180,7 +187,8 @@ class Finder(StarFinderBase):
         mask : array_like, optional
             Pixels to ignore.
         output : str or os.PathLike, optional
-            A FITS file to write the maps to as they are made, in single precision. The result is then mapped from it.
+            A FITS file to which the maps are written as they are made, in single precision. The
+            result is then memory-mapped from that file.
         overwrite : bool, optional
             Whether to replace that file.
 
@@ -226,8 +234,9 @@ class Finder(StarFinderBase):
         data : array_like or BandCube
             The maps.
         sources : astropy.table.QTable or None
-            Rows that this finder returned. Each band loses its own beam times the row's ``band_amplitude``; for a
-            resolved row, its shape seen through that beam.
+            Rows that this finder returned. Each band's own beam, times the row's
+            ``band_amplitude``, is subtracted from that band. For a resolved row, its shape as seen
+            through that beam is subtracted.
 
         Returns
         -------
@@ -252,8 +261,8 @@ class Finder(StarFinderBase):
         Returns
         -------
         photutils.detection.StarFinderBase
-            Called on one band, or any combination of bands, it returns the sources found in all of them, less
-            those that have been subtracted from that image.
+            When called on one band, or on any combination of bands, it returns the sources found in
+            all the bands, except those that have been subtracted from that image.
         """
         cube = as_cube(data)
         pipeline = Pipeline(self.settings, cube)

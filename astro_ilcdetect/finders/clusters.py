@@ -39,6 +39,12 @@ class ClusterFinder(SingleFinder):
     References
     ----------
     Arnaud, M. et al. 2010, A&A, 517, A92
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> import astropy.units as u
+    >>> finder = ilc.ClusterFinder(5, theta500=[1, 2, 4, 8] * u.arcmin)
     """
 
     def __init__(

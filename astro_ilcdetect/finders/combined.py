@@ -25,8 +25,9 @@ class CombinedFinder(Finder):
     ``significance_NAME``
         What each finder measures there.
     ``source_class``
-        ``"point"`` if it reaches 3σ with the components nulled. ``"sz_or_cmb"`` if it does not, and its bands fit
-        those components better, by 3σ, than any of the sources' spectra. Otherwise ``"ambiguous"``.
+        ``"point"`` if it reaches 3σ with the components nulled. ``"sz_or_cmb"`` if it does not, and
+        those components fit its bands better, by 3σ, than any of the sources' spectra. Otherwise it
+        is ``"ambiguous"``.
 
     `filter` gives the first finder's maps.
 
@@ -34,6 +35,13 @@ class CombinedFinder(Finder):
     ----------
     finders : dict
         Finders by name, the preferred first. They must use the same bands.
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> finder = ilc.CombinedFinder(
+    ...     {"nulled": ilc.NPMMILCFinder(), "deep": ilc.AdaptiveILCFinder()}
+    ... )
     """
 
     def __init__(self, finders: Mapping[str, Finder]) -> None:
@@ -41,7 +49,8 @@ class CombinedFinder(Finder):
             isinstance(one, SingleFinder) for one in finders.values()
         ):
             raise TypeError(
-                "CombinedFinder takes a dict of this package's other finders: {'deep': AdaptiveILCFinder()}."
+                "CombinedFinder takes a dict of this package's other finders: "
+                "{'deep': AdaptiveILCFinder()}."
             )
         if not finders or not all(
             isinstance(name, str) and name and "," not in name for name in finders
@@ -56,7 +65,8 @@ class CombinedFinder(Finder):
             )
         if len({one.bands for one in self.finders.values()}) > 1:
             raise ValueError(
-                "The finders of a CombinedFinder must use the same bands. Give each the same bands=."
+                "The finders of a CombinedFinder must use the same bands. Give each the same "
+                "bands=."
             )
 
     def __repr__(self) -> str:

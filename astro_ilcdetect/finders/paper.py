@@ -11,7 +11,9 @@ from .single import SingleFinder, documented
 
 @documented
 class MILCFinder(SingleFinder):
-    """Find sources of a known spectrum, with the band weights that leave the least scatter in a sliding window.
+    """Find sources of a known spectrum.
+
+    The bands are given the weights that leave the least scatter in a sliding window.
 
     Parameters
     ----------
@@ -21,6 +23,11 @@ class MILCFinder(SingleFinder):
     {sizes}
     {sign}
     {common}
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> finder = ilc.MILCFinder(5, spectrum="powerlaw:-0.7")
     """
 
     def __init__(
@@ -49,7 +56,7 @@ class MILCFinder(SingleFinder):
 
 @documented
 class MMILCFinder(SingleFinder):
-    """Find sources of a known spectrum, as `MILCFinder` does, with weights that null given components.
+    """Find sources of a known spectrum, as `MILCFinder` does, while nulling given components.
 
     Parameters
     ----------
@@ -60,6 +67,11 @@ class MMILCFinder(SingleFinder):
     {sizes}
     {sign}
     {common}
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> finder = ilc.MMILCFinder(5, spectrum="powerlaw:-0.7", null=["cmb", "tsz"])
     """
 
     def __init__(
@@ -89,7 +101,9 @@ class MMILCFinder(SingleFinder):
 
 @documented
 class NPMILCFinder(SingleFinder):
-    """Find sources of any spectrum and either sign, with the unit vector of weights that leaves the least scatter.
+    """Find sources of any spectrum and either sign.
+
+    The bands' weights are the unit vector that leaves the least scatter.
 
     Parameters
     ----------
@@ -97,6 +111,11 @@ class NPMILCFinder(SingleFinder):
     {window}
     {sizes}
     {common}
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> finder = ilc.NPMILCFinder(5)
     """
 
     def __init__(
@@ -123,7 +142,7 @@ class NPMILCFinder(SingleFinder):
 
 @documented
 class NPMMILCFinder(SingleFinder):
-    """Find sources of any spectrum, as `NPMILCFinder` does, with weights that null given components.
+    """Find sources of any spectrum, as `NPMILCFinder` does, while nulling given components.
 
     Parameters
     ----------
@@ -132,6 +151,11 @@ class NPMMILCFinder(SingleFinder):
     {window}
     {sizes}
     {common}
+
+    Examples
+    --------
+    >>> import astro_ilcdetect as ilc
+    >>> finder = ilc.NPMMILCFinder(5, null=["cmb", "tsz"])
     """
 
     def __init__(

@@ -20,13 +20,15 @@ _PARAMETERS = {
     "first": """threshold : float, optional
     The least significance, in σ.
 fwhm : float, astropy.units.Quantity or sequence, optional
-    The beam's width, in pixels or as an angle: one for all bands, or one each. It overrides the data's beams.""",
+    The beam's width, in pixels or as an angle: one for all bands, or one each. It overrides the
+    data's beams.""",
     "spectrum": """spectrum : str, astro_ilcdetect.spectra.Spectrum or array_like
-    A model or its text form, which is converted to the data's unit and scaled to 1 in the first band (to -1 if it
-    is negative there, as ``"tsz"`` is below 217 GHz); or a peak value for each band, used as given.
-    A source peaks at ``a`` times this.""",
+    A model or its text form, which is converted to the data's unit and scaled to 1 in the first
+    band (to -1 if it is negative there, as ``"tsz"`` is below 217 GHz); or a peak value for each
+    band, used as given. A source peaks at ``a`` times this.""",
     "null": """null : sequence, optional
-    The spectra to remove: models, their text forms, or the values that a diffuse component has in each map.""",
+    The spectra to remove: models, their text forms, or the values that a diffuse component has in
+    each map.""",
     "window": """window : int or (int, int), optional
     An odd size, or (ny, nx). By default it spans ±3 PSF σ.
 degree : int, optional
@@ -34,17 +36,19 @@ degree : int, optional
     "sizes": """sizes : {"auto", "point", "free"}, optional
     Whether a source is given a size where the evidence favours one, never, or always.
 max_size : float, optional
-    The largest FWHM of a component, in widths of the widest beam. One that reaches it is flagged.""",
+    The largest FWHM of a component, in widths of the widest beam. One that reaches it is
+    flagged.""",
     "sign": """sign : {"positive", "negative", "both"}, optional
     Which sources to list. A negative one has a negative ``a`` and significance.""",
     "common": """psf : optional
-    In place of ``fwhm``: a `radio_beam.Beam`, an image on the data's pixels, a ``(radius, response)`` profile
-    or a photutils PSF model. One for all bands, or one each.
+    In place of ``fwhm``: a `radio_beam.Beam`, an image on the data's pixels, a
+    ``(radius, response)`` profile or a photutils PSF model. One for all bands, or one each.
 noise : {"local", "white", "map"}, optional
-    The error of ``a``: measured from the maps around each place; propagated from the data's uncertainty as if
-    it were white; or the scatter of the whole amplitude map.
+    The error of ``a``: measured from the maps around each place; propagated from the data's
+    uncertainty as if it were white; or the scatter of the whole amplitude map.
 bands : sequence of int, optional
-    Use only these bands, in this order. Values given for each band may be for all the data's, or for these.
+    Use only these bands, in this order. Values given for each band may be for all the data's, or
+    for these.
 min_separation : float or astropy.units.Quantity, optional
     Of rows closer than this, in pixels or as an angle, keep the more significant.
 exclude_border : bool, optional
