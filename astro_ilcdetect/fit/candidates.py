@@ -55,7 +55,8 @@ def could_be_ripples(
 ) -> np.ndarray:
     """Say which peaks could be ripples of something much brighter in the residual, at ``others``.
 
-    The filters spread ripples around it, which fall as distance to the fourth beyond ``reach`` sigmas.
+    The filters spread ripples around a bright source. Beyond ``reach`` sigmas these fall as the
+    fourth power of the distance.
     """
     are_ripples = np.zeros(len(peaks), bool)
     if not (len(peaks) and len(others)):

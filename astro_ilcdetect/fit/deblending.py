@@ -1,8 +1,9 @@
 """Measuring given positions all together, with the sharper bands informing the coarser.
 
-In the sharpest band a source is expected to be like the others listed, give or take their spread. In each next one,
-it is expected to be what it was in the last, times the colour that the listed sources have on average, give or take
-the scatter that they show. That decides only what the band itself cannot: how to share flux between close positions.
+In the sharpest band, a source is expected to be like the other listed sources, to within their
+spread. In each later band, it is expected to have its flux in the previous band times the mean
+colour of the listed sources, to within their scatter. This prior decides only what the band itself
+cannot: how to share flux between close positions.
 """
 
 import itertools
@@ -15,14 +16,12 @@ from .joint_fit import TINY, BandPrior, JointFit, choose_probes
 
 #: Sources from which a colour and its scatter are learnt. With fewer, each band stands alone.
 ENOUGH_SOURCES = 30
-_SCATTERS = np.geomspace(
-    0.02, 3.0, 16
-)  # tried, as shares of a source's own flux and of the typical flux
+#: These scatters are tried, as fractions of a source's own flux and of the typical flux.
+_SCATTERS = np.geomspace(0.02, 3.0, 16)
 _CLIPPED = 4.0  # sigmas, beyond which a probe has met a source and not noise
 _LONE = 0.05  # the quantile of the errors that stands for a source with no close neighbour
-_OUTLIER = (
-    2.5  # scatters: a source further from the usual colour is given a prior as wide as it needs
-)
+#: A source more than this many scatters from the usual colour gets a prior as wide as it needs.
+_OUTLIER = 2.5
 
 
 def fit_bands(
@@ -32,7 +31,7 @@ def fit_bands(
     xy: np.ndarray,
     shapes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the (source, band) totals and their errors, and the correlation of the bands' noise."""
+    """Return the (source, band) totals, their errors, and the correlation of the bands' noise."""
     widths = np.array([np.linalg.det(psf.covariance) ** 0.25 for psf in psfs])
     probes = choose_probes(valid, widths.max())
     totals, errors, noise = (
@@ -54,19 +53,22 @@ def fit_bands(
         errors[:, band], at_probes = fit.errors(prior)
         noise[band] = np.clip(at_probes, -_CLIPPED, _CLIPPED)
         if has_guide:
-            # The same unlisted sources mislead the guide and this band, so that part of its error does not average out.
+            # The same unlisted sources bias both the guide band and this band, so that part of the
+            # guide's error does not average out.
             colour = np.std(prior.mean) / (np.std(totals[:, sharper]) + TINY)
             correlation = np.clip(noise[band] @ noise[sharper] / max(len(probes), 1), 0, 1)
             errors[:, band] = np.hypot(errors[:, band], correlation * colour * errors[:, sharper])
         sharper = band
-    covariance = noise @ noise.T + np.eye(
-        len(psfs)
-    )  # one probe's worth of independence, should there be few
+    # The identity adds one probe's worth of independent noise, in case there are few probes.
+    covariance = noise @ noise.T + np.eye(len(psfs))
     return totals, errors, covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
 
 
 def _vague_prior(image: np.ndarray, valid: np.ndarray, xy: np.ndarray, sigma: float) -> BandPrior:
-    """Expect no flux, give or take twice what the map shows there. Repeated positions then share theirs equally."""
+    """Return a prior of zero flux, with a width of twice the map's value at each position.
+
+    Repeated positions then share their flux equally.
+    """
     level = np.median(image[valid])
     spread = np.median(np.abs(image[valid] - level))
     nearby = ndimage.maximum_filter(np.where(valid, np.abs(image - level), 0), 2 * round(sigma) + 1)
@@ -79,7 +81,8 @@ def _learnt_prior(
 ) -> BandPrior:
     """Learn, by maximum likelihood, how a band's totals follow from those in a sharper band.
 
-    The scatter is never taken as less than a lone source's error, so the prior cannot outweigh the band itself.
+    The scatter is never taken to be less than an isolated source's error, so the prior cannot
+    outweigh the band itself.
     """
     typical, best = np.median(np.abs(totals)), (np.inf, np.zeros(2), errors**2)
     terms = np.column_stack([sharper, np.ones(len(sharper))])

@@ -7,9 +7,10 @@ from ..models.psf import determinant
 
 #: Components within this many sigmas of their mean width are fitted together...
 LINKED = 5.0
-#: ...as long as the island stays small. The work of fitting it goes as the square of its members
-#: times the span of its stamp, in sigmas of the smallest; this allows six points, or a core, a halo and
-#: one more. The longest links are cut first, and those act from one round to the next instead.
+#: ...as long as the island stays small. The work of fitting it goes as the square of its number of
+#: members times the span of its stamp, in sigmas of the smallest member. This limit allows six
+#: points, or a core, a halo and one more. The longest links are cut first, and those neighbours
+#: affect each other from one round to the next instead.
 _LARGEST_ISLAND = 170.0
 _UNLIKE = 3.0  # so that a core is linked to a halo of up to 18 times its area
 #: A stamp's least side, in sigmas of a component. Its mean is not used, which costs 2 % in depth.

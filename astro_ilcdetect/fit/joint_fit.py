@@ -1,4 +1,7 @@
-"""Fitting one band's amplitudes at many known positions at once, with errors that include their degeneracy."""
+"""Fitting one band's amplitudes at many known positions at once.
+
+The errors include the degeneracy between the amplitudes.
+"""
 
 from typing import NamedTuple
 
@@ -15,11 +18,13 @@ from ..pieces import spans
 
 TINY = 1e-100
 _REACH = 4.5  # sigmas to which a source is drawn: 4e-5 of a Gaussian's peak
-_MESH = 20.0  # sigmas between the background's nodes: one for about sixty beams, so that it takes little flux
-_PATCH, _MARGIN = (
-    24.0,
-    7.0,
-)  # sigmas: errors are found in patches, each with the sources this far around it
+#: The background's nodes are this many sigmas apart. That is one node for about sixty beams, so the
+#: background absorbs little flux.
+_MESH = 20.0
+#: Errors are computed in patches this many sigmas across.
+_PATCH = 24.0
+#: Each patch includes the sources up to this many sigmas outside it.
+_MARGIN = 7.0
 _PROBES = 600  # blank places at which the noise is measured, to 3 %
 _COLUMNS_AT_ONCE = 2**22  # pixels of sources that are drawn together
 _NMAD = 1.4826  # a Gaussian's sigma over its median absolute value
@@ -35,8 +40,9 @@ class BandPrior(NamedTuple):
 class JointFit:
     """One band, and the sources that are to explain it, over a smooth background.
 
-    The noise is taken as white, plus sources too faint to be listed. The second matters in a confused map, where the
-    fit absorbs most of it: that is why its level is found at blank places, allowing for what the fit took.
+    The noise is modelled as white noise plus sources too faint to be listed. The faint sources
+    matter in a confused map, where the fit absorbs most of their signal. So their level is measured
+    at blank positions, allowing for what the fit absorbed.
 
     Parameters
     ----------
@@ -79,7 +85,8 @@ class JointFit:
             psf.covariance + as_matrix(shapes), np.tile(psf.covariance, (len(probes), 1, 1))
         ]
         self._solution = np.zeros(self._design.shape[0])
-        #: The variance of white noise that would scatter an isolated source's amplitude as much as the real noise.
+        #: White noise of this variance would scatter an isolated source's amplitude as much as the
+        #: real noise does.
         self.variance = _white_variance(self._pixels.reshape(valid.shape), valid)
 
     def solve(self, prior: BandPrior) -> np.ndarray:
@@ -100,7 +107,10 @@ class JointFit:
         return self._solution[:count].copy()
 
     def errors(self, prior: BandPrior) -> tuple[np.ndarray, np.ndarray]:
-        """Measure the noise from the last solution. Returns the amplitudes' errors, and what is left at each probe."""
+        """Measure the noise from the last solution.
+
+        Returns the amplitudes' errors, and the residual at each probe.
+        """
         count, left = len(self._xy), self._pixels - self._design.T @ self._solution
         at_probes, white = (
             self._blanks @ left,
@@ -126,13 +136,17 @@ class JointFit:
             if typical_excess(0) > 0
             else 0.0
         )
-        # Weighting by the whole would be right for a lone source; close pairs feel only the white part.
+        # Weighting by the total noise would be right for an isolated source, but close pairs are
+        # affected only by the white part.
         self.variance = float(np.sqrt(white * (white + faint)))
         variances = white * per_white + faint * per_faint + from_prior
         return np.sqrt(variances[:count]), at_probes / np.sqrt(variances[count:] + TINY)
 
     def _unit_variances(self, prior: BandPrior) -> np.ndarray:
-        """Return the amplitudes' and then the probes' variances: for unit noise of each kind, and the prior's."""
+        """Return the variances of the amplitudes, followed by those of the probes.
+
+        They are given for unit noise of each kind, and for the prior.
+        """
         count, xy = len(self._xy), np.r_[self._xy, self._probes]
         side, tree = _PATCH * self._sigma, KDTree(self._xy)
         patches, patch_of = np.unique(np.floor(xy / side), axis=0, return_inverse=True)
@@ -162,7 +176,10 @@ class JointFit:
         return out
 
     def _faint_covariance(self, white: np.ndarray, xy: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """Return the covariance of those products under noise that has the beam's own shape, as unlisted sources do."""
+        """Return the covariance of the templates' products with noise shaped like the beam.
+
+        Unlisted sources make noise of that kind.
+        """
         lengths = np.sqrt(np.diag(white))
         variances = np.sqrt(np.linalg.det(seen)) / self._sigma**2  # over the beam's
         pair = variances + variances[:, None]
@@ -184,7 +201,7 @@ def choose_probes(valid: np.ndarray, sigma: float) -> np.ndarray:
 
 
 def _white_variance(image: np.ndarray, valid: np.ndarray) -> float:
-    """Return the variance of the noise that differs from pixel to pixel, from fourth differences."""
+    """Estimate the variance of the pixel-to-pixel noise from fourth differences."""
     step = len(image) // 300 + 1
     differences = np.diff(np.where(valid[::step], image[::step], np.nan), 4, axis=1)
     sizes = np.abs(differences[np.isfinite(differences)])

@@ -207,7 +207,7 @@ class Residual:
         self._beam_variance = np.maximum(psf.typical_shape[::2], np.maximum(widest / 3, carrying))
 
     def with_components(self, components: np.ndarray) -> "Residual":
-        """Return the residual of slightly different components, keeping this one's noise and maps."""
+        """Return the residual of slightly different components, with the same noise and maps."""
         field = self.sky.field
         other = copy.copy(self)
         modes = field.modes_of(self.sky.left_by(components))
@@ -215,7 +215,7 @@ class Residual:
         return other
 
     def local_noise(self, components: np.ndarray, quoted: bool = True) -> LocalNoise:
-        """Return the noise at each component: that which is ``quoted``, or that which the search uses."""
+        """Return the noise at each component, either as ``quoted`` or as the search uses it."""
         field, xy = self.sky.field, components["xy"]
         weights = mean_square(field.weight, field.grid, xy, self.sky.outlines(components))
         first = self.maps[0]
@@ -302,7 +302,8 @@ class Residual:
         curvature, data = kernels.weigh_stamp(
             np.ascontiguousarray(data), beams, stamp.filters[used], precisions
         )
-        # Taking the best covered component's weight makes the others' steps too short, never too long.
+        # Using the weight of the best-covered component makes the others' steps too short, but
+        # never too long.
         weight = max(noise.weights.max(), 1e-12)
         terms = kernels.Modes(stamp.k[used], curvature * weight, data)
         likelihood = Likelihood(self.sky, origin, side * grid.x.step, terms)

@@ -67,7 +67,10 @@ def measure_groups(residual: Residual, groups: Iterable[Group]) -> np.ndarray:
 def measure_at_size(
     residual: Residual, components: np.ndarray, subtracted: np.ndarray, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the fluxes and covariances of components at one size, each in place of a subtracted one."""
+    """Return the fluxes and covariances of components at one size.
+
+    Each is measured in place of a component that has been subtracted.
+    """
     resized = components.copy()
     resized["shape"] = size * residual.sky.round_shape
     noise = residual.local_noise(resized)

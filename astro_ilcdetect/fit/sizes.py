@@ -136,7 +136,7 @@ def _bins(sizes: np.ndarray) -> np.ndarray:
 
 
 def _weighted_trials(photometry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each trial's bin, and its likelihood times the share of that bin that it stands for."""
+    """Return each trial's bin, and its likelihood times the fraction of the bin that it covers."""
     sizes = np.nan_to_num(photometry["trial_sizes"])
     chi2 = photometry["trial_chi2"][:, 1:]
     bins = _bins(sizes)
