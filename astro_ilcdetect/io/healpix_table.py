@@ -26,9 +26,8 @@ def healpix_band(
     names = [column.upper() for column in table.columns.names]
     explicit = str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT" or names[0] == "PIXEL"
     if wanted.stokes == stokes_in_keywords(header):
-        wanted = replace(
-            wanted, stokes="I"
-        )  # the whole table shows it, so no column is named for it
+        # The whole table holds this Stokes parameter, so no column is named for it.
+        wanted = replace(wanted, stokes="I")
     column = _choose_column(names, int(explicit), name, wanted)
 
     band = describe_band(header, name, 1)
