@@ -113,7 +113,7 @@ class Field:
         return self.psf.transfer(self.grid.ky, self.grid.kx)
 
     def white_noise_in(self, octave: Octave) -> tuple[float, float]:
-        """Return a channel's variance for whitened noise, and its independent values for each pixel."""
+        """Return a channel's variance for whitened noise, and its independent values per pixel."""
         k = octave.highest * np.linspace(-1, 1, 41)
         power = (octave.filters(k, k)[0] * self.taper(k, k)) ** 2
         mode_area = (k[1] - k[0]) ** 2
@@ -150,9 +150,8 @@ def _is_noisy(band: np.ndarray, valid: np.ndarray, fwhm: float) -> bool:
     """Tell a real map from a noise-free model, by how often the curvature of its rows turns."""
     every = len(band) // 64 + 1
     rows = np.where(valid[::every], band[::every], np.nan).astype(float)
-    changes = np.diff(
-        rows, 3
-    )  # of the curvature, since a bright, smooth sky hides turns of the map
+    # Use the changes of the curvature, since a bright, smooth sky hides the map's own extrema.
+    changes = np.diff(rows, 3)
     rounding = 8 * np.finfo(band.dtype).eps * np.abs(rows[:, 1:-2])
     signs = np.sign(changes) * (np.abs(changes) > rounding)
     turns = signs[:, 1:] * signs[:, :-1]

@@ -169,7 +169,8 @@ def smooth(
 ) -> np.ndarray:
     """Average (ny, nx, ...) values in a Gaussian of ``sigma`` pixels about each target sample.
 
-    If the values are only some ``rows`` of the source grid, the result is their part of the average.
+    If the values cover only some ``rows`` of the source grid, the result is their contribution to
+    the average.
     """
     along_y = _gaussian_weights(source.y, target.y, sigma, periodic)
     if rows is not None:

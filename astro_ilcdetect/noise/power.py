@@ -14,7 +14,8 @@ SIGNIFICANT = 2.5
 #: Modes count as having at least this share of the power at the beam's half-power frequency.
 #: Quieter ones would be given a weight that only an exactly known beam could justify.
 _LEAST_POWER = 0.01
-#: The share of a band's power that is taken to be its own, so that copies of a band can be inverted.
+#: This fraction of a band's power is taken to be independent of the other bands, so that the
+#: covariance can be inverted even if one band is a copy of another.
 OWN_POWER = 1e-5
 _CROWDED = 5.0  # a stamp's mean power over the median pixel's, which is up to 2.2 for noise alone
 _MOST_STAMPS = 14  # along each axis: they measure each mode's power to about 7 %
@@ -131,7 +132,10 @@ def clear_stamp_side(maps: np.ndarray, weight: np.ndarray, side: int, least: int
 
 
 def _stamp_modes(maps: np.ndarray, weight: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (stamp, band, mode) transforms of windowed stamps, and the data's share of each."""
+    """Return the transforms of windowed stamps, and the fraction of each stamp that has data.
+
+    The transforms are (stamp, band, mode).
+    """
     hann = np.hanning(side + 2)[1:-1].astype(np.float32)
     window = np.outer(hann, hann)
     rows, columns = (_stamp_starts(length, side) for length in weight.shape)
