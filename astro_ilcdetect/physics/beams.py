@@ -19,9 +19,8 @@ PIXEL_VARIANCE = 1 / 12
 
 _NEGLIGIBLE = 1e-7  # of the peak: a beam is not modelled below this
 _GAUSSIAN_EXTENT = 5.7  # sigmas at which a Gaussian becomes negligible
-_IMAGE_EXTENT = (
-    8  # sigmas to which a PSF image is modelled; its solid angle includes what is beyond
-)
+#: A PSF image is modelled out to this many sigmas. Its solid angle includes what lies beyond.
+_IMAGE_EXTENT = 8
 #: A radial profile becomes an image with this many pixels in its half width, up to this radius.
 _PIXELS_PER_HALF_WIDTH = 6
 _LARGEST_PROFILE_RADIUS = 180
