@@ -25,7 +25,10 @@ def spans(length: int, size: int) -> list[slice]:
 
 
 def shares(length: int, least: int, most: int) -> list[slice]:
-    """Cut ``range(length)`` for threads: into an even number of `spans`, unless they would be under ``least``."""
+    """Cut ``range(length)`` into `spans` for threads.
+
+    Their number is even, unless that would make them shorter than ``least``.
+    """
     pairs = max(-(-length // (2 * most)), 1)
     return spans(length, max(-(-length // (2 * pairs)), least)) if length else []
 
@@ -68,9 +71,8 @@ def bounds_of(box: Box) -> Bounds:
 
 def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
     """Cover the wanted points in a box with boxes that each hold at most ``waste`` others."""
-    counts = [
-        np.add.reduce(wanted[box].view(np.uint8), axis, np.uint32) for axis in (1, 0)
-    ]  # in each row, and column
+    # Count the wanted points in each row and in each column.
+    counts = [np.add.reduce(wanted[box].view(np.uint8), axis, np.uint32) for axis in (1, 0)]
     rows, columns = (np.flatnonzero(count) for count in counts)
     if not len(rows):
         return []
@@ -97,10 +99,11 @@ def cover(wanted: np.ndarray, box: Box, waste: float) -> list[Box]:
 def without_repeats(
     masks: np.ndarray, stride: int, reach: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Shrink (..., y, x) masks by dropping each row and column of points that sees, within reach, what the last does.
+    """Shrink (..., y, x) masks by dropping repeated rows and columns of points.
 
-    Points are ``stride`` apart, from ``reach`` inside the edge. Returns the masks, and the row and the column of points
-    that stands for each of the old.
+    A row or column is dropped if the masks within reach of it are the same as for the previous one.
+    The points are ``stride`` apart, starting ``reach`` inside the edge. Returns the masks, and the
+    new row and column of points that stand for each of the old ones.
     """
     kept = []
     for axis in (-2, -1):
