@@ -16,7 +16,8 @@ from ..pieces import Box, shape_of, spans, widened
 
 #: A block has one PSF, so it is split until its pixels' shape on the sky is even to this fraction.
 _DISTORTION = 0.02
-#: Blocks too small for their noise are still split above this, at which a peak is wrong by about a per cent.
+#: Above this distortion a peak is wrong by about one per cent, so a block is split even if it is
+#: then too small for measuring its noise.
 _GROSS_DISTORTION = 0.15
 
 Arrays = tuple[Any, Any, Any]  # data, mask, standard deviation
@@ -24,7 +25,7 @@ Arrays = tuple[Any, Any, Any]  # data, mask, standard deviation
 
 @dataclass(frozen=True)
 class SkyBlock:
-    """A piece of a flat image: the ``core`` that it answers for, within the ``box`` that it reads."""
+    """A piece of a flat image, which reads a ``box`` and gives results for the ``core`` in it."""
 
     box: Box
     core: Box
@@ -36,7 +37,10 @@ class SkyBlock:
     )  #: with one, the box may cross the seam
 
     def owns(self, xy: np.ndarray) -> np.ndarray:
-        """Say which positions in the image are this block's. Those off the image go to the nearest block."""
+        """Say which positions in the image belong to this block.
+
+        A position off the image belongs to the nearest block.
+        """
         x, y = np.floor(xy + 0.5).T
         x = x if self.period else np.clip(x, 0, self.image[1] - 1)
         y = np.clip(y, 0, self.image[0] - 1)
@@ -101,7 +105,10 @@ class SkyBlock:
 def make_blocks(
     grid: FlatGrid, halo: int, pixels: float, beams: tuple[Beam, ...]
 ) -> list[SkyBlock]:
-    """Cut an image into blocks of at most so many pixels. They depend on neither its chunks nor the workers."""
+    """Cut an image into blocks of at most the given number of pixels.
+
+    The blocks depend on neither the image's chunks nor the number of workers.
+    """
     side = max(int(np.sqrt(pixels)) - 2 * halo, halo)
     on_sky = [beam.covariance for beam in beams if beam.on_sky]
     zones = (
@@ -116,7 +123,9 @@ def make_blocks(
         if on_sky and (
             jacobian is None or not all(is_sampled(beam.in_pixels(jacobian)) for beam in beams)
         ):
-            continue  # off the edge of an all-sky projection, or at a pole that it stretches out of use
+            # The zone is off the edge of an all-sky projection, or at a pole that the projection
+            # stretches too much to be used.
+            continue
         # Zones are fixed by the WCS, so their results need not match those of one whole block.
         surroundings = widened(zone, halo // 3, limit)
         cores = [zone] if np.prod(shape_of(surroundings)) <= pixels else _split(zone, side)
@@ -144,7 +153,10 @@ def _split(box: Box, side: int) -> list[Box]:
 
 
 def _zones(wcs: WCS, box: Box, covariances: np.ndarray, least: int) -> list[Box]:
-    """Split a box where the projection changes the beams, of these covariances on the sky, as the pixels see them."""
+    """Split a box where the projection changes the beams' shapes in pixels.
+
+    ``covariances`` describes the beams on the sky.
+    """
     centre = central_jacobian(wcs, box)
     if centre is None:
         return [box]

@@ -1,6 +1,7 @@
 """Flat tiles that cover the sphere, for HEALPix maps and all-sky images.
 
-The sphere is cut as a cube is, into squares. Each is projected stereographically, which keeps a beam round.
+The sphere is cut into squares, like the faces of a cube. Each square is projected
+stereographically, which keeps a beam round.
 """
 
 from dataclasses import dataclass
@@ -21,16 +22,17 @@ from ..io.regrid import Regridded
 from ..physics.geometry import middle, reference_jacobian, to_lonlat, to_pixels, to_vectors
 from .blocks import Arrays, SkyBlock
 
-_LEAST_SQUARES = (
-    3  # along a cube's edge: the scale then changes by under 2 % either way across a tile
-)
+#: With this many squares along a cube's edge, the scale changes by under 2 % either way across a
+#: tile.
+_LEAST_SQUARES = 3
 _LARGEST_SIDE = 1200  # pixels, which bounds a tile's memory
-_HALO_SHARE, _WIDEST_HALO = (
-    0.2,
-    20.0,
-)  # a tile takes this share of a flat block's halo, and at most so many degrees
-# In HEALPix pixels. Those lie twice as far apart along a ring as across, so linear interpolation would stretch every
-# source. A round kernel does not, and one of this radius is wide enough to hide where the pixels are.
+#: A tile's halo is this fraction of a flat block's halo.
+_HALO_SHARE = 0.2
+#: A tile's halo is at most this many degrees wide.
+_WIDEST_HALO = 20.0
+# This is the resampling kernel's radius, in HEALPix pixels. Those lie twice as far apart along a
+# ring as across it, so linear interpolation would stretch every source. A round kernel does not,
+# and one of this radius is wide enough to hide where the pixels are.
 _RADIUS = 1.8
 #: The variance by which that kernel smooths a map, in HEALPix pixels squared.
 BLUR = _RADIUS**2 / 12
@@ -40,7 +42,10 @@ _TYPICAL_RADIUS = 0.4  # of a square's side: the scale there is the mean over it
 
 @dataclass(frozen=True)
 class SphereTile(SkyBlock):
-    """A flat projection of one square of the sphere. A subclass says how the cube's pixels come onto it."""
+    """A flat projection of one square of the sphere.
+
+    A subclass says how the cube's pixels are resampled onto it.
+    """
 
     square: int
     per_edge: int
@@ -80,14 +85,17 @@ class HealpixTile(SphereTile):
     grid: HealpixGrid
 
     def _geometry(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the vectors of its centre and of a pixel's steps there, and its first pixel's offset."""
+        """Return the vectors of the tile's centre and pixel steps, and its first pixel's offset."""
         assert self.wcs is not None
         centre, east, north = _directions(*self.wcs.wcs.crval)
         steps = np.radians(reference_jacobian(self.wcs)).T @ np.array([east, north])
         return np.vstack([centre, steps]), 1 - self.wcs.wcs.crpix
 
     def _arcs(self) -> tuple[Rings, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the arcs of the rings that cross its circle; also each ring's offset, first pixel and length."""
+        """Return the arcs of the rings that cross the circle around the tile.
+
+        Each ring's offset, first pixel and length are returned too.
+        """
         (centre, step, _), corner = self._geometry()
         furthest = np.hypot(*np.maximum(-corner, corner + self.image[::-1])) * np.linalg.norm(step)
         radius = 2 * np.arctan(furthest / 2) + 3 * np.radians(self.grid.pixel_size)
@@ -182,7 +190,10 @@ class HealpixTile(SphereTile):
 
 @dataclass(frozen=True)
 class ImageTile(SphereTile):
-    """A tile of an all-sky image, in whose own pixels a beam is too sheared, and changes too fast, to be filtered."""
+    """A tile of an all-sky image.
+
+    In the image's own pixels the beam is too sheared, and changes too fast, to be filtered.
+    """
 
     grid: FlatGrid
 
@@ -227,7 +238,8 @@ def make_tiles(grid: HealpixGrid | FlatGrid, halo: int) -> list[SkyBlock]:
     pixel = np.sqrt(abs(np.linalg.det(np.asarray(grid.jacobian))))
     per_edge = max(int(np.ceil(90 / pixel / _LARGEST_SIDE)), _LEAST_SQUARES)
     margin = min(_HALO_SHARE * halo, _WIDEST_HALO / pixel)
-    # The projection magnifies away from its centre, so pixels there are made larger, to be right on average.
+    # The projection magnifies away from its centre, so the central pixels are made larger to give
+    # the right scale on average.
     central_pixel = pixel * (1 + np.radians(_TYPICAL_RADIUS * 90 / per_edge) ** 2 / 4)
     return [
         _tile(grid, square, per_edge, central_pixel, margin) for square in range(6 * per_edge**2)
@@ -304,7 +316,10 @@ def _square_of(vectors: np.ndarray, per_edge: int) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _all_rings(nside: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each ring's colatitude, pixel count, first longitude and first pixel (Górski et al. 2005)."""
+    """Return each ring's colatitude, pixel count, first longitude and first pixel.
+
+    The formulae are those of Górski et al. (2005).
+    """
     ring = np.arange(1, 4 * nside)
     from_pole = np.minimum(ring, 4 * nside - ring)
     in_cap = from_pole < nside

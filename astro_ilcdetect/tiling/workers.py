@@ -33,7 +33,9 @@ Task = Callable[[SkyBlock, Arrays, Spread], Any]
 
 
 class _BlasLimit:
-    """Keeps BLAS, which only sees small matrices here, off the cores that ``workers`` did not grant.
+    """Keeps BLAS off the cores that ``workers`` did not grant.
+
+    BLAS sees only small matrices here.
 
     The limit belongs to the process, so of several runs at once only the last to finish lifts it.
     """
@@ -72,8 +74,8 @@ def available_cores() -> int:
 def threads(workers: int | None) -> Iterator[Spread]:
     """Provide a way to spread work over so many threads, or over all the available cores.
 
-    The caller begins on the first item, and shares the rest with whichever threads are free. So an item may itself
-    spread work, and the one that does should come first.
+    The calling thread begins on the first item, and shares the rest with whichever threads are
+    free. So an item may itself run work in parallel, and such an item should come first.
     """
     helpers = (workers or available_cores()) - 1
     pool = ThreadPoolExecutor(max(helpers, 1))
@@ -126,7 +128,10 @@ def run_blocks(
     progress: bool,
     room: float,
 ) -> Iterator[tuple[SkyBlock, Any]]:
-    """Yield each block, in order, with what ``task`` makes of it. Memory has ``room`` for so many pixels."""
+    """Yield each block, in order, with the result of ``task`` for it.
+
+    ``room`` is the number of pixels that fit in memory.
+    """
     arrays, client = (cube.data, cube.mask, describe(cube).sigma), active_client()
     results: Iterator[Any]
     with progress_bar(len(blocks), progress, "tile") as bar:
@@ -144,7 +149,11 @@ def run_blocks(
 
 
 def _suit_a_thread_each(blocks: list[SkyBlock], workers: int, room: float) -> bool:
-    """Say whether blocks are too small to share between threads; or enough to keep all busy, and fit in memory."""
+    """Say whether each block should have a thread of its own.
+
+    It should if the blocks are too small to share between threads, or if they are numerous enough
+    to keep all the threads busy and still fit in memory.
+    """
     largest = max((math.prod(shape_of(block.box)) for block in blocks), default=0)
     are_many = len(blocks) >= workers and workers * largest <= room
     return len(blocks) > 1 and (largest <= _SMALL or are_many)
@@ -181,7 +190,8 @@ def _on_cluster(
     import dask
     import dask.array as da
 
-    # As a graph, unlike scattered data, the input can be sent again if the worker that holds it dies.
+    # The input goes as a graph because, unlike scattered data, it can then be sent again if the
+    # worker that holds it dies.
     lazy = tuple(
         a if a is None or is_dask(a) else da.from_array(np.asarray(a), name=False) for a in arrays
     )
@@ -215,5 +225,6 @@ def _result(client: "Client", future: "Future") -> Any:
                 staffed = time.monotonic()
             elif time.monotonic() - staffed > _PATIENCE:
                 raise RuntimeError(
-                    f"The dask cluster has had no workers for {_PATIENCE} s. Start some, or close the client."
+                    f"The dask cluster has had no workers for {_PATIENCE} s. Start some, or close "
+                    "the client."
                 ) from None
