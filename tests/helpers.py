@@ -123,7 +123,10 @@ def sky_wcs(
 
 
 def beam_on_sky(wcs, shape, source, major, minor, angle):
-    """Return an elliptical Gaussian of peak 1, its FWHMs and position angle in degrees, from exact sky offsets."""
+    """Return an elliptical Gaussian of peak 1, computed from exact offsets on the sky.
+
+    Its FWHMs and position angle are in degrees.
+    """
     pixels = wcs.pixel_to_world(*np.indices(shape)[::-1]).transform_to(source.frame)
     distance, turn = (
         source.separation(pixels).deg,

@@ -134,9 +134,8 @@ def test_completeness_agrees_with_independent_skies():
         (curve["completeness_low"] <= curve["completeness"] + 1e-9)
         & (curve["completeness"] <= curve["completeness_high"] + 1e-9)
     )
-    assert (
-        curve["flux_bias"][2] > 0.1 > 0.03 > abs(curve["flux_bias"][-1])
-    )  # only lucky faint sources are seen
+    # Faint sources are detected only where the noise raises them.
+    assert curve["flux_bias"][2] > 0.1 > 0.03 > abs(curve["flux_bias"][-1])
 
 
 def test_completeness_in_jansky_with_some_of_the_bands():

@@ -14,7 +14,10 @@ from astro_ilcdetect.cli import main
 
 def test_wmap_bright_sources(shared, tmp_path):
     files = sorted(map(str, (shared.data / "wmap").glob("virgo_*.fits")), reverse=True)
-    options = f"--method mmilc --spectrum powerlaw:0 --null cmb -o {tmp_path}/c.ecsv --regions {tmp_path}/c.reg"
+    options = (
+        "--method mmilc --spectrum powerlaw:0 --null cmb "
+        f"-o {tmp_path}/c.ecsv --regions {tmp_path}/c.reg"
+    )
     main(["detect", *files, *options.split()])
     table = QTable.read(tmp_path / "c.ecsv")
     known = SkyCoord(
@@ -22,8 +25,9 @@ def test_wmap_bright_sources(shared, tmp_path):
     )
     nearest, distance, _ = known.match_to_catalog_sky(table["sky_centroid"])
     assert distance.deg.max() < 0.15
-    # The published fluxes are fits of a point. WMAP's beam is not round, so these sources are a little resolved, and
-    # to first order such a fit lies half way between the peak and the total.
+    # The published fluxes are fits of a point source. WMAP's beam is not round, so these sources
+    # are slightly resolved, and to first order such a fit lies half way between the peak and the
+    # total.
     as_points = (table["band_flux"] + table["band_total_flux"])[nearest, 0].to_value(u.Jy) / 2
     np.testing.assert_allclose(as_points, [24.17, 21.44, 17.68, 6.15], rtol=0.12)
     assert len(Regions.read(tmp_path / "c.reg")) == len(table)

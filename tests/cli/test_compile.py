@@ -17,7 +17,8 @@ from astro_ilcdetect.cli import main
 
 main(["compile"])
 for found in pkgutil.iter_modules(_kernels.__path__, "astro_ilcdetect._kernels."):
-    for name, function in inspect.getmembers(importlib.import_module(found.name), inspect.isfunction):
+    for name, function in \
+inspect.getmembers(importlib.import_module(found.name), inspect.isfunction):
         state = inspect.getclosurevars(function).nonlocals
         if "compiled" in state:
             print("unused" if state["compiled"] is None else "ready", name)

@@ -257,9 +257,8 @@ def test_bright_points_stay_points_at_every_latitude():
     rows, others = table[: len(places)], table[len(places) :]
     assert np.count_nonzero(rows["size_major"]) <= 1
     np.testing.assert_allclose(rows["band_total_amplitude"], 500, rtol=0.025)
-    assert np.all(
-        others["flags"] & ilc.SourceFlags.NEAR_BRIGHT
-    )  # resampling ripples by under 1 % of a source
+    # Resampling leaves ripples of under 1 % of a source.
+    assert np.all(others["flags"] & ilc.SourceFlags.NEAR_BRIGHT)
 
 
 @pytest.mark.parametrize("kind", ["adaptive", "milc"])

@@ -1,4 +1,7 @@
-"""Nulling with beams that differ a lot: the sharp bands must keep their depth, and the null must stay exact."""
+"""Nulling with very different beams.
+
+The sharp bands must keep their depth, and the null must stay exact.
+"""
 
 import numpy as np
 import pytest
@@ -9,15 +12,13 @@ from scipy import ndimage
 import astro_ilcdetect as ilc
 
 SHAPE, SIGMAS = (400, 400), np.array([6.0, 1.5, 3.2, 1.7, 1.4])
-FWHM, SPECTRUM, NULL = (
-    list(2.3548 * SIGMAS),
-    np.array([1.0, 1.1, 0.9, 1.3, 0.3]),
-    [[1.0, 0.8, 1.2, 1.0, 0.9]],
-)
+FWHM = list(2.3548 * SIGMAS)
+SPECTRUM = np.array([1.0, 1.1, 0.9, 1.3, 0.3])
+NULL = [[1.0, 0.8, 1.2, 1.0, 0.9]]
 
 
 def sky(places, peak, size=0.0, diffuse=30.0, seed=2):
-    """Return white noise, sources, and a nulled component that has as much power on small scales as on large."""
+    """Return white noise, sources, and a nulled component with equal power on all scales."""
     field = diffuse * noise(seed + 1, SHAPE)
     bands = noise(seed, (len(SIGMAS), *SHAPE))
     for band, sigma, value, null in zip(bands, SIGMAS, SPECTRUM, NULL[0], strict=True):
@@ -48,9 +49,8 @@ def test_the_null_holds_however_bright_the_component_is():
     quiet, loud = (
         finder().filter(sky([], 0, diffuse=level)).amplitude[40:-40, 40:-40] for level in (0, 1000)
     )
-    assert np.std(loud - quiet) < 0.2 * np.std(
-        quiet
-    )  # unnulled, it would be hundreds of times the noise
+    # Without nulling, the difference would be hundreds of times the noise.
+    assert np.std(loud - quiet) < 0.2 * np.std(quiet)
 
 
 @pytest.mark.parametrize("bands", [None, [1, 2], [0, 2, 4]])

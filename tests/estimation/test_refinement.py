@@ -1,4 +1,7 @@
-"""The second filter: it must gain depth under stripes, keep amplitudes and errors true, and leave white noise alone."""
+"""The second filter.
+
+It must gain depth under stripes, keep amplitudes and errors true, and leave white noise alone.
+"""
 
 import numpy as np
 import pytest
@@ -13,7 +16,7 @@ FINDER = ilc.AdaptiveILCFinder(4, 2.3548 * SIGMA)
 
 
 def striped(seed, degrees):
-    """Return white noise with stripes at an angle, and the least error that a filter can give a source's peak."""
+    """Return white noise with stripes at an angle, and the least possible error of a peak."""
     along = KX * np.cos(np.radians(degrees)) + KY * np.sin(np.radians(degrees))
     power = 1 + 30 * np.exp(-0.5 * (along / 0.04) ** 2)
     source = 2 * np.pi * SIGMA**2 * np.exp(-(KX**2 + KY**2) * SIGMA**2 / 2)

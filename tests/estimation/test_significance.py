@@ -43,7 +43,10 @@ def test_the_significance_map_has_unit_rms(kind, name):
 @pytest.mark.parametrize("rise", [2, 5])
 @pytest.mark.parametrize("kind", ["milc", "adaptive"])
 def test_the_noise_is_followed_up_to_a_rim(kind, rise):
-    """An average of the cells inside a rim is too low there, and the whole map's rms does not show it."""
+    """Averaging the cells inside a rim underestimates the noise at the rim.
+
+    The rms of the whole map does not reveal this.
+    """
     response = primary_beam(640) ** (np.log(rise) / np.log(5))
     rim = (primary_beam(640) > 0.22) & (primary_beam(640) < 0.27)
     skies = [noise(seed, (4, 640, 640), correlated=True) / response for seed in range(3)]

@@ -15,7 +15,10 @@ def gaussian(window, xx=9.0, yy=9.0, xy=0.0):
 
 
 def literal(kind, cube, x, y, psf, degree):
-    """Solve one window on its valid pixels, by projection and dense algebra. Returns a, w, b and ‖k‖."""
+    """Solve one window on its valid pixels, by projection and dense algebra.
+
+    Returns a, w, b and ‖k‖.
+    """
     hy, hx = np.array(psf.shape) // 2
     patch = np.pad(cube, [(0, 0), (hy, hy), (hx, hx)], constant_values=np.nan)[
         :, y : y + 2 * hy + 1, x : x + 2 * hx + 1

@@ -74,9 +74,8 @@ def test_every_column_is_described_in_every_format(sky, tmp_path, combined):
         row = next(csv.DictReader(stream))
     assert (row["frequency_ghz_2"], row["band_total_flux_unit"]) == ("150.0", "Jy")
     headings = list(row)
-    assert (
-        headings[headings.index("band_total_amplitude_1") - 1] == "band_flux_unit"
-    )  # the last of format 1
+    # The last column of format 1 is band_flux_unit.
+    assert headings[headings.index("band_total_amplitude_1") - 1] == "band_flux_unit"
 
 
 def test_the_printed_table_shows_fluxes_and_words(sky):

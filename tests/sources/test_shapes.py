@@ -37,7 +37,7 @@ def radio_cube(data, **beams):
 
 
 def round_sources(shape, places, totals, beams=BEAMS, size=0.0):
-    """Return each band's image of sources of a FWHM of their own, given their total in each band."""
+    """Return each band's image of sources with an intrinsic FWHM, given their band totals."""
     widths = np.hypot(beams, size)
     peaks = totals * (beams / widths) ** 2
     return np.array(
@@ -92,9 +92,8 @@ def test_measure_and_regions_use_the_shape(galaxy):
     assert (ellipse.contains(along, WCS), ellipse.contains(across, WCS)) == (True, False)
 
 
-@pytest.mark.filterwarnings(
-    "ignore:The bright compact"
-)  # sources of one size look like a wrong beam
+# Sources that all have one size look like a wrong beam.
+@pytest.mark.filterwarnings("ignore:The bright compact")
 def test_errors_of_total_fluxes_hold_in_correlated_noise():
     shape, beams, places = (4, 600, 600), np.full(4, FWHM), grid_positions(1, 600, 70)
     data = noise(1, shape, correlated=True) + round_sources(
