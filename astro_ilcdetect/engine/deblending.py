@@ -51,7 +51,7 @@ def deblended(
     every = _with_detections(
         findings, xy, np.r_[shapes[measured], np.full((len(others), 3), np.nan)]
     )
-    images = field.bands * field.units[:, None, None]
+    images = np.where(field.valid, findings.area.native.values, 0).astype(float)
     totals, errors, correlation = fit_bands(
         images, field.valid, field.psf.beams, every["xy"], every["shape"]
     )

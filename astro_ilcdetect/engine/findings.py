@@ -12,7 +12,7 @@ from ..fit import grouping
 from ..fit.candidates import PEAK_REACH, SAME_PEAK, could_be_ripples
 from ..fit.confusion import blending_covariance
 from ..fit.flagging import flags_of
-from ..fit.islands import close_pairs
+from ..fit.islands import close_pairs, separations
 from ..fit.likelihood import Sky
 from ..fit.photometry import Group, measure_groups
 from ..fit.search import Solution, coverage_of, search, with_fluxes_refitted
@@ -45,6 +45,7 @@ class Findings:
     def __init__(self, area: Area, errors: ErrorModel) -> None:
         self.area = area
         self.solution = search(area.sky)
+        self._removed_from_bands = new_components(np.empty((0, 2)), len(area.piece.bands))
         make_estimator = PaperFilter if area.setup.is_paper else AdaptiveFilter
         self.estimator: Estimator = make_estimator(area, self.solution, errors)
 
@@ -94,7 +95,7 @@ class Findings:
         sky = self.area.band_sky
         components = with_bands(self.solution.components, len(sky.field.bands))
         if len(components):
-            _remove_nulled_sources(sky, components)
+            self._removed_from_bands = _remove_nulled_sources(sky, components)
         return with_fluxes_refitted(sky, components)
 
     @cached_property
@@ -142,6 +143,10 @@ class Findings:
             groups: list[Group] = grouping.target_groups(
                 solution.residual.sky, own, fitted_shape, matches, found, self._islands
             )
+            if solution is not self.solution:
+                groups = _with_sources_restored(
+                    solution.residual.sky, groups, self._removed_from_bands
+                )
             for group in groups:
                 group.fitted_position[0] = are_peaks
             return Measured(own, measure_groups(solution.residual, groups))
@@ -222,18 +227,37 @@ class Findings:
         )
 
 
-def _remove_nulled_sources(sky: Sky, components: np.ndarray) -> None:
+def _remove_nulled_sources(sky: Sky, components: np.ndarray) -> np.ndarray:
     """Search the bands, and subtract from them whatever is not near one of the components.
 
     A bright cluster that the planes do not show would otherwise raise the bands' noise far around.
-    The components are given the fluxes found for them, to start from.
+    The components are given the fluxes found for them, to start from. This overwrites
+    ``sky.field.bands``, and returns what was subtracted.
     """
     found = search(sky).components
     matches = grouping.match(sky, components, np.ones(len(components), bool), found)
     is_first = np.isin(np.arange(len(matches)), np.unique(matches, return_index=True)[1])
     has_start = is_first & (matches >= 0)
     components["flux"][has_start] = found["flux"][matches[has_start]]
-    sky.field.bands = sky.left_by(found[_are_apart(sky, found, components)])
+    removed = found[_are_apart(sky, found, components)]
+    sky.field.bands = sky.left_by(removed)
+    return removed
+
+
+def _with_sources_restored(sky: Sky, groups: list[Group], removed: np.ndarray) -> list[Group]:
+    """Give back to each target what was removed from the bands at its place.
+
+    A source may be clear in the bands and yet too faint for the planes, which are noisier.
+    """
+    if not len(removed):
+        return groups
+    outlines = sky.outlines(removed)
+    restored = []
+    for group in groups:
+        distances = separations(removed["xy"] - group.members["xy"][0], outlines, outlines)
+        here = removed[distances < SAME_PEAK**2]
+        restored.append(group._replace(subtracted=joined(group.subtracted, here)))
+    return restored
 
 
 def _are_apart(sky: Sky, some: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -83,8 +83,9 @@ def _widening(
         table[:, column] = as_shape(change - to_usual_pixels @ usual @ to_usual_pixels.T)
 
     variances = np.array([np.trace(beam.covariance) / 2 for beam in beams])[:, None]
-    # Far out on an all-sky projection the beam is no longer an ellipse at all.
-    table[~np.all(np.abs(table) < 8 * variances, axis=(1, 2))] = 0
+    if description.psf_maps is None:
+        # Far out on an all-sky projection the beam is no longer an ellipse at all.
+        table[~np.all(np.abs(table) < 8 * variances, axis=(1, 2))] = 0
     if np.all(np.abs(table) < _EVEN * variances):
         return None
     values, grid = table.reshape(_NODES, _NODES, -1, 3), Grid(y, x, (0.0, 0.0))

@@ -89,3 +89,14 @@ def test_noise_is_even_and_true_where_the_widest_band_has_most_of_the_signal(nul
     errors = np.array([one.error[40:-40, 40:-40] for one in maps])
     assert np.max(errors.std(axis=(1, 2)) / errors.mean(axis=(1, 2))) < 0.04
     assert 0.97 < np.std([one.significance[40:-40, 40:-40] for one in maps]) < 1.01
+
+
+def test_a_source_that_the_null_hides_keeps_its_band_fluxes_when_measured():
+    null, places = np.array([1.0, 0.8, 0.6]), np.array([[50.0, 60.0], [130.0, 120.0]])
+    peaks = np.array([[30.0, 10.0, 40.0], 10 * null])
+    data = noise(3, (3, 180, 180))
+    for place, own in zip(places, peaks, strict=True):
+        data += own[:, None, None] * spots((180, 180), place, 2.0)
+    nulling = ilc.AdaptiveILCFinder(5, 2.3548 * 2, spectrum=peaks[0], null=[null])
+    exactly(nulling(data), places[0])
+    np.testing.assert_allclose(nulling.measure(data, places)["band_amplitude"], peaks, atol=1.2)
