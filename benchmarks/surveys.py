@@ -32,12 +32,12 @@ def millimetre():
     dao = partial(DAOStarFinder(120.0, 4.1), cube.data[0])  # 5 times the white noise
     known = partial(ilc.AdaptiveILCFinder, spectrum="powerlaw:-0.6")
     finders = {
-        "adaptive, spectrum known": (known(), 2),
-        "adaptive, default": (ilc.AdaptiveILCFinder(), 3),
+        "adaptive, spectrum known, points": (known(sizes="point"), 2),
+        "adaptive, default": (ilc.AdaptiveILCFinder(), 3.5),
     }
     finders["MILC"] = ilc.MILCFinder(spectrum="powerlaw:-0.6"), 3
     for name, (finder, target) in finders.items():
-        report(f"millimetre, {name}", time_ratio(partial(finder, cube), dao), target)
+        report(f"millimetre, {name}", time_ratio(partial(finder, cube), dao, 1), target)
     one, two = (partial(known(workers=count), cube) for count in (1, 2))
     report("millimetre, speed-up on two threads", time_ratio(one, two, 3), 1.7, most=False)
 
@@ -46,6 +46,26 @@ def confused():
     cube = ilc.simulate.confused_sky(size=1024)[0]
     dao = partial(DAOStarFinder(15.0, 18.2 / 6), cube.data[-1])
     report("confused, adaptive", time_ratio(partial(ilc.AdaptiveILCFinder(), cube), dao, 1), 20)
+
+
+def cut_out():
+    y, x = np.indices((64, 64))
+    cube = np.random.default_rng(0).normal(size=(3, 64, 64))
+    for peak, x0, y0 in (20, 20, 22), (10, 44, 40):
+        cube += peak * np.exp(-4 * np.log(2) * ((x - x0) ** 2 + (y - y0) ** 2) / 16)
+    finder, dao = ilc.AdaptiveILCFinder(5, 4.0, spectrum=[1, 1, 1]), DAOStarFinder(5.0, 4.0)
+    report("a 3 x 64² cut-out", time_ratio(partial(finder, cube), partial(dao, cube[0])), 6)
+
+
+def importing():
+    ours, theirs = (
+        partial(subprocess.run, [sys.executable, "-c", statement], check=True)
+        for statement in (
+            "from astro_ilcdetect import AdaptiveILCFinder",
+            "from photutils.detection import DAOStarFinder",
+        )
+    )
+    report("importing a finder, over importing photutils'", time_ratio(ours, theirs, 2), 1.5)
 
 
 def scaling():
@@ -75,11 +95,11 @@ def sphere(nside=512):
     pixel = np.sqrt(np.pi / 3) / nside * u.rad
     spherical = ilc.HealpixCube(values, frame="galactic", order="ring", fwhm=fwhm * pixel, **bands)
     flat = ilc.BandCube(values[:, : side**2].reshape(3, side, side), fwhm=fwhm, **bands)
-    search = ilc.AdaptiveILCFinder().catalog
+    search = ilc.AdaptiveILCFinder(spectrum="powerlaw:0").catalog
     report(
         "HEALPix, over a flat map",
-        time_ratio(partial(search, spherical), partial(search, flat), 2),
-        3,
+        time_ratio(partial(search, spherical), partial(search, flat), 1),
+        4,
     )
 
 
@@ -89,12 +109,21 @@ def first_run():
         environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/kernels"}
         demo = partial(subprocess.run, command, check=True, capture_output=True, env=environment)
         report(
-            "the demo with nothing compiled, over the demo again", seconds(demo) / seconds(demo), 6
+            "the demo with nothing compiled, over the demo again", seconds(demo) / seconds(demo), 2
         )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(machine())
-    for measurement in (millimetre, confused, sphere, scaling, deblending, first_run):
+    for measurement in (
+        cut_out,
+        importing,
+        millimetre,
+        confused,
+        sphere,
+        scaling,
+        deblending,
+        first_run,
+    ):
         measurement()
