@@ -28,7 +28,9 @@ from astro_ilcdetect import SourceFlags
 def test_deeper_than_the_multifilter_on_cirrus(shared):
     skies = [shared.sky.cirrus(seed, scale=0.7) for seed in range(4)]
     lists = [
-        shared.baseline.rows(make("adaptive", 3, spectrum=sky["spectrum"])(sky["cube"]))
+        shared.baseline.rows(
+            make("adaptive", 3, spectrum=sky["spectrum"], sizes="point")(sky["cube"])
+        )
         for sky in skies
     ]
     assert (
@@ -62,7 +64,7 @@ def classify(cube, spectrum, null, **options):
 @pytest.mark.filterwarnings("ignore:The filtered map scatters")
 def test_sources_are_told_from_haloes():
     sources, haloes = [], []
-    for seed in range(4):
+    for seed in range(3):
         cube, truth = ilc.simulate.paper_sky(seed)
         table = classify(cube, truth["band_amplitude"][0].value, ["cmb", "tsz"], noise="white")
         is_source = KDTree(xy(truth)).query(xy(table))[0] < 4

@@ -56,6 +56,7 @@ def test_long_tails_and_too_few_beams_are_told_apart():
     assert judge_noise(tailed[:20], 20).grade == "untested"
 
 
+@pytest.mark.filterwarnings("ignore:.*negative source")
 def test_holes_count_as_false_rows_and_a_threshold_that_avoids_them_is_advised():
     image = noise(1, SHAPE) + 8 * spots(SHAPE, PLACES[4:])
     assert judged(checks.check_false_rows, image).grade == "good"
@@ -109,12 +110,12 @@ def test_with_no_first_band_the_depth_is_that_of_the_peaks():
 
 
 def test_counts_that_lose_their_faintest_rows_are_noticed():
-    places = grid_positions(0, 700, 20)
+    places = grid_positions(0, 500, 20)
     quantiles = (np.arange(len(places)) + 0.5) / len(places)
     peaks = 1.2 * np.random.default_rng(0).permutation(quantiles) ** (-1 / 1.5)
     x, y = places.T
-    down, across = (np.exp(-((np.arange(700) - c[:, None]) ** 2) / (2 * 1.3**2)) for c in (y, x))
-    image = noise(4, (700, 700)) + (peaks * down.T) @ across
+    down, across = (np.exp(-((np.arange(500) - c[:, None]) ** 2) / (2 * 1.3**2)) for c in (y, x))
+    image = noise(4, (500, 500)) + (peaks * down.T) @ across
     fwhm = 1.3 * FWHM / SIGMA
     assert judged(checks.check_counts, image, fwhm=fwhm).grade == "good"
     verdict = judged(

@@ -79,7 +79,7 @@ def test_the_figure_of_a_sphere_marks_the_source_and_has_no_one_point_spectrum(s
 
 
 def test_the_depth_is_drawn_as_a_map_and_an_area():
-    noise = np.random.default_rng(0).normal(size=(2, 120, 120)) * [[[1]], [[3]]]
+    noise = np.random.default_rng(0).normal(size=(2, 120, 120)) * [[[1]], [[2]]]
     cube = ilc.BandCube(
         noise, wcs=sky_wcs((120, 120)), frequencies=[500, 250] * u.um, fwhm=4, unit="mJy/beam"
     )

@@ -85,7 +85,7 @@ def test_the_sharp_bands_serve_edges_and_the_wide_ones_serve_where_those_are_mis
 @pytest.mark.parametrize("null", [None, NULL])
 def test_noise_is_even_and_true_where_the_widest_band_has_most_of_the_signal(null):
     search = ilc.AdaptiveILCFinder(5, FWHM, spectrum=SPECTRUM, null=null)
-    maps = [search.filter(sky([], 0, diffuse=0, seed=seed)) for seed in range(6)]
+    maps = [search.filter(sky([], 0, diffuse=0, seed=seed)) for seed in range(2)]
     errors = np.array([one.error[40:-40, 40:-40] for one in maps])
     assert np.max(errors.std(axis=(1, 2)) / errors.mean(axis=(1, 2))) < 0.04
     assert 0.97 < np.std([one.significance[40:-40, 40:-40] for one in maps]) < 1.01

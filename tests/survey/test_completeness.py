@@ -59,6 +59,7 @@ def test_purity_counts_strong_artefacts_in_a_radio_image():
     assert (row["n_inverted"], row["n_other_kind"]) == (5, 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*negative source")  # the clusters
 @pytest.mark.parametrize("spectrum", [None, "tsz"])
 def test_purity_does_not_count_the_other_kind_as_false(spectrum):
     ghz = np.array([90.0, 150.0, 220.0])
