@@ -46,7 +46,8 @@ def false_rows():
             most = max(np.sum(table["significance"] >= 5) for table in tables)
             rms = np.sqrt(np.nanmean(finder.filter(cubes[0]).significance ** 2))
             print(
-                f"{kind:13}{name:9} most at 5 sigma {most}, found/expected at 4 sigma {ratio:.2f}, map rms {rms:.3f}"
+                f"{kind:13}{name:9} most at 5 sigma {most}, found/expected at 4 sigma "
+                f"{ratio:.2f}, map rms {rms:.3f}"
             )
 
 
@@ -73,7 +74,8 @@ def pulls():
                 np.sqrt(np.mean(np.square(pull), axis=1)),
             )
             print(
-                f"{kind:13}{name:9} pulls: largest mean {mean:.2f}, rms {rms.min():.2f} to {rms.max():.2f}"
+                f"{kind:13}{name:9} pulls: largest mean {mean:.2f}, rms {rms.min():.2f} "
+                f"to {rms.max():.2f}"
             )
 
 
@@ -107,7 +109,8 @@ def deblended_fluxes():
         rms = 1e3 * np.sqrt(np.nanmean(error.value**2, axis=0))
         within = np.mean(abs(error) < 2 * rows["band_flux_err"], axis=0)
         print(
-            f"deblend={deblend}: rms error at 500, 350, 250 um {rms.round(1)} mJy, within 2 sigma {within.round(2)}"
+            f"deblend={deblend}: rms error at 500, 350, 250 um {rms.round(1)} mJy, within "
+            f"2 sigma {within.round(2)}"
         )
 
 

@@ -1,4 +1,4 @@
-"""Score and time the default finder, PyBDSF and Aegean on the image of the first SKA Data Challenge."""
+"""Score and time the default finder, PyBDSF and Aegean on the SKA Data Challenge image."""
 
 import importlib.util
 import logging

@@ -20,7 +20,8 @@ def real_maps(name):
     """Return the folder of some real maps, or stop and say where they are looked for."""
     if not (SHARED / "data" / name).is_dir():
         sys.exit(
-            f"{SHARED / 'data' / name} is absent. Set ILCDETECT_SHARED to the folder that holds data/."
+            f"{SHARED / 'data' / name} is absent. Set ILCDETECT_SHARED to the folder that "
+            f"holds data/."
         )
     return SHARED / "data" / name
 
@@ -28,12 +29,12 @@ def real_maps(name):
 def yardstick(name):
     """Import the module that scores some real maps."""
     sys.dont_write_bytecode = True
-    sys.path.append(str(SHARED / "yardstick"))
+    sys.path.insert(0, str(SHARED / "yardstick"))  # first, since it too has a surveys.py
     return importlib.import_module(name)
 
 
 def field(size, n_sources, seed=0, psf=None):
-    """Return seven bands of unit noise with sources of 1 to 10 times SPECTRUM, and their positions."""
+    """Return seven bands of unit noise with sources of 1 to 10 times SPECTRUM; and where."""
     rng = np.random.default_rng(seed)
     cube = rng.standard_normal((7, size, size), np.float32)
     xy = rng.uniform(20, size - 21, (n_sources, 2))
@@ -52,7 +53,10 @@ def seconds(function):
 
 
 def time_ratio(function, peer, repeats=5):
-    """Return the ratio of two median wall-clock times. They are taken in turn, since a machine's speed drifts."""
+    """Return the ratio of two median wall-clock times.
+
+    They are taken in turn, since a machine's speed drifts.
+    """
     times = [(seconds(function), seconds(peer)) for _ in range(repeats + 1)]
     return np.divide(*np.median(times[1:], axis=0))  # the first round warms the caches
 

@@ -1,4 +1,4 @@
-"""How deep the finders see: beside the matched multifilter, beside the limit, and beside the best single band."""
+"""How deep the finders see: beside the matched multifilter, the limit and the best band."""
 
 import argparse
 import warnings
@@ -54,7 +54,7 @@ def beside_the_multifilter(first):
 
 
 def beside_the_limit(seed):
-    """Give the median significance over that of the best linear filter, which is told the true covariance."""
+    """Give the median significance over that of a filter that is told the true covariance."""
     cube, truth = ilc.simulate.millimetre_sky(seed)
     best = np.asarray(truth["band_total_amplitude"][:, 0]) / truth.meta["least_error"]
     for label, spectrum, target in (

@@ -1,4 +1,4 @@
-"""Peak memory of ``ilcdetect detect`` on a cube far larger than the limit, or on a sphere of Planck's size."""
+"""Peak memory of ``ilcdetect detect`` on a very large cube, or on a sphere of Planck's size."""
 
 import argparse
 import os
@@ -22,7 +22,7 @@ def write_cube(path, size):
 
 
 def write_sphere(folder, nside):
-    """Write three bands as Planck does: nested, in rows of 1024, with beams of 9.7, 7.3 and 5 arcminutes."""
+    """Write three bands as Planck does: nested, in rows of 1024, and with its beams."""
     rng = np.random.default_rng(0)
     for ghz, arcmin in ((100, 9.7), (143, 7.3), (217, 5.0)):
         values = 1e-4 * rng.standard_normal((12 * nside**2 // 1024, 1024), np.float32)

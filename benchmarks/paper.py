@@ -26,7 +26,7 @@ def spot(size, x, y, sigma):
 
 
 def window_size(folder):
-    """Figures 1 and 2: the error of a, and detection against false alarms, for one band of unit white noise."""
+    """Figures 1 and 2: the error of a, and detection against false alarms, in white noise."""
     noise, windows = np.random.default_rng(0).normal(size=(1500, 1500)), (7, 9, 13, 19, 25, 31, 41)
     maps = {window: amplitude(noise, window=window)[25:-25, 25:-25] for window in windows}
     figure = Figure(figsize=(12, 3.4), layout="constrained")
@@ -79,7 +79,8 @@ def section_4(folder):
                     real = np.sum(KDTree(rows).query(true)[0] < 4)
                     found, others = found + real, others + len(table) - real
             print(
-                f"{case:11}{kind.__name__:14} found {found / 6:4.1f} of 20, other rows {others / 6:.1f}"
+                f"{case:11}{kind.__name__:14} found {found / 6:4.1f} of 20, other rows "
+                f"{others / 6:.1f}"
             )
             ax = figure.add_subplot(
                 2, 4, 4 * row + column + 1, projection=cube.wcs, title=f"{kind.__name__}, {case}"

@@ -21,7 +21,10 @@ def ranked(table):
 
 
 def multifilter(maps, spectrum, nulls, sigma, n_rings):
-    """Return the signal-to-noise map of the multifilter of Herranz et al. (2002), with spectra measured in rings."""
+    """Return the signal-to-noise map of the multifilter of Herranz et al.
+
+    (2002), with spectra measured in rings.
+    """
     size = maps.shape[1]
     modes = fft.dctn(maps, axes=(1, 2), norm="ortho")  # a cosine transform has no jump at the edges
     k = np.hypot(*np.indices((size, size))) / (2 * size)
@@ -57,7 +60,7 @@ def is_real(rows, truth):
 
 
 def share_found(lists, skies):
-    """Return the share of the sources above the threshold that lets through one false row for each sky."""
+    """Return the share of sources found at the threshold that allows one false row a sky."""
     heights = {True: [], False: []}
     for rows, (cube, truth) in zip(lists, skies, strict=True):
         rows = rows[

@@ -121,7 +121,8 @@ def clusters(seed):
             significance = np.median(rows["significance"][own & is_found])
             y0 = np.median((rows["y0"] / sky["y0"])[own & is_found])
             print(
-                f"clusters at {ideal} sigma, {size / 2:g} arcmin: found {is_found[own].mean():.2f}, "
+                f"clusters at {ideal} sigma, {size / 2:g} arcmin: found "
+                f"{is_found[own].mean():.2f}, "
                 f"significance {significance:.1f}, y0 over the truth {y0:.2f}"
             )
         is_within = np.abs(rows["y0"] - sky["y0"]) < 2 * rows["y0_err"]

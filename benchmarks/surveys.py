@@ -1,4 +1,7 @@
-"""Time the whole call, to the table, on maps like those that people have. Each is a ratio to a peer in the same run."""
+"""Time the whole call, to the table, on maps like those that people have.
+
+Each is a ratio to a peer in the same run.
+"""
 
 import os
 import subprocess
@@ -17,7 +20,10 @@ import astro_ilcdetect as ilc
 
 
 def millimetre_cube(size):
-    """Return the sky with its beams in pixels. With its WCS, a wide field would be cut into zones, each with a halo."""
+    """Return the sky with its beams in pixels.
+
+    With its WCS, a wide field would be cut into zones, each with a halo.
+    """
     cube = ilc.simulate.millimetre_sky(size=size)[0]
     return ilc.BandCube(
         cube.data.astype(np.float32),

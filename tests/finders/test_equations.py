@@ -151,7 +151,7 @@ def test_against_the_yardstick_solver(shared, kind, degree):
 @pytest.mark.filterwarnings("ignore::photutils.utils.exceptions.NoDetectionsWarning")
 def test_section_4(shared, case, kind, least, most, others):
     real = []
-    for seed in range(3):
+    for seed in range(6):
         sky = shared.sky.paper(seed, case)
         finder = make(
             kind,
@@ -162,5 +162,5 @@ def test_section_4(shared, case, kind, least, most, others):
         )
         rows = shared.baseline.rows(finder(ilc.BandCube(sky["cube"], uncertainty=sky["noise"])))
         real += list(shared.baseline.label(rows, sky["xy"]))
-    assert least <= sum(real) / 3 <= most
-    assert (len(real) - sum(real)) / 3 <= others
+    assert least <= sum(real) / 6 <= most
+    assert (len(real) - sum(real)) / 6 <= others

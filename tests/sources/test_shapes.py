@@ -188,17 +188,18 @@ def test_a_psf_needs_a_bright_source():
         ilc.estimate_psf(cube, ilc.AdaptiveILCFinder().catalog(cube))
 
 
-@pytest.mark.filterwarnings("ignore:Invalid 'BLANK'")  # the scorer opens the image itself
 @pytest.fixture(scope="module")
 def score(shared):
     table = ilc.AdaptiveILCFinder(5)(ilc.read_bands(shared.data / "sdc1/image.fits"))
     return shared.sdc1.score(shared.data / "sdc1", xy(table), table["band_total_flux"].value[:, 0])
 
 
+@pytest.mark.filterwarnings("ignore:Invalid 'BLANK'")  # the scorer opens the image itself
 def test_the_ska_challenge_has_few_unmatched_rows(score):
     assert score["share unmatched"] <= 0.02
 
 
+@pytest.mark.filterwarnings("ignore:Invalid 'BLANK'")  # the scorer opens the image itself
 def test_the_ska_challenge(score):
     assert score["galaxies split"] <= 0.02
     assert score["faint found"] >= 0.66
