@@ -10,7 +10,7 @@ KNOWN_MISSES = {
     "test_an_airy_beam_widens_the_errors_*": "the spectral index is over four errors out",
     "test_a_filament_is_never_a_chain_of_clean_points": "a piece of it is listed as a point",
     "test_the_ska_challenge_has_few_unmatched_rows": "2.1 % of rows match nothing",
-    "test_deeper_than_the_multifilter_on_cirrus": "it is no longer that much deeper",
+    "test_deeper_than_the_multifilter_on_cirrus": "it is not that much deeper",
     "test_sources_are_told_from_haloes": "the few haloes that are listed are called ambiguous",
     "test_no_ring_at_the_rim_of_an_alma_image[finder0-False]": "two faint rows lie near the rim",
     "test_false_rows_are_as_rare_as_predicted[*-primary beam]": "there are only 0.6 as many",
