@@ -1,4 +1,4 @@
-"""χ² of a few components on a stamp's Fourier modes, and its minimisation.
+"""χ² of a few components on a stamp's Fourier modes, and its derivatives.
 
 If s(k) is the components' transform before the beams, then χ² = Σₖ (s† G s - 2 Re s† u), up to a
 constant. G is `curvature`, the inverse noise seen through the beams. u is `data`, the data seen
@@ -12,20 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiling import inner, kernel
-from .covariance import cholesky
 
-_BATCH = 128  # modes whose derivatives are held at once, so that they stay in the cache
-_MOST_STEPS = 25
-_PATIENCE = 5.0  # times the next step's gain: a fit seldom gains more in all the steps that remain
-_SETTLED = 1e-2  # a gain in χ² below which a fit has converged
+_BATCH = 256  # modes whose products are held at once, so that they stay in the processor's cache
+_VANISHED = 30.0  # a Gaussian with a larger exponent is below 1e-13
 
 
 class Modes(NamedTuple):
     """The data and the noise on a stamp."""
 
-    k: np.ndarray  #: (mode, 2): (kx, ky) in radians a pixel
+    harmonics: np.ndarray  #: (mode, 2): how many waves each has across the stamp, in x and in y
+    fundamental: np.ndarray  #: (2,): the kx and ky of one wave across it, in radians a pixel
     curvature: np.ndarray  #: (mode, band, band)
     data: np.ndarray  #: (mode, band)
+
+    @property
+    def k(self) -> np.ndarray:
+        """(mode, 2): (kx, ky) in radians a pixel."""
+        return self.harmonics * self.fundamental
 
 
 class Parameters(NamedTuple):
@@ -91,353 +94,206 @@ def weigh_stamp(
 
 @inner
 def _unit_transforms(
-    k: np.ndarray, components: Parameters, families: Families
+    modes: Modes, components: Parameters, families: Families
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (component, mode) transforms for unit flux, and their slopes with -kᵀ shape k / 2."""
-    values = np.empty((len(components.xy), len(k)), np.complex128)
+    harmonics = modes.harmonics
+    values = np.empty((len(components.xy), len(harmonics)), np.complex128)
     slopes = np.empty_like(values)
+    highest = 0
+    for m in range(len(harmonics)):
+        highest = max(highest, abs(harmonics[m, 0]), abs(harmonics[m, 1]))
+    shifts = np.ones((2, 2 * highest + 1), np.complex128)  # negative harmonics count from the end
     for c in range(len(components.xy)):
-        x, y = components.xy[c]
+        for axis in range(2):
+            angle = modes.fundamental[axis] * components.xy[c, axis]
+            turn = complex(np.cos(angle), -np.sin(angle))
+            for harmonic in range(1, highest + 1):
+                shifts[axis, harmonic] = shifts[axis, harmonic - 1] * turn
+                shifts[axis, -harmonic] = np.conj(shifts[axis, harmonic])
         xx, xy, yy = components.shape[c]
         family = components.family[c]
-        for m in range(len(k)):
-            kx, ky = k[m, 0], k[m, 1]
+        for m in range(len(harmonics)):
+            kx = harmonics[m, 0] * modes.fundamental[0]
+            ky = harmonics[m, 1] * modes.fundamental[1]
             exponent = (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2
             value = 0.0
             slope = 0.0
             for term in range(families.shares.shape[1]):
                 part = families.shares[family, term]
-                if part != 0 and exponent != 0:
-                    part *= np.exp(-exponent * families.variances[family, term])
+                term_exponent = exponent * families.variances[family, term]
+                if term_exponent > _VANISHED:
+                    continue
+                if term_exponent != 0:
+                    part *= np.exp(-term_exponent)
                 value += part
                 slope += part * families.variances[family, term]
-            angle = kx * x + ky * y
-            shift = complex(np.cos(angle), -np.sin(angle))
-            values[c, m] = value * shift
-            slopes[c, m] = slope * shift
+            shift = shifts[0, harmonics[m, 0]] * shifts[1, harmonics[m, 1]]
+            values[c, m] = complex(value * shift.real, value * shift.imag)
+            slopes[c, m] = complex(slope * shift.real, slope * shift.imag)
     return values, slopes
 
 
 @inner
 def _model_response(
-    curvature: np.ndarray, values: np.ndarray, components: Parameters
+    curvature: np.ndarray, values: np.ndarray, flux: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return s and G s, each (mode, band), given the components' `unit_transforms`."""
+    """Return s and G s, each (mode, band), given the components' transforms for unit flux."""
     n_modes, n_bands = curvature.shape[:2]
-    model = np.zeros((n_modes, n_bands), np.complex128)
-    response = np.zeros((n_modes, n_bands), np.complex128)
-    for c in range(len(components.xy)):
-        flux = components.flux[c]
-        for m in range(n_modes):
-            for b in range(n_bands):
-                model[m, b] += flux[b] * values[c, m]
+    model = np.empty((n_modes, n_bands), np.complex128)
+    response = np.empty((n_modes, n_bands), np.complex128)
     for m in range(n_modes):
+        for b in range(n_bands):
+            total = 0j
+            for c in range(len(flux)):
+                total += complex(flux[c, b] * values[c, m].real, flux[c, b] * values[c, m].imag)
+            model[m, b] = total
         for a in range(n_bands):
+            total = 0j
             for b in range(n_bands):
-                response[m, a] += curvature[m, a, b] * model[m, b]
+                total += curvature[m, a, b] * model[m, b]
+            response[m, a] = total
     return model, response
 
 
+@kernel
+def model_of(
+    modes: Modes, components: Parameters, families: Families
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (component, mode) transforms for unit flux; then s and G s, each (mode, band)."""
+    values, _ = _unit_transforms(modes, components, families)
+    model, response = _model_response(modes.curvature, values, components.flux)
+    return values, model, response
+
+
 @inner
-def _normal_equations(
+def _patterns(
+    modes: Modes, components: Parameters, values: np.ndarray, slopes: np.ndarray, axes: np.ndarray
+) -> np.ndarray:
+    """Return (pattern, 2, mode): the real and imaginary parts of the patterns.
+
+    A component has one for all its fluxes, and one for each parameter of its position and shape.
+    """
+    n_modes = len(modes.harmonics)
+    patterns = np.empty((3 * len(values) + components.form.sum(), 2, n_modes))
+    first = 0
+    for c in range(len(values)):
+        for m in range(n_modes):
+            kx = modes.harmonics[m, 0] * modes.fundamental[0]
+            ky = modes.harmonics[m, 1] * modes.fundamental[1]
+            real, imaginary = values[c, m].real, values[c, m].imag
+            patterns[first, 0, m], patterns[first, 1, m] = real, imaginary
+            # A move multiplies the transform by -i k.
+            patterns[first + 1, 0, m], patterns[first + 1, 1, m] = kx * imaginary, -kx * real
+            patterns[first + 2, 0, m], patterns[first + 2, 1, m] = ky * imaginary, -ky * real
+            for i in range(components.form[c]):
+                xx, xy, yy = axes[c, i, 0], axes[c, i, 1], axes[c, i, 2]
+                exponent = (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2
+                patterns[first + 3 + i, 0, m] = -exponent * slopes[c, m].real
+                patterns[first + 3 + i, 1, m] = -exponent * slopes[c, m].imag
+        first += 3 + components.form[c]
+    return patterns
+
+
+@inner
+def _parameters_of_patterns(components: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each pattern in each band, the parameter that it belongs to and its strength."""
+    n_bands = components.flux.shape[1]
+    count = 3 * len(components.xy) + components.form.sum()
+    parameters = np.empty((count, n_bands), np.int64)
+    strengths = np.ones((count, n_bands))
+    pattern = 0
+    first = 0
+    for c in range(len(components.xy)):
+        for b in range(n_bands):
+            parameters[pattern, b] = first + b
+            for i in range(2 + components.form[c]):
+                parameters[pattern + 1 + i, b] = first + n_bands + i
+                strengths[pattern + 1 + i, b] = components.flux[c, b]
+        pattern += 3 + components.form[c]
+        first += n_bands + 2 + components.form[c]
+    return parameters, strengths
+
+
+@inner
+def _overlaps(patterns: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Return Re Σₖ φᵢ* φⱼ G, as (pair, band × band), for the pairs of patterns with j ≤ i."""
+    count, _, n_modes = patterns.shape
+    # G is real unless a beam is lopsided. Then its imaginary part is summed in a second pass.
+    parts = curvature.reshape(n_modes, -1).view(np.float64).reshape(n_modes, -1, 2)
+    sums = np.zeros((count * (count + 1) // 2, parts.shape[1]))
+    for start in range(0, n_modes, _BATCH):
+        size = min(_BATCH, n_modes - start)
+        products = np.empty((len(sums), size))
+        weights = np.empty((size, parts.shape[1]))
+        for part in range(2):
+            is_needed = False
+            for m in range(size):
+                for entry in range(parts.shape[1]):
+                    weights[m, entry] = parts[start + m, entry, part]
+                    is_needed |= weights[m, entry] != 0
+            if not is_needed:
+                continue
+            sign = 1.0 - 2.0 * part
+            pair = 0
+            for i in range(count):
+                first, second = patterns[i, part, start:], patterns[i, 1 - part, start:]
+                for j in range(i + 1):
+                    real, imaginary = patterns[j, 0, start:], patterns[j, 1, start:]
+                    row = products[pair]
+                    for m in range(size):
+                        row[m] = first[m] * real[m] + sign * second[m] * imaginary[m]
+                    pair += 1
+            batch_sums = np.dot(products, weights)
+            for pair in range(len(sums)):
+                for entry in range(parts.shape[1]):
+                    sums[pair, entry] += batch_sums[pair, entry]
+    return sums
+
+
+@inner
+def normal_equations(
     modes: Modes, components: Parameters, families: Families, axes: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return χ², half its downhill gradient, and the Fisher matrix.
 
     ``axes`` is (component, 3, 3): the change of shape that each shape parameter makes.
+
+    The derivative of s with a parameter is one *pattern* φ(k), at some strength in each band. So
+    the sums over modes are made for each pair of patterns, not for each pair of parameters.
     """
-    count = 0
-    for c in range(len(components.xy)):
-        count += modes.data.shape[1] + 2 + components.form[c]
+    n_modes, n_bands = modes.data.shape
+    values, slopes = _unit_transforms(modes, components, families)
+    model, response = _model_response(modes.curvature, values, components.flux)
     chi2 = 0.0
-    sums = np.zeros((count + 1, count))
-    for start in range(0, len(modes.k), _BATCH):
-        batch = slice(start, start + _BATCH)
-        k, curvature, data = modes.k[batch], modes.curvature[batch], modes.data[batch]
-        chi2 += _add_modes(k, curvature, data, components, families, axes, sums)
-    return chi2, sums[count], sums[:count]
-
-
-@inner
-def _add_modes(
-    k: np.ndarray,
-    curvature: np.ndarray,
-    data: np.ndarray,
-    components: Parameters,
-    families: Families,
-    axes: np.ndarray,
-    sums: np.ndarray,
-) -> float:
-    """Add some modes to the Fisher matrix, and to the gradient in the row below it. Returns χ²."""
-    n_modes, n_bands = data.shape
-    values, slopes = _unit_transforms(k, components, families)
-    model, response = _model_response(curvature, values, components)
-    chi2 = 0.0
+    left = np.empty((2, n_modes, n_bands))  # u - G s
     for m in range(n_modes):
         for b in range(n_bands):
-            chi2 += (np.conj(model[m, b]) * (response[m, b] - 2 * data[m, b])).real
-            response[m, b] = data[m, b] - response[m, b]
+            difference = modes.data[m, b] - response[m, b]
+            chi2 -= (np.conj(model[m, b]) * (difference + modes.data[m, b])).real
+            left[0, m, b], left[1, m, b] = difference.real, difference.imag
 
-    count = sums.shape[1]
-    derivatives = np.zeros((count, n_modes, n_bands), np.complex128)
-    weighted = np.empty((count + 1, n_modes, n_bands), np.complex128)
-    for m in range(n_modes):
-        for b in range(n_bands):
-            weighted[count, m, b] = response[m, b]
-    flux_response = np.empty(n_bands, np.complex128)
-    first = 0
-    for c in range(len(components.xy)):
-        flux = components.flux[c]
-        form = components.form[c]
-        for m in range(n_modes):
-            kx, ky = k[m, 0], k[m, 1]
+    patterns = _patterns(modes, components, values, slopes, axes)
+    with_data = np.dot(patterns.reshape(len(patterns), -1), left.reshape(-1, n_bands))
+    overlaps = _overlaps(patterns, modes.curvature)
+
+    parameters, strengths = _parameters_of_patterns(components)
+    count = parameters[-1, -1] + 1
+    downhill = np.zeros(count)
+    fisher = np.zeros((count, count))
+    pair = 0
+    for i in range(len(patterns)):
+        for a in range(n_bands):
+            downhill[parameters[i, a]] += strengths[i, a] * with_data[i, a]
+        for j in range(i + 1):
             for a in range(n_bands):
-                derivatives[first + a, m, a] = values[c, m]
-                flux_response[a] = 0
                 for b in range(n_bands):
-                    weighted[first + b, m, a] = curvature[m, a, b] * values[c, m]
-                    flux_response[a] += curvature[m, a, b] * flux[b]
-            for i in range(2 + form):
-                if i < 2:
-                    change = -1j * k[m, i] * values[c, m]
-                else:
-                    xx, xy, yy = axes[c, i - 2, 0], axes[c, i - 2, 1], axes[c, i - 2, 2]
-                    change = -(xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2 * slopes[c, m]
-                for a in range(n_bands):
-                    derivatives[first + n_bands + i, m, a] = change * flux[a]
-                    weighted[first + n_bands + i, m, a] = change * flux_response[a]
-        first += n_bands + 2 + form
-
-    # The real part of a† b is the dot product of their real and imaginary parts.
-    left = derivatives.reshape(count, -1).view(np.float64)
-    right = weighted.reshape(count + 1, -1).view(np.float64)
-    products = np.dot(right, left.T)
-    for i in range(count + 1):
-        for j in range(count):
-            sums[i, j] += products[i, j]
-    return chi2
+                    term = strengths[i, a] * strengths[j, b] * overlaps[pair, a * n_bands + b]
+                    fisher[parameters[i, a], parameters[j, b]] += term
+                    if j < i:
+                        fisher[parameters[j, b], parameters[i, a]] += term
+            pair += 1
+    return chi2, downhill, fisher
 
 
-@inner
-def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Solve a positive system."""
-    size = len(vector)
-    root = np.empty((size, size))
-    cholesky(matrix, root)
-    out = vector.copy()
-    for i in range(size):
-        for j in range(i):
-            out[i] -= root[i, j] * out[j]
-        out[i] /= root[i, i]
-    for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            out[i] -= root[j, i] * out[j]
-        out[i] /= root[i, i]
-    return out
-
-
-@inner
-def _colour_prior(
-    fisher: np.ndarray, flux: np.ndarray, spectra: np.ndarray, scatter: float
-) -> np.ndarray:
-    """Return Λ, such that fᵀ Λ f is the cost of a component's departure from its nearest spectrum.
-
-    The departure is expected to be ``scatter`` of the component's own significance. So a faint
-    component keeps nearly to the spectrum, and a bright one is free.
-    """
-    n_bands = len(flux)
-    prior = np.zeros((n_bands, n_bands))
-    nearest = np.zeros(n_bands)
-    best = -1.0
-    for spectrum in spectra:
-        weights = _product(fisher, spectrum)
-        information = _dot(weights, spectrum)
-        if information > 0 and _dot(weights, flux) ** 2 / information > best:
-            best = _dot(weights, flux) ** 2 / information
-            for a in range(n_bands):
-                nearest[a] = weights[a] / np.sqrt(information)
-    if best < 0:
-        return prior
-    allowed = scatter**2 * max(_dot(_product(fisher, flux), flux), 1.0) / max(n_bands - 1, 1)
-    for a in range(n_bands):
-        for b in range(n_bands):
-            prior[a, b] = (fisher[a, b] - nearest[a] * nearest[b]) / max(allowed, 1e-6)
-    return prior
-
-
-@inner
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
-@inner
-def _product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    out = np.zeros(len(vector))
-    for i in range(len(vector)):
-        for j in range(len(vector)):
-            out[i] += matrix[i, j] * vector[j]
-    return out
-
-
-@inner
-def _shape_axes(components: Parameters, families: Families) -> tuple[np.ndarray, np.ndarray]:
-    """Return each component's `axes`, and its size along the first two: major, minor and tilt."""
-    axes = np.zeros((len(components.xy), 3, 3))
-    sizes = np.zeros((len(components.xy), 2))
-    for c in range(len(components.xy)):
-        xx, xy, yy = components.shape[c]
-        if components.form[c] == 1:
-            for j in range(3):
-                axes[c, 0, j] = families.round_shape[j]
-            sizes[c, 0] = xx / families.round_shape[0]
-        elif components.form[c] == 3:
-            angle = np.arctan2(2 * xy, xx - yy) / 2
-            cos, sin = np.cos(angle), np.sin(angle)
-            axes[c, 0, 0], axes[c, 0, 1], axes[c, 0, 2] = cos**2, cos * sin, sin**2
-            axes[c, 1, 0], axes[c, 1, 1], axes[c, 1, 2] = sin**2, -cos * sin, cos**2
-            axes[c, 2, 0], axes[c, 2, 2] = -2 * cos * sin, 2 * cos * sin
-            axes[c, 2, 1] = cos**2 - sin**2
-            excess = np.hypot((xx - yy) / 2, xy)
-            sizes[c, 0] = (xx + yy) / 2 + excess
-            sizes[c, 1] = (xx + yy) / 2 - excess
-    return axes, sizes
-
-
-@inner
-def _stepped(
-    components: Parameters, step: np.ndarray, axes: np.ndarray, families: Families
-) -> Parameters:
-    """Return the components after a step, with their sizes brought within range."""
-    moved = Parameters(
-        components.xy.copy(),
-        components.shape.copy(),
-        components.flux.copy(),
-        components.form,
-        components.family,
-    )
-    first = 0
-    for c in range(len(moved.xy)):
-        n_bands = moved.flux.shape[1]
-        for b in range(n_bands):
-            moved.flux[c, b] += step[first + b]
-        for i in range(2):
-            moved.xy[c, i] += step[first + n_bands + i]
-        for i in range(moved.form[c]):
-            for j in range(3):
-                moved.shape[c, j] += step[first + n_bands + 2 + i] * axes[c, i, j]
-        first += n_bands + 2 + moved.form[c]
-
-    axes, sizes = _shape_axes(moved, families)
-    for c in range(len(moved.xy)):
-        least, most = families.size_range[moved.family[c]]
-        major = min(max(sizes[c, 0], least), most)
-        minor = min(max(sizes[c, 1], least), most)
-        for j in range(3 if moved.form[c] else 0):
-            moved.shape[c, j] = major * axes[c, 0, j] + minor * axes[c, 1, j]
-    return moved
-
-
-@inner
-def _add_priors(
-    components: Parameters, priors: np.ndarray, downhill: np.ndarray, fisher: np.ndarray
-) -> float:
-    """Add the colour priors to the normal equations, and return their cost."""
-    n_bands = priors.shape[1]
-    cost = 0.0
-    first = 0
-    for c in range(len(components.xy)):
-        flux = components.flux[c]
-        for a in range(n_bands):
-            for b in range(n_bands):
-                cost += flux[a] * priors[c, a, b] * flux[b]
-                downhill[first + a] -= priors[c, a, b] * flux[b]
-                fisher[first + a, first + b] += priors[c, a, b]
-        first += n_bands + 2 + components.form[c]
-    return cost
-
-
-@inner
-def _damped_step(
-    components: Parameters,
-    sizes: np.ndarray,
-    families: Families,
-    downhill: np.ndarray,
-    fisher: np.ndarray,
-    damping: float,
-) -> np.ndarray:
-    """Return a Levenberg-Marquardt step, holding any size that presses on the end of its range."""
-    matrix = fisher.copy()
-    for i in range(len(matrix)):
-        matrix[i, i] = fisher[i, i] * (1 + damping) + 1e-100
-    step = solve(matrix, downhill)
-    is_held = False
-    first = 0
-    for c in range(len(components.xy)):
-        least, most = families.size_range[components.family[c]]
-        first += len(components.flux[c]) + 2
-        for i in range(min(components.form[c], 2)):
-            at_least = sizes[c, i] <= least + 1e-9 * most and step[first + i] < 0
-            at_most = sizes[c, i] >= (1 - 1e-9) * most and step[first + i] > 0
-            if at_least or at_most:
-                matrix[first + i, first + i] *= 1e20
-                is_held = True
-        first += components.form[c]
-    return solve(matrix, downhill) if is_held else step
-
-
-@kernel
-def fit_components(
-    modes: Modes, start: Parameters, families: Families, goal: float
-) -> tuple[Parameters, float, np.ndarray, bool]:
-    """Minimise χ² plus the colour priors, but give up once that is far from reaching a ``goal``.
-
-    Returns the components, that minimum, their Fisher matrix, and whether the fit converged.
-    """
-    components = start
-    n_bands = modes.data.shape[1]
-    axes, sizes = _shape_axes(components, families)
-    cost, downhill, fisher = _normal_equations(modes, components, families, axes)
-
-    priors = np.empty((len(components.xy), n_bands, n_bands))
-    first = 0
-    for c in range(len(components.xy)):
-        own = fisher[first : first + n_bands, first : first + n_bands].copy()
-        family = components.family[c]
-        flux = components.flux[c].copy()
-        scatter = families.colour_scatter[family]
-        prior = _colour_prior(own, flux, families.spectra[family], scatter)
-        for a in range(n_bands):
-            for b in range(n_bands):
-                priors[c, a, b] = prior[a, b]
-        first += n_bands + 2 + components.form[c]
-    cost += _add_priors(components, priors, downhill, fisher)
-
-    damping = 1e-4
-    for n_steps in range(_MOST_STEPS):
-        step = _damped_step(components, sizes, families, downhill, fisher, damping)
-        gain = _dot(step, downhill)
-        if n_steps > 1 and cost - _PATIENCE * gain * (1 + damping) > goal:
-            break
-        if gain < _SETTLED + 1e-13 * abs(cost):
-            return _stepped(components, step, axes, families), cost, fisher, True
-        trial = _stepped(components, step, axes, families)
-        trial_axes, trial_sizes = _shape_axes(trial, families)
-        trial_cost, trial_downhill, trial_fisher = _normal_equations(
-            modes, trial, families, trial_axes
-        )
-        trial_cost += _add_priors(trial, priors, trial_downhill, trial_fisher)
-        if trial_cost < cost:
-            components, axes, sizes = trial, trial_axes, trial_sizes
-            cost, downhill, fisher = trial_cost, trial_downhill, trial_fisher
-            damping /= 8
-        else:
-            damping = max(8 * damping, 1e-2)
-    return components, cost, fisher, False
-
-
-unit_transforms = kernel(_unit_transforms)
-model_response = kernel(_model_response)
-normal_equations = kernel(_normal_equations)
+expansion = kernel(normal_equations)

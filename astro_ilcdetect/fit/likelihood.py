@@ -15,6 +15,7 @@ import numpy as np
 from scipy import fft
 
 from .._kernels import likelihood as kernels
+from .._kernels.minimising import fit_components
 from ..detect.filters import MatchedFilter
 from ..detect.significance import SignificanceMap
 from ..models.components import Family, Form, joined
@@ -136,7 +137,10 @@ class _Stamp:
         rows, columns = np.nonzero(taper > 0.03)
         order = np.argsort(np.hypot(self.ky[rows], self.kx[columns]), kind="stable")
         self.rows, self.columns = rows[order], columns[order]
-        self.k = 2 * np.pi * np.column_stack([self.kx[self.columns], self.ky[self.rows]])
+        signed_rows = np.where(self.rows > side // 2, self.rows - side, self.rows)
+        self.harmonics = np.column_stack([self.columns, signed_rows])
+        self.fundamental = 2 * np.pi * np.array([self.kx[1], self.ky[1]])
+        self.k = self.harmonics * self.fundamental
         self.k_squared = np.sum(self.k**2, axis=1)
 
         # Parseval's sum over half of the plane counts each mode twice, but for the first column.
@@ -305,7 +309,7 @@ class Residual:
         # Using the weight of the best-covered component makes the others' steps too short, but
         # never too long.
         weight = max(noise.weights.max(), 1e-12)
-        terms = kernels.Modes(stamp.k[used], curvature * weight, data)
+        terms = kernels.Modes(stamp.harmonics[used], stamp.fundamental, curvature * weight, data)
         likelihood = Likelihood(self.sky, origin, side * grid.x.step, terms)
         likelihood.modes.data[:] += likelihood.response(subtracted)
         return likelihood
@@ -352,7 +356,7 @@ class Likelihood:
         """
         if not len(start):
             return Fit(start, 0.0, np.empty((0, 0)))
-        fitted, chi2, fisher, converged = kernels.fit_components(
+        fitted, chi2, fisher, converged = fit_components(
             self.modes, self._on_stamp(start), self._tables, goal
         )
         components = start.copy()
@@ -370,8 +374,7 @@ class Likelihood:
 
     def response(self, components: np.ndarray) -> np.ndarray:
         """Return what some components add to the stamp's data."""
-        local = self._on_stamp(components)
-        return kernels.model_response(self.modes.curvature, self.transforms(components), local)[1]
+        return kernels.model_of(self.modes, self._on_stamp(components), self._tables)[2]
 
     def without(self, components: np.ndarray) -> "Likelihood":
         """Return the likelihood once some components have been subtracted."""
@@ -384,10 +387,7 @@ class Likelihood:
         """Return the χ² of the difference between two models."""
         difference = joined(first, second)
         difference["flux"][: len(first)] *= -1
-        local = self._on_stamp(difference)
-        model, response = kernels.model_response(
-            self.modes.curvature, self.transforms(difference), local
-        )
+        _, model, response = kernels.model_of(self.modes, self._on_stamp(difference), self._tables)
         return float(np.vdot(model, response).real)
 
     def expansion(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -400,11 +400,11 @@ class Likelihood:
         local.form[:] = Form.ELLIPSE
         axes = np.empty((len(components), 3, 3))
         axes[:] = self.sky.round_shape, (1, 0, -1), (0, 1, 0)
-        return kernels.normal_equations(self.modes, local, self.sky.tables, axes)[1:]
+        return kernels.expansion(self.modes, local, self.sky.tables, axes)[1:]
 
     def transforms(self, components: np.ndarray) -> np.ndarray:
         """Return the (component, mode) transforms of components of unit flux."""
-        return kernels.unit_transforms(self.modes.k, self._on_stamp(components), self.sky.tables)[0]
+        return kernels.model_of(self.modes, self._on_stamp(components), self._tables)[0]
 
     def _on_stamp(self, components: np.ndarray) -> kernels.Parameters:
         fields = (components[name].copy() for name in ("shape", "flux", "form", "family"))

@@ -68,7 +68,7 @@ def widening_by_band(likelihood: Likelihood, component: np.ndarray) -> tuple[np.
 
     Also returns the fluxes that go with them.
     """
-    k, curvature, data = likelihood.modes
+    k, curvature, data = likelihood.modes.k, likelihood.modes.curvature, likelihood.modes.data
     transform = likelihood.transforms(component)[0]
     terms = np.array([transform, -np.sum(k**2, axis=1) / 2 * transform])
     products = (terms.conj()[:, None] * terms).real
@@ -82,7 +82,7 @@ def widening_by_band(likelihood: Likelihood, component: np.ndarray) -> tuple[np.
 
 def _filtered(likelihood: Likelihood, transforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return b and F for each of some (template, mode) transforms."""
-    _, curvature, data = likelihood.modes
+    curvature, data = likelihood.modes.curvature, likelihood.modes.data
     power = transforms.real**2 + transforms.imag**2
     return (transforms.conj() @ data).real, np.tensordot(power, curvature.real, 1)
 

@@ -4,13 +4,8 @@ import numpy as np
 import pytest
 
 from astro_ilcdetect._kernels import covariance
-from astro_ilcdetect._kernels.likelihood import (
-    Families,
-    Modes,
-    Parameters,
-    fit_components,
-    normal_equations,
-)
+from astro_ilcdetect._kernels.likelihood import Families, Modes, Parameters, expansion
+from astro_ilcdetect._kernels.minimising import fit_components
 
 N_BANDS = 2
 FAMILIES = Families(
@@ -42,7 +37,8 @@ def random_modes(count=300):
     rng = np.random.default_rng(0)
     roots = rng.normal(size=(count, N_BANDS, 4, 2)) @ [1, 1j]
     data = rng.normal(size=(count, N_BANDS, 2)) @ [30, 30j]
-    return Modes(rng.uniform(-1, 1, (count, 2)), roots @ roots.conj().swapaxes(1, 2), data)
+    harmonics, fundamental = rng.integers(-20, 21, (count, 2)), np.array([0.05, 0.04])
+    return Modes(harmonics, fundamental, roots @ roots.conj().swapaxes(1, 2), data)
 
 
 def transform(k, components):
@@ -79,7 +75,7 @@ def derivatives(function, step=1e-5):
 
 def test_the_normal_equations_match_finite_differences():
     modes = random_modes()
-    chi2, downhill, fisher = normal_equations(modes, COMPONENTS, FAMILIES, AXES)
+    chi2, downhill, fisher = expansion(modes, COMPONENTS, FAMILIES, AXES)
     assert chi2 == pytest.approx(chi_squared(modes, COMPONENTS), rel=1e-12)
     gradient = derivatives(lambda components: chi_squared(modes, components))
     np.testing.assert_allclose(downhill, -gradient / 2, rtol=1e-5)
