@@ -1,77 +1,8 @@
-"""Loops over the cells and modes of the noise model."""
+"""Algebra on stacks of small covariance matrices."""
 
 import numpy as np
 
 from .compiling import inner, kernel
-
-
-@kernel
-def cell_products(
-    channels: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
-) -> None:
-    """Share the products of (p, ny, nx) channels among the four cells around each sample.
-
-    ``rows`` and ``columns`` are each sample's fractional cell. ``out`` is (cy, cx, p, p).
-    """
-    count, ny, nx = channels.shape
-    cells_y, cells_x = out.shape[:2]
-    product = np.empty(nx, np.float32)
-    sums = np.zeros((cells_y + 1, nx), np.float32)
-    for p in range(count):
-        for q in range(p + 1):
-            sums[:] = 0
-            for y in range(ny):
-                cell = int(rows[y])
-                upper = np.float32(rows[y] - cell)
-                lower = np.float32(1) - upper
-                for x in range(nx):
-                    product[x] = channels[p, y, x] * channels[q, y, x]
-                for x in range(nx):
-                    sums[cell, x] += lower * product[x]
-                for x in range(nx):
-                    sums[cell + 1, x] += upper * product[x]
-            line = np.empty(cells_x + 1)
-            for y in range(cells_y):
-                line[:] = 0
-                for x in range(nx):
-                    cell = int(columns[x])
-                    share = (columns[x] - cell) * sums[y, x]
-                    line[cell] += sums[y, x] - share
-                    line[cell + 1] += share
-                for x in range(cells_x):
-                    out[y, x, p, q] = line[x]
-                    out[y, x, q, p] = line[x]
-
-
-@kernel
-def weigh_channels(
-    channels: np.ndarray, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray
-) -> None:
-    """Multiply (p, ny, nx) channels, in place, by (cy, cx, p, p) matrices between the cells."""
-    count, ny, nx = channels.shape
-    cells_y, cells_x = cells.shape[:2]
-    flat = cells.reshape(cells_y, cells_x * count * count)
-    line = np.zeros((cells_x + 1, count, count), np.float32)
-    flat_line = line.reshape(-1)
-    vector = np.empty(count, np.float32)
-    for y in range(ny):
-        below = int(rows[y])
-        above = min(below + 1, cells_y - 1)
-        upper = rows[y] - below
-        for i in range(flat.shape[1]):
-            flat_line[i] = (1 - upper) * flat[below, i] + upper * flat[above, i]
-        for x in range(nx):
-            cell = int(columns[x])
-            right = np.float32(columns[x] - cell)
-            for p in range(count):
-                vector[p] = channels[p, y, x]
-            for p in range(count):
-                from_left = np.float32(0)
-                from_right = np.float32(0)
-                for q in range(count):
-                    from_left += line[cell, p, q] * vector[q]
-                    from_right += line[cell + 1, p, q] * vector[q]
-                channels[p, y, x] = from_left + right * (from_right - from_left)
 
 
 @inner
@@ -218,50 +149,3 @@ def update_covariances(
             for j in range(size):
                 out[n, i, j] *= factor
     return out
-
-
-@kernel
-def mode_products(modes: np.ndarray) -> np.ndarray:
-    """Sum the real part of the products of each pair of bands over the stamps.
-
-    The input is (stamp, band, mode), and the result is (mode, band, band).
-    """
-    n_stamps, n_bands, n_modes = modes.shape
-    sums = np.zeros((n_modes, n_bands, n_bands))
-    for stamp in range(n_stamps):
-        for m in range(n_modes):
-            for a in range(n_bands):
-                first = np.complex128(modes[stamp, a, m])
-                for b in range(n_bands):
-                    second = modes[stamp, b, m]
-                    sums[m, a, b] += first.real * second.real + first.imag * second.imag
-    return sums
-
-
-@kernel
-def mix_modes(modes: np.ndarray, rows: np.ndarray, columns: np.ndarray, table: np.ndarray) -> None:
-    """Multiply (band, ky, kx) modes, in place, by matrices read between a table's entries.
-
-    ``table`` is (ty, band, band, tx); ``rows`` and ``columns`` are each mode's place in it.
-    """
-    count, ny, nx = modes.shape
-    line = np.empty(table.shape[3], np.float32)
-    before = np.empty((count, nx), np.complex64)
-    left = columns.astype(np.int64)
-    right = (columns - left).astype(np.float32)
-    for y in range(ny):
-        below = int(rows[y])
-        upper = rows[y] - below
-        for a in range(count):
-            for x in range(nx):
-                before[a, x] = modes[a, y, x]
-                modes[a, y, x] = 0
-        for a in range(count):
-            for b in range(count):
-                for i in range(len(line)):
-                    line[i] = (1 - upper) * table[below, a, b, i] + upper * table[
-                        below + 1, a, b, i
-                    ]
-                for x in range(nx):
-                    weight = line[left[x]] + right[x] * (line[left[x] + 1] - line[left[x]])
-                    modes[a, y, x] += weight * before[b, x]

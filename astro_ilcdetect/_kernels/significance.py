@@ -22,47 +22,59 @@ def significance_map(
     bᵀF⁻¹b, less ``free_cost``. The typical gain is the mean over the spectra, or over the bands.
     """
     n_bands, ny, nx = filtered.shape
-    n_spectra = len(spectra)
-    out = np.empty((ny, nx), np.float32)
-    typical = np.empty((ny, nx), np.float32)
-    root = np.empty((n_bands, n_bands))
-    inverse = np.empty((n_bands, n_bands))
-    whiteners = np.empty((fisher.shape[1], n_bands, n_bands), np.float32)
-    norms = np.empty((fisher.shape[1], n_spectra), np.float32)
+    best = np.empty((ny, nx), np.float32)
+    typical = np.zeros((ny, nx), np.float32)
+    weights = np.empty((n_bands + len(spectra), n_bands, nx), np.float32)
+    significance = np.empty(nx, np.float32)
     for y in range(ny):
         if y == 0 or rows[y] != rows[y - 1]:
-            for cell in range(fisher.shape[1]):
-                matrix = fisher[rows[y], cell]
-                cholesky(matrix, root)
-                invert_lower(root, inverse)
-                for a in range(n_bands):
-                    for b in range(n_bands):
-                        whiteners[cell, a, b] = inverse[a, b]
-                for s in range(n_spectra):
-                    information = 1e-30
-                    for a in range(n_bands):
-                        for b in range(n_bands):
-                            information += spectra[s, a] * matrix[a, b] * spectra[s, b]
-                    norms[cell, s] = 1 / information
-        for x in range(nx):
-            cell = columns[x]
-            free = 0.0
+            _unit_weights(fisher[rows[y]], columns, spectra, weights)
+        best_row, typical_row = best[y], typical[y]
+        best_row[:] = -free_cost
+        for index in range(len(weights)):
+            significance[:] = 0
+            for band in range(n_bands):
+                weight, values = weights[index, band], filtered[band, y]
+                for x in range(nx):
+                    significance[x] += weight[x] * values[x]
+            if index < n_bands:
+                for x in range(nx):
+                    best_row[x] += significance[x] ** 2
+            else:
+                for x in range(nx):
+                    best_row[x] = max(best_row[x], significance[x] ** 2)
+            if index >= n_bands or not len(spectra):
+                share = np.float32(1 / (len(spectra) or n_bands))
+                for x in range(nx):
+                    typical_row[x] += share * significance[x] ** 2
+    return best, typical
+
+
+@inner
+def _unit_weights(
+    fisher: np.ndarray, columns: np.ndarray, spectra: np.ndarray, out: np.ndarray
+) -> None:
+    """Write, along one row, the combinations of the bands' b that have unit variance.
+
+    The first are independent, and their squares sum to bᵀF⁻¹b. The rest are s / √(sᵀFs).
+    """
+    n_bands = fisher.shape[1]
+    root = np.empty((n_bands, n_bands))
+    by_cell = np.empty((len(fisher), len(out), n_bands))
+    for cell in range(len(fisher)):
+        cholesky(fisher[cell], root)
+        invert_lower(root, by_cell[cell, :n_bands])
+        for s in range(len(spectra)):
+            information = 1e-30
             for a in range(n_bands):
-                total = 0.0
-                for b in range(a + 1):
-                    total += whiteners[cell, a, b] * filtered[b, y, x]
-                free += total**2
-            best = free - free_cost
-            mean = 0.0 if n_spectra else free / n_bands
-            for s in range(n_spectra):
-                total = 0.0
                 for b in range(n_bands):
-                    total += spectra[s, b] * filtered[b, y, x]
-                best = max(best, total**2 * norms[cell, s])
-                mean += total**2 * norms[cell, s] / n_spectra
-            out[y, x] = best
-            typical[y, x] = mean
-    return out, typical
+                    information += spectra[s, a] * fisher[cell, a, b] * spectra[s, b]
+            for band in range(n_bands):
+                by_cell[cell, n_bands + s, band] = spectra[s, band] / np.sqrt(information)
+    for index in range(len(out)):
+        for band in range(n_bands):
+            for x in range(len(columns)):
+                out[index, band, x] = by_cell[columns[x], index, band]
 
 
 @kernel

@@ -105,7 +105,7 @@ class Field:
     @cached_property
     def grid_taper(self) -> np.ndarray:
         """`taper` for the modes of ``grid``."""
-        return self.taper(self.grid.ky, self.grid.kx).astype(np.float32)
+        return self.taper(self.grid.ky.astype(np.float32), self.grid.kx.astype(np.float32))
 
     @cached_property
     def grid_transfer(self) -> np.ndarray:

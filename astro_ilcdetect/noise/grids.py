@@ -6,9 +6,12 @@ the image, so that mirroring the image mirrors each of them.
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
+
+from .._kernels.cells import resample
 
 _WINDOW_REACH = 3.5  # sigmas of a Gaussian window that are summed
 
@@ -159,6 +162,13 @@ def add_modes(total: np.ndarray, modes: np.ndarray) -> None:
         total[..., -rows:, :columns] += modes[..., -rows:, :columns]
 
 
+class Terms(NamedTuple):
+    """For each new sample along an axis, the old samples that it is a weighted sum of."""
+
+    samples: np.ndarray  #: (new, term)
+    weights: np.ndarray  #: (new, term)
+
+
 def smooth(
     values: np.ndarray,
     source: Grid,
@@ -174,7 +184,9 @@ def smooth(
     """
     along_y = _gaussian_weights(source.y, target.y, sigma, periodic)
     if rows is not None:
-        along_y = along_y[:, rows]
+        samples = along_y.samples - rows.start
+        is_given = (samples >= 0) & (samples < len(values))
+        along_y = Terms(samples * is_given, along_y.weights * is_given)
     along_x = _gaussian_weights(source.x, target.x, sigma, periodic)
     return _resample(values, along_y, along_x)
 
@@ -188,64 +200,58 @@ def interpolate(values: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     return _resample(values, along_y, along_x)
 
 
+def read_between(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Interpolate (ny, nx, ...) values linearly at every pair of fractional row and column."""
+    along_y = _either_side(rows, values.shape[0])
+    along_x = _either_side(columns, values.shape[1])
+    return _resample(values, along_y, along_x)
+
+
 def values_at(values: np.ndarray, grid: Grid, xy: np.ndarray) -> np.ndarray:
     """Interpolate (ny, nx, ...) values linearly at (n, 2) positions."""
-    rows, row_weights = neighbouring_samples(grid.y, xy[:, 1])
-    columns, column_weights = neighbouring_samples(grid.x, xy[:, 0])
+    rows, row_weights = _either_side(grid.y.index(xy[:, 1]), grid.y.count)
+    columns, column_weights = _either_side(grid.x.index(xy[:, 0]), grid.x.count)
     corners = values[rows[:, :, None], columns[:, None, :]]
-    return np.einsum("nj,ni,nji...->n...", row_weights, column_weights, corners)
+    weights = row_weights[:, :, None] * column_weights[:, None, :]
+    return np.einsum("nji,nji...->n...", weights, corners)
 
 
-def neighbouring_samples(axis: Axis, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two samples around each position, and their weights in a linear interpolation."""
-    index = np.clip(axis.index(positions), 0, axis.count - 1)
-    below = np.floor(index).astype(np.int64)
-    above = np.minimum(below + 1, axis.count - 1)
-    fraction = index - below
-    return np.column_stack([below, above]), np.column_stack([1 - fraction, fraction])
+def _either_side(places: np.ndarray, count: int) -> Terms:
+    """Return the terms of a linear interpolation at fractional places among so many samples."""
+    places = np.clip(places, 0, count - 1)
+    below = places.astype(np.int64)
+    above = np.minimum(below + 1, count - 1)
+    fraction = places - below
+    return Terms(np.column_stack([below, above]), np.column_stack([1 - fraction, fraction]))
 
 
-def _resample(
-    values: np.ndarray, along_y: sparse.csr_array, along_x: sparse.csr_array
-) -> np.ndarray:
-    """Multiply by a matrix along each axis. Columns cost more, so they get the fewer rows."""
-
-    def rows(array: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
-        flat = matrix @ array.reshape(len(array), -1)
-        return flat.reshape(-1, *array.shape[1:])
-
-    def columns(array: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(rows(array.swapaxes(0, 1), along_x).swapaxes(0, 1))
-
-    if along_y.shape[0] < along_y.shape[1]:
-        return columns(rows(values, along_y))
-    return rows(columns(values), along_y)
+def _resample(values: np.ndarray, along_y: Terms, along_x: Terms) -> np.ndarray:
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    stacked = np.ascontiguousarray(values, dtype).reshape(*values.shape[:2], -1)
+    sums = resample(
+        stacked,
+        along_y.samples,
+        along_y.weights.astype(dtype),
+        along_x.samples,
+        along_x.weights.astype(dtype),
+    )
+    return sums.reshape(sums.shape[:2] + values.shape[2:])
 
 
 @lru_cache(maxsize=512)
-def _gaussian_weights(source: Axis, target: Axis, sigma: float, periodic: bool) -> sparse.csr_array:
+def _gaussian_weights(source: Axis, target: Axis, sigma: float, periodic: bool) -> Terms:
     width = max(sigma / source.step, 0.3)  # a narrower window could fall between samples
-    reach = int(np.ceil(_WINDOW_REACH * width)) + 1
+    reach = int(_WINDOW_REACH * width + 0.5)
     centres = source.index(target.positions)[:, None]
-    samples = np.rint(centres).astype(int) + np.arange(-reach, reach + 1)
+    samples = np.rint(centres).astype(np.int64) + np.arange(-reach, reach + 1)
     weights = np.exp(-0.5 * ((samples - centres) / width) ** 2) - np.exp(-0.5 * _WINDOW_REACH**2)
     weights = np.maximum(weights, 0)
     if not periodic:
         weights *= (samples >= 0) & (samples < source.count)
     weights /= weights.sum(axis=1, keepdims=True)
-    return _as_matrix(samples % source.count, weights, source.count)
+    return Terms(samples % source.count, weights)
 
 
 @lru_cache(maxsize=512)
-def _linear_weights(source: Axis, target: Axis) -> sparse.csr_array:
-    samples, weights = neighbouring_samples(source, target.positions)
-    return _as_matrix(samples, weights, source.count)
-
-
-def _as_matrix(samples: np.ndarray, weights: np.ndarray, count: int) -> sparse.csr_array:
-    """Return the matrix whose row i has ``weights[i]`` in the columns ``samples[i]``."""
-    starts = np.arange(len(samples) + 1) * samples.shape[1]
-    entries = weights.ravel().astype(np.float32), samples.ravel(), starts
-    matrix = sparse.csr_array(entries, shape=(len(samples), count))
-    matrix.eliminate_zeros()
-    return matrix
+def _linear_weights(source: Axis, target: Axis) -> Terms:
+    return _either_side(source.index(target.positions), source.count)

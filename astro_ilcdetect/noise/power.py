@@ -6,8 +6,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, sparse
 
-from .._kernels.covariance import inverses, mix_modes, mode_products, update_covariances
-from .grids import Grid
+from .._kernels.cells import multiply_by_cells
+from .._kernels.covariance import inverses, update_covariances
+from .grids import Grid, read_between
 
 #: A measured covariance must be this many standard deviations from the expected one to replace it.
 SIGNIFICANT = 2.5
@@ -26,25 +27,27 @@ _OVERSAMPLING = 4  # of the whitening filter's table, so that it can be read lin
 class Whitening:
     """W(k) = P(k)^(-1/2), a symmetric matrix over the bands for each mode."""
 
-    table: np.ndarray  #: (ky, band, band, kx), from the most negative ky and from kx = 0
+    table: np.ndarray  #: (ky, kx, band, band), from the most negative ky and from kx = 0
     spacing: tuple[float, float]  #: between its entries, in cycles a pixel
 
     def apply(self, modes: np.ndarray, ky: np.ndarray, kx: np.ndarray) -> np.ndarray:
         """Whiten (band, ky, kx) modes in place, and return them."""
-        last_row, last_column = len(self.table) - 1, self.table.shape[3] - 1
-        rows = np.clip(ky / self.spacing[0] + last_row / 2, 0, last_row - 1e-6)
-        columns = np.clip(kx / self.spacing[1], 0, last_column - 1e-6)
-        mix_modes(modes, rows, columns, self.table)
+        rows, columns = self._places(ky, kx)
+        # W is real, so it acts alike on each mode's real and imaginary parts.
+        multiply_by_cells(modes.view(np.float32), rows, np.repeat(columns, 2), self.table)
         return modes
 
     def matrices(self, ky: np.ndarray, kx: np.ndarray) -> np.ndarray:
         """Return W as (ky, kx, band, band)."""
-        n_bands = self.table.shape[1]
-        columns = np.zeros((n_bands, n_bands, len(ky), len(kx)), np.complex64)
-        for band, column in enumerate(columns):
-            column[band] = 1
-            self.apply(column, ky, kx)
-        return columns.real.transpose(2, 3, 0, 1).astype(float)
+        rows, columns = self._places(ky, kx)
+        return read_between(self.table, rows, columns).astype(float)
+
+    def _places(self, ky: np.ndarray, kx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the fractional rows and columns of the table for some frequencies."""
+        last_row, last_column = np.subtract(self.table.shape[:2], 1)
+        rows = np.clip(ky / self.spacing[0] + last_row / 2, 0, last_row)
+        columns = np.clip(kx / self.spacing[1], 0, last_column)
+        return rows, columns
 
 
 def measure_whitening(
@@ -82,8 +85,8 @@ def measure_whitening(
     # A stamp with a bright source or a cloud must not set the spectrum of the whole field.
     loudness = _loudness(modes, coverage)
     modes /= np.sqrt(np.maximum(loudness, 1), dtype=np.float32)[:, None, None]
-    by_mode = mode_products(modes)
-    by_mode /= coverage.sum()
+    parts = np.concatenate([modes.real, modes.imag]).T.astype(float, order="C")
+    by_mode = parts @ parts.swapaxes(1, 2) / coverage.sum()  # (mode, band, band)
     identity = np.eye(len(maps))
     by_mode += identity * (OWN_POWER * by_mode + floor)
 
@@ -188,6 +191,6 @@ def _whitening(power: np.ndarray, grid: Grid) -> Whitening:
     padded = np.zeros((*kernel.shape[:2], fine, fine), np.float32)
     padded[:, :, offsets[:, None], offsets] = kernel
     rows = np.arange(-fine // 2, fine // 2 + 1)
-    table = fft.rfft2(padded).real[:, :, rows].transpose(2, 0, 1, 3)
+    table = fft.rfft2(padded).real[:, :, rows].transpose(2, 3, 0, 1)
     spacing = 1 / (fine * grid.y.step), 1 / (fine * grid.x.step)
     return Whitening(np.ascontiguousarray(table), spacing)

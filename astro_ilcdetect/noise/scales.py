@@ -5,12 +5,14 @@ A whitened band is split into octaves, and each octave into its slopes along x a
 source, which has both.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._kernels.covariance import cell_products, inverses, update_covariances, weigh_channels
+from .._kernels.cells import cell_products, multiply_by_cells
+from .._kernels.covariance import inverses, update_covariances
 from .grids import Grid, interpolate, smooth
 from .power import SIGNIFICANT
 
@@ -27,9 +29,8 @@ _NODES = 24  # across an octave
 
 def roll_off(frequency: np.ndarray, start: float, end: float) -> np.ndarray:
     """Fall smoothly from 1 to 0 between two frequencies."""
-    with np.errstate(divide="ignore"):
-        progress = np.clip(np.log(frequency / start) / np.log(end / start), 0, 1)
-    return np.cos(np.pi / 2 * progress) ** 2
+    progress = np.log(np.clip(frequency / start, 1, end / start)) / math.log(end / start)
+    return (1 + np.cos(np.pi * progress)) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class Octave:
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        return (1j * self.filters(self.grid.ky, self.grid.kx)).astype(np.complex64)
+        return 1j * self.filters(self.grid.ky.astype(np.float32), self.grid.kx.astype(np.float32))
 
     @cached_property
     def _places_among_cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +76,7 @@ class Octave:
 
     def weigh(self, channels: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """Multiply channels by their inverse covariance, and undo `split`. Returns modes."""
-        weigh_channels(channels, *self._places_among_cells, precision)
+        multiply_by_cells(channels, *self._places_among_cells, np.asarray(precision, np.float32))
         along_x, along_y = np.split(channels, 2)
         total = self.grid.to_modes(along_x)
         total *= -self._slopes[0]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from astro_ilcdetect._kernels import covariance
+from astro_ilcdetect._kernels import cells, covariance
 from astro_ilcdetect._kernels.likelihood import Families, Modes, Parameters, expansion
 from astro_ilcdetect._kernels.minimising import fit_components
 
@@ -106,7 +106,7 @@ WEIGHTS = linear_weights(ROWS, 4), linear_weights(COLUMNS, 5)
 def test_products_are_shared_among_cells():
     channels = np.random.default_rng(0).normal(size=(3, 17, 23)).astype(np.float32)
     sums = np.empty((4, 5, 3, 3), np.float32)
-    covariance.cell_products(channels, ROWS, COLUMNS, sums)
+    cells.cell_products(channels, ROWS, COLUMNS, sums)
     expected = np.einsum("yj,xi,pyx,qyx->jipq", *WEIGHTS, channels, channels)
     np.testing.assert_allclose(sums, expected, atol=1e-4)
 
@@ -114,25 +114,23 @@ def test_products_are_shared_among_cells():
 def test_channels_are_weighed_by_interpolated_matrices():
     rng = np.random.default_rng(0)
     channels = rng.normal(size=(3, 17, 23)).astype(np.float32)
-    cells = rng.normal(size=(4, 5, 3, 3))
-    expected = np.einsum("yj,xi,jipq,qyx->pyx", *WEIGHTS, cells, channels)
-    covariance.weigh_channels(channels, ROWS, COLUMNS, cells)
-    np.testing.assert_allclose(channels, expected, atol=1e-5)
+    matrices = positive_matrices(rng, 20, 3).reshape(4, 5, 3, 3).astype(np.float32)
+    expected = np.einsum("yj,xi,jipq,qyx->pyx", *WEIGHTS, matrices, channels)
+    cells.multiply_by_cells(channels, ROWS, COLUMNS, matrices)
+    np.testing.assert_allclose(channels, expected, atol=1e-4)
 
 
-def test_modes_are_mixed_by_interpolated_matrices():
+@pytest.mark.parametrize("depth", [1, 4])
+def test_resampling_is_a_weighted_sum_along_each_axis(depth):
     rng = np.random.default_rng(0)
-    modes = (rng.normal(size=(3, 17, 23, 2)) @ [1, 1j]).astype(np.complex64)
-    table = rng.normal(size=(5, 3, 3, 6)).astype(np.float32)
-    expected = np.einsum("yj,xi,jabi,byx->ayx", *WEIGHTS, table[:4, ..., :5], modes)
-    covariance.mix_modes(modes, ROWS, COLUMNS, table)
-    np.testing.assert_allclose(modes, expected, atol=1e-5)
-
-
-def test_the_bands_products_are_summed_over_stamps():
-    modes = (np.random.default_rng(0).normal(size=(6, 3, 20, 2)) @ [1, 1j]).astype(np.complex64)
-    expected = np.einsum("sam,sbm->mab", modes, modes.conj()).real
-    np.testing.assert_allclose(covariance.mode_products(modes), expected, atol=1e-5)
+    values = rng.normal(size=(9, 11, depth))
+    rows, row_weights = rng.integers(9, size=(5, 3)), rng.normal(size=(5, 3))
+    columns, column_weights = rng.integers(11, size=(14, 2)), rng.normal(size=(14, 2))
+    expected = np.einsum(
+        "yj,xi,yjxid->yxd", row_weights, column_weights, values[rows][:, :, columns]
+    )
+    sums = cells.resample(values, rows, row_weights, columns, column_weights)
+    np.testing.assert_allclose(sums, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("padding", [0.0, 0.1])
