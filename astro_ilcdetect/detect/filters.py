@@ -30,7 +30,9 @@ class MatchedFilter:
     colours : numpy.ndarray
         (colour, band): the spectra that the maps are made for. With few bands, each is one band.
     spectra : numpy.ndarray
-        (spectrum, colour): the family's spectra, as sums of those.
+        (spectrum, colour): the family's spectra, as sums of those, each of length 1.
+    spectrum_lengths : numpy.ndarray
+        (spectrum,): what they were divided by.
     variance : float
         The σ² of the source, as a typical beam shows it.
     grid : Grid
@@ -46,7 +48,9 @@ class MatchedFilter:
         )
         spectra = family.spectra / field.units
         self.colours = _colours(spectra, len(field.units))
-        self.spectra = spectra @ self.colours.T
+        # At unit length, they fit in single precision whatever the data's unit.
+        self.spectrum_lengths = np.linalg.norm(spectra, axis=1)
+        self.spectra = spectra @ self.colours.T / self.spectrum_lengths[:, None]
 
         self._in_octaves: dict[Octave, tuple[np.ndarray, np.ndarray]] = {}
 

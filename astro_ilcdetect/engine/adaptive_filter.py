@@ -106,7 +106,7 @@ class AdaptiveFilter:
 
         maps = Maps.blank(len(area.piece.bands), field.shape)
         to_bands = (matched.colours / field.units) @ area.mix
-        for index, spectrum in enumerate(matched.spectra):
+        for index, spectrum in enumerate(matched.spectra * matched.spectrum_lengths[:, None]):
             weights = np.moveaxis(
                 self._on_pixels(self._map.fisher @ spectrum, self._map.cells), -1, 0
             )
@@ -147,6 +147,7 @@ class AdaptiveFilter:
         fisher = values_at(self._map.fisher, self._map.cells, xy)
         information = np.einsum("sa,nab,sb->ns", matched.spectra, fisher, matched.spectra)
         measured = self._peak_share * np.sqrt(self._map.variance_at(xy)[:, None] / information)
+        measured /= matched.spectrum_lengths
         if self._errors.name == "map":
             weight = values_at(matched.mean_weight, matched.grid, xy)
             measured /= np.sqrt(np.maximum(weight, 1e-20))[:, None]

@@ -53,6 +53,17 @@ def test_catalog_measure_and_residual_agree(seed):
     assert np.abs(left.data - noise(seed, maps.shape)).max() < 2
 
 
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+@pytest.mark.parametrize("kind", [ilc.AdaptiveILCFinder, ilc.MILCFinder])
+def test_the_catalogue_does_not_depend_on_the_unit(kind, unit):
+    maps, search = bands(MIXED, 0), kind(5, FWHM, spectrum=SPECTRUM)
+    table = search.catalog(maps)
+    scaled = exactly(search.catalog(unit * maps), xy(table), within=0.01)
+    np.testing.assert_allclose(scaled["significance"], table["significance"], rtol=1e-3)
+    for name in "a", "band_total_amplitude", "band_total_amplitude_err":
+        np.testing.assert_allclose(scaled[name] / unit, table[name], rtol=1e-3)
+
+
 def test_by_default_the_evidence_decides_on_a_size():
     rows = exactly(finder().catalog(bands(MIXED, 3)), POSITIONS, within=1)
     assert has(rows, ilc.SourceFlags.EXTENDED) == (SIZES > 0).tolist()
