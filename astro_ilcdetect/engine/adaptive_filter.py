@@ -1,5 +1,6 @@
 """The adaptive finder's amplitudes and maps: those of the likelihood's own matched filter."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -99,7 +100,10 @@ class AdaptiveFilter:
         filtered = self._filtered(noise, left) / weight
         # The noise beside a component depends on how well it is fitted, so its own image must not.
         typical_fisher = matched.typical_information(noise)[0]
-        model = self._filtered(noise.evened(), field.bands - left) / weight
+        # It is drawn with the beam that the filter is for, so that it peaks at its own amplitude.
+        usual_psf = replace(field.psf, widening=None)
+        images = usual_psf.draw(field.shape, self._solution.components, self._sky.families)
+        model = self._filtered(noise.evened(), images) / weight
         model_fluxes = np.tensordot(np.linalg.pinv(typical_fisher, hermitian=True), model, 1)
         variance = self._on_pixels(self._map.quoted_variance, matched.grid)
         is_used = field.valid & (self._on_pixels(matched.coverage, matched.grid) > LEAST_COVERAGE)

@@ -21,7 +21,7 @@ from ..fit.islands import LINKED
 from ..physics.beams import per_band
 from ..physics.geometry import middle, to_pixels, to_vectors
 from ..physics.spectra import Spectrum, ThermalSZ
-from ..tiling.blocks import SkyBlock, make_blocks
+from ..tiling.blocks import DISTORTION, DISTORTION_IF_FOLLOWED, SkyBlock, make_blocks
 from ..tiling.sphere import is_tiled, make_tiles
 from ..tiling.workers import ONE_BLAS_THREAD, Task, run_blocks
 from . import tasks
@@ -119,7 +119,8 @@ class Pipeline:
         """Cut the cube into blocks that can be processed in memory, the same for every output."""
         if self.tiled or isinstance(self.grid, HealpixGrid):
             return make_tiles(self.grid, self.halo)
-        return make_blocks(self.grid, self.halo, self._room(), self.setup.beams)
+        tolerance = DISTORTION_IF_FOLLOWED if self.setup.follows_projection else DISTORTION
+        return make_blocks(self.grid, self.halo, self._room(), self.setup.beams, tolerance)
 
     def _room(self) -> float:
         """Return how many pixels may be at work at once."""

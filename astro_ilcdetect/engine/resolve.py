@@ -79,6 +79,17 @@ class FilterSetup:
         """Whether components are nulled in tiers of beams, as the adaptive finder does."""
         return self.noise is not None
 
+    @property
+    def follows_projection(self) -> bool:
+        """Whether every result allows for the size of the pixels at its own place.
+
+        The paper's window, the smoothing for a null, a cluster's size, a transfer function and a
+        flux for each pixel all use that at the centre of the block.
+        """
+        description = self.description
+        is_plain = not (self.is_paper or len(self.nulls) or self.clusters or description.transfers)
+        return is_plain and description.brightness.kind != "pixel"
+
     def feasible(self, bands: np.ndarray) -> bool:
         """Say whether some of the bands can meet the constraints."""
         return constraints.feasible(

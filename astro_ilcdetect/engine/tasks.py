@@ -174,8 +174,10 @@ def _in_cube(area: Area, rows: np.ndarray) -> np.ndarray:
     if block.wcs is not None and block.jacobian is not None:
         rows["lonlat"] = to_lonlat(block.wcs, rows["xy"])
         rows["jansky"] *= setup.local_jansky_factors(rows["lonlat"])
-        rows["sky_error"] = np.sqrt(rows["xy_error"] ** 2 @ np.sum(block.jacobian**2, axis=0) / 2)
-        to_sky = shape_transform(block.local_jacobians(rows["xy"]))
+        jacobians = block.local_jacobians(rows["xy"])
+        sky_variances = np.sum((jacobians * rows["xy_error"][:, None]) ** 2, axis=2)
+        rows["sky_error"] = np.sqrt(sky_variances.mean(axis=1))
+        to_sky = shape_transform(jacobians)
         rows["shape"] = np.einsum("nij,nj->ni", to_sky, rows["shape"])
         rows["shape_covariance"] = to_sky @ rows["shape_covariance"] @ to_sky.swapaxes(1, 2)
     return rows

@@ -14,8 +14,11 @@ from ..physics.beams import Beam, is_sampled
 from ..physics.geometry import central_jacobian, jacobians, sample_jacobians
 from ..pieces import Box, shape_of, spans, widened
 
-#: A block has one PSF, so it is split until its pixels' shape on the sky is even to this fraction.
-_DISTORTION = 0.02
+#: A block's filters are for one PSF, so it is split until its pixels' shape on the sky is even to
+#: this fraction. Where every number follows the local beam, a mismatch costs only depth: 0.5 % at
+#: the second figure.
+DISTORTION = 0.02
+DISTORTION_IF_FOLLOWED = 0.1
 #: Above this distortion a peak is wrong by about one per cent, so a block is split even if it is
 #: then too small for measuring its noise.
 _GROSS_DISTORTION = 0.15
@@ -32,9 +35,8 @@ class SkyBlock:
     image: tuple[int, int]
     wcs: WCS | None  #: of the image
     jacobian: np.ndarray | None
-    period: int | None = dataclasses.field(
-        default=None, kw_only=True
-    )  #: with one, the box may cross the seam
+    #: With a period, the box may cross the seam.
+    period: int | None = dataclasses.field(default=None, kw_only=True)
 
     def owns(self, xy: np.ndarray) -> np.ndarray:
         """Say which positions in the image belong to this block.
@@ -103,7 +105,7 @@ class SkyBlock:
 
 
 def make_blocks(
-    grid: FlatGrid, halo: int, pixels: float, beams: tuple[Beam, ...]
+    grid: FlatGrid, halo: int, pixels: float, beams: tuple[Beam, ...], tolerance: float = DISTORTION
 ) -> list[SkyBlock]:
     """Cut an image into blocks of at most the given number of pixels.
 
@@ -112,7 +114,7 @@ def make_blocks(
     side = max(int(np.sqrt(pixels)) - 2 * halo, halo)
     on_sky = [beam.covariance for beam in beams if beam.on_sky]
     zones = (
-        _zones(grid.wcs, grid.box, np.array(on_sky), halo // 2)
+        _zones(grid.wcs, grid.box, np.array(on_sky), halo // 2, tolerance)
         if grid.wcs is not None and on_sky
         else [grid.box]
     )
@@ -129,9 +131,8 @@ def make_blocks(
         # Zones are fixed by the WCS, so their results need not match those of one whole block.
         surroundings = widened(zone, halo // 3, limit)
         cores = [zone] if np.prod(shape_of(surroundings)) <= pixels else _split(zone, side)
-        for core in (
-            cores
-        ):  # each with a WCS of its own, since wcslib's are not safe to share between threads
+        # Each has a WCS of its own, since wcslib's are not safe to share between threads.
+        for core in cores:
             box = widened(core, halo, surroundings)
             blocks.append(
                 SkyBlock(
@@ -152,7 +153,7 @@ def _split(box: Box, side: int) -> list[Box]:
     return [(y, x) for y in ys for x in xs]
 
 
-def _zones(wcs: WCS, box: Box, covariances: np.ndarray, least: int) -> list[Box]:
+def _zones(wcs: WCS, box: Box, covariances: np.ndarray, least: int, tolerance: float) -> list[Box]:
     """Split a box where the projection changes the beams' shapes in pixels.
 
     ``covariances`` describes the beams on the sky.
@@ -169,17 +170,17 @@ def _zones(wcs: WCS, box: Box, covariances: np.ndarray, least: int) -> list[Box]
     relative = np.linalg.inv(roots) @ stretch @ roots
     metric = relative.swapaxes(-1, -2) @ relative
     distortion = np.abs(metric - np.eye(2)).max() / 2
-    if distortion <= _DISTORTION:
+    if distortion <= tolerance:
         return [box]
     smallest = least // 4 if distortion > _GROSS_DISTORTION else least
     change = [
         np.ptp(metric, axis=1 + axis).max() * (length >= smallest)
         for axis, length in enumerate(shape_of(box))
     ]
-    if max(change) < _DISTORTION:
+    if max(change) < tolerance:
         return [box]
     axis = int(np.argmax(change))
     cut = (box[axis].start + box[axis].stop) // 2
     halves = slice(box[axis].start, cut), slice(cut, box[axis].stop)
     boxes = [(box[0], half) if axis else (half, box[1]) for half in halves]
-    return [zone for one in boxes for zone in _zones(wcs, one, covariances, least)]
+    return [zone for one in boxes for zone in _zones(wcs, one, covariances, least, tolerance)]
