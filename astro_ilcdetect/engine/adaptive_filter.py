@@ -49,34 +49,31 @@ class AdaptiveFilter:
         self, components: np.ndarray, photometry: np.ndarray, own_detection: np.ndarray
     ) -> Amplitudes:
         """Fit each of the spectra to the fluxes, and keep the most significant."""
-        flux = photometry["flux"]
-        colour_error = self._colour_errors(flux)
-        totals, errors = fit_spectra(
-            flux, photometry["covariance_for_detection"], self._spectra, colour_error
-        )
+        flux, covariance = photometry["flux"], photometry["covariance_for_detection"]
+        rows, identity = np.arange(len(flux)), np.eye(flux.shape[1])
+        share = _COLOUR_ERROR if self._sky.families[0].colour_scatter else 0.0
+
+        # What a bright source leaves has its own colours, so the weights would null that misfit
+        # and the source with it. They must allow each band to be a little off the spectrum.
+        scatter = (share * flux[..., None]) ** 2 * identity
+        totals, errors = fit_spectra(flux, covariance + scatter, self._spectra)
         best = np.argmax(np.abs(totals / errors), axis=1)
-        rows = np.arange(len(components))
+
+        # The allowance is then taken from the fitted spectrum. So a dust knot, which has little
+        # of a radio spectrum in it, gets almost none and is nulled with the dust around it.
+        fitted = totals[rows, best, None] * self._spectra[best]
+        scatter = (share * fitted[..., None]) ** 2 * identity
+        totals, errors = fit_spectra(flux, covariance, self._spectra, scatter)
         total, error = totals[rows, best], errors[rows, best]
-        full_error = fit_spectra(
-            flux, photometry["covariance_at_shape"], self._spectra, colour_error
-        )[1]
+        full_error = fit_spectra(flux, photometry["covariance_at_shape"], self._spectra, scatter)[1]
 
         factor = self._error_factors(components["xy"])[rows, best]
         significance = total / (error * factor)
-        share = photometry["peak_share"][:, 0]
-        a_error = share * factor * np.maximum(full_error[rows, best], error)
+        peak_share = photometry["peak_share"][:, 0]
+        a_error = peak_share * factor * np.maximum(full_error[rows, best], error)
         chance = self.false_alarms.probability(np.abs(significance))
         flux_factor = factor if self._errors.name == "white" else np.ones(len(factor))
-        return Amplitudes(share * total, a_error, significance, best, chance, flux_factor)
-
-    def _colour_errors(self, fluxes: np.ndarray) -> np.ndarray:
-        """Return the (n, band, band) covariance by which sources may differ from a spectrum.
-
-        What a bright source leaves has its own spectrum. Without this the weights would null that,
-        and the source with it.
-        """
-        power = np.mean(fluxes**2, axis=1)
-        return _COLOUR_ERROR**2 * power[:, None, None] * np.eye(fluxes.shape[1])
+        return Amplitudes(peak_share * total, a_error, significance, best, chance, flux_factor)
 
     def faint_peaks(self, threshold: float) -> np.ndarray:
         """See `Estimator`."""
