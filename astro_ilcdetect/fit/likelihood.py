@@ -230,7 +230,7 @@ class Residual:
             [mean_square(band, field.grid, xy, outlines) for band in self.whitened], axis=0
         )
         return LocalNoise(
-            self.noise.precisions_at(xy),
+            self.noise.precisions_around(xy, outlines),
             self._variances(components, quoted),
             weights,
             power / np.maximum(weights, 1e-12),

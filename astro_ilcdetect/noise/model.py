@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..physics.ellipses import square_root
 from ..pieces import Spread, in_turn
 from .field import Field
 from .grids import add_modes, values_at
@@ -19,6 +20,9 @@ from .power import OWN_POWER, Whitening, clear_stamp_side, measure_whitening
 from .scales import Octave, local_covariance, precision_of
 
 _HALF_POWER = 0.44  # cycles for each FWHM: where a Gaussian beam's response is a half
+#: A source's centre, and eight points around it where it has faded to 4 %, in its own sigmas.
+_ANGLES = np.radians(np.arange(0, 360, 45))
+_SURROUNDINGS = 2.5 * np.vstack([[0, 0], np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])])
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +71,18 @@ class Noise:
         ]
         return Noise(self.field, self.whitening, even)
 
-    def precisions_at(self, xy: np.ndarray) -> np.ndarray:
-        """Return Cⱼ⁻¹ at (n, 2) positions, as (n, octave, p, p)."""
-        octaves = zip(self.field.octaves, self.precisions, strict=True)
-        return np.stack([values_at(cells, one.cells, xy) for one, cells in octaves], axis=1)
+    def precisions_around(self, xy: np.ndarray, outlines: np.ndarray) -> np.ndarray:
+        """Return the inverse of the mean Cⱼ around sources of (n, 3) outlines: (n, octave, p, p).
+
+        So a source is judged against the noise at its own scale. Under a piece of a filament that
+        has been subtracted the noise is low, but just beyond the piece's ends it is not.
+        """
+        places = xy[:, None] + _SURROUNDINGS @ square_root(outlines)
+        means = []
+        for octave, precisions in zip(self.field.octaves, self.precisions, strict=True):
+            covariances = precision_of(values_at(precisions, octave.cells, places.reshape(-1, 2)))
+            means.append(covariances.reshape(*places.shape[:2], *precisions.shape[2:]).mean(axis=1))
+        return precision_of(np.stack(means, axis=1))
 
 
 def measure_noise(

@@ -35,6 +35,12 @@ def principal_variances(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean - half_difference, mean + half_difference
 
 
+def square_root(shape: np.ndarray) -> np.ndarray:
+    """Return the symmetric (..., 2, 2) matrices that stretch a unit circle into (..., 3) shapes."""
+    minor, major = (np.sqrt(one)[..., None, None] for one in principal_variances(shape))
+    return (as_matrix(shape) + minor * major * np.eye(2)) / (minor + major)
+
+
 def major_axis_angle(shape: np.ndarray) -> np.ndarray:
     """Return the direction of the major axis of (..., 3) shapes, in radians from +x towards +y."""
     return np.arctan2(2 * shape[..., 1], shape[..., 0] - shape[..., 2]) / 2
