@@ -47,14 +47,15 @@ def search(sky: Sky) -> Solution:
     sidelobes, stays in the noise.
     """
     nothing = new_components(np.empty((0, 2)), len(sky.field.bands))
-    components = candidates = nothing
+    components = tried = nothing
     residual = subtract(sky, nothing)
     for round_number in range(_MOST_ROUNDS):
         peaks = find_peaks(residual, _LEAST_PEAK)
-        peaks["settled"] = were_tried(sky, peaks, candidates)
+        peaks["settled"] = were_tried(sky, peaks, tried)
         peaks = peaks[~could_be_ripples(residual, peaks, components, MISFIT_REACH)]
         is_waiting = could_be_ripples(residual, peaks, peaks[~peaks["settled"]], PEAK_REACH)
         candidates = peaks[~is_waiting]
+        tried = joined(candidates, tried)
 
         components, changes = refit_islands(residual, components, candidates)
 
