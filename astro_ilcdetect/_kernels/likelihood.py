@@ -216,12 +216,27 @@ def _parameters_of_patterns(components: Parameters) -> tuple[np.ndarray, np.ndar
 
 
 @inner
-def _overlaps(patterns: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """Return Re Σₖ φᵢ* φⱼ G, as (pair, band × band), for the pairs of patterns with j ≤ i."""
-    count, _, n_modes = patterns.shape
+def _pairs_of_patterns(forms: np.ndarray, coupled: bool) -> np.ndarray:
+    """Return (pair, 2) patterns i and j ≤ i. Unless ``coupled``, both are of one component."""
+    pairs = np.empty(((3 * len(forms) + forms.sum()) ** 2, 2), np.int64)
+    count = 0
+    first = 0
+    for form in forms:
+        for i in range(first, first + 3 + form):
+            for j in range(0 if coupled else first, i + 1):
+                pairs[count, 0], pairs[count, 1] = i, j
+                count += 1
+        first += 3 + form
+    return pairs[:count]
+
+
+@inner
+def _overlaps(patterns: np.ndarray, pairs: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Return Re Σₖ φᵢ* φⱼ G, as (pair, band × band)."""
+    n_modes = len(curvature)
     # G is real unless a beam is lopsided. Then its imaginary part is summed in a second pass.
     parts = curvature.reshape(n_modes, -1).view(np.float64).reshape(n_modes, -1, 2)
-    sums = np.zeros((count * (count + 1) // 2, parts.shape[1]))
+    sums = np.zeros((len(pairs), parts.shape[1]))
     for start in range(0, n_modes, _BATCH):
         size = min(_BATCH, n_modes - start)
         products = np.empty((len(sums), size))
@@ -235,15 +250,13 @@ def _overlaps(patterns: np.ndarray, curvature: np.ndarray) -> np.ndarray:
             if not is_needed:
                 continue
             sign = 1.0 - 2.0 * part
-            pair = 0
-            for i in range(count):
-                first, second = patterns[i, part, start:], patterns[i, 1 - part, start:]
-                for j in range(i + 1):
-                    real, imaginary = patterns[j, 0, start:], patterns[j, 1, start:]
-                    row = products[pair]
-                    for m in range(size):
-                        row[m] = first[m] * real[m] + sign * second[m] * imaginary[m]
-                    pair += 1
+            for pair in range(len(pairs)):
+                i, j = pairs[pair, 0], pairs[pair, 1]
+                for m in range(np.uint64(size)):
+                    mode = np.uint64(start) + m
+                    with_real = patterns[i, part, mode] * patterns[j, 0, mode]
+                    with_imaginary = patterns[i, 1 - part, mode] * patterns[j, 1, mode]
+                    products[pair, m] = with_real + sign * with_imaginary
             batch_sums = np.dot(products, weights)
             for pair in range(len(sums)):
                 for entry in range(parts.shape[1]):
@@ -253,11 +266,12 @@ def _overlaps(patterns: np.ndarray, curvature: np.ndarray) -> np.ndarray:
 
 @inner
 def normal_equations(
-    modes: Modes, components: Parameters, families: Families, axes: np.ndarray
+    modes: Modes, components: Parameters, families: Families, axes: np.ndarray, coupled: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return χ², half its downhill gradient, and the Fisher matrix.
 
-    ``axes`` is (component, 3, 3): the change of shape that each shape parameter makes.
+    ``axes`` is (component, 3, 3): the change of shape that each shape parameter makes. Unless
+    ``coupled``, the Fisher matrix is left empty between one component and another.
 
     The derivative of s with a parameter is one *pattern* φ(k), at some strength in each band. So
     the sums over modes are made for each pair of patterns, not for each pair of parameters.
@@ -275,24 +289,24 @@ def normal_equations(
 
     patterns = _patterns(modes, components, values, slopes, axes)
     with_data = np.dot(patterns.reshape(len(patterns), -1), left.reshape(-1, n_bands))
-    overlaps = _overlaps(patterns, modes.curvature)
+    pairs = _pairs_of_patterns(components.form, coupled)
+    overlaps = _overlaps(patterns, pairs, modes.curvature)
 
     parameters, strengths = _parameters_of_patterns(components)
     count = parameters[-1, -1] + 1
     downhill = np.zeros(count)
     fisher = np.zeros((count, count))
-    pair = 0
     for i in range(len(patterns)):
         for a in range(n_bands):
             downhill[parameters[i, a]] += strengths[i, a] * with_data[i, a]
-        for j in range(i + 1):
-            for a in range(n_bands):
-                for b in range(n_bands):
-                    term = strengths[i, a] * strengths[j, b] * overlaps[pair, a * n_bands + b]
-                    fisher[parameters[i, a], parameters[j, b]] += term
-                    if j < i:
-                        fisher[parameters[j, b], parameters[i, a]] += term
-            pair += 1
+    for pair in range(len(pairs)):
+        i, j = pairs[pair, 0], pairs[pair, 1]
+        for a in range(n_bands):
+            for b in range(n_bands):
+                term = strengths[i, a] * strengths[j, b] * overlaps[pair, a * n_bands + b]
+                fisher[parameters[i, a], parameters[j, b]] += term
+                if j < i:
+                    fisher[parameters[j, b], parameters[i, a]] += term
     return chi2, downhill, fisher
 
 

@@ -190,9 +190,10 @@ def fit_components(
     Returns the components, that minimum, their Fisher matrix, and whether the fit converged.
     """
     components = start
+    coupled = np.bool_(True)  # a plain True would have the equations compiled a second time
     n_bands = modes.data.shape[1]
     axes, sizes = _shape_axes(components, families)
-    cost, downhill, fisher = normal_equations(modes, components, families, axes)
+    cost, downhill, fisher = normal_equations(modes, components, families, axes, coupled)
 
     priors = np.empty((len(components.xy), n_bands, n_bands))
     first = 0
@@ -219,7 +220,7 @@ def fit_components(
         trial = _stepped(components, step, axes, families)
         trial_axes, trial_sizes = _shape_axes(trial, families)
         trial_cost, trial_downhill, trial_fisher = normal_equations(
-            modes, trial, families, trial_axes
+            modes, trial, families, trial_axes, coupled
         )
         trial_cost += _add_priors(trial, priors, trial_downhill, trial_fisher)
         if trial_cost < cost:

@@ -10,7 +10,7 @@ from ..detect.maps import Maps
 from ..detect.significance import LEAST_COVERAGE
 from ..detect.window import Window, default_window
 from ..fit.candidates import find_peaks
-from ..fit.moves import LEAST_SIGNIFICANCE
+from ..fit.penalties import LEAST_SIGNIFICANCE
 from ..fit.search import Solution
 from ..noise.grids import Grid, interpolate, values_at
 from ..noise.model import Noise, whiten

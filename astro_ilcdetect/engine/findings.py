@@ -275,7 +275,7 @@ def _fill_geometry(
     rows["xy"] = measured.components["xy"]
     rows["xy_error"] = np.sqrt(np.abs(np.einsum("nii->ni", covariance[:, :2, :2])))
     rows["shape"] = sky.cores(measured.components)
-    to_shape = np.array([sky.round_shape, (1, 0, -1), (0, 1, 0)]).T * sky.core_variances[0]
+    to_shape = sky.shape_axes.T * sky.core_variances[0]
     rows["shape_covariance"] = to_shape @ covariance[:, 2:, 2:] @ to_shape.T
 
 

@@ -8,7 +8,7 @@ from ..models.psf import determinant
 from ..physics.ellipses import principal_variances
 from .islands import LINKED, close_pairs, separations
 from .likelihood import Residual, Sky
-from .moves import LEAST_SIGNIFICANCE
+from .penalties import LEAST_SIGNIFICANCE
 
 _WINDOW = 3.0  # sigmas around a source that must have data, and within which a misfit is its own
 _POOR = 0.03  # the share of a source that a good model may leave

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import fft
 
 from .._kernels import likelihood as kernels
+from .._kernels.covariance import inverses
 from .._kernels.minimising import fit_components
 from ..detect.filters import MatchedFilter
 from ..detect.significance import SignificanceMap
@@ -108,6 +109,21 @@ class Sky:
     def cusp_shares(self) -> np.ndarray:
         """For each family, its profile's `cusp_share`."""
         return np.array([family.profile.cusp_share for family in self.families])
+
+    @cached_property
+    def simplest_forms(self) -> np.ndarray:
+        """For each family, the first of its `forms`."""
+        return np.array([family.forms[0] for family in self.families])
+
+    @cached_property
+    def negative_penalties(self) -> np.ndarray:
+        """For each family, its `negative_penalty`."""
+        return np.array([family.negative_penalty for family in self.families])
+
+    @cached_property
+    def shape_axes(self) -> np.ndarray:
+        """(3, 3): the shapes of unit size, and of the two kinds of unit ellipticity."""
+        return np.array([self.round_shape, (1, 0, -1), (0, 1, 0)])
 
     def left_by(self, components: np.ndarray) -> np.ndarray:
         """Return the (band, ny, nx) data less some components."""
@@ -364,13 +380,19 @@ class Likelihood:
         components["shape"] = fitted.shape
         components["flux"] = fitted.flux
         components["converged"] = converged
+
+        fluxes = flux_indices(components)
+        own_fishers = fisher[fluxes[:, :, None], fluxes[:, None]]
+        squares = np.einsum("na,nab,nb->n", fitted.flux, own_fishers, fitted.flux)
+        heights = np.einsum("na,na->n", self.sky.usual_spectra[fitted.family], fitted.flux)
+        components["significance"] = np.copysign(np.sqrt(np.abs(squares)), heights)
         return Fit(components, chi2, fisher)
 
     def holds(self, components: np.ndarray) -> bool:
-        """Say whether all are well within the stamp, and partly on data."""
+        """Say whether all are well within the stamp."""
         offsets = np.abs(components["xy"] - self.origin - self.side / 2)
         margin = 2 * np.sqrt(self.sky.outlines(components)[:, ::2])
-        return bool(np.all(offsets + margin < self.side / 2))
+        return bool((offsets + margin).max() < self.side / 2)
 
     def response(self, components: np.ndarray) -> np.ndarray:
         """Return what some components add to the stamp's data."""
@@ -396,19 +418,59 @@ class Likelihood:
         Every component has all its parameters here, whatever its form: a flux in each band, x and
         y, then its size, and the two parts of its ellipticity, (xx - yy) / 2 and xy.
         """
+        return self._expansion(components, True)
+
+    def expansions_alone(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same for each component while the others are held, as (n, p) and (n, p, p)."""
+        downhill, fisher = self._expansion(components, False)
+        count = len(components)
+        blocks = fisher.reshape(count, -1, count, len(fisher) // count)
+        return downhill.reshape(count, -1), np.einsum("ninj->nij", blocks)
+
+    def _expansion(self, components: np.ndarray, coupled: bool) -> tuple[np.ndarray, np.ndarray]:
         local = self._on_stamp(components)
         local.form[:] = Form.ELLIPSE
-        axes = np.empty((len(components), 3, 3))
-        axes[:] = self.sky.round_shape, (1, 0, -1), (0, 1, 0)
-        return kernels.expansion(self.modes, local, self.sky.tables, axes)[1:]
+        axes = np.tile(self.sky.shape_axes, (len(components), 1, 1))
+        return kernels.expansion(self.modes, local, self._tables, axes, coupled)[1:]
+
+    def filtered(self, transforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return b and F for each of some (template, mode) transforms."""
+        curvature = self.modes.curvature.real
+        power = transforms.real**2 + transforms.imag**2
+        fishers = power @ curvature.reshape(len(curvature), -1)
+        return (transforms.conj() @ self.modes.data).real, fishers.reshape(-1, *curvature.shape[1:])
+
+    def best_flux(self, component: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best flux of one component as it stands, and its covariance."""
+        filtered, fisher = self.filtered(self.transforms(component))
+        covariance = inverse(fisher[0])
+        return covariance @ filtered[0], covariance
 
     def transforms(self, components: np.ndarray) -> np.ndarray:
         """Return the (component, mode) transforms of components of unit flux."""
         return kernels.model_of(self.modes, self._on_stamp(components), self._tables)[0]
 
     def _on_stamp(self, components: np.ndarray) -> kernels.Parameters:
-        fields = (components[name].copy() for name in ("shape", "flux", "form", "family"))
-        return kernels.Parameters(components["xy"] - self.origin, *fields)
+        return kernels.Parameters(
+            components["xy"] - self.origin,
+            components["shape"].copy(),
+            components["flux"].copy(),
+            components["form"].copy(),
+            components["family"].copy(),
+        )
+
+
+def inverse(fisher: np.ndarray) -> np.ndarray:
+    """Invert (..., p, p) Fisher matrices, whatever their units, even if nearly singular."""
+    stacked = np.ascontiguousarray(fisher).reshape(-1, *fisher.shape[-2:])
+    return inverses(stacked, 1e-10).reshape(fisher.shape)
+
+
+def flux_indices(components: np.ndarray) -> np.ndarray:
+    """Return (component, band): where each flux is among a fit's parameters."""
+    n_bands = components["flux"].shape[1]
+    counts = components["form"] + (n_bands + 2)
+    return (counts.cumsum() - counts)[:, None] + np.arange(n_bands)
 
 
 def mean_square(values: np.ndarray, grid: Grid, xy: np.ndarray, outlines: np.ndarray) -> np.ndarray:

@@ -1,31 +1,19 @@
 """Choosing an island's model: moves are proposed, and kept if they lower χ² plus the penalty."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.covariance import inverses
 from ..models.components import Form, joined
 from ..physics.ellipses import major_axis_angle, principal_variances
 from .islands import separations
-from .likelihood import Fit, Likelihood, Sky
+from .likelihood import Fit, Likelihood, Sky, flux_indices, inverse
+from .penalties import LEAST_SIGNIFICANCE, form_penalties, penalties
 
-#: A component must lower χ² by the square of this. Noise does so in about 1 of 10⁴ beams.
-LEAST_SIGNIFICANCE = 4.5
-#: What each form costs beyond a point. Noise gives a point that gain about once in 200 times.
-FORM_PENALTY: dict[int, float] = {Form.POINT: 0.0, Form.ROUND: 7.0, Form.ELLIPSE: 16.0}
-#: No beam is known better than this share of its width. Such an error leaves a χ² of its square
-#: times that of a source's significance, which must not be taken for a size or a companion.
-BEAM_ERROR = 0.025
-_BEAM_ERROR_REACH = 3.0  # sigmas: the width of the Gaussian by which that misfit falls off
-#: A companion must stand so many times above that misfit. A dip on a bright source is nearly always
-#: misfit, so it needs more.
-_COMPANION = 2.0
-_OPPOSITE_COMPANION = 20.0
 #: A move is fitted only if a parabola predicts this share of the gain that it needs.
 _PROMISING = 0.5
+_ONE_PEAK = 3.0  # sigmas apart, beyond which there is a deep dip between two Gaussians
 _MOST_MOVES = 8  # in a row; the next round takes up where they end
 
 #: Proposes other components for an island.
@@ -102,67 +90,13 @@ def _improved(likelihood: Likelihood, model: Model, moves: Sequence[Move]) -> Mo
 
 
 def _fitted(likelihood: Likelihood, start: np.ndarray, score_to_beat: float = np.inf) -> Model:
-    least_penalty = len(start) * LEAST_SIGNIFICANCE**2
     if not len(start):
         return Model(likelihood.fit(start), 0.0)
+    least_penalty = len(start) * LEAST_SIGNIFICANCE**2
     fit = likelihood.fit(start, score_to_beat - least_penalty)
-    significances = _significances(likelihood.sky, fit)
-    fit.components["significance"] = significances
-    penalty = penalties(likelihood.sky, fit.components).sum()
-    score = fit.chi2 + penalty if likelihood.holds(fit.components) else np.inf
-    return Model(fit, score)
-
-
-def _significances(sky: Sky, fit: Fit) -> np.ndarray:
-    """Return each component's, if the others were known. It is negative for a dip."""
-    significances = np.empty(len(fit.components))
-    for index, fluxes in enumerate(_flux_slices(fit.components)):
-        flux = fit.components["flux"][index]
-        weighted = fit.fisher[fluxes, fluxes] @ flux
-        spectrum = sky.usual_spectra[fit.components["family"][index]]
-        significances[index] = np.copysign(np.sqrt(abs(flux @ weighted)), spectrum @ flux)
-    return significances
-
-
-def penalties(sky: Sky, components: np.ndarray) -> np.ndarray:
-    """Return what each component adds to -2 ln P."""
-    significances = np.abs(components["significance"])
-    misfits = (BEAM_ERROR * significances) ** 2
-    own = []
-    for component, misfit in zip(components, misfits, strict=True):
-        family = component["family"]
-        penalty = LEAST_SIGNIFICANCE**2 + _form_penalty(sky, family, component["form"], misfit)
-        own.append(
-            penalty + sky.families[family].negative_penalty * (component["significance"] < 0)
-        )
-    if len(components) < 2:
-        return np.array(own)
-    outlines = sky.outlines(components)
-    offsets = components["xy"][:, None] - components["xy"]
-    nearness = np.exp(-separations(offsets, outlines[:, None], outlines) / 2 / _BEAM_ERROR_REACH**2)
-    is_brighter = significances > significances[:, None]
-    is_opposite = np.outer(*[components["significance"]] * 2) < 0
-    is_opposite &= components["family"][:, None] == components["family"]
-    allowance = np.where(is_opposite, _OPPOSITE_COMPANION, _COMPANION) ** 2
-    return own + (is_brighter * nearness * allowance) @ misfits
-
-
-def _form_penalty(sky: Sky, family: int, form: int, misfit: float) -> float:
-    simplest = sky.families[family].forms[0]
-    return 0.0 if int(form) == simplest else FORM_PENALTY[form] - FORM_PENALTY[simplest] + misfit
-
-
-def _flux_slices(components: np.ndarray) -> list[slice]:
-    """Return where each component's fluxes are among a fit's parameters."""
-    n_bands = components["flux"].shape[1]
-    ends = np.cumsum(n_bands + 2 + components["form"])
-    starts = ends - (n_bands + 2 + components["form"])
-    return [slice(start, start + n_bands) for start in starts.tolist()]
-
-
-def inverse(fisher: np.ndarray) -> np.ndarray:
-    """Invert a Fisher matrix, whatever its parameters' units, even if it is nearly singular."""
-    return inverses(np.ascontiguousarray(fisher)[None], 1e-10)[0]
+    if fit.chi2 + least_penalty > score_to_beat or not likelihood.holds(fit.components):
+        return Model(fit, np.inf)
+    return Model(fit, fit.chi2 + penalties(likelihood.sky, fit.components).sum())
 
 
 def _with_added(
@@ -170,13 +104,10 @@ def _with_added(
 ) -> np.ndarray | None:
     """Return the components and a new one, or None if they already explain its peak."""
     proposal = joined(components, candidate)
-    n_bands = proposal["flux"].shape[1]
-    fluxes = slice(-n_bands - 5, -5)
-    downhill, fisher = likelihood.expansion(proposal)
-    flux = inverse(fisher[fluxes, fluxes]) @ downhill[fluxes]
+    flux, covariance = likelihood.without(components).best_flux(candidate)
     proposal["flux"][-1] = flux
     # Neighbours may have absorbed part of this peak, so a quarter of the usual gain earns it a fit.
-    is_promising = flux @ downhill[fluxes] > _PROMISING**2 * LEAST_SIGNIFICANCE**2
+    is_promising = flux @ inverse(covariance) @ flux > _PROMISING**2 * LEAST_SIGNIFICANCE**2
     return proposal if is_promising else None
 
 
@@ -185,27 +116,25 @@ def _resized(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
     sky, components = likelihood.sky, fit.components
     if all(len(sky.families[family].forms) == 1 for family in components["family"]):
         return
-    downhill, fisher = likelihood.expansion(components)
-    size = components["flux"].shape[1] + 5
-    for index, component in enumerate(components):
-        own = slice(index * size, (index + 1) * size)
-        covariance = inverse(fisher[own, own])
-        xx, xy, yy = component["shape"]
-        wanted = np.array([(xx + yy) / 2, (xx - yy) / 2, xy]) + (covariance @ downhill[own])[-3:]
-        information = inverse(covariance[-3:, -3:])
-        pull = information @ wanted
-        gains = {
-            Form.POINT: 0.0,
-            Form.ROUND: max(pull[0], 0) ** 2 / information[0, 0],
-            Form.ELLIPSE: pull @ wanted if wanted[0] + np.hypot(*wanted[1:]) > 0 else 0.0,
-        }
-        misfit = (BEAM_ERROR * component["significance"]) ** 2
-        family, present = component["family"], Form(component["form"])
+    downhill, fisher = likelihood.expansions_alone(components)
+    covariances = inverse(fisher)
+    # The shape that each would take, as its size and the two parts of its ellipticity.
+    xx, xy, yy = components["shape"].T
+    wanted = np.column_stack([(xx + yy) / 2, (xx - yy) / 2, xy])
+    wanted += np.einsum("nij,nj->ni", covariances[:, -3:], downhill)
+    information = inverse(covariances[:, -3:, -3:])
+    weighted = np.einsum("nij,nj->ni", information, wanted)
+
+    gains = np.zeros((max(Form) + 1, len(components)))  # of each form, over a point
+    gains[Form.ROUND] = np.maximum(weighted[:, 0], 0) ** 2 / information[:, 0, 0]
+    has_length = wanted[:, 0] + np.hypot(wanted[:, 1], wanted[:, 2]) > 0
+    gains[Form.ELLIPSE] = has_length * np.einsum("ni,ni->n", weighted, wanted)
+    costs = form_penalties(sky, components, np.arange(len(gains))[:, None])
+
+    for index, (family, present) in enumerate(components[["family", "form"]].tolist()):
         for form in sky.families[family].forms:
-            gain = gains[form] - gains[present]
-            cost = _form_penalty(sky, family, form, misfit) - _form_penalty(
-                sky, family, present, misfit
-            )
+            gain = gains[form, index] - gains[present, index]
+            cost = costs[form, index] - costs[present, index]
             if form != present and gain > cost * (_PROMISING if cost > 0 else 1 / _PROMISING):
                 yield _with_form(sky, components, index, form)
 
@@ -225,13 +154,9 @@ def _removed(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
     if len(components) == 1:  # then there is nothing to fit, so it costs nothing to try
         yield components[:0]
         return
-    covariance = inverse(fit.fisher)
-    losses = np.array(
-        [
-            flux @ inverse(covariance[fluxes, fluxes]) @ flux
-            for flux, fluxes in zip(components["flux"], _flux_slices(components), strict=True)
-        ]
-    )
+    fluxes = flux_indices(components)
+    covariances = inverse(fit.fisher)[fluxes[:, :, None], fluxes[:, None]]
+    losses = np.einsum("na,nab,nb->n", components["flux"], inverse(covariances), components["flux"])
     ratios = losses / penalties(sky, components)
     for index in np.argsort(ratios)[: np.sum(ratios < 1 / _PROMISING)]:
         yield np.delete(components, index)
@@ -253,14 +178,18 @@ def _recast(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
 def _merged(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
     """Propose one component, of the same flux and moments, for each pair that make one peak."""
     sky, components = likelihood.sky, fit.components
+    if len(components) < 2:
+        return
     outlines = sky.outlines(components)
-    for i, j in combinations(range(len(components)), 2):
-        first, second = components[i], components[j]
-        offset = second["xy"] - first["xy"]
-        widest_form = sky.families[first["family"]].forms[-1]
-        are_alike = first["family"] == second["family"] and first["flux"] @ second["flux"] > 0
-        if not are_alike or separations(offset, outlines[i], outlines[j]) > 3**2:
+    offsets = components["xy"] - components["xy"][:, None]
+    is_one_peak = separations(offsets, outlines[:, None], outlines) < _ONE_PEAK**2
+    is_one_peak &= components["family"][:, None] == components["family"]
+    is_one_peak &= components["flux"] @ components["flux"].T > 0
+    for i, j in zip(*np.nonzero(is_one_peak), strict=True):
+        if i >= j:
             continue
+        first, second, offset = components[i], components[j], offsets[i, j]
+        widest_form = sky.families[first["family"]].forms[-1]
         sizes = np.linalg.norm(components["flux"][[i, j]], axis=1)
         share = sizes[1] / sizes.sum()
         dx, dy = offset

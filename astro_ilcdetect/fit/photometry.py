@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..models.components import Form, joined
-from .likelihood import Likelihood, Residual
-from .moves import inverse
-from .sizes import N_TRIAL_SIZES, flux_at_size, try_sizes, widening_by_band
+from .likelihood import Likelihood, Residual, inverse
+from .sizes import N_TRIAL_SIZES, try_sizes, widening_by_band
 
 _BRIGHT = 15.0  # the significance from which a width is worth measuring in each band
 
@@ -81,7 +80,7 @@ def measure_at_size(
         own = slice(index, index + 1)
         around = joined(components[own], resized[own])
         likelihood = residual.likelihood(around, subtracted[own], noise.at(np.array([index])))
-        fluxes[index], covariances[index] = flux_at_size(likelihood, resized[own])
+        fluxes[index], covariances[index] = likelihood.best_flux(resized[own])
     return fluxes, covariances
 
 
@@ -149,7 +148,7 @@ def _record_errors(
     result["covariance_at_shape"] = fluxes - with_shape @ inverse(shape_covariance) @ with_shape.T
     sky = likelihood.sky
     nudge = 1e-4 * sky.outlines(component)[0, 0]
-    changes = np.array([np.zeros(3), sky.round_shape, (1, 0, -1), (0, 1, 0)])
+    changes = np.vstack([np.zeros(3), sky.shape_axes])
     shares = sky.field.psf.peak_shares(
         np.repeat(component["xy"], 4, axis=0),
         component["shape"] + nudge * changes,

@@ -11,7 +11,8 @@ from .beam_errors import fit_beam_errors
 from .candidates import MISFIT_REACH, PEAK_REACH, could_be_ripples, find_peaks, were_tried
 from .grouping import island_groups, islands_of
 from .likelihood import Residual, Sky, mean_square
-from .moves import LEAST_SIGNIFICANCE, best_model
+from .moves import best_model
+from .penalties import LEAST_SIGNIFICANCE
 from .photometry import measure_groups
 
 #: Peaks are tried from a little below what a component needs, since fitting raises them.

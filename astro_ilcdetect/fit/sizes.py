@@ -9,8 +9,8 @@ import numpy as np
 
 from ..models.components import Form
 from ..models.psf import determinant
-from .likelihood import Likelihood, Sky
-from .moves import BEAM_ERROR, inverse
+from .likelihood import Likelihood, Sky, inverse
+from .penalties import BEAM_ERROR
 
 N_TRIAL_SIZES = 18  #: the fitted size, a point, and an even spread around the first
 #: The bins in which the field's sizes are counted. Points have a bin of their own before these.
@@ -23,13 +23,6 @@ _PASSES = 100
 def log_sizes(sky: Sky, components: np.ndarray) -> np.ndarray:
     """Return ln(area seen / area of the beam)."""
     return np.log(np.sqrt(determinant(sky.outlines(components))) / sky.field.psf.typical_variance)
-
-
-def flux_at_size(likelihood: Likelihood, component: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best flux of one component as it stands, and its covariance."""
-    filtered, fisher = _filtered(likelihood, likelihood.transforms(component))
-    covariance = inverse(fisher[0])
-    return covariance @ filtered[0], covariance
 
 
 def try_sizes(
@@ -53,7 +46,7 @@ def try_sizes(
     kx, ky = likelihood.modes.k.T
     exponent = sky.round_shape @ [kx**2 / 2, kx * ky, ky**2 / 2]
     gaussians = np.exp(-np.outer(beam_variance * np.expm1(sizes), exponent))
-    filtered, fisher = _filtered(likelihood, gaussians * likelihood.transforms(point))
+    filtered, fisher = likelihood.filtered(gaussians * likelihood.transforms(point))
 
     spectrum = component["flux"][0]
     information = fisher @ spectrum @ spectrum
@@ -78,13 +71,6 @@ def widening_by_band(likelihood: Likelihood, component: np.ndarray) -> tuple[np.
     flux, moment = np.split(covariance @ (terms.conj() @ data).real.ravel(), 2)
     flux = np.where(flux == 0, np.nan, flux)
     return moment / flux, np.sqrt(np.abs(np.diag(covariance)[n_bands:])) / np.abs(flux), flux
-
-
-def _filtered(likelihood: Likelihood, transforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return b and F for each of some (template, mode) transforms."""
-    curvature, data = likelihood.modes.curvature, likelihood.modes.data
-    power = transforms.real**2 + transforms.imag**2
-    return (transforms.conj() @ data).real, np.tensordot(power, curvature.real, 1)
 
 
 def size_prior(sky: Sky, components: np.ndarray, photometry: np.ndarray) -> np.ndarray:

@@ -75,7 +75,7 @@ def derivatives(function, step=1e-5):
 
 def test_the_normal_equations_match_finite_differences():
     modes = random_modes()
-    chi2, downhill, fisher = expansion(modes, COMPONENTS, FAMILIES, AXES)
+    chi2, downhill, fisher = expansion(modes, COMPONENTS, FAMILIES, AXES, True)
     assert chi2 == pytest.approx(chi_squared(modes, COMPONENTS), rel=1e-12)
     gradient = derivatives(lambda components: chi_squared(modes, components))
     np.testing.assert_allclose(downhill, -gradient / 2, rtol=1e-5)

@@ -1,0 +1,47 @@
+"""What each component adds to -2 ln P: the gain in χ² that it must bring to be kept."""
+
+import numpy as np
+
+from ..models.components import Form
+from .islands import separations
+from .likelihood import Sky
+
+#: A component must lower χ² by the square of this. Noise does so in about 1 of 10⁴ beams.
+LEAST_SIGNIFICANCE = 4.5
+#: What a point, a circle and an ellipse cost beyond that, by their number of shape parameters.
+#: Noise gives a point such a gain about once in 200 times.
+_FORM_PENALTIES = np.array([0.0, 7.0, np.nan, 16.0])
+#: No beam is known better than this share of its width. Such an error leaves a χ² of its square
+#: times that of a source's significance, which must not be taken for a size or a companion.
+BEAM_ERROR = 0.025
+_BEAM_ERROR_REACH = 3.0  # sigmas: the width of the Gaussian by which that misfit falls off
+#: A companion must stand so many times above that misfit. A dip on a bright source is nearly always
+#: misfit, so it needs more.
+_COMPANION = 2.0
+_OPPOSITE_COMPANION = 20.0
+
+
+def penalties(sky: Sky, components: np.ndarray) -> np.ndarray:
+    """Return what each component adds to -2 ln P."""
+    significances, families = components["significance"], components["family"]
+    own = LEAST_SIGNIFICANCE**2 + form_penalties(sky, components, components["form"])
+    own += sky.negative_penalties[families] * (significances < 0)
+    if len(components) < 2:
+        return own
+
+    outlines = sky.outlines(components)
+    offsets = components["xy"][:, None] - components["xy"]
+    nearness = np.exp(
+        separations(offsets, outlines[:, None], outlines) / (-2 * _BEAM_ERROR_REACH**2)
+    )
+    is_brighter = np.abs(significances) > np.abs(significances)[:, None]
+    is_opposite = (significances[:, None] * significances < 0) & (families[:, None] == families)
+    allowance = np.where(is_opposite, _OPPOSITE_COMPANION, _COMPANION) ** 2
+    return own + (is_brighter * nearness * allowance) @ (BEAM_ERROR * significances) ** 2
+
+
+def form_penalties(sky: Sky, components: np.ndarray, forms: np.ndarray | Form) -> np.ndarray:
+    """Return what it would cost components to take some forms, beyond their family's simplest."""
+    simplest = sky.simplest_forms[components["family"]]
+    misfits = (BEAM_ERROR * components["significance"]) ** 2
+    return (_FORM_PENALTIES[forms] - _FORM_PENALTIES[simplest] + misfits) * (forms != simplest)
