@@ -16,8 +16,11 @@ from ..physics.unit_words import spectral_unit
 from .hdus import is_path
 from .text import read_text
 
-_RESPONSE = r"resp|trans|pass|rsrf|through|weight|gain|effic"
-_NOT_RESPONSE = r"err|unc|sig|flag|^e_"
+# Patterns for the headings of a bandpass's columns.
+_RESPONSE = r"resp|trans|pass|rsrf|through|weight|gain|effic|signal"
+_UNCERTAINTY = r"err|(?<!f)unc|sig(?!nal)|std|rms|flag|^e_"  # but not "function" or "signal"
+_SPECTRAL_AXIS = r"freq|wave|lambda"
+_LOGARITHM = r"(?<![a-z])(db[mi]?|decibels?|log)(?![a-z])"
 _TABLE_FORMATS = {"fits": "fits", "fit": "fits", "ecsv": "ascii.ecsv"}
 _TABLE_FORMATS |= dict.fromkeys(("vot", "votable", "xml"), "votable")
 
@@ -90,11 +93,16 @@ def _from_file(path: Path) -> Bandpass:
 def _from_table(table: Table, name: str) -> Bandpass:
     headings = [f"{one.info.name} ({getattr(one, 'unit', None) or ''})" for one in table.itercols()]
     axis, response = _choose_columns(headings, name)
-    frequencies = _numbers(table.columns[axis], name) * spectral_unit(headings[axis])
+    unit = getattr(table.columns[axis], "unit", None)
+    if unit is None or not unit.is_equivalent(u.Hz, u.spectral()):
+        unit = spectral_unit(headings[axis])
+    frequencies = _numbers(table.columns[axis], name) * unit
     return _from_arrays(frequencies, _numbers(table.columns[response], name), name)
 
 
 def _numbers(column: Any, name: str) -> np.ndarray:
+    if np.iscomplexobj(column):
+        raise _error(name, f"has complex values in {column.info.name}. Give the response in power")
     try:
         return np.ma.filled(np.ma.asarray(column.value).astype(float), np.nan).ravel()
     except (TypeError, ValueError):
@@ -114,16 +122,17 @@ def _choose_columns(headings: list[str], name: str) -> tuple[int, int]:
         )
     axis = next((column for column in with_unit if column not in named), with_unit[0])
     others = [column for column in columns if column != axis]
-    others = [column for column in others if not re.search(_NOT_RESPONSE, headings[column], re.I)]
-    responses = [column for column in others if column in named] or others
+    others = [column for column in others if not re.search(_UNCERTAINTY, headings[column], re.I)]
+    unnamed = [column for column in others if not re.search(_SPECTRAL_AXIS, headings[column], re.I)]
+    responses = [column for column in others if column in named] or unnamed
     if len(responses) != 1:
         raise _error(
             name,
             f"has the columns {headings}, and it is unclear which is the response. Keep the "
             "frequency and one response",
         )
-    if re.search(r"(?<![a-z])db(?![a-z])", headings[responses[0]], re.I):
-        raise _error(name, "is in decibels. Give a linear response")
+    if re.search(_LOGARITHM, headings[responses[0]], re.I):
+        raise _error(name, "is in decibels, or is a logarithm. Give a linear response")
     return axis, responses[0]
 
 

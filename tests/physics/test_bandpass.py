@@ -175,6 +175,22 @@ def test_every_form_gives_the_same_bandpass(tmp_path, suffix, unit):
     assert centre_of(path) == expected
 
 
+@pytest.mark.parametrize(
+    "headings",
+    ["response_function,std", "T,transmission_std", "signal,sigma", "T,wavelength_mm", "95GHz,rms"],
+)
+def test_the_response_is_told_from_the_column_beside_it(tmp_path, headings):
+    (tmp_path / "band.csv").write_text(f"freq_GHz,{headings}\n80,1,3.75\n120,1,2.5")
+    assert centre_of(tmp_path / "band.csv") == pytest.approx(100)
+
+
+def test_arrays_keep_their_own_unit_and_must_be_real():
+    edges = [80, 120] * u.GHz
+    assert centre_of((edges.to(1 / u.m, u.spectral()), [1, 1])) == pytest.approx(100)
+    with pytest.raises(ValueError, match="complex"):
+        centre_of((edges, [1, 1j]))
+
+
 def test_a_top_hat_needs_only_its_edges():
     assert centre_of(([80, 120] * u.GHz, [1, 1])) == pytest.approx(100)
     assert centre_of(([130, 120, 120, 80, 80] * u.GHz, [0, 0, 1, 1, 0])) == pytest.approx(100)
@@ -187,6 +203,10 @@ def test_a_top_hat_needs_only_its_edges():
         ("GHz response\n130 1\n170 1", "centred on 150 GHz, but its band is at 95"),
         ("GHz response\n80 -3\n110 -20", "not one in decibels"),
         ("GHz,gain (dB)\n80,3\n110,20", "in decibels"),
+        ("GHz,gain_dBm\n80,3\n110,20", "in decibels"),
+        ("GHz,log10_response\n80,1\n110,2", "a logarithm"),
+        ("GHz,signal,weight\n80,1,2\n110,1,3", "unclear which is the response"),
+        ("freq_GHz,wavelength_mm\n80,3.75\n110,2.73", "unclear which is the response"),
         ("GHz response\n80 0\n110 0", "is zero"),
         ("GHz response\n80 1", "two or more"),
         ("GHz f090 f150\n80 1 0\n110 1 0", "unclear which is the response"),
