@@ -13,7 +13,7 @@ from astropy.table import Table
 from ..exceptions import about, quietly
 from ..physics.bandpass import Bandpass
 from ..physics.unit_words import spectral_unit
-from .hdus import is_path
+from .hdus import is_path, opened
 from .text import read_text
 
 # Patterns for the headings of a bandpass's columns.
@@ -81,6 +81,8 @@ def _from_file(path: Path) -> Bandpass:
         axis, response = _choose_columns(headings, str(path))
         frequencies = text.numbers(axis) * spectral_unit(headings[axis])
         return _from_arrays(frequencies, text.numbers(response), str(path))
+    if table_format == "fits":
+        _check_one_table(path)
     options = {"encoding": "utf-8-sig"} if table_format == "ascii.ecsv" else {}
     try:
         with quietly():
@@ -88,6 +90,18 @@ def _from_file(path: Path) -> Bandpass:
     except (OSError, ValueError) as error:
         raise _error(path, f"cannot be read as a table ({error}). Give one that can") from None
     return _from_table(table, str(path))
+
+
+def _check_one_table(path: Path) -> None:
+    """Refuse a file of several bands' tables, of which astropy would read the first."""
+    with opened(path) as (hdus, _, _):
+        names = [hdu.name for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+    if len(names) > 1:
+        raise _error(
+            path,
+            f"holds {len(names)} tables, beginning with {names[:2]}. Save this band's to a file of "
+            "its own, or give its HDU",
+        )
 
 
 def _from_table(table: Table, name: str) -> Bandpass:

@@ -49,6 +49,13 @@ class Bandpass:
         if hertz[0] > hertz[-1]:  # reversed before sorting, so that a vertical edge keeps its sense
             hertz = hertz[::-1]
             response = response[::-1]
+        # In a sorted table, a repeated frequency is a vertical edge.
+        n_distinct_rows = np.unique([hertz, response], axis=1).shape[1]
+        if np.any(np.diff(hertz) < 0) and n_distinct_rows > len(np.unique(hertz)):
+            raise self.error(
+                "has several responses at one frequency, as if it held more than one curve. Keep "
+                "this band's, in order of frequency"
+            )
         order = np.argsort(hertz, kind="stable")
         nodes, weights = _quadrature(hertz[order], response[order])
         if -weights[weights < 0].sum() >= _MOST_NEGATIVE * np.abs(weights).sum():

@@ -208,6 +208,7 @@ def test_a_top_hat_needs_only_its_edges():
         ("GHz,signal,weight\n80,1,2\n110,1,3", "unclear which is the response"),
         ("freq_GHz,wavelength_mm\n80,3.75\n110,2.73", "unclear which is the response"),
         ("GHz response\n80 0\n110 0", "is zero"),
+        ("GHz response\n80 1\n110 0\n80 0\n110 1", "more than one curve"),
         ("GHz response\n80 1", "two or more"),
         ("GHz f090 f150\n80 1 0\n110 1 0", "unclear which is the response"),
         ("GHz response\n80 1\n90 nan\n110 1", "line 3"),
@@ -217,6 +218,15 @@ def test_a_bad_bandpass_is_named(tmp_path, text, message):
     (tmp_path / "band.txt").write_text(text)
     with pytest.raises(ValueError, match=rf"band\.txt.*{message}"):
         centre_of(tmp_path / "band.txt")
+
+
+def test_a_file_of_several_bandpasses_is_not_read_as_its_first(tmp_path):
+    tables = [QTable({"nu": [low, 120] * u.GHz, "response": [1, 1]}) for low in (90, 80)]
+    hdus = fits.HDUList([fits.PrimaryHDU(), *map(fits.table_to_hdu, tables)])
+    hdus.writeto(tmp_path / "bands.fits")
+    with pytest.raises(ValueError, match=r"bands\.fits holds 2 tables"):
+        centre_of(tmp_path / "bands.fits")
+    assert centre_of(hdus[2]) == pytest.approx(100)
 
 
 def test_a_bandpass_needs_its_band(tmp_path, capsys):
