@@ -213,6 +213,12 @@ def read_text(path: Path) -> TextTable:
         if number < start
     ]
     table = TextTable(path, _headings(above[::-1], width), [], [], utf8)
+    if separator == " " and len(table.headings or ()) > width:
+        raise ValueError(
+            f"{path} has {len(table.headings or ())} headings, {table.headings}, over rows of "
+            f"{width} values. Give the line above the rows one word for each column, with any "
+            "unit in brackets."
+        )
     width = max(width, len(table.headings or ()))
     # A comment that has a row's columns, and no space after its #, may be a source named "#3".
     marked = {

@@ -209,6 +209,7 @@ def test_a_top_hat_needs_only_its_edges():
         ("freq_GHz,wavelength_mm\n80,3.75\n110,2.73", "unclear which is the response"),
         ("GHz response\n80 0\n110 0", "is zero"),
         ("GHz response\n80 1\n110 0\n80 0\n110 1", "more than one curve"),
+        ("# Frequency GHz Response\n80 1\n110 1", "3 headings.* over rows of 2"),
         ("GHz response\n80 1", "two or more"),
         ("GHz f090 f150\n80 1 0\n110 1 0", "unclear which is the response"),
         ("GHz response\n80 1\n90 nan\n110 1", "line 3"),
