@@ -11,6 +11,7 @@ from ..data.band_spectra import peak_values
 from ..data.cube import BandCube, with_data
 from ..engine.pipeline import Pipeline
 from ..finders.base import Finder
+from ..finders.clusters import ClusterFinder
 from ..finders.combined import CombinedFinder
 from ..finders.paper import NPMILCFinder, NPMMILCFinder
 
@@ -33,6 +34,15 @@ def with_settings(finder: Finder, **settings: Any) -> Any:
     for member in members(finder):
         for name, value in settings.items():
             setattr(member, name, value)
+    return finder
+
+
+def with_both_signs(finder: Finder) -> Any:
+    """Return a copy of a finder that takes a dip to be as real as a peak."""
+    finder = copy.deepcopy(finder)
+    for member in members(finder):
+        if not (is_signless(member) or isinstance(member, ClusterFinder)):
+            member.sign = "both"
     return finder
 
 

@@ -18,7 +18,7 @@ from ..finders.base import Finder
 from ..io.inputs import as_cube
 from ..physics.geometry import frame_rotations, lonlat_in, to_lonlat, to_vectors
 from .boosting import total_fluxes
-from .finders import members, with_settings
+from .finders import with_both_signs
 
 _CONFIDENCE = 0.95
 _MEDIAN_OF_NOISE = np.sqrt(2 * np.log(2))  # of the Rayleigh distribution, in σ
@@ -89,9 +89,9 @@ def polarization(
     q_cube, u_cube = as_cube(q, mask), as_cube(u, mask)
     _check_pair(q_cube, u_cube)
     convention = _convention(convention, q_cube, u_cube)
-    if hasattr(members(finder)[0], "sign"):
-        finder = with_settings(finder, sign="both")
-    q_rows, u_rows = finder.measure(q_cube, sources), finder.measure(u_cube, sources)
+    finder = with_both_signs(finder)
+    q_rows = finder.measure(q_cube, sources)
+    u_rows = finder.measure(u_cube, sources)
     q_flux, q_error = total_fluxes(q_rows)
     u_flux, u_error = total_fluxes(u_rows)
     if convention == "COSMO":

@@ -107,3 +107,13 @@ def test_a_position_off_the_map_is_nan():
     table = ilc.polarization(FINDER, q, u_map, [[30, 30], [-50, 30]])
     for name in table.colnames[3:]:
         assert np.isnan(table[name][:, 0]).tolist() == [False, True], name
+
+
+@pytest.mark.parametrize(
+    "finder",
+    [ilc.NPMILCFinder(), ilc.CombinedFinder({"adaptive": FINDER, "np": ilc.NPMILCFinder()})],
+)
+def test_a_finder_without_a_sign_measures_a_negative_q(finder):
+    q = observe(noise(0, (80, 80)) - 200 * spots((80, 80), [40, 38], SIGMA))
+    table = ilc.polarization(finder, q, observe(noise(1, (80, 80))), [[40, 38]])
+    assert table["band_q_flux"][0, 0].value == pytest.approx(-200, abs=2)
