@@ -102,6 +102,11 @@ def _choose(table: QTable, has_sky: bool) -> SkyCoord | np.ndarray:
     return np.column_stack([table["x"], table["y"]])
 
 
+def sky_positions(table: Table) -> SkyCoord | None:
+    """Return a table's sky positions in their own frame, whatever it calls their columns."""
+    return _standard(table, "The table of positions").columns.get("sky_centroid")
+
+
 def names_of(positions: PositionsLike) -> list[str] | None:
     """Return a table's column of names, if it has one."""
     if not isinstance(positions, Table):

@@ -16,6 +16,7 @@ from ..data.types import MapsLike, PositionsLike
 from ..exceptions import about, warn
 from ..finders.base import Finder
 from ..io.inputs import as_cube
+from ..io.positions import sky_positions
 from ..physics.geometry import frame_rotations, lonlat_in, to_lonlat, to_vectors
 from .boosting import total_fluxes
 from .finders import with_both_signs
@@ -222,7 +223,8 @@ def _turn_to_own_frame(table: QTable, measured: QTable) -> tuple[str, np.ndarray
     if "sky_centroid" not in measured.colnames:
         return "pixels", np.zeros(len(table))
     on_map = measured["sky_centroid"]
-    own = next((one for one in table.itercols() if isinstance(one, SkyCoord)), on_map)
+    own = sky_positions(table)
+    own = on_map if own is None else own
     source, target = (sky.frame.replicate_without_data() for sky in (on_map, own))
     east, north = frame_rotations(lonlat_in(source, on_map), source, target)[:, :, 1].T
     return target.name, np.arctan2(east, north)

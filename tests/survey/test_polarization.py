@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.table import Table
 from astropy_healpix import HEALPix
 from helpers import grid_positions, noise, sky_wcs, spots, write_image
 
@@ -71,6 +72,10 @@ def test_the_angle_honours_the_convention_and_the_frame(tmp_path, convention, fr
         500 * np.sin(np.radians(2 * expected)), abs=5
     )
     assert table.meta["polarization_frame"] == frame
+    names = ["ra", "dec"] if frame == "icrs" else ["glon", "glat"]
+    columns = Table([[source.spherical.lon.deg], [source.spherical.lat.deg]], names=names)
+    (row,) = ilc.polarization(FINDER, q, u_map, columns)
+    assert row["band_polarization_angle"][0].value == pytest.approx(expected, abs=0.3)
     with pytest.raises(ValueError, match="given as q show Stokes U"):
         ilc.polarization(FINDER, u_map, q, source)
 
