@@ -17,6 +17,7 @@ from ..data.blanks import SENTINEL
 from ..data.cube import BandCube, describe
 from ..data.description import FlatGrid, HealpixGrid
 from ..data.types import MapsLike, SpectrumInput
+from ..engine.pipeline import Pipeline
 from ..engine.settings import check_spectrum, spectrum_name
 from ..exceptions import about
 from ..finders.base import Finder
@@ -59,7 +60,8 @@ class Depth:
         (Nf, npix), in the data's order.
     flux_err : astropy.units.Quantity
         (ny, nx) or (npix,), in Jy: the error of its flux in the first band, when all bands are
-        combined for `spectrum`. A source is listed if it reaches `threshold` times this.
+        combined for `spectrum`. A source is listed if it reaches `threshold` times this. It is
+        NaN in any border that the finder excludes.
     spectrum : str
         The spectrum that `flux_err` assumes.
     threshold : float
@@ -218,6 +220,8 @@ def depth(
         first = with_settings(first, spectrum=check_spectrum(spectrum))
 
     band_errors, combined_error = _point_errors(first, cube, sources)
+    if first.exclude_border:
+        _blank_border(combined_error, first, cube)
     if not np.any(combined_error > 0):
         raise ValueError("No place on the maps can be measured. Check the mask and the beam.")
     searched = searched_cube(first, cube)
@@ -288,6 +292,20 @@ def _point_errors(finder: Any, cube: BandCube, sources: QTable) -> tuple[np.ndar
         band_maps[band] = np.where(_has_data(searched, band), nodes.to_map(errors), np.nan)
     combined_map[np.isnan(band_maps).all(axis=0)] = np.nan
     return band_maps, combined_map
+
+
+def _blank_border(errors: np.ndarray, finder: Finder, cube: BandCube) -> None:
+    """Put NaN in the pixels where ``exclude_border`` lists no source."""
+    pipeline = Pipeline(finder.settings, cube)
+    grid = pipeline.grid
+    if not isinstance(grid, FlatGrid):
+        return
+    rows, columns = np.array(pipeline.setup.window_shape(grid.jacobian)) // 2
+    errors[:rows] = np.nan
+    errors[grid.shape[0] - rows :] = np.nan
+    if not grid.period:  # a map that goes round the sky has no left or right edge
+        errors[:, :columns] = np.nan
+        errors[:, grid.shape[1] - columns :] = np.nan
 
 
 def _nearest_clear(nodes: QTable, sources: QTable) -> np.ndarray:

@@ -91,6 +91,13 @@ def test_zero_padding_is_not_part_of_the_area(cube):
     assert depth.area(1 * u.Jy).to_value(u.arcsec**2) == pytest.approx(300 * SIZE, rel=1e-3)
 
 
+def test_an_excluded_border_is_not_part_of_the_area():
+    small = observe(noise(0, (3, 100, 120)), wcs=sky_wcs((100, 120)))
+    finder = ilc.MILCFinder(spectrum="powerlaw:-0.7", window=(21, 31), exclude_border=True)
+    area = ilc.depth(finder, small).area(1 * u.Jy)
+    assert area.to_value(u.arcsec**2) == pytest.approx(80 * 90, rel=1e-3)
+
+
 def test_healpix_depth_follows_the_noise():
     from astropy_healpix import HEALPix
 
