@@ -193,9 +193,11 @@ def write_depth(
 ) -> None:
     """Write a `Depth`'s maps, and its table of area against flux if it has one."""
     band_cards: dict[str, Any] = {"BUNIT": "Jy"}
+    if depth.stokes is not None:
+        band_cards["STOKES"] = depth.stokes
+    combined_cards = band_cards | {"SPECTRUM": depth.spectrum}
     for band, frequency in enumerate(() if depth.frequencies is None else depth.frequencies, 1):
         band_cards[f"FREQ{band}"] = frequency.to_value(u.Hz), f"[Hz] of band {band}"
-    combined_cards = {"BUNIT": "Jy", "SPECTRUM": depth.spectrum}
     extensions = [
         Extension("FLUX_ERR", depth.flux_err.shape, np.float32, combined_cards),
         Extension("BAND_FLUX_ERR", depth.band_flux_err.shape, np.float32, band_cards),

@@ -68,6 +68,8 @@ class Depth:
         The finder's, in σ.
     frequencies : astropy.units.Quantity or None
         Those of the bands.
+    stokes : str or None
+        The maps' Stokes parameter, if they state one.
 
     Examples
     --------
@@ -88,6 +90,7 @@ class Depth:
     threshold: float
     frequencies: u.Quantity | None
     grid: FlatGrid | HealpixGrid = field(repr=False)  # not part of the public interface
+    stokes: str | None = None
 
     @property
     def wcs(self) -> WCS | None:
@@ -232,6 +235,7 @@ def depth(
         threshold=first.threshold,
         frequencies=searched.frequencies,
         grid=describe(searched).grid,
+        stokes=describe(searched).stokes,
     )
 
 

@@ -96,10 +96,13 @@ def test_headers_are_spelt_as_casa_and_healpix_need(files):
 def test_files_record_their_stokes_parameter(tmp_path):
     header = sky_wcs((60, 60)).to_header() + fits.Header({"STOKES": "U", "POLCCONV": "COSMO"})
     fits.writeto(tmp_path / "u.fits", noise(0, (60, 60)), header)
-    cube = ilc.read_bands(tmp_path / "u.fits", stokes="U", fwhm=4)
+    cube = ilc.read_bands(tmp_path / "u.fits", stokes="U", fwhm=4, unit="Jy/beam")
     ilc.write_bands(cube, tmp_path / "bands.fits")
     stored = fits.getheader(tmp_path / "bands.fits", 1)
     assert (stored["STOKES"], stored["POLCCONV"]) == ("U", "COSMO")
+    ilc.depth(ilc.AdaptiveILCFinder(), cube).write(tmp_path / "depth.fits")
+    for name in ("FLUX_ERR", "BAND_FLUX_ERR"):
+        assert fits.getval(tmp_path / "depth.fits", "STOKES", name) == "U"
 
 
 def resolved_source(wcs, beam):
