@@ -41,6 +41,13 @@ _SHARPNESS = 50
 _SPIKE_HEIGHT = 100
 _HEALPIX_SPIKE_HEIGHT = 1e5
 _LEAST_NEIGHBOURS = 3  # as many as a corner pixel has
+#: Unequal wild pixels that touch are sought against the median of a square of this side.
+_CLUMP_WINDOW = 7
+#: Seen from such a pixel, another is background if it is this many times nearer to that median.
+#: The peak of a real source has at most two neighbours that are even 47 times nearer.
+_CLUMP_CONTRAST = 200
+_LEAST_BACKGROUND = 0.75  # of the square, so that the edge of a noisier region is not a clump
+_CLUMP_CANDIDATES = 2**16  # examined at a time
 
 #: Returns some rows of an image, or a range of a HEALPix map's pixels.
 Reader = Callable[[slice], np.ndarray]
@@ -127,7 +134,9 @@ class MapScan:
             values, counts = np.unique(_patch_corners(strip), return_counts=True)
             self._patch_values.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
             typical_step = _typical_step(rows)
-            while len(spikes := _spikes(strip, typical_step)):
+            # A noise-free model is so flat that the far tail of any source stands out from it.
+            seeks_clumps = strip.ndim == 2 and is_noisy(sampled[-1])
+            while len(spikes := _spikes(strip, typical_step, seeks_clumps)):
                 self._spike_values.update(spikes.tolist())
                 strip[np.isin(strip, spikes)] = np.nan  # one may have hidden a lesser one beside it
         self.rows = np.concatenate(sampled)
@@ -263,8 +272,11 @@ def _typical_step(rows: np.ndarray) -> float:
     return float(np.median(steps)) if len(steps) else np.inf
 
 
-def _spikes(strip: np.ndarray, typical_step: float) -> np.ndarray:
-    """Return the values of pixels that stand far from all of their neighbours, bar equal ones."""
+def _spikes(strip: np.ndarray, typical_step: float, seeks_clumps: bool) -> np.ndarray:
+    """Return the values of pixels that stand far from all of their neighbours, bar equal ones.
+
+    With ``seeks_clumps``, the most extreme pixel of each wild clump is returned too.
+    """
     height = typical_step * (_SPIKE_HEIGHT if strip.ndim == 2 else _HEALPIX_SPIKE_HEIGHT)
     if not np.fmax.reduce(strip, axis=None) - np.fmin.reduce(strip, axis=None) > height:
         return np.empty(0)
@@ -285,4 +297,25 @@ def _spikes(strip: np.ndarray, typical_step: float) -> np.ndarray:
     lowest = np.fmin.reduce(neighbours, axis=1)
     excess = np.maximum(values - highest, lowest - values)
     is_spike = excess > np.maximum(_SHARPNESS * (highest - lowest), height)
-    return values[is_spike & (np.isfinite(neighbours).sum(axis=1) >= _LEAST_NEIGHBOURS)]
+    is_spike &= np.isfinite(neighbours).sum(axis=1) >= _LEAST_NEIGHBOURS
+    if seeks_clumps:
+        places = np.argwhere(at_cliff)
+        extremes = np.flatnonzero((excess > 0) & ~is_spike)
+        for span in spans(len(extremes), _CLUMP_CANDIDATES):
+            is_spike[extremes[span]] = _tops_a_clump(strip, places[extremes[span]], typical_step)
+    return values[is_spike]
+
+
+def _tops_a_clump(image: np.ndarray, places: np.ndarray, typical_step: float) -> np.ndarray:
+    """Say which local extremes, at (n, 2) indices, fall to the background faster than any beam."""
+    half = _CLUMP_WINDOW // 2
+    padded = np.pad(image, half, constant_values=np.nan)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (_CLUMP_WINDOW,) * 2)[*places.T]
+    departures = np.abs(windows - np.nanmedian(windows, axis=(1, 2), keepdims=True))
+    tolerance = departures[:, half, half] / _CLUMP_CONTRAST
+    is_background = departures < tolerance[:, None, None]
+    adjacent = slice(half - 1, half + 2)
+    n_adjacent = is_background[:, adjacent, adjacent].sum(axis=(1, 2))
+    share = is_background.sum(axis=(1, 2)) / np.isfinite(windows).sum(axis=(1, 2))
+    is_sharp = (n_adjacent >= _LEAST_NEIGHBOURS) & (share >= _LEAST_BACKGROUND)
+    return is_sharp & (tolerance > typical_step)

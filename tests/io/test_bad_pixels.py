@@ -57,6 +57,19 @@ def test_a_spike_does_not_hide_a_lesser_one():
     np.testing.assert_array_equal(hidden(image), image != NOISE)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("corner", [(40, 50), (0, 90)])
+@pytest.mark.parametrize(
+    "clump",
+    [[[1e20, 3e19]], [[1e9, -1e9]], [[-9999, -8000, 5000]], [[1e6, 2e6], [3e6, 4e6]]],
+)
+def test_unequal_wild_pixels_do_not_shield_each_other(clump, corner, dtype):
+    image = NOISE.astype(dtype)
+    box = tuple(slice(at, at + size) for at, size in zip(corner, np.shape(clump), strict=True))
+    image[box] = clump
+    np.testing.assert_array_equal(hidden(image), np.abs(image) > 100)
+
+
 def test_among_integers_only_what_cannot_be_data_is_left_out():
     integers = np.rint(3 * NOISE).astype("i2")
     np.testing.assert_array_equal(hidden(np.where(X < 30, 0, integers)), X < 30)
@@ -72,7 +85,9 @@ SHARPEST = spots(SHAPE, [(20, 20), (60.5, 40.5), (99.5, 90), (0, 70), (199.4, 14
     [
         NOISE + 1e8 * SHARPEST,
         (NOISE - 1e12 * SHARPEST).astype("f4"),
+        NOISE + 1e8 * spots(SHAPE, grid_positions(0, 150, 14), 0.51),
         NOISE * np.exp(RADIUS / 12),
+        NOISE * np.where((X > 120) & (Y > 60), 1e4, 1),
         (1000 + 0.001 * NOISE).astype("f4"),
         np.round(NOISE, 2),
         RNG.poisson(0.1, SHAPE),
