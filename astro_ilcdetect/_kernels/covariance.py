@@ -60,23 +60,6 @@ def inverses(matrices: np.ndarray, padding: float) -> np.ndarray:
 
 
 @inner
-def _is_below(matrix: np.ndarray, sign: float, limit: float, work: np.ndarray) -> bool:
-    """Say whether every eigenvalue of sign × matrix is below a limit, by Gaussian elimination."""
-    size = len(matrix)
-    for i in range(size):
-        for j in range(i + 1):
-            total = (limit if i == j else 0.0) - sign * matrix[i, j]
-            for k in range(j):
-                total -= work[i, k] * work[k, j]
-            work[j, i] = total
-            if j < i:
-                work[i, j] = total / work[j, j]
-        if work[i, i] <= 0:
-            return False
-    return True
-
-
-@inner
 def _beyond_chance(ratio: float, lowest: float, highest: float) -> float:
     """Return 1 for a ratio that chance explains, and nearly the ratio for one far outside."""
     if lowest <= ratio <= highest:
@@ -84,6 +67,47 @@ def _beyond_chance(ratio: float, lowest: float, highest: float) -> float:
     log_ratio = np.log(ratio)
     log_limit = np.log(highest if ratio > highest else lowest)
     return np.exp(log_ratio * (1 - (log_limit / log_ratio) ** 4))
+
+
+@inner
+def _believed_share(scatter: float, size: int, samples: float, sigmas: float) -> float:
+    """Return the share of some eigenvalues' scatter that chance cannot explain (James-Stein).
+
+    ``scatter`` is the sum of their squared departures from their mean, as fractions of it.
+    """
+    n_free = size * (size + 1) / 2 - 1
+    by_chance = 2 * (n_free + sigmas * np.sqrt(2 * n_free)) / samples
+    return 1 - by_chance / scatter if scatter > by_chance and size > 1 else 0.0
+
+
+@inner
+def _believed_level(level: float, size: int, samples: float, sigmas: float) -> float:
+    """Return the mean of some eigenvalues, as far as it differs from 1 by more than chance."""
+    chance = np.exp(sigmas * np.sqrt(2 / (samples * size)))
+    return _beyond_chance(max(level, 1e-100), 1 / chance, chance)
+
+
+@inner
+def _believed_eigenvalues(values: np.ndarray, samples: float, sigmas: float) -> np.ndarray:
+    """Draw a sample covariance's ascending eigenvalues towards 1, where chance explains them."""
+    size = len(values)
+    spread = (np.sqrt(size - 1) + sigmas / np.sqrt(2)) / np.sqrt(samples)
+    outliers = np.empty(size)
+    rest = np.empty(size)
+    level = 0.0
+    for k in range(size):
+        value = max(values[k], 1e-12 * values[-1], 1e-100)
+        outliers[k] = _beyond_chance(value, max(1 - spread, 0.0) ** 2, (1 + spread) ** 2)
+        rest[k] = value / outliers[k]
+        level += rest[k] / size
+    scatter = 0.0
+    for k in range(size):
+        scatter += (rest[k] / level - 1) ** 2
+    share = _believed_share(scatter, size, samples, sigmas)
+    factor = _believed_level(level, size, samples, sigmas)
+    for k in range(size):
+        outliers[k] = max(outliers[k], 1e-9) * factor * (1 + share * (rest[k] / level - 1))
+    return outliers
 
 
 @kernel
@@ -94,7 +118,7 @@ def update_covariances(
 
     In the frame where ``expected`` is the identity, ``samples`` independent draws give eigenvalues
     within (1 ± √(p / samples))² (Marchenko & Pastur 1967). Those more than ``sigmas`` standard
-    deviations outside are kept. The mean of the rest is then tested in the same way.
+    deviations outside are kept. The mean and the scatter of the rest are tested in the same way.
     """
     size = expected.shape[1]
     out = expected.copy()
@@ -113,7 +137,8 @@ def update_covariances(
                 for k in range(i + 1):
                     total += inverse[i, k] * measured[n, k, j]
                 half[i, j] = total
-        level = 0.0
+        level = 1e-100
+        squares = 0.0
         for i in range(size):
             for j in range(i + 1):
                 total = 0.0
@@ -121,31 +146,28 @@ def update_covariances(
                     total += half[i, k] * inverse[j, k]
                 ratio[i, j] = total
                 ratio[j, i] = total
+                squares += total**2 if i == j else 2 * total**2
             level += ratio[i, i] / size
 
-        spread = (np.sqrt(size - 1) + sigmas / np.sqrt(2)) / np.sqrt(samples[n])
-        lowest = max(1 - spread, 0.0) ** 2
-        highest = (1 + spread) ** 2
-        # These tests are far quicker than finding the eigenvalues, and mostly spare that.
-        if not (_is_below(ratio, 1.0, highest, half) and _is_below(ratio, -1.0, -lowest, half)):
-            values, vectors = np.linalg.eigh(ratio)
-            level = 0.0
-            for k in range(size):
-                value = max(values[k], 1e-12 * values[-1], 1e-100)
-                kept = _beyond_chance(value, lowest, highest)
-                level += value / kept / size
-                if kept != 1:
-                    for i in range(size):
-                        half[0, i] = 0.0
-                        for j in range(i + 1):
-                            half[0, i] += root[i, j] * vectors[j, k]
-                    for i in range(size):
-                        for j in range(size):
-                            out[n, i, j] += (max(kept, 1e-9) - 1) * half[0, i] * half[0, j]
+        # Mostly the eigenvalues are alike, and their sum and sum of squares suffice to show that.
+        if _believed_share(squares / level**2 - size, size, samples[n], sigmas) == 0:
+            factor = _believed_level(level, size, samples[n], sigmas)
+            for i in range(size):
+                for j in range(size):
+                    out[n, i, j] *= factor
+            continue
 
-        chance = np.exp(sigmas * np.sqrt(2 / (samples[n] * size)))
-        factor = _beyond_chance(max(level, 1e-100), 1 / chance, chance)
+        values, vectors = np.linalg.eigh(ratio)
+        values = _believed_eigenvalues(values, samples[n], sigmas)
         for i in range(size):
-            for j in range(size):
-                out[n, i, j] *= factor
+            for k in range(size):
+                half[i, k] = 0.0
+                for j in range(i + 1):
+                    half[i, k] += root[i, j] * vectors[j, k] * np.sqrt(values[k])
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(size):
+                    total += half[i, k] * half[j, k]
+                out[n, i, j] = total
+                out[n, j, i] = total
     return out

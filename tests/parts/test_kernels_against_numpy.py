@@ -152,3 +152,9 @@ def test_a_covariance_moves_only_as_far_as_chance_cannot_explain():
     louder = expected + 100 * np.outer(truth[0], truth[0]) / truth[0, 0]
     updated = covariance.update_covariances(expected, louder, samples, 2.5)
     np.testing.assert_allclose(updated, louder, rtol=0.01)
+
+
+def test_eigenvalues_that_each_pass_for_chance_are_believed_together():
+    measured = np.diag([0.72, 0.72, 0.72, 1.28, 1.28, 1.28])[None]
+    updated = covariance.update_covariances(np.eye(6)[None], measured, np.array([400.0]), 2.5)
+    np.testing.assert_array_less(np.abs(updated - measured).max(), 0.1)
