@@ -54,12 +54,12 @@ class Families(NamedTuple):
 
 @kernel
 def weigh_stamp(
-    stamp: np.ndarray, templates: np.ndarray, filters: np.ndarray, precisions: np.ndarray
+    stamp: np.ndarray, templates: np.ndarray, shares: np.ndarray, precisions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return G and u for one stamp.
 
     ``stamp`` is the whitened data, (mode, channel), and ``templates`` the whitened beams,
-    (mode, channel, band). ``filters`` and ``precisions`` are each octave's Hⱼ and Cⱼ⁻¹.
+    (mode, channel, band). ``shares`` and ``precisions`` are each octave's Hⱼ² and Cⱼ⁻¹.
     """
     n_modes, n_bands = templates.shape[:2]
     out = np.empty((n_modes, n_bands, n_bands), np.complex128)
@@ -69,14 +69,11 @@ def weigh_stamp(
     for m in range(n_modes):
         inverse[:] = 0
         for j in range(len(precisions)):
-            along_x, along_y = filters[m, j, 0], filters[m, j, 1]
-            if along_x == 0 and along_y == 0:
+            if shares[m, j] == 0:
                 continue
             for p in range(n_bands):
                 for q in range(n_bands):
-                    crossed = precisions[j, p, n_bands + q] + precisions[j, n_bands + p, q]
-                    inverse[p, q] += along_x**2 * precisions[j, p, q] + along_x * along_y * crossed
-                    inverse[p, q] += along_y**2 * precisions[j, n_bands + p, n_bands + q]
+                    inverse[p, q] += shares[m, j] * precisions[j, p, q]
         for b in range(n_bands):
             for p in range(n_bands):
                 total = 0j

@@ -145,10 +145,10 @@ class MatchedFilter:
             scale = (ky[1] - ky[0]) * np.sqrt(2 * self.field.grid.sample_area)
             templates = scale * self.templates(ky, kx) * self.field.psf.transfer(ky, kx)
             by_colour = templates.reshape(len(templates), -1).T[..., None] * self.colours.T
-            self._in_octaves[octave] = by_colour, octave.filters(ky, kx).reshape(2, -1)
+            self._in_octaves[octave] = by_colour, np.sqrt(octave.share(ky, kx)).ravel()
         by_colour, filters = self._in_octaves[octave]
         whitened = (noise.whitening_in(octave) @ by_colour).transpose(1, 2, 0)
-        return (filters[:, None, None] * whitened).reshape(-1, *whitened.shape[1:])
+        return filters * whitened
 
 
 def _colours(spectra: np.ndarray, n_bands: int) -> np.ndarray:

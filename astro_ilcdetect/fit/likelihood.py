@@ -167,10 +167,8 @@ class _Stamp:
         beams = beams * self.scale * self._transfer(field)
         whitening = noise.whitening.matrices(self.ky, self.kx)[self.rows, self.columns]
         self.whitened_beams = np.ascontiguousarray(whitening * beams[:, None], complex)
-        filters = [
-            octave.filters(self.ky, self.kx)[:, self.rows, self.columns] for octave in field.octaves
-        ]
-        self.filters = np.ascontiguousarray(np.transpose(filters, (2, 0, 1)))
+        shares = [one.share(self.ky, self.kx)[self.rows, self.columns] for one in field.octaves]
+        self.shares = np.column_stack(shares)
 
     def _transfer(self, field: Field) -> np.ndarray | float:
         if not field.psf.is_filtered:
@@ -320,7 +318,7 @@ class Residual:
             precisions = _with_least_noise(precisions, _MISFIT_SPREAD * misfit)
         precisions /= noise.variances.mean()
         curvature, data = kernels.weigh_stamp(
-            np.ascontiguousarray(data), beams, stamp.filters[used], precisions
+            np.ascontiguousarray(data), beams, stamp.shares[used], precisions
         )
         # Using the weight of the best-covered component makes the others' steps too short, but
         # never too long.

@@ -115,7 +115,7 @@ class Field:
     def white_noise_in(self, octave: Octave) -> tuple[float, float]:
         """Return a channel's variance for whitened noise, and its independent values per pixel."""
         k = octave.highest * np.linspace(-1, 1, 41)
-        power = (octave.filters(k, k)[0] * self.taper(k, k)) ** 2
+        power = octave.share(k, k) * self.taper(k, k) ** 2
         mode_area = (k[1] - k[0]) ** 2
         variance = power.sum() * mode_area * self.grid.sample_area
         return variance, power.sum() ** 2 / np.sum(power**2) * mode_area

@@ -117,31 +117,22 @@ class Grid:
             factors.append(below_nyquist * np.exp(2j * np.pi * frequency * axis.start))
         return np.outer(*(factor.astype(np.complex64) for factor in factors))
 
-    def to_modes(self, maps: np.ndarray) -> np.ndarray:
-        """Transform (..., ny, nx) maps on this grid."""
-        modes = np.empty((*maps.shape[:-2], *self._phase.shape), np.complex64)
-        unshift = self._phase.conj()
-        # One map at a time, here and below: the memory that each needs is then used again.
-        for index in np.ndindex(maps.shape[:-2]):
-            np.multiply(fft.rfft2(maps[index], norm="forward"), unshift, out=modes[index])
+    def to_modes(self, maps: np.ndarray, response: np.ndarray | None = None) -> np.ndarray:
+        """Transform (..., ny, nx) maps on this grid, and multiply the modes by any ``response``."""
+        factors = self._phase.conj() if response is None else self._phase.conj() * response
+        modes = fft.rfft2(maps.astype(np.float32, copy=False), norm="forward")
+        modes *= factors
         return modes
 
-    def to_maps(self, modes: np.ndarray, filters: np.ndarray | None = None) -> np.ndarray:
+    def to_maps(self, modes: np.ndarray, response: np.ndarray | None = None) -> np.ndarray:
         """Sample on this grid the maps that have these modes, which may be another grid's.
 
-        ``filters``, on this grid's modes, multiply them first, and broadcast against them.
+        A ``response``, on this grid's modes, multiplies them first.
         """
-        factors = self._phase if filters is None else self._phase * filters
-        stack = np.broadcast_shapes(modes.shape[:-2], factors.shape[:-2])
-        modes = np.broadcast_to(self.own_modes(modes), (*stack, *self._phase.shape))
-        factors = np.broadcast_to(factors, modes.shape)
-        maps = np.empty((*stack, *self.shape), np.float32)
-        for index in np.ndindex(stack):
-            by_row = fft.ifft(
-                modes[index] * factors[index], axis=0, norm="forward", overwrite_x=True
-            )
-            maps[index] = fft.irfft(by_row, self.x.count, norm="forward")
-        return maps
+        factors = self._phase if response is None else self._phase * response
+        shifted = np.multiply(self.own_modes(modes), factors, dtype=np.complex64)
+        by_row = fft.ifft(shifted, axis=-2, norm="forward", overwrite_x=True)
+        return fft.irfft(by_row, self.x.count, norm="forward")
 
     def own_modes(self, modes: np.ndarray) -> np.ndarray:
         """Cut or pad another grid's modes to this one's."""

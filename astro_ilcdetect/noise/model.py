@@ -122,7 +122,7 @@ def _measure_octaves(
     """Return Cⱼ⁻¹ for some octaves, and their part of Σⱼ Hⱼᵀ Cⱼ⁻¹ Hⱼ times the whitened modes."""
     precisions = []
     total = np.zeros_like((octaves or field.octaves)[0].grid.own_modes(whitened))
-    overall = np.eye(2 * len(whitened))
+    overall = np.eye(len(whitened))
     for octave in octaves:
         channels = octave.split(whitened)
         white_variance, density = field.white_noise_in(octave)
@@ -164,4 +164,4 @@ def _rounding(field: Field, whitening: Whitening, octave: Octave) -> np.ndarray:
     matrix = whitening.matrices(np.zeros(1), np.array([octave.frequency]))[0, 0]
     inverse_power = matrix @ matrix
     least = field.least_power + OWN_POWER * np.diag(precision_of(inverse_power))
-    return np.kron(np.eye(2), matrix * least @ matrix).astype(np.float32)
+    return (matrix * least @ matrix).astype(np.float32)

@@ -1,8 +1,7 @@
 """Octaves of spatial frequency, and the noise's covariance in each from place to place.
 
-A whitened band is split into octaves, and each octave into its slopes along x and y. These are the
-*channels*. Their covariance tells a filament, which has a slope across it but none along it, from a
-source, which has both.
+A whitened band is split into octaves, which are its *channels*. In each octave, the covariance of
+the bands' channels says how loud the sky is around a place, and what colours it has.
 """
 
 import math
@@ -43,14 +42,13 @@ class Octave:
     grid: Grid  #: on which its channels are sampled
     cells: Grid  #: on which their covariance is
 
-    def filters(self, ky: np.ndarray, kx: np.ndarray) -> np.ndarray:
-        """Return (2, ky, kx): the octave's filter times the x and y parts of k's direction."""
+    def share(self, ky: np.ndarray, kx: np.ndarray) -> np.ndarray:
+        """Return Hⱼ², as (ky, kx): the share of each mode's power that is in this octave."""
         k = np.hypot(ky[:, None], kx)
         share = 1 - roll_off(k, self.frequency / 2, self.frequency)
         if not self.is_finest:
             share *= roll_off(k, self.frequency, self.highest)
-        radial = np.sqrt(share) / np.maximum(k, 1e-30)
-        return np.array([radial * kx, radial * ky[:, None]])
+        return share
 
     @cached_property
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -59,8 +57,8 @@ class Octave:
         return ky, ky[_NODES // 2 :]
 
     @cached_property
-    def _slopes(self) -> np.ndarray:
-        return 1j * self.filters(self.grid.ky.astype(np.float32), self.grid.kx.astype(np.float32))
+    def _filter(self) -> np.ndarray:
+        return np.sqrt(self.share(self.grid.ky.astype(np.float32), self.grid.kx.astype(np.float32)))
 
     @cached_property
     def _places_among_cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -71,18 +69,13 @@ class Octave:
         return rows, columns
 
     def split(self, modes: np.ndarray) -> np.ndarray:
-        """Return the (2 × band, ny, nx) channels of whitened modes: all x slopes, then all y."""
-        return self.grid.to_maps(modes, self._slopes[:, None]).reshape(-1, *self.grid.shape)
+        """Return its (band, ny, nx) channels, given the whitened bands' modes."""
+        return self.grid.to_maps(modes, self._filter)
 
     def weigh(self, channels: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """Multiply channels by their inverse covariance, and undo `split`. Returns modes."""
         multiply_by_cells(channels, *self._places_among_cells, np.asarray(precision, np.float32))
-        along_x, along_y = np.split(channels, 2)
-        total = self.grid.to_modes(along_x)
-        total *= -self._slopes[0]
-        for band, channel in zip(total, along_y, strict=True):
-            band -= self._slopes[1] * self.grid.to_modes(channel)
-        return total
+        return self.grid.to_modes(channels, self._filter)
 
     def mean_products(self, channels: np.ndarray) -> np.ndarray:
         """Return the (cy, cx, p, p) mean products of p channels around each cell."""
@@ -98,12 +91,14 @@ def octaves(
     """Return octaves from the ``finest`` frequency down to the first below the ``coarsest``."""
     found: list[Octave] = []
     frequency = finest
-    while not found or frequency > coarsest / 2:
+    # An octave needs a few waves across the field, or it would have no modes to measure.
+    period = min(grid.y.count * grid.y.step, grid.x.count * grid.x.step)
+    while not found or frequency > max(coarsest / 2, 1 / period):
         top = 2 * frequency if found else highest
         samples = grid.holding(top) if found else grid
         # With many bands, cells are widened so that their matrices take no more room than the maps.
         cells = grid.with_step(
-            max(WINDOW / frequency, least_window, samples.x.step * np.sqrt(4 * n_bands))
+            max(WINDOW / frequency, least_window, samples.x.step * np.sqrt(n_bands))
         )
         found.append(Octave(frequency, top, not found, samples, cells))
         frequency /= 2

@@ -73,11 +73,17 @@ def test_interpolation_is_exact_on_a_slope():
 def test_the_squares_of_the_octaves_filters_sum_to_one():
     grid = Grid.of_image((128, 160))
     bands = octaves(grid, 0.2, 0.03, 0.5, 4.0, 1)
-    total = sum(np.sum(octave.filters(grid.ky, grid.kx) ** 2, axis=0) for octave in bands)
+    total = sum(octave.share(grid.ky, grid.kx) for octave in bands)
     is_covered = np.hypot(grid.ky[:, None], grid.kx) >= 0.03
     np.testing.assert_allclose(total[is_covered], 1, atol=1e-12)
     assert total.max() < 1 + 1e-12
     assert total[0, 0] == 0
+
+
+def test_every_octave_of_a_narrow_strip_has_modes():
+    grid = Grid.of_image((24, 2000))
+    for octave in octaves(grid, 0.2, 0.001, 0.5, 4.0, 1):
+        assert octave.share(grid.ky[1:], grid.kx).max() > 0
 
 
 def test_weighing_by_the_identity_undoes_the_split():
@@ -85,7 +91,7 @@ def test_weighing_by_the_identity_undoes_the_split():
     modes = grid.to_modes(np.array([wave(grid, 9, 5) + wave(grid, -20, 31)]))
     total = np.zeros_like(modes)
     for octave in octaves(grid, 0.2, 0.03, 0.5, 4.0, 1):
-        identity = np.tile(np.eye(2), (*octave.cells.shape, 1, 1))
+        identity = np.ones((*octave.cells.shape, 1, 1))
         total += grid.own_modes(octave.weigh(octave.split(modes), identity))
     np.testing.assert_allclose(total, modes, atol=1e-5)
 
