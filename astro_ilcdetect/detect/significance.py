@@ -61,9 +61,9 @@ class SignificanceMap:
 
     @cached_property
     def quoted_variance(self) -> np.ndarray:
-        """`variance`, raised in patches of noise. This is for results, not for the search.
+        """`variance`, raised in patches of noise. This is not for new peaks.
 
-        During the search, a source that has not yet been subtracted is such a patch itself.
+        A source that has not yet been subtracted is such a patch itself.
         """
         patchiness = _patchiness(self.matched, self.fisher, self.cells)
         return self.variance * interpolate(patchiness, self.cells, self.matched.grid)

@@ -232,8 +232,10 @@ class Residual:
         other.whitened = whiten(field, self.noise.whitening, modes) * field.weight
         return other
 
-    def local_noise(self, components: np.ndarray, quoted: bool = True) -> LocalNoise:
-        """Return the noise at each component, either as ``quoted`` or as the search uses it."""
+    def local_noise(self, components: np.ndarray, n_unsubtracted: int = 0) -> LocalNoise:
+        """Return the noise at each component. The last so many are still in the residual."""
+        subtracted, peaks = np.split(components, [len(components) - n_unsubtracted])
+        variances = np.r_[self._variances(subtracted, True), self._variances(peaks, False)]
         field, xy = self.sky.field, components["xy"]
         weights = mean_square(field.weight, field.grid, xy, self.sky.outlines(components))
         first = self.maps[0]
@@ -245,7 +247,7 @@ class Residual:
         )
         return LocalNoise(
             self.noise.precisions_around(xy, outlines),
-            self._variances(components, quoted),
+            variances,
             weights,
             power / np.maximum(weights, 1e-12),
             excesses,

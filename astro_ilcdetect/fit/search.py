@@ -90,7 +90,7 @@ def refit_islands(
     """
     sky = residual.sky
     everything = joined(components, candidates)
-    noise = residual.local_noise(everything, quoted=False)
+    noise = residual.local_noise(everything, n_unsubtracted=len(candidates))
 
     def refit(island: np.ndarray) -> tuple[np.ndarray, float]:
         members = everything[island]
