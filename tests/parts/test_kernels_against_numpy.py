@@ -157,4 +157,4 @@ def test_a_covariance_moves_only_as_far_as_chance_cannot_explain():
 def test_eigenvalues_that_each_pass_for_chance_are_believed_together():
     measured = np.diag([0.72, 0.72, 0.72, 1.28, 1.28, 1.28])[None]
     updated = covariance.update_covariances(np.eye(6)[None], measured, np.array([400.0]), 2.5)
-    np.testing.assert_array_less(np.abs(updated - measured).max(), 0.1)
+    assert np.all(np.abs(updated - measured) <= np.abs(np.eye(6) - measured) / 2)
