@@ -179,10 +179,7 @@ class Findings:
         rows["amplitude_error"] = photometry["peak_error"] * error_units
         if np.isfinite(photometry["trial_sizes"]).any():
             average_over_sizes(in_bands.components, photometry, self._size_prior)
-        found = self.band_solution.components
-        blending = blending_covariance(
-            area.band_sky, found, components["significance"] * (own_detection >= 0)
-        )
+        blending = self._blending(photometry, components["significance"] * (own_detection >= 0))
         photometry["covariance"] += blending
         photometry["source_variance"] += np.einsum("nbb->nb", blending)
         rows["total"] = photometry["flux"] * units
@@ -219,6 +216,17 @@ class Findings:
         )
         rows["flags"] |= SourceFlags.NEGATIVE * is_dip
         return rows
+
+    def _blending(self, photometry: np.ndarray, significances: np.ndarray) -> np.ndarray:
+        """Return the (n, band, band) covariance that hidden neighbours add to some fluxes."""
+        errors = _detection_errors(photometry)
+        if not significances.any():
+            return np.zeros_like(photometry["covariance"])
+        found, their_photometry = self._detected[1]
+        in_errors = blending_covariance(
+            self.area.band_sky, found, _detection_errors(their_photometry), significances
+        )
+        return in_errors * errors[:, :, None] * errors[:, None]
 
     def _labels(self, components: np.ndarray) -> np.ndarray:
         """Return the labels of the search's own components; any other is a source by itself."""
@@ -277,6 +285,11 @@ def _fill_geometry(
     rows["shape"] = sky.cores(measured.components)
     to_shape = sky.shape_axes.T * sky.core_variances[0]
     rows["shape_covariance"] = to_shape @ covariance[:, 2:, 2:] @ to_shape.T
+
+
+def _detection_errors(photometry: np.ndarray) -> np.ndarray:
+    """Return the (n, band) errors of fluxes whose places and shapes are known."""
+    return np.sqrt(np.abs(np.einsum("nbb->nb", photometry["covariance_for_detection"])))
 
 
 def _source_errors(shares: np.ndarray, labels: np.ndarray) -> np.ndarray:
