@@ -17,27 +17,19 @@ BEAM_ERROR = 0.025
 _BEAM_ERROR_REACH = 3.0  # sigmas: the width of the Gaussian by which that misfit falls off
 #: A companion must stand so many times above that misfit. A dip on a bright source is nearly always
 #: misfit, so it needs more.
-_COMPANION = 2.0
+_COMPANION = 3.0
 _OPPOSITE_COMPANION = 20.0
 
 
 def penalties(sky: Sky, components: np.ndarray) -> np.ndarray:
     """Return what each component adds to -2 ln P."""
-    significances, families = components["significance"], components["family"]
-    own = LEAST_SIGNIFICANCE**2 + form_penalties(sky, components, components["form"])
-    own += sky.negative_penalties[families] * (significances < 0)
-    if len(components) < 2:
-        return own
-
-    outlines = sky.outlines(components)
-    offsets = components["xy"][:, None] - components["xy"]
-    nearness = np.exp(
-        separations(offsets, outlines[:, None], outlines) / (-2 * _BEAM_ERROR_REACH**2)
+    is_dip = components["significance"] < 0
+    return (
+        LEAST_SIGNIFICANCE**2
+        + form_penalties(sky, components, components["form"])
+        + sky.negative_penalties[components["family"]] * is_dip
+        + _companion_penalties(sky, components)
     )
-    is_brighter = np.abs(significances) > np.abs(significances)[:, None]
-    is_opposite = (significances[:, None] * significances < 0) & (families[:, None] == families)
-    allowance = np.where(is_opposite, _OPPOSITE_COMPANION, _COMPANION) ** 2
-    return own + (is_brighter * nearness * allowance) @ (BEAM_ERROR * significances) ** 2
 
 
 def form_penalties(sky: Sky, components: np.ndarray, forms: np.ndarray | Form) -> np.ndarray:
@@ -45,3 +37,23 @@ def form_penalties(sky: Sky, components: np.ndarray, forms: np.ndarray | Form) -
     simplest = sky.simplest_forms[components["family"]]
     misfits = (BEAM_ERROR * components["significance"]) ** 2
     return (_FORM_PENALTIES[forms] - _FORM_PENALTIES[simplest] + misfits) * (forms != simplest)
+
+
+def _companion_penalties(sky: Sky, components: np.ndarray) -> np.ndarray | float:
+    """Return the χ² that each could gain by fitting only the beam's error on brighter ones."""
+    if len(components) < 2:
+        return 0.0
+    significances, families = components["significance"], components["family"]
+    outlines = sky.outlines(components)
+    offsets = components["xy"][:, None] - components["xy"]
+    squared_distances = separations(offsets, outlines[:, None], outlines)
+
+    # Overlapping components count together: a source split in two has no less misfit.
+    overlaps = np.exp(-squared_distances / 4)
+    misfits = (BEAM_ERROR * overlaps @ significances) ** 2
+
+    nearness = np.exp(-squared_distances / (2 * _BEAM_ERROR_REACH**2))
+    is_brighter = np.abs(significances) > np.abs(significances)[:, None]
+    is_opposite = (significances[:, None] * significances < 0) & (families[:, None] == families)
+    margins = np.where(is_opposite, _OPPOSITE_COMPANION, _COMPANION) ** 2
+    return (is_brighter * nearness * margins) @ misfits
