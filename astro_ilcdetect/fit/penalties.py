@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..models.components import Form
+from ..physics.ellipses import principal_variances
 from .islands import separations
 from .likelihood import Sky
 
@@ -11,6 +12,9 @@ LEAST_SIGNIFICANCE = 4.5
 #: What a point, a circle and an ellipse cost beyond that, by their number of shape parameters.
 #: Noise gives a point such a gain about once in 200 times.
 _FORM_PENALTIES = np.array([0.0, 7.0, np.nan, 16.0])
+#: The significance that it costs to be a beam's width longer than wide. Without it, the pieces of a
+#: filament are listed, and each leaves a hole on either side of the ridge.
+_LENGTH_COST = 3.0
 #: No beam is known better than this share of its width. Such an error leaves a χ² of its square
 #: times that of a source's significance, which must not be taken for a size or a companion.
 BEAM_ERROR = 0.025
@@ -27,6 +31,7 @@ def penalties(sky: Sky, components: np.ndarray) -> np.ndarray:
     return (
         LEAST_SIGNIFICANCE**2
         + form_penalties(sky, components, components["form"])
+        + _length_penalties(sky, components)
         + sky.negative_penalties[components["family"]] * is_dip
         + _companion_penalties(sky, components)
     )
@@ -37,6 +42,18 @@ def form_penalties(sky: Sky, components: np.ndarray, forms: np.ndarray | Form) -
     simplest = sky.simplest_forms[components["family"]]
     misfits = (BEAM_ERROR * components["significance"]) ** 2
     return (_FORM_PENALTIES[forms] - _FORM_PENALTIES[simplest] + misfits) * (forms != simplest)
+
+
+def _length_penalties(sky: Sky, components: np.ndarray) -> np.ndarray:
+    """Return what each costs for being longer than it is wide, by more than the beam is."""
+    psf = sky.field.psf
+    excess = _length_less_width(sky.outlines(components)) - _length_less_width(psf.typical_shape)
+    return (_LENGTH_COST * np.maximum(excess, 0)) ** 2 / psf.typical_variance
+
+
+def _length_less_width(shapes: np.ndarray) -> np.ndarray:
+    minor, major = principal_variances(shapes)
+    return np.sqrt(major) - np.sqrt(minor)
 
 
 def _companion_penalties(sky: Sky, components: np.ndarray) -> np.ndarray | float:
