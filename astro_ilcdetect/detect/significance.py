@@ -8,7 +8,7 @@ from scipy import special
 from .._kernels.significance import local_maxima, significance_map
 from ..noise.grids import Axis, Grid, interpolate, smooth, values_at
 from ..noise.model import Noise
-from ..noise.scales import excess_towards_rim, local_covariance, pooled_ratios
+from ..noise.scales import excess_towards_rim, local_covariance, pooled_ratios, precision_of
 from ..physics.beams import FWHM_PER_SIGMA
 from .filters import MatchedFilter
 
@@ -22,11 +22,9 @@ _LEAST_VARIANCE = 0.9
 _USUAL_SPECTRUM = 4.5  # the significance from which a source of a known spectrum is found
 _ODD_SPECTRUM = 6.0  # the significance from which a source is found whatever its spectrum
 _SURROUNDINGS = 8.0  # FWHMs of the source: the sigma of the window that patches are compared with
-#: A patch's variance is multiplied by a factor: its ratio to the variance of its surroundings,
-#: divided by `_PATCHY`, and kept between 1 and `_MOST_PATCHY`. That makes the errors of cores on
-#: simulated filaments correct, and leaves smoothly varying noise alone.
-_PATCHY = 1.3
-_MOST_PATCHY = 2.5
+#: A patch's variance is multiplied by its ratio to that of its surroundings, up to this. A ridge
+#: fills about a third of the window that measures it.
+_MOST_PATCHY = 3.0
 
 
 class SignificanceMap:
@@ -62,8 +60,19 @@ class SignificanceMap:
 
         A source that has not yet been subtracted is such a patch itself.
         """
-        patchiness = _patchiness(self.matched, self.fisher, self.cells)
+        spectra = self.matched.spectra
+        if not len(spectra):
+            spectra = np.eye(self.fisher.shape[-1])
+        products = np.einsum("sa,sb->abs", spectra, spectra).astype(self.fisher.dtype)
+        information = np.maximum(np.tensordot(self.fisher, products, 2), 1e-30)
+        patchiness = _patchiness(self.matched, 1 / information, self.cells)
         return self.variance * interpolate(patchiness, self.cells, self.matched.grid)
+
+    @cached_property
+    def band_patchiness(self) -> np.ndarray:
+        """On ``cells``: that factor for each band's own flux, where no colour can be nulled."""
+        variances = np.abs(np.einsum("yxaa->yxa", precision_of(self.fisher)))
+        return _patchiness(self.matched, variances, self.cells)
 
     def variance_at(self, xy: np.ndarray, quoted: bool = True) -> np.ndarray:
         """Return `quoted_variance`, or `variance`, at (n, 2) positions."""
@@ -102,21 +111,17 @@ def _variance(
     return np.maximum(variance, _LEAST_VARIANCE)
 
 
-def _patchiness(matched: MatchedFilter, fisher: np.ndarray, cells: Grid) -> np.ndarray:
-    """Return a factor in variance for the cells whose noise is well above that around them.
+def _patchiness(matched: MatchedFilter, variances: np.ndarray, cells: Grid) -> np.ndarray:
+    """Return a factor for cells whose (cy, cx, n) flux variances are above those around them.
 
-    Such noise is a filament, a knot or a misfit. It is measured from few values and is far from
-    Gaussian, and a fit takes part of it for the source.
+    Such noise is a filament, a knot or a misfit. It is narrower than the window that measures it,
+    and is far from Gaussian, so a fit takes part of it for the source.
     """
-    spectra = matched.spectra if len(matched.spectra) else np.eye(fisher.shape[-1])
-    information = np.tensordot(
-        fisher, np.einsum("sa,sb->abs", spectra, spectra).astype(fisher.dtype), 2
-    )
-    log_information = np.log(np.maximum(information, 1e-30)).mean(axis=-1)
+    log_variance = np.log(np.maximum(variances, 1e-30)).mean(axis=-1)
     sigma = _SURROUNDINGS * FWHM_PER_SIGMA * np.sqrt(matched.variance)
     wide = cells.with_step(max(sigma / 2, cells.x.step))
-    around = interpolate(smooth(log_information, cells, wide, sigma), wide, cells)
-    return np.clip(np.exp(around - log_information) / _PATCHY, 1, _MOST_PATCHY)
+    around = interpolate(smooth(log_variance, cells, wide, sigma), wide, cells)
+    return np.clip(np.exp(log_variance - around), 1, _MOST_PATCHY)
 
 
 def _free_spectrum_cost(matched: MatchedFilter) -> float:

@@ -235,7 +235,7 @@ class Residual:
     def local_noise(self, components: np.ndarray, n_unsubtracted: int = 0) -> LocalNoise:
         """Return the noise at each component. The last so many are still in the residual."""
         subtracted, peaks = np.split(components, [len(components) - n_unsubtracted])
-        variances = np.r_[self._variances(subtracted, True), self._variances(peaks, False)]
+        variances = np.r_[self._quoted_variances(subtracted), self._variances(peaks, False)]
         field, xy = self.sky.field, components["xy"]
         weights = mean_square(field.weight, field.grid, xy, self.sky.outlines(components))
         first = self.maps[0]
@@ -262,6 +262,16 @@ class Residual:
         )
         weights = values_at(matched.mean_weight, matched.grid, xy)
         return np.sqrt((first.variance_at(xy) / np.maximum(weights, 1e-12))[:, None] / fisher)
+
+    def _quoted_variances(self, components: np.ndarray) -> np.ndarray:
+        """Return `_variances` for components that have been subtracted.
+
+        A resolved component can take the shape of a patch of any size, and each band's share of it.
+        """
+        quoted = self._variances(components, True)
+        by_size = [values_at(one.band_patchiness, one.cells, components["xy"]) for one in self.maps]
+        if_resolved = np.max(by_size, axis=0) * self._variances(components, False)
+        return np.where(components["form"] == Form.POINT, quoted, np.maximum(quoted, if_resolved))
 
     def _variances(self, components: np.ndarray, quoted: bool) -> np.ndarray:
         """Return the measured variance of the significance, at each component's place and size."""
