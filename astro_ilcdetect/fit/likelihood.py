@@ -287,7 +287,11 @@ class Residual:
         return variances
 
     def likelihood(
-        self, around: np.ndarray, subtracted: np.ndarray, noise: LocalNoise
+        self,
+        around: np.ndarray,
+        subtracted: np.ndarray,
+        noise: LocalNoise,
+        has_bright_peak: bool = False,
     ) -> "Likelihood":
         """Return the likelihood of a stamp.
 
@@ -299,6 +303,8 @@ class Residual:
             Those that have been taken from the residual, and are to be fitted afresh.
         noise : LocalNoise
             At the components; its mean is assumed over the whole stamp.
+        has_bright_peak : bool
+            Whether the residual still holds a source here that has raised the noise.
         """
         grid, psf = self.sky.field.grid, self.sky.field.psf
         cores = self.sky.cores(around)
@@ -324,9 +330,10 @@ class Residual:
             change = np.exp(-gaussian_exponent(widening, stamp.ky, stamp.kx))[:, *modes].T
             beams = beams * (change * psf.area_ratios(widening))[:, None]
         precisions = noise.precisions.mean(axis=0)
-        if len(subtracted) and noise.residual_power.max() > 2 / _MISFIT_SPREAD:
-            source_power = self._whitened_power(subtracted, stamp)
-            misfit = min(noise.residual_power.max(), _LARGEST_MISFIT**2 * source_power)
+        power_left = noise.residual_power.max()
+        if power_left > 2 / _MISFIT_SPREAD:
+            source_power = self._whitened_power(subtracted, stamp) + has_bright_peak * power_left
+            misfit = min(power_left, _LARGEST_MISFIT**2 * source_power)
             precisions = _with_least_noise(precisions, _MISFIT_SPREAD * misfit)
         precisions /= noise.variances.mean()
         curvature, data = kernels.weigh_stamp(
@@ -347,7 +354,7 @@ class Residual:
         by_mode = np.sum(np.abs(stamp.whitened_beams @ components["flux"].T) ** 2, axis=1).T
         areas = 2 * np.pi * np.sqrt(determinant(self.sky.outlines(components)))
         n_values = len(self.whitened) * areas / self.sky.field.grid.sample_area
-        return float(np.max(np.sum(by_mode * gaussians, axis=1) / n_values))
+        return float(np.max(np.sum(by_mode * gaussians, axis=1) / n_values, initial=0))
 
 
 def _with_least_noise(precisions: np.ndarray, variance: float) -> np.ndarray:

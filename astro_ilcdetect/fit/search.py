@@ -103,7 +103,7 @@ def refit_islands(
         self_noise = _self_noise(proposed["significance"].max(initial=0))
         own_noise.variances[:] /= self_noise
         noise_is_provisional = self_noise > 1
-        likelihood = residual.likelihood(members, present, own_noise)
+        likelihood = residual.likelihood(members, present, own_noise, noise_is_provisional)
         model, change = best_model(likelihood, present, proposed, noise_is_provisional)
         change += fit_beam_errors(likelihood, model)
         model["settled"] = change < _NO_CHANGE and not noise_is_provisional
