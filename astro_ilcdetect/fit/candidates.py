@@ -8,6 +8,7 @@ from .islands import close_pairs
 from .likelihood import Residual, Sky, mean_square
 
 SAME_PEAK = 2.5  # sigmas of their mean width: of two peaks this close, only the higher is tried
+_RISEN = 1.1  # a peak that was turned down is tried again once it is higher by this factor
 _MUCH_BRIGHTER = 8.0
 #: In sigmas: the reach of a peak that is about to be subtracted, for which it costs only a round to
 #: wait; and that of the misfit of a component, which may never go.
@@ -44,10 +45,13 @@ def were_tried(sky: Sky, peaks: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     """Say which peaks were among the ``earlier`` candidates too, and are no higher now."""
     if not (len(peaks) and len(earlier)):
         return np.zeros(len(peaks), bool)
-    distances, nearest = KDTree(earlier["xy"]).query(peaks["xy"])
-    is_same = distances**2 < sky.outlines(peaks)[:, ::2].min(axis=1) / 4
-    is_same &= np.all(peaks["shape"] == earlier["shape"][nearest], axis=1)
-    return is_same & (peaks["significance"] < 1.05 * earlier["significance"][nearest])
+    sigmas = np.sqrt(sky.outlines(peaks)[:, ::2].min(axis=1))
+    within_a_sigma = KDTree(earlier["xy"]).query_ball_point(peaks["xy"], sigmas)
+    earlier_heights = np.zeros(len(peaks))
+    for index, nearby in enumerate(within_a_sigma):
+        is_same_size = np.all(earlier["shape"][nearby] == peaks["shape"][index], axis=1)
+        earlier_heights[index] = earlier["significance"][nearby][is_same_size].max(initial=0)
+    return peaks["significance"] < _RISEN * earlier_heights
 
 
 def could_be_ripples(

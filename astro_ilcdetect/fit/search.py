@@ -52,9 +52,9 @@ def search(sky: Sky) -> Solution:
     residual = subtract(sky, nothing)
     for round_number in range(_MOST_ROUNDS):
         peaks = find_peaks(residual, _LEAST_PEAK)
-        peaks["settled"] = were_tried(sky, peaks, tried)
+        peaks = peaks[~were_tried(sky, peaks, tried)]
         peaks = peaks[~could_be_ripples(residual, peaks, components, MISFIT_REACH)]
-        is_waiting = could_be_ripples(residual, peaks, peaks[~peaks["settled"]], PEAK_REACH)
+        is_waiting = could_be_ripples(residual, peaks, peaks, PEAK_REACH)
         candidates = peaks[~is_waiting]
         tried = joined(candidates, tried)
 

@@ -46,7 +46,7 @@ def _record(n_bands: int) -> np.dtype:
             ("family", np.int64),  # its place among the search's families
             ("significance", float),  # if its neighbours were known; negative for a dip
             ("converged", bool),
-            ("settled", bool),  # its last fit left it as it was; for a peak, it was tried before
+            ("settled", bool),  # its last fit left it as it was
         ],
         align=True,
     )
