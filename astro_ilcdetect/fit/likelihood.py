@@ -188,7 +188,6 @@ class LocalNoise(NamedTuple):
     variances: np.ndarray  #: the factor by which those were found to understate it
     weights: np.ndarray  #: the mean of D²
     residual_power: np.ndarray  #: the whitened residual's mean square, over the bands
-    excesses: np.ndarray  #: a point's variance, over that at a typical place
 
     def at(self, places: np.ndarray) -> "LocalNoise":
         """Return it for some of the places."""
@@ -238,9 +237,6 @@ class Residual:
         variances = np.r_[self._quoted_variances(subtracted), self._variances(peaks, False)]
         field, xy = self.sky.field, components["xy"]
         weights = mean_square(field.weight, field.grid, xy, self.sky.outlines(components))
-        first = self.maps[0]
-        information = np.einsum("yxaa->yx", first.fisher)
-        excesses = np.median(information) / values_at(information, first.cells, xy)
         outlines = self.sky.outlines(components)
         power = np.mean(
             [mean_square(band, field.grid, xy, outlines) for band in self.whitened], axis=0
@@ -250,7 +246,6 @@ class Residual:
             variances,
             weights,
             power / np.maximum(weights, 1e-12),
-            excesses,
         )
 
     def point_errors(self, xy: np.ndarray) -> np.ndarray:

@@ -21,10 +21,9 @@ _MOST_ROUNDS = 7  # each gains about a factor of ten in dynamic range
 
 # How much an island's model has changed in a round is measured as a χ².
 _NO_CHANGE = 2.0  # below this, the island is not fitted again unless a new peak joins it
-_NOTABLE_CHANGE = 50.0  # as if a 7 sigma source were added: few islands may do so in the last round
-_FEW = 0.05
-_LARGE_CHANGE = 300.0  # none may
-_FLUX_CHANGE = 9.0  # nor may any one flux, if only fluxes are fitted
+_USUAL_CHANGE = 5.0  # the search ends when the rms over the islands is below this,
+_LARGE_CHANGE = 300.0  # and no one island has changed by this, which alters the noise around it
+_FLUX_CHANGE = 9.0  # the same limit for each flux, if only fluxes are fitted
 
 #: From this height, a peak raises the noise that is measured around it.
 _SELF_NOISY = 5.5
@@ -62,7 +61,8 @@ def search(sky: Sky) -> Solution:
 
         if not len(changes) and not is_waiting.any():  # there is only noise
             return Solution(components, residual)
-        if round_number > 0 and _has_settled(changes, is_waiting):
+        changes_to_come = peaks["significance"][is_waiting] ** 2
+        if round_number > 0 and _are_small(np.r_[changes, changes_to_come]):
             residual = residual.with_components(components)
             break
         residual = subtract(sky, components)
@@ -107,8 +107,7 @@ def refit_islands(
         model, change = best_model(likelihood, present, proposed, noise_is_provisional)
         change += fit_beam_errors(likelihood, model)
         model["settled"] = change < _NO_CHANGE and not noise_is_provisional
-        # Where the noise is unusually high, it may fall now, and then the change is worth more.
-        return model, change * np.clip(own_noise.excesses.max(), 1, _MOST_SELF_NOISE**2)
+        return model, change
 
     results = sky.parallel_map(refit, islands_of(sky, everything))
     fitted = joined(components[:0], *(model for model, _ in results))
@@ -143,10 +142,9 @@ def coverage_of(sky: Sky, components: np.ndarray) -> np.ndarray:
     return mean_square(field.coverage, field.grid, components["xy"], sky.outlines(components))
 
 
-def _has_settled(changes: np.ndarray, is_waiting: np.ndarray) -> bool:
-    """Say whether another round would neither alter the noise nor uncover many sources."""
-    n_unfinished = np.count_nonzero(changes > _NOTABLE_CHANGE) + np.count_nonzero(is_waiting)
-    return bool(np.all(changes < _LARGE_CHANGE) and n_unfinished <= _FEW * len(changes))
+def _are_small(changes: np.ndarray) -> bool:
+    """Say whether measuring the noise again would alter it neither overall nor in any one place."""
+    return bool(np.sqrt(np.mean(changes**2)) < _USUAL_CHANGE and changes.max() < _LARGE_CHANGE)
 
 
 def _self_noise(height: float) -> float:
