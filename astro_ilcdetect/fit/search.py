@@ -26,7 +26,7 @@ _LARGE_CHANGE = 300.0  # and no one island has changed by this, which alters the
 _FLUX_CHANGE = 9.0  # the same limit for each flux, if only fluxes are fitted
 
 #: From this height, a peak raises the noise that is measured around it.
-_SELF_NOISY = 5.5
+_SELF_NOISY = 6.5
 _MOST_SELF_NOISE = 2.5  # in rms: enough to accept the source, but not to fit all that is around it
 
 
