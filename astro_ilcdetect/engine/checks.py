@@ -7,6 +7,7 @@ from ..catalog.flags import SourceFlags
 from ..exceptions import warn
 from ..models.psf import mean_variance
 from ..physics.beams import Beam
+from ..physics.ellipses import major_axis_angle, principal_variances
 from .tasks import Found
 
 _CONTRADICTED = 2.5  # the factor between measured and stated noise that draws a warning
@@ -15,6 +16,8 @@ _BRIGHT = 20.0  # a band's signal-to-noise ratio, from which a width is known to
 _WITNESSES = 3  # sources that must agree
 _NOTICEABLE = 0.015  # in width: it biases a flux by as much
 _TREND_WITNESSES = 8  # sources that can show a change across the field
+_ALIGNED = 0.8  # the mean of unit vectors at twice the major axes' angles is at least this long
+_CHANCE_ALIGNMENT = 0.025  # and random angles are as well aligned no more often than this
 _STRONG = 10.0  # the significance of a dip that noise and sidelobes seldom make
 
 
@@ -83,6 +86,30 @@ def check_beams(rows: np.ndarray, places: np.ndarray, psfs: tuple[Beam, ...]) ->
             "fwhm",
             "psf",
         )
+        return
+
+    beam_variance = np.median([mean_variance(psf) for psf in psfs])
+    is_compact = rows["shape"][:, ::2].mean(axis=1) < (_COMPACT**2 - 1) * beam_variance
+    if _are_aligned(rows["shape"][is_clean & is_compact & is_bright.any(axis=1)]):
+        warn(
+            "The bright compact sources are all elongated in one direction, so the beam is "
+            "probably not of the stated shape, and their sizes and fluxes are biased. Give psf the "
+            "result of estimate_psf (ilcdetect estimate-psf). To list every source as a point, "
+            'give sizes="point".',
+            "fwhm",
+            "psf",
+        )
+
+
+def _are_aligned(shapes: np.ndarray) -> bool:
+    """Say whether nearly all of some (n, 3) shapes are long in one direction (a Rayleigh test)."""
+    if not len(shapes):
+        return False
+    minor, major = principal_variances(shapes)
+    is_long = major > _COMPACT * minor
+    alignment = abs(np.mean(is_long * np.exp(2j * major_axis_angle(shapes))))
+    chance = np.exp(-len(shapes) * alignment**2)
+    return bool(alignment > _ALIGNED and chance < _CHANCE_ALIGNMENT)
 
 
 def _follow_their_places(factors: np.ndarray, places: np.ndarray) -> bool:

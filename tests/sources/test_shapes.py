@@ -149,6 +149,27 @@ def test_a_wrong_beam_is_warned_of_with_its_factor():
         make("adaptive")(data)
 
 
+def elongated_sources(angles):
+    """Return bright sources that are a fifth longer, and a sixth narrower, than the stated beam."""
+    places = grid_positions(0, 200, 55)
+    images = [
+        beam_on_sky(WCS, SHAPE, WCS.pixel_to_world(*place), 7.2 / 3600, 5.0 / 3600, angle)
+        for place, angle in zip(places, angles, strict=True)
+    ]
+    data = noise(0, SHAPE) + 100 * np.sum(images, axis=0)
+    return ilc.BandCube(data[None], wcs=WCS, fwhm=6.0)
+
+
+def test_a_beam_of_the_wrong_shape_is_warned_of():
+    with pytest.warns(ilc.ILCDetectWarning, match="elongated in one direction"):
+        ilc.AdaptiveILCFinder()(elongated_sources(np.full(9, 40)))
+
+
+def test_sources_that_are_elongated_each_its_own_way_are_not(recwarn):
+    assert len(ilc.AdaptiveILCFinder()(elongated_sources(20 * np.arange(9)))) == 9
+    assert not any("elongated" in str(one.message) for one in recwarn)
+
+
 @pytest.fixture(scope="module")
 def airy():
     places, (y, x) = grid_positions(2, 300, 68), np.indices((300, 300))
