@@ -19,6 +19,7 @@ _WINDOW = 2.0  # FWHMs of the source: the sigma of a window with about 100 indep
 _CLIP = 3.5  # a significance counts as no more than this towards the variance, so sources do not
 #: A measured variance below this is not used: where N⁻¹ overstates the noise, it does so unevenly.
 _LEAST_VARIANCE = 0.9
+_MOST_LOST = 36.0  # dividing by the measured variance lowers a peak's χ² by at most this
 _USUAL_SPECTRUM = 4.5  # the significance from which a source of a known spectrum is found
 _ODD_SPECTRUM = 6.0  # the significance from which a source is found whatever its spectrum
 _SURROUNDINGS = 8.0  # FWHMs of the source: the sigma of the window that patches are compared with
@@ -52,7 +53,9 @@ class SignificanceMap:
         scale = is_covered / np.maximum(matched.mean_weight, 1e-20)
         #: On the filter's grid: the variance that the significance had before it was divided out.
         self.variance = _variance(matched, squares * scale, is_covered, self.seen_variance)
-        self._gains = gains * scale / self.variance
+        gains *= scale
+        # A strong peak's own rings raise the variance around it, which must not hide it.
+        self._gains = np.maximum(gains / self.variance, gains - _MOST_LOST)
 
     @cached_property
     def quoted_variance(self) -> np.ndarray:
