@@ -51,7 +51,8 @@ def search(sky: Sky) -> Solution:
     residual = subtract(sky, nothing)
     for round_number in range(_MOST_ROUNDS):
         peaks = find_peaks(residual, _LEAST_PEAK)
-        peaks = peaks[~were_tried(sky, peaks, tried)]
+        is_clear = peaks["significance"] > _SELF_NOISY
+        peaks = peaks[is_clear | ~were_tried(sky, peaks, tried)]
         peaks = peaks[~could_be_ripples(residual, peaks, components, MISFIT_REACH)]
         is_waiting = could_be_ripples(residual, peaks, peaks, PEAK_REACH)
         candidates = peaks[~is_waiting]
