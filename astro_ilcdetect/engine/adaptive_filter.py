@@ -20,7 +20,6 @@ from .estimators import Amplitudes, ErrorModel, white_noise_gains
 
 #: Above this, a peak that the search did not take is part of some other structure.
 FAINT = LEAST_SIGNIFICANCE + 0.5
-_COLOUR_ERROR = 0.1  # of a source: as much as is left by a beam that is a tenth out
 
 
 class AdaptiveFilter:
@@ -50,22 +49,11 @@ class AdaptiveFilter:
     ) -> Amplitudes:
         """Fit each of the spectra to the fluxes, and keep the most significant."""
         flux, covariance = photometry["flux"], photometry["covariance_for_detection"]
-        rows, identity = np.arange(len(flux)), np.eye(flux.shape[1])
-        share = _COLOUR_ERROR if self._sky.families[0].colour_scatter else 0.0
-
-        # What a bright source leaves has its own colours, so the weights would null that misfit
-        # and the source with it. They must allow each band to be a little off the spectrum.
-        scatter = (share * flux[..., None]) ** 2 * identity
-        totals, errors = fit_spectra(flux, covariance + scatter, self._spectra)
+        rows = np.arange(len(flux))
+        totals, errors = fit_spectra(flux, covariance, self._spectra)
         best = np.argmax(np.abs(totals / errors), axis=1)
-
-        # The allowance is then taken from the fitted spectrum. So a dust knot, which has little
-        # of a radio spectrum in it, gets almost none and is nulled with the dust around it.
-        fitted = totals[rows, best, None] * self._spectra[best]
-        scatter = (share * fitted[..., None]) ** 2 * identity
-        totals, errors = fit_spectra(flux, covariance, self._spectra, scatter)
         total, error = totals[rows, best], errors[rows, best]
-        full_error = fit_spectra(flux, photometry["covariance_at_shape"], self._spectra, scatter)[1]
+        full_error = fit_spectra(flux, photometry["covariance_at_shape"], self._spectra)[1]
 
         factor = self._error_factors(components["xy"])[rows, best]
         significance = total / (error * factor)
@@ -182,16 +170,10 @@ class AdaptiveFilter:
 
 
 def fit_spectra(
-    fluxes: np.ndarray,
-    covariances: np.ndarray,
-    spectra: np.ndarray,
-    scatter: np.ndarray | float = 0.0,
+    fluxes: np.ndarray, covariances: np.ndarray, spectra: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (n, spectrum) amplitudes that best fit (n, band) fluxes, and their errors.
-
-    ``scatter`` is a further covariance that the weights allow for, but the errors do not.
-    """
-    weights = precision_of(covariances + scatter) @ spectra.T
+    """Return the (n, spectrum) amplitudes that best fit (n, band) fluxes, and their errors."""
+    weights = precision_of(covariances) @ spectra.T
     weights /= np.einsum("sb,nbs->ns", spectra, weights)[:, None]
     variances = np.einsum("nas,nab,nbs->ns", weights, covariances, weights)
     return np.einsum("nb,nbs->ns", fluxes, weights), np.sqrt(np.abs(variances))

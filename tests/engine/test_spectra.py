@@ -18,7 +18,7 @@ def test_depth_is_near_the_limit_on_a_millimetre_sky():
     for spectrum in ("powerlaw:-0.6", None):
         table = ilc.AdaptiveILCFinder(spectrum=spectrum)(cube)
         assert (
-            0.92
+            0.94
             < np.median(matched(table, xy(truth[best > 9]), 3)["significance"] / best[best > 9])
             < 1.02
         )
