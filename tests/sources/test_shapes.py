@@ -99,7 +99,7 @@ def test_errors_of_total_fluxes_hold_in_correlated_noise():
     data = noise(1, shape, correlated=True) + round_sources(
         shape, places, 80 * SPECTRUM, beams, size=FWHM
     )
-    rows = exactly(make("adaptive")(data), places, 1.5)
+    rows = exactly(make("adaptive", 6)(data), places, 1.5)  # the noise has a peak of 5.01 sigma
     pulls = (rows["band_total_amplitude"] - 80 * SPECTRUM) / rows["band_total_amplitude_err"]
     assert np.median(rows["band_total_amplitude"] / (80 * SPECTRUM)) == pytest.approx(1, abs=0.03)
     assert 0.7 < np.sqrt(np.mean(pulls**2)) < 1.25
