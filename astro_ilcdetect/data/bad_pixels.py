@@ -317,5 +317,8 @@ def _tops_a_clump(image: np.ndarray, places: np.ndarray, typical_step: float) ->
     adjacent = slice(half - 1, half + 2)
     n_adjacent = is_background[:, adjacent, adjacent].sum(axis=(1, 2))
     share = is_background.sum(axis=(1, 2)) / np.isfinite(windows).sum(axis=(1, 2))
-    is_sharp = (n_adjacent >= _LEAST_NEIGHBOURS) & (share >= _LEAST_BACKGROUND)
+    # At an edge, or beside pixels that are already left out, there are fewer neighbours to ask.
+    n_known = np.isfinite(windows[:, adjacent, adjacent]).sum(axis=(1, 2)) - 1
+    needed = np.clip(n_known - 1, 1, _LEAST_NEIGHBOURS)
+    is_sharp = (n_adjacent >= needed) & (share >= _LEAST_BACKGROUND)
     return is_sharp & (tolerance > typical_step)
