@@ -54,25 +54,27 @@ def test_the_bank_pays_for_its_trials():
     assert 1.5 < bank.meta["expected_false"] / one.meta["expected_false"] < 5
 
 
-def classify(cube, spectrum, null, **options):
+def classifier(spectrum, null, **options):
     finders = {
         name: make(name, 4, spectrum=spectrum, null=null, **options) for name in ("milc", "mmilc")
     }
-    return ilc.CombinedFinder(finders)(cube)
+    return ilc.CombinedFinder(finders)
 
 
 @pytest.mark.filterwarnings("ignore:The filtered map scatters")
 def test_sources_are_told_from_haloes():
-    sources, haloes = [], []
+    sources = []
     for seed in range(3):
         cube, truth = ilc.simulate.paper_sky(seed)
-        table = classify(cube, truth["band_amplitude"][0].value, ["cmb", "tsz"], noise="white")
+        finder = classifier(truth["band_amplitude"][0].value, ["cmb", "tsz"], noise="white")
+        table = finder(cube)
         is_source = KDTree(xy(truth)).query(xy(table))[0] < 4
         assert is_source.sum() == len(set(KDTree(xy(truth)).query(xy(table[is_source]))[1]))
-        is_halo = ~is_source & (KDTree(truth.meta["halo_positions"]).query(xy(table))[0] < 6)
         sources += list(table["source_class"][is_source])
-        haloes += list(table["source_class"][is_halo])
     assert sources.count("point") >= 0.9 * len(sources) > 50
+
+    # Few haloes are listed at all, so they are measured where they are.
+    haloes = list(finder.measure(cube, np.array(truth.meta["halo_positions"]))["source_class"])
     assert haloes.count("point") <= 0.05 * len(haloes)
     assert haloes.count("sz_or_cmb") > len(haloes) / 2
 
@@ -80,7 +82,7 @@ def test_sources_are_told_from_haloes():
 @pytest.mark.filterwarnings("ignore:.*nearly spanned")
 def test_a_source_like_the_background_is_ambiguous():
     null = [SPECTRUM + np.array([0, 0.01, 0, -0.01])]
-    (row,) = matched(classify(scene([80, 80], 5), SPECTRUM, null), [80, 80], 0.5)
+    (row,) = matched(classifier(SPECTRUM, null)(scene([80, 80], 5)), [80, 80], 0.5)
     assert (row["source_class"], row["finders"]) == ("ambiguous", "milc")
     assert row["significance_milc"] > 20 > 3 > row["significance_mmilc"]
 
