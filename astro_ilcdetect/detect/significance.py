@@ -23,8 +23,11 @@ _MOST_LOST = 36.0  # dividing by the measured variance lowers a peak's χ² by a
 _USUAL_SPECTRUM = 4.5  # the significance from which a source of a known spectrum is found
 _ODD_SPECTRUM = 6.0  # the significance from which a source is found whatever its spectrum
 _SURROUNDINGS = 8.0  # FWHMs of the source: the sigma of the window that patches are compared with
-#: A patch's variance is multiplied by its ratio to that of its surroundings, up to this. A ridge
-#: fills about a third of the window that measures it.
+#: Noise that rises smoothly, as towards the rim of a primary beam, has up to this many times the
+#: variance of its surroundings. It is no patch.
+_SMOOTH_RISE = 1.25
+#: The most by which a patch's variance is raised: a ridge fills about a third of the window that
+#: measures it.
 _MOST_PATCHY = 3.0
 
 
@@ -124,7 +127,8 @@ def _patchiness(matched: MatchedFilter, variances: np.ndarray, cells: Grid) -> n
     sigma = _SURROUNDINGS * FWHM_PER_SIGMA * np.sqrt(matched.variance)
     wide = cells.with_step(max(sigma / 2, cells.x.step))
     around = interpolate(smooth(log_variance, cells, wide, sigma), wide, cells)
-    return np.clip(np.exp(log_variance - around), 1, _MOST_PATCHY)
+    excess = np.exp(log_variance - around) / _SMOOTH_RISE
+    return np.clip(excess**2, 1, _MOST_PATCHY)
 
 
 def _free_spectrum_cost(matched: MatchedFilter) -> float:
