@@ -53,7 +53,7 @@ class FalseAlarms:
 
     def __init__(self, densities: Sequence[float], correlations: np.ndarray) -> None:
         self.density = densities[0]
-        self._larger_sizes = sum(densities[1:]) / max(densities[0], 1e-300)
+        self._relative_densities = np.array(densities) / max(densities[0], 1e-300)
         # Each spectrum adds the peaks that its closest relative does not have.
         distances = minimum_spanning_tree(2 - correlations).data if len(correlations) > 1 else []
         self._closest = 2 - np.asarray(distances, float)
@@ -78,5 +78,12 @@ class FalseAlarms:
         return float(n_pixels * self.density * self._trials(height) * peak_survival(height))
 
     def _trials(self, height: np.ndarray) -> np.ndarray:
+        """Return the peaks above a height in all the maps, for each in the first map."""
         spectra = 1 + _share_alone(height, self._closest).sum(axis=-1)
-        return spectra * (1 + self._larger_sizes * _share_alone(height, np.asarray(_NEXT_SIZE)))
+
+        # Each size adds its own peaks, less those that it shares with the size below. For finely
+        # spaced sizes this tends to the law of Siegmund & Worsley (1995).
+        smaller, larger = self._relative_densities[:-1], self._relative_densities[1:]
+        share_in_both = 1 - _share_alone(height, np.full(len(larger), _NEXT_SIZE))
+        added = np.maximum(larger - share_in_both * np.sqrt(smaller * larger), 0)
+        return spectra * (1 + added.sum(axis=-1))
