@@ -245,7 +245,9 @@ def test_flipping_the_image_flips_the_result(kind, seed, width, axis):
     flipped[name] = cube.shape[axis] - 1 - flipped[name]
     assert_same(flipped, table, rtol=1e-5)
     mirrored = np.flip(finder.filter(np.flip(cube, axis)).significance, axis - 1)
-    np.testing.assert_allclose(mirrored, finder.filter(cube).significance, rtol=1e-4, atol=1e-5)
+    significance = finder.filter(cube).significance
+    rounding = 4 * np.finfo(np.float32).eps * np.nanmax(significance)  # of the maps' transforms
+    np.testing.assert_allclose(mirrored, significance, rtol=1e-4, atol=rounding)
 
 
 def test_photutils_selection_keywords():
