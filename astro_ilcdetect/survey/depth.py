@@ -34,7 +34,10 @@ from .finders import (
 )
 from .sampling import area_sample, in_beams, nodes_of
 
-_NODE_SPACING = 1.0  # FWHMs: a filtered map's noise cannot change over less than its beam
+#: The least and most FWHMs between the places at which the depth is measured. At an edge the noise
+#: changes within one beam, which matters on a small map. Elsewhere it is measured over several.
+_NODE_SPACINGS = 1.0, 4.0
+_FEW_NODES = 2500  # a few seconds' work: a small map gets this many
 _CLEAR_OF_SOURCES = 1.5  # FWHMs: two beams so far apart overlap by 4 %
 _GOOD_INDEX_ERROR, _ENOUGH_INDICES = 0.3, 20  # their median is then good to better than 0.1
 _LEVEL_STEP = 0.02  # in ln σ: places whose errors agree so well are counted together
@@ -270,13 +273,16 @@ def _commonest_spectrum(finder: Finder, cube: BandCube, sources: QTable) -> Any:
 def _point_errors(finder: Any, cube: BandCube, sources: QTable) -> tuple[np.ndarray, np.ndarray]:
     """Return maps of a point source's error, in Jy: each band's, and that of all bands together.
 
-    The finder has one spectrum. The errors are measured at nodes a beam apart, and interpolated.
+    The finder has one spectrum. The errors are measured on a grid of nodes, and interpolated.
     """
     searched = searched_cube(finder, cube)
     description = describe(searched)
     grid = description.grid
     fwhm = min(beam.in_pixels(grid.jacobian).axes[1] for beam in description.known_beams())
-    nodes = nodes_of(grid, _NODE_SPACING * fwhm / getattr(grid, "oversampling", 1))
+    fwhm /= getattr(grid, "oversampling", 1)
+    n_beams = np.prod(searched.data.shape[1:], dtype=float) / fwhm**2
+    spacing = np.clip(np.sqrt(n_beams / _FEW_NODES), *_NODE_SPACINGS)
+    nodes = nodes_of(grid, spacing * fwhm)
     rows = finder.measure(cube, nodes.positions)
     if "band_flux_err" not in rows.colnames:
         raise about(ValueError(f"The depth has no value in Jy: {rows.meta['why_no_flux']}"), "unit")

@@ -12,7 +12,7 @@ from ..data.description import FlatGrid, HealpixGrid
 from ..physics.geometry import jacobians, lonlat_in, to_vectors
 from ..pieces import spans
 
-_MOST_NODES = 250_000  # a few seconds' work, whatever the size of the map
+_MOST_NODES = 100_000  # a few minutes' work, whatever the size of the map
 _CHUNK = 2**20  # HEALPix pixels that are interpolated at once
 
 
