@@ -13,6 +13,7 @@ from ..physics.geometry import jacobians, lonlat_in, to_vectors
 from ..pieces import spans
 
 _MOST_NODES = 100_000  # a few minutes' work, whatever the size of the map
+_MOST_AREA_SAMPLES = 250_000  # they give a straight-edged area to 0.2 %
 _CHUNK = 2**20  # HEALPix pixels that are interpolated at once
 
 
@@ -97,13 +98,13 @@ def area_sample(grid: FlatGrid | HealpixGrid) -> tuple[tuple[np.ndarray, ...], n
     """
     if isinstance(grid, HealpixGrid):
         n_pixels = grid.healpix.npix
-        pixels = _middles(n_pixels, n_pixels / _MOST_NODES)
+        pixels = _middles(n_pixels, n_pixels / _MOST_AREA_SAMPLES)
         whole_sky = (4 * np.pi * u.sr).to_value(u.deg**2)
         return (pixels,), np.full(len(pixels), whole_sky / len(pixels))
 
     # Columns beyond one turn of the sky repeat the first ones.
     height, width = grid.shape[0], grid.period or grid.shape[1]
-    step = np.sqrt(height * width / _MOST_NODES)
+    step = np.sqrt(height * width / _MOST_AREA_SAMPLES)
     x, y = (axis.ravel() for axis in np.meshgrid(_middles(width, step), _middles(height, step)))
     if grid.wcs is None:
         return (y, x), np.full(len(x), np.nan)
