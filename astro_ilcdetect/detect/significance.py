@@ -128,7 +128,7 @@ def _patchiness(matched: MatchedFilter, variances: np.ndarray, cells: Grid) -> n
     wide = cells.with_step(max(sigma / 2, cells.x.step))
     around = interpolate(smooth(log_variance, cells, wide, sigma), wide, cells)
     excess = np.exp(log_variance - around) / _SMOOTH_RISE
-    return np.clip(excess**2, 1, _MOST_PATCHY)
+    return np.clip(excess, 1, np.sqrt(_MOST_PATCHY)) ** 2
 
 
 def _free_spectrum_cost(matched: MatchedFilter) -> float:
