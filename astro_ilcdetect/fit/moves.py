@@ -213,7 +213,8 @@ def _split(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
         halves["xy"] += np.array([arm, -arm])
         halves["flux"] /= 2
         is_thin = minor < 0.25 * sky.field.psf.typical_variance
-        form = sky.families[halves["family"][0]].forms[0] if is_thin else Form.ROUND
+        forms = sky.families[halves["family"][0]].forms
+        form = Form.ROUND if Form.ROUND in forms and not is_thin else forms[0]
         halves["form"] = form
         halves["shape"] = sky.round_shape * max(minor, 0) * (form != Form.POINT)
         yield joined(np.delete(components, index), halves)
