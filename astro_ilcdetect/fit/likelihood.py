@@ -125,6 +125,11 @@ class Sky:
         """(3, 3): the shapes of unit size, and of the two kinds of unit ellipticity."""
         return np.array([self.round_shape, (1, 0, -1), (0, 1, 0)])
 
+    @cached_property
+    def parts_of_shape(self) -> np.ndarray:
+        """(3, 3): the matrix that gives a shape's amount of each of the `shape_axes`."""
+        return np.linalg.inv(self.shape_axes)
+
     def left_by(self, components: np.ndarray) -> np.ndarray:
         """Return the (band, ny, nx) data less some components."""
         if not len(components):

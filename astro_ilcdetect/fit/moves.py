@@ -119,8 +119,7 @@ def _resized(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
     downhill, fisher = likelihood.expansions_alone(components)
     covariances = inverse(fisher)
     # The shape that each would take, as its size and the two parts of its ellipticity.
-    xx, xy, yy = components["shape"].T
-    wanted = np.column_stack([(xx + yy) / 2, (xx - yy) / 2, xy])
+    wanted = components["shape"] @ sky.parts_of_shape
     wanted += np.einsum("nij,nj->ni", covariances[:, -3:], downhill)
     information = inverse(covariances[:, -3:, -3:])
     weighted = np.einsum("nij,nj->ni", information, wanted)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..models.components import Form
-from ..physics.ellipses import principal_variances
+from ..models.psf import determinant
 from .islands import separations
 from .likelihood import Sky
 
@@ -47,13 +47,16 @@ def form_penalties(sky: Sky, components: np.ndarray, forms: np.ndarray | Form) -
 def _length_penalties(sky: Sky, components: np.ndarray) -> np.ndarray:
     """Return what each costs for being longer than it is wide, by more than the beam is."""
     psf = sky.field.psf
-    excess = _length_less_width(sky.outlines(components)) - _length_less_width(psf.typical_shape)
+    lengths = _length_less_width(sky.outlines(components), sky.round_shape)
+    excess = lengths - _length_less_width(psf.typical_shape, sky.round_shape)
     return (_LENGTH_COST * np.maximum(excess, 0)) ** 2 / psf.typical_variance
 
 
-def _length_less_width(shapes: np.ndarray) -> np.ndarray:
-    minor, major = principal_variances(shapes)
-    return np.sqrt(major) - np.sqrt(minor)
+def _length_less_width(shapes: np.ndarray, circle: np.ndarray) -> np.ndarray:
+    """Return the major less the minor σ on the sky, where a ``circle`` has that shape in pixels."""
+    sum_of_variances = shapes @ (circle[::-1] * [1, -2, 1])
+    product_of_sigmas = np.sqrt(determinant(shapes))
+    return np.sqrt(np.maximum(sum_of_variances - 2 * product_of_sigmas, 0))
 
 
 def _companion_penalties(sky: Sky, components: np.ndarray) -> np.ndarray | float:

@@ -43,6 +43,16 @@ def test_a_lone_component_pays_for_its_form_and_its_length(sky, shape, form, mor
     assert penalties(sky, components([[50, 50]], 40, shape, form)) == pytest.approx(4.5**2 + more)
 
 
+def test_a_circle_on_the_sky_pays_nothing_for_the_stretch_of_the_pixels():
+    circle = np.array([2.0, 0.0, 0.5])  # as at a declination of 60° in the CAR projection
+    psf = PSF((GaussianBeam(2 * SIGMA**2, SIGMA**2 / 2, 0.0),))
+    assert psf.typical_shape == pytest.approx(SIGMA**2 * circle)
+    field = Field(noise(0, (1, 100, 100)), np.ones((100, 100), bool), psf, 20.0)
+    stretched = Sky(field, [Family(np.ones((1, 1)), (0.0,), tuple(Form), (0.0, 100.0))], circle)
+    wide = components([[50, 50]], 40, 32 * circle, Form.ROUND)
+    assert penalties(stretched, wide) == pytest.approx(4.5**2 + 7 + 1)
+
+
 @pytest.mark.parametrize(("sign", "share"), [(1, 0.075), (-1, 0.5)])
 def test_a_companion_pays_for_the_misfit_of_a_bright_source(sky, sign, share):
     pair = components([[50, 50], [50 + 6 * SIGMA, 50]], [1000, 10 * sign])
