@@ -10,6 +10,7 @@ from astropy.table import QTable, Table
 from ..physics.ellipses import as_shape
 from ..physics.geometry import lonlat_in, to_vectors
 from .flags import SourceFlags
+from .settings import setting
 from .sizes import shapes_of, size_columns
 from .spectral_index import fit_power_law
 from .table import described
@@ -138,7 +139,7 @@ def _is_uncut(table: Table) -> bool:
     """Say whether a table has all of its search's rows. If not, any source may have lost one."""
     meta = table.meta
     n_found = meta.get("n_above_threshold", np.max(table.columns.get("id", ()), initial=0))
-    was_thinned = meta.get("exclude_border") or "min_separation" in meta
+    was_thinned = setting(table, "exclude_border") or setting(table, "min_separation")
     return bool(len(table) == n_found and not was_thinned)
 
 

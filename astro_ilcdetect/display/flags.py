@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..catalog.flags import SourceFlags
+from ..catalog.settings import setting
 
 #: A row with only these flags is as sound as one with none: its errors allow for them.
 _DESCRIPTIONS = (
@@ -26,7 +27,7 @@ def doubtful_bits(sources: Table) -> int:
     descriptions = int(_DESCRIPTIONS)
     if lists_clusters(sources):
         descriptions |= SourceFlags.SZ_OR_CMB | SourceFlags.NEGATIVE
-    if sources.meta.get("sign_listed", "positive") != "positive":
+    if setting(sources, "sign_listed", "positive") != "positive":
         descriptions |= SourceFlags.NEGATIVE
     return sum(flag.value for flag in SourceFlags if not flag & descriptions)
 

@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import Row, Table
 
 from ..catalog.flags import SourceFlags
+from ..catalog.settings import setting
 from .flags import in_words, is_doubtful, lists_clusters
 from .numbers import band_names, counted, readable_unit, rounded, with_error
 
@@ -181,7 +182,7 @@ def count_components(sources: Table) -> int:
 def may_be_cut_short(sources: Table) -> bool:
     """Say whether ``n_brightest`` may have left out rows that reached the threshold."""
     meta = sources.meta
-    limit = meta.get("n_brightest", meta.get("n_brightest_1"))
+    limit = setting(sources, "n_brightest")
     if limit is None or "expected_false" not in meta:
         return False
     if "n_above_threshold" in meta:

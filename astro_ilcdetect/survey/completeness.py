@@ -9,6 +9,7 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from ..catalog.settings import setting
 from ..data.cube import BandCube
 from ..data.types import MapsLike, SpectrumInput
 from ..engine.settings import check_spectrum, whole
@@ -134,7 +135,7 @@ def completeness(
     places, errors, levels, peaks, size, has_own_a = make_plan(
         finder, cube, real_sources, random_positions(cube, rng), fluxes, spectrum, size
     )
-    sign = -1 if real_sources.meta.get("sign_listed") == "negative" else 1
+    sign = -1 if setting(real_sources, "sign_listed") == "negative" else 1
 
     level_of = rng.permutation(np.repeat(np.arange(len(levels.values)), n_sources))
     amplitudes = sign * levels.values[level_of] * levels.amplitude_per_unit

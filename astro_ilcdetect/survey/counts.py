@@ -8,6 +8,7 @@ from astropy.stats import poisson_conf_interval
 from astropy.table import QTable, Table
 from scipy import optimize, special
 
+from ..catalog.settings import setting
 from ..exceptions import about, warn
 from .boosting import EUCLIDEAN, at_true_position, check_slope, is_forced, total_fluxes
 from .depth import Depth, NoiseLevels, to_jansky
@@ -78,8 +79,8 @@ def number_counts(
     flux = total_fluxes(sources)[0][:, 0]
     edges = check_bins(bins)
     _check_sources(sources, depth)
-    threshold = float(sources.meta.get("threshold", depth.threshold))
-    if sources.meta.get("sign_listed") == "negative":
+    threshold = float(setting(sources, "threshold", depth.threshold))
+    if setting(sources, "sign_listed") == "negative":
         flux = -flux
     n_rows = np.histogram(flux[np.isfinite(flux)], edges)[0]
 
@@ -134,7 +135,7 @@ def _check_sources(sources: Table, depth: Depth) -> None:
     meta = sources.meta
     if is_forced(sources):
         raise ValueError("The table was measured at given positions. Count a search's rows.")
-    if meta.get("n_above_threshold", len(sources) + 1) > meta.get("n_brightest", np.inf):
+    if meta.get("n_above_threshold", len(sources) + 1) > setting(sources, "n_brightest", np.inf):
         message = "The table was cut by n_brightest, so its counts are too low. Search without it."
         raise about(ValueError(message), "n_brightest")
     if "frequencies_ghz" in meta and depth.frequencies is not None:

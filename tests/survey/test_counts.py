@@ -93,6 +93,7 @@ def test_bins_below_the_limit_are_nan_and_empty_ones_have_an_upper_limit():
         ({}, [5, 10], "with a unit"),
         ({}, [10, 5] * u.Jy, "rising"),
         ({"n_brightest": 3}, BINS, "n_brightest"),
+        ({"finder_names": "milc,adaptive", "n_brightest_2": 3}, BINS, "n_brightest"),
         ({"finder_class": "AdaptiveILCFinder"}, BINS, "given positions"),
     ],
 )

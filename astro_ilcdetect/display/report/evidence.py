@@ -10,6 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from ...catalog.settings import setting
 from ...data.arrays import is_dask, is_lazy
 from ...data.cube import BandCube, describe, inverted, select_bands, with_data
 from ...exceptions import listening
@@ -160,7 +161,7 @@ class Evidence:
 
         It is None for a search that lists both signs, and for measurements at given positions.
         """
-        lists_both_signs = self.sources.meta.get("sign_listed") == "both"
+        lists_both_signs = setting(self.sources, "sign_listed") == "both"
         if is_signless(self.finder) or lists_both_signs or is_forced(self.sources):
             return None
         with listening(silent=True):

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.table import Table
 
 from ....catalog.flags import SourceFlags
+from ....catalog.settings import setting
 from ...drawing import DOUBTFUL, LINE, label_log_axis
 from ...flags import lists_clusters
 from ..evidence import Evidence
@@ -38,7 +39,7 @@ def check_beam(run: Evidence) -> Check:
     known = (ratio > 0) & (significance > 0)
     bright = known & (significance > _BRIGHT)
     verdict = judge_beam(ratio[bright], fits_badly[bright])
-    if rows.meta.get("sizes_fitted") == "point" and verdict.grade == "good":
+    if setting(rows, "sizes_fitted") == "point" and verdict.grade == "good":
         verdict = Verdict("untested", "No sizes were fitted, so every row lies at 1.")
     pictures = (
         [_scatter(significance[known], ratio[known], fits_badly[known])] if any(known) else []
