@@ -23,6 +23,7 @@ _FAINTEST_SNR = 1.0
 _DEPTH_ACCURACY = 1.02  # the depth and the rows' own errors differ by up to this factor
 _KERNEL = np.linspace(-6, 6, 241)  # σ: the noise that the true counts are convolved with
 _N_STEPS = 400  # in the integrals over flux
+_UNLIKELY = 1e-3  # the share of uncut tables that may be warned of
 _COLOUR_KERNEL = np.linspace(-4, 4, 33)  # σ: the same for the first band's own noise
 
 
@@ -43,7 +44,7 @@ def number_counts(
     ----------
     sources : astropy.table.QTable
         A finder's table, from a search. Remove the rows that you reject, and use
-        `sum_components` first if sources are split.
+        `sum_components` first if sources are split. To raise the threshold, search again.
     depth : Depth
         That of the same finder, maps and mask.
     bins : astropy.units.Quantity
@@ -82,6 +83,7 @@ def number_counts(
     threshold = float(setting(sources, "threshold", depth.threshold))
     if setting(sources, "sign_listed") == "negative":
         flux = -flux
+    _warn_if_faintest_were_cut(sources, threshold)
     n_rows = np.histogram(flux[np.isfinite(flux)], edges)[0]
 
     survey = _Selection(depth._levels, threshold, edges)
@@ -146,6 +148,21 @@ def _check_sources(sources: Table, depth: Depth) -> None:
                 f"The table's first band is at {own:g} GHz, but the depth's is at {mapped:g} GHz. "
                 "Use the same finder and maps for both."
             )
+
+
+def _warn_if_faintest_were_cut(sources: Table, threshold: float) -> None:
+    """Warn if rows have been removed, and those that are left begin well above the threshold."""
+    n_left = np.sum(sources.columns.get("n_components", len(sources)))
+    if not 0 < n_left < sources.meta.get("n_above_threshold", 0):
+        return
+    faintest = np.abs(sources["significance"]).min()
+    chance = (threshold / faintest) ** len(sources)  # for counts as shallow as N(>S) ∝ 1 / S
+    if chance < _UNLIKELY:
+        warn(
+            f"No row is below {faintest:.1f}σ, but the counts are corrected for a threshold of "
+            f"{threshold:g}σ, so the faint bins are too low. Search again with the higher one.",
+            "threshold",
+        )
 
 
 def _power_law_above(flux: np.ndarray, slope: float) -> np.ndarray:

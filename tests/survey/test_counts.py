@@ -102,3 +102,11 @@ def test_counts_that_would_be_wrong_are_refused(meta, bins, message):
     table.meta = meta
     with pytest.raises(ValueError, match=message):
         ilc.number_counts(table, depth_of(), bins)
+
+
+def test_a_cut_on_significance_is_warned_of_but_other_cuts_are_not():
+    table = catalogue(1.5)
+    table.meta["n_above_threshold"] = len(table)
+    ilc.number_counts(table[::2], depth_of(), BINS)
+    with pytest.warns(ilc.ILCDetectWarning, match="No row is below 6.0σ"):
+        ilc.number_counts(table[table["significance"] > 6], depth_of(), BINS)
