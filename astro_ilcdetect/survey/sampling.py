@@ -47,9 +47,10 @@ class HealpixNodes:
     def __init__(self, grid: HealpixGrid, spacing: float) -> None:
         from astropy_healpix import HEALPix
 
-        finest = min(grid.nside / max(spacing, 1.0), np.sqrt(_MOST_NODES / 12))
+        wanted_order = round(np.log2(grid.nside / max(spacing, 1.0)))
+        highest_order = int(np.log2(_MOST_NODES / 12) / 2)
         self._fine = grid.healpix
-        self._coarse = HEALPix(2 ** max(round(np.log2(finest)), 0))
+        self._coarse = HEALPix(2 ** max(min(wanted_order, highest_order), 0))
         lon, lat = self._coarse.healpix_to_lonlat(np.arange(self._coarse.npix))
         self.positions: Any = SkyCoord(lon, lat, frame=grid.frame)
 
