@@ -263,7 +263,11 @@ def _overlaps(patterns: np.ndarray, pairs: np.ndarray, curvature: np.ndarray) ->
 
 @inner
 def normal_equations(
-    modes: Modes, components: Parameters, families: Families, axes: np.ndarray, coupled: bool
+    modes: Modes,
+    components: Parameters,
+    families: Families,
+    axes: np.ndarray,
+    coupled: bool | np.bool_,
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return χ², half its downhill gradient, and the Fisher matrix.
 
