@@ -7,6 +7,7 @@ a copy in the user's cache, in a folder named for the source of all the kernels.
 
 import hashlib
 import os
+import re
 import shutil
 import sys
 import threading
@@ -49,8 +50,10 @@ def kernel(function: F) -> F:
                 compiled = compiled or _dispatcher(plain)
         try:
             return compiled(*arguments)
-        except Exception:
-            # A damaged or full cache fails before the kernel runs. A fault of its own fails again.
+        except Exception as error:
+            if _has_run(compiled, arguments) and not isinstance(error, OSError):
+                raise
+            # The cache is damaged or full.
             _forget(plain)
             _replaced.append(compiled)
             compiled = numba.njit(**_OPTIONS)(plain)
@@ -78,8 +81,16 @@ def cache_folder() -> Path | None:
         os.utime(folder)
         for other in folder.parent.iterdir():
             if time.time() - other.stat().st_mtime > _UNUSED_SECONDS:
-                shutil.rmtree(other, ignore_errors=True)
+                for place in other, *_numbas_own_folders(other):
+                    shutil.rmtree(place, ignore_errors=True)
     return folder
+
+
+def _numbas_own_folders(folder: Path) -> list[Path]:
+    """With NUMBA_CACHE_DIR, numba keeps the code in a folder there that is named after ours."""
+    if not re.fullmatch("[0-9a-f]{16}", folder.name):
+        return []
+    return list(folder.parent.parent.glob(f"{folder.name}_*"))
 
 
 def _dispatcher(function: Any) -> Any:
@@ -94,13 +105,19 @@ def _dispatcher(function: Any) -> Any:
     return numba.njit(**_OPTIONS)(function)
 
 
+def _has_run(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:
+    """Say whether a kernel had been compiled or loaded for these arguments."""
+    if numba.config.DISABLE_JIT:
+        return True
+    return tuple(map(numba.typeof, arguments)) in dispatcher.signatures
+
+
 def _forget(function: Any) -> None:
     """Remove a kernel's cached files, so that the next run makes them again."""
     folder = cache_folder()
     if folder is None:
         return
-    # With NUMBA_CACHE_DIR, numba makes a folder of its own there, named after ours.
-    for place in folder / "__pycache__", *folder.parent.parent.glob(f"{folder.name}_*"):
+    for place in folder / "__pycache__", *_numbas_own_folders(folder):
         for path in place.glob(f"*.{function.__name__}-*"):
             with suppress(OSError):
                 path.unlink()

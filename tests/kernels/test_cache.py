@@ -5,9 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from astro_ilcdetect._kernels import compiling
+from astro_ilcdetect._kernels.cells import resample
 
 DRAW = """
 import numpy as np
@@ -45,6 +47,15 @@ def test_a_damaged_cache_is_compiled_again_and_then_mended(tmp_path):
     for path in tmp_path.rglob("*.nb?"):
         path.write_bytes(b"")
     assert [compiles(), compiles(), compiles()] == [True, True, False]
+
+
+def test_a_kernels_own_error_is_not_taken_for_a_damaged_cache(monkeypatch):
+    forgotten = []
+    monkeypatch.setattr(compiling, "_forget", forgotten.append)
+    terms = np.zeros((2**40, 0), int), np.zeros((2**40, 0))
+    with pytest.raises(MemoryError):
+        resample(np.ones((2, 2, 1)), *terms, np.zeros((2**10, 0), int), np.zeros((2**10, 0)))
+    assert not forgotten
 
 
 def test_a_search_runs_without_the_compiler():
