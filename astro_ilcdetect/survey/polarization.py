@@ -19,7 +19,7 @@ from ..io.inputs import as_cube
 from ..io.positions import sky_positions
 from ..physics.geometry import frame_rotations, lonlat_in, to_lonlat, to_vectors
 from .boosting import total_fluxes
-from .finders import with_both_signs
+from .finders import members, searched_cube, with_both_signs
 
 _CONFIDENCE = 0.95
 _MEDIAN_OF_NOISE = np.sqrt(2 * np.log(2))  # of the Rayleigh distribution, in σ
@@ -42,7 +42,8 @@ def polarization(
     Noise makes √(Q² + U²) too high. The polarised flux is corrected with the modified asymptotic
     estimator of Plaszczynski et al. (2014, MNRAS 439, 4048), which is unbiased from about 2σ. Below
     3σ, quote the limit. The noise of Q is taken to be independent of that of U, and leakage from
-    total intensity is not removed.
+    total intensity is not removed. With bandpasses, Q and U take the colour correction of
+    ``sources``, if that table has one.
 
     Parameters
     ----------
@@ -93,8 +94,8 @@ def polarization(
     finder = with_both_signs(finder)
     q_rows = finder.measure(q_cube, sources)
     u_rows = finder.measure(u_cube, sources)
-    q_flux, q_error = total_fluxes(q_rows)
-    u_flux, u_error = total_fluxes(u_rows)
+    q_flux, q_error = _fluxes_for_one_spectrum(q_rows, finder, q_cube, sources)
+    u_flux, u_error = _fluxes_for_one_spectrum(u_rows, finder, u_cube, sources)
     if convention == "COSMO":
         u_flux = -u_flux
     flux, flux_error, angle_error = debiased(q_flux, u_flux, q_error, u_error)
@@ -142,6 +143,27 @@ def upper_limit(measured: np.ndarray, error: np.ndarray) -> np.ndarray:
     # The square of the measurement is a noncentral χ² with two degrees of freedom.
     rice = np.sqrt(special.chndtrinc(np.minimum(snr, _GAUSSIAN_SNR) ** 2, 2, 1 - _CONFIDENCE))
     return error * np.where(snr > _GAUSSIAN_SNR, snr + special.ndtri(_CONFIDENCE), rice)
+
+
+def _fluxes_for_one_spectrum(
+    rows: QTable, finder: Finder, cube: BandCube, sources: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return fluxes and errors, colour-corrected as total intensity was, or else for no source.
+
+    If Q and U were each corrected for their own spectrum, the angle would turn.
+    """
+    flux, error = total_fluxes(rows)
+    if "band_correction_index" not in rows.colnames:
+        return flux, error
+    bands = describe(searched_cube(members(finder)[0], cube))
+    assert bands.hertz is not None  # a bandpass needs a frequency
+    own_index = np.asarray(rows["band_correction_index"])
+    factor = 1 / bands.brightness.colour_correction(own_index, bands.hertz)
+    index = np.asarray(getattr(sources, "columns", {}).get("band_correction_index", []))
+    if index.shape == own_index.shape:
+        index = np.where(np.isfinite(index), index, bands.brightness.reference_index)
+        factor *= bands.brightness.colour_correction(index, bands.hertz)
+    return flux * factor, error * factor
 
 
 def _check_pair(q: BandCube, u: BandCube) -> None:

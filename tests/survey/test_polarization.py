@@ -122,3 +122,24 @@ def test_a_finder_without_a_sign_measures_a_negative_q(finder):
     q = observe(noise(0, (80, 80)) - 200 * spots((80, 80), [40, 38], SIGMA))
     table = ilc.polarization(finder, q, observe(noise(1, (80, 80))), [[40, 38]])
     assert table["band_q_flux"][0, 0].value == pytest.approx(-200, abs=2)
+
+
+def test_q_and_u_take_the_colour_correction_of_total_intensity():
+    frequencies = [90, 150] * u.GHz
+    bandpasses = [(centre * np.linspace(0.7, 1.3, 30), np.ones(30)) for centre in frequencies]
+
+    def dusty(peak, seed):
+        source = np.multiply.outer([peak, 6 * peak], spots((80, 80), [40, 38], SIGMA))
+        maps = source + noise(seed, source.shape)
+        return observe(maps, frequencies=frequencies, bandpass=bandpasses)
+
+    total = FINDER(dusty(1000, 0))
+    q, u_map = dusty(100, 1), dusty(0.1, 2)  # U is too weak to show its own spectrum
+    table = ilc.polarization(FINDER, q, u_map, total)
+    np.testing.assert_allclose(table["band_q_flux"] / total["band_total_flux"], 0.1, rtol=0.015)
+
+    rows = FINDER.measure(u_map, total)
+    correction = total["band_total_flux"].value / total["band_total_amplitude"].value
+    assert np.all(np.abs(correction - 1) > 0.03)
+    expected = correction * rows["band_total_amplitude"].value
+    np.testing.assert_allclose(table["band_u_flux"].value, expected, rtol=1e-6)
