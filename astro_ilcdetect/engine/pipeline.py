@@ -76,6 +76,8 @@ class Pipeline:
         if settings.bands is not None:
             cube = select_bands(cube, settings.bands)
         if settings.beams is not None:
+            if any(one is not None for one in describe(cube).psf_maps or ()):
+                warn("The finder's own beam replaces the maps' psf_map. Give only one.", "psf_map")
             cube = redescribed(
                 cube,
                 beams=per_band(self._used(settings.beams, total), len(cube.data)),

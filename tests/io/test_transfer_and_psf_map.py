@@ -173,3 +173,8 @@ def test_inspect_shows_both(tmp_path, capsys):
     shown = capsys.readouterr().out
     assert "median of the PSF map" in shown
     assert "filter.fits, with ell = 0 in the first pixel" in shown
+
+
+def test_a_finders_own_beam_does_not_replace_a_psf_map_in_silence():
+    with pytest.warns(ilc.ILCDetectWarning, match="replaces the maps' psf_map"):
+        ilc.AdaptiveILCFinder(5, 3.0).catalog(cube(psf_map=psf_map()))
