@@ -34,7 +34,7 @@ def peak_density(roughness: np.ndarray) -> float:
     return float(np.sqrt(max(np.linalg.det(roughness), 0)) / (2 * np.pi * np.sqrt(3)))
 
 
-def _share_alone(height: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+def _share_not_in_other(height: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     """Return the chance that one map is above a height where another, like it, is not."""
     half_angle = np.arccos(np.clip(correlation, -0.999, 1)) / 2
     return special.erf(np.multiply.outer(np.maximum(height, 0), np.tan(half_angle)) / np.sqrt(2))
@@ -79,11 +79,11 @@ class FalseAlarms:
 
     def _trials(self, height: np.ndarray) -> np.ndarray:
         """Return the peaks above a height in all the maps, for each in the first map."""
-        spectra = 1 + _share_alone(height, self._closest).sum(axis=-1)
+        spectra = 1 + _share_not_in_other(height, self._closest).sum(axis=-1)
 
         # Each size adds its own peaks, less those that it shares with the size below. For finely
         # spaced sizes this tends to the law of Siegmund & Worsley (1995).
         smaller, larger = self._relative_densities[:-1], self._relative_densities[1:]
-        share_in_both = 1 - _share_alone(height, np.full(len(larger), _NEXT_SIZE))
+        share_in_both = 1 - _share_not_in_other(height, np.full(len(larger), _NEXT_SIZE))
         added = np.maximum(larger - share_in_both * np.sqrt(smaller * larger), 0)
         return spectra * (1 + added.sum(axis=-1))

@@ -61,7 +61,7 @@ class SignificanceMap:
         self._gains = np.maximum(gains / self.variance, gains - _MOST_LOST)
 
     @cached_property
-    def quoted_variance(self) -> np.ndarray:
+    def variance_with_patches(self) -> np.ndarray:
         """`variance`, raised in patches of noise. This is not for new peaks.
 
         A source that has not yet been subtracted is such a patch itself.
@@ -81,8 +81,10 @@ class SignificanceMap:
         return _patchiness(self.matched, variances, self.cells)
 
     def variance_at(self, xy: np.ndarray, quoted: bool = True) -> np.ndarray:
-        """Return `quoted_variance`, or `variance`, at (n, 2) positions."""
-        return values_at(self.quoted_variance if quoted else self.variance, self.matched.grid, xy)
+        """Return `variance_with_patches`, or `variance`, at (n, 2) positions."""
+        return values_at(
+            self.variance_with_patches if quoted else self.variance, self.matched.grid, xy
+        )
 
     def peaks(self, least: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the (n, 2) positions of the peaks of either sign, and their significances."""

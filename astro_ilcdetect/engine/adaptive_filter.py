@@ -90,7 +90,7 @@ class AdaptiveFilter:
         images = usual_psf.draw(field.shape, self._solution.components, self._sky.families)
         model = self._filtered(noise.evened(), images) / weight
         model_fluxes = np.tensordot(np.linalg.pinv(typical_fisher, hermitian=True), model, 1)
-        variance = self._on_pixels(self._map.quoted_variance, matched.grid)
+        variance = self._on_pixels(self._map.variance_with_patches, matched.grid)
         is_used = field.valid & (self._on_pixels(matched.coverage, matched.grid) > LEAST_COVERAGE)
 
         maps = Maps.blank(len(area.piece.bands), field.shape)

@@ -15,8 +15,8 @@ _NEEDED = 25.0  # in χ², beyond the number of bands
 def fit_beam_errors(likelihood: Likelihood, components: np.ndarray) -> float:
     """Refit bright components' ``widening`` and fluxes in place. Returns the χ² of the change.
 
-    The widening is subtracted from the residual with the component, but it is no part of the
-    likelihood's model. So each round finds what remains to be added to it.
+    The residual already has the last widening subtracted, and the island's fit ignores widening.
+    So this fits only a correction to it.
     """
     largest = _LARGEST_ERROR * likelihood.sky.field.psf.variances
     change = 0.0

@@ -10,8 +10,8 @@ from .likelihood import Residual, Sky, mean_square
 SAME_PEAK = 2.5  # sigmas of their mean width: of two peaks this close, only the higher is tried
 _RISEN = 1.1  # a peak that was turned down is tried again once it is higher by this factor
 _MUCH_BRIGHTER = 8.0
-#: In sigmas: the reach of a peak that is about to be subtracted, for which it costs only a round to
-#: wait; and that of the misfit of a component, which may never go.
+#: How far ripples reach, in sigmas. It is generous for a new peak, whose neighbours wait only one
+#: round. It is short for a component's misfit, which may block them for good.
 PEAK_REACH = 12.0
 MISFIT_REACH = 4.0
 
@@ -42,7 +42,7 @@ def find_peaks(residual: Residual, least: float) -> np.ndarray:
 
 
 def were_tried(sky: Sky, peaks: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """Say which peaks were among the ``earlier`` candidates too, and are no higher now."""
+    """Say which peaks were among the ``earlier`` candidates too, and have hardly risen since."""
     if not (len(peaks) and len(earlier)):
         return np.zeros(len(peaks), bool)
     sigmas = np.sqrt(sky.outlines(peaks)[:, ::2].min(axis=1))

@@ -7,12 +7,11 @@ from ..models.psf import determinant
 
 #: Components within this many sigmas of their mean width are fitted together...
 LINKED = 5.0
-#: ...as long as the island stays small. The work of fitting it goes as the square of its number of
-#: members times the span of its stamp, in sigmas of the smallest member. This limit allows six
-#: points, or a core, a halo and one more. The longest links are cut first, and those neighbours
-#: affect each other from one round to the next instead.
+#: ...as long as members × the stamp's side, in sigmas of the smallest member, is below this. The
+#: work goes as its square. It allows six to ten points, or a core, a halo and one more. The longest
+#: links are cut first, and those neighbours affect each other from one round to the next instead.
 _LARGEST_ISLAND = 170.0
-_UNLIKE = 3.0  # so that a core is linked to a halo of up to 18 times its area
+_COST_OF_UNLIKE_SIZES = 3.0  # so that a core is linked to a halo of up to 18 times its area
 #: A stamp's least side, in sigmas of a component. Its mean is not used, which costs 2 % in depth.
 STAMP_SIDE = 16.0
 STAMP_MARGIN = 5.0  # sigmas around each component
@@ -22,8 +21,8 @@ def separations(offsets: np.ndarray, first: np.ndarray, second: np.ndarray) -> n
     """Return the squares of (..., 2) offsets, in sigmas of the mean of two (..., 3) outlines."""
     mean = (first + second) / 2
     dx, dy = offsets[..., 0], offsets[..., 1]
-    form = mean[..., 2] * dx**2 - 2 * mean[..., 1] * dx * dy + mean[..., 0] * dy**2
-    return form / determinant(mean)
+    numerator = mean[..., 2] * dx**2 - 2 * mean[..., 1] * dx * dy + mean[..., 0] * dy**2
+    return numerator / determinant(mean)
 
 
 def close_pairs(xy: np.ndarray, outlines: np.ndarray, sigmas: float) -> tuple[np.ndarray, ...]:
@@ -54,7 +53,7 @@ def islands(xy: np.ndarray, outlines: np.ndarray) -> list[np.ndarray]:
     # Under high-pass weights, components of unlike sizes have little to do with each other.
     log_areas = np.log(determinant(outlines)) / 2
     lengths = separations(xy[i] - xy[j], outlines[i], outlines[j])
-    lengths += _UNLIKE * (log_areas[i] - log_areas[j]) ** 2
+    lengths += _COST_OF_UNLIKE_SIZES * (log_areas[i] - log_areas[j]) ** 2
     sigmas = np.sqrt(outlines[:, ::2])
 
     members = [[index] for index in range(len(xy))]

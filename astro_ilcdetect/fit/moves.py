@@ -43,12 +43,12 @@ def best_model(
         candidates = joined(components, candidates)
         candidates["flux"] = 0
         best = _fitted(likelihood, components[:0])
-    best = _improved(likelihood, best, (_resized, _removed, _recast, _merged, _split))
+    best = _improved(likelihood, best, (_resized, _removed, _in_other_family, _merged, _split))
     for index in range(len(candidates)):
         proposal = _with_added(likelihood, best.fit.components, candidates[index : index + 1])
         if proposal is not None:
             trial = _improved(
-                likelihood, _fitted(likelihood, proposal), (_resized, _removed, _recast)
+                likelihood, _fitted(likelihood, proposal), (_resized, _removed, _in_other_family)
             )
             best = trial if trial.score < best.score else best
     if noise_is_provisional and len(best.fit.components):
@@ -59,9 +59,9 @@ def best_model(
 def _with_sizes(likelihood: Likelihood, model: Model) -> Model:
     """Give points that have only now been fitted any size that they would take, free of penalty.
 
-    While a source is in the noise, a size gains it too little. And once a point has been taken from
-    a resolved source, what is left raises the noise and keeps it so. A true point loses its size
-    again in the next round.
+    An unsubtracted source inflates the noise, so a size cannot pay its penalty. If it is subtracted
+    as a point, the ring that is left keeps the noise high, and it never gets a size. A true point
+    loses its size again in the next round.
     """
     components = model.fit.components.copy()
     may_resize = [
@@ -161,7 +161,7 @@ def _removed(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
         yield np.delete(components, index)
 
 
-def _recast(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
+def _in_other_family(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
     """Propose that a dip is of another family: a negative radio source is much like a cluster."""
     sky = likelihood.sky
     for index in np.flatnonzero(fit.components["significance"] < 0):
@@ -189,8 +189,8 @@ def _merged(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
             continue
         first, second, offset = components[i], components[j], offsets[i, j]
         widest_form = sky.families[first["family"]].forms[-1]
-        sizes = np.linalg.norm(components["flux"][[i, j]], axis=1)
-        share = sizes[1] / sizes.sum()
+        strengths = np.linalg.norm(components["flux"][[i, j]], axis=1)
+        share = strengths[1] / strengths.sum()
         dx, dy = offset
         proposal = components.copy()
         proposal["xy"][i] += share * offset

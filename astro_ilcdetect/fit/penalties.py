@@ -12,11 +12,11 @@ LEAST_SIGNIFICANCE = 4.5
 #: What a point, a circle and an ellipse cost beyond that, by their number of shape parameters.
 #: Noise gives a point such a gain about once in 200 times.
 _FORM_PENALTIES = np.array([0.0, 7.0, np.nan, 16.0])
-#: The significance that it costs to be a beam's width longer than wide. Without it, the pieces of a
-#: filament are listed, and each leaves a hole on either side of the ridge.
+#: Being longer than wide, by one σ of the beam, costs as much as a detection of this significance.
+#: Without it, the pieces of a filament are listed, and each leaves a hole beside the ridge.
 _LENGTH_COST = 3.0
-#: No beam is known better than this share of its width. Such an error leaves a χ² of its square
-#: times that of a source's significance, which must not be taken for a size or a companion.
+#: No beam is known better than this share of its width. Such an error leaves a χ² of
+#: (BEAM_ERROR × significance)², which must not be taken for a size or a companion.
 BEAM_ERROR = 0.025
 _BEAM_ERROR_REACH = 3.0  # sigmas: the width of the Gaussian by which that misfit falls off
 #: A companion must stand so many times above that misfit. A dip on a bright source is nearly always

@@ -26,7 +26,7 @@ _LARGE_CHANGE = 300.0  # and no one island has changed by this, which alters the
 _FLUX_CHANGE = 9.0  # the same limit for each flux, if only fluxes are fitted
 
 #: From this height, a peak raises the noise that is measured around it.
-_SELF_NOISY = 6.5
+_RAISES_OWN_NOISE = 6.5
 _MOST_SELF_NOISE = 2.5  # in rms: enough to accept the source, but not to fit all that is around it
 
 
@@ -51,8 +51,8 @@ def search(sky: Sky) -> Solution:
     residual = subtract(sky, nothing)
     for round_number in range(_MOST_ROUNDS):
         peaks = find_peaks(residual, _LEAST_PEAK)
-        is_clear = peaks["significance"] > _SELF_NOISY
-        peaks = peaks[is_clear | ~were_tried(sky, peaks, tried)]
+        is_strong = peaks["significance"] > _RAISES_OWN_NOISE
+        peaks = peaks[is_strong | ~were_tried(sky, peaks, tried)]
         peaks = peaks[~could_be_ripples(residual, peaks, components, MISFIT_REACH)]
         is_waiting = could_be_ripples(residual, peaks, peaks, PEAK_REACH)
         candidates = peaks[~is_waiting]
@@ -151,9 +151,9 @@ def _are_small(changes: np.ndarray) -> bool:
 def _self_noise(height: float) -> float:
     """Return the factor by which an unsubtracted peak has raised the variance under itself.
 
-    However bright a source is, it cannot stand far above noise that is measured on itself. Its peak
-    in the significance map does, since that gives most weight to its outskirts.
+    The source counts as noise, so its fit looks less significant than it is. Its height in the
+    significance map suffers less, since that weights its outskirts, so the rise is judged from it.
     """
-    if height < _SELF_NOISY:
+    if height < _RAISES_OWN_NOISE:
         return 1.0
     return min(height / LEAST_SIGNIFICANCE, _MOST_SELF_NOISE) ** 2

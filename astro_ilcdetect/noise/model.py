@@ -19,7 +19,7 @@ from .grids import add_modes, values_at
 from .power import OWN_POWER, Whitening, clear_stamp_side, measure_whitening
 from .scales import Octave, local_covariance, precision_of
 
-_HALF_POWER = 0.44  # cycles for each FWHM: where a Gaussian beam's response is a half
+_HALF_RESPONSE = 0.44  # cycles for each FWHM: where a Gaussian beam's response is a half
 #: A source's centre, and eight points around it where it has faded to 4 %, in its own sigmas.
 _ANGLES = np.radians(np.arange(0, 360, 45))
 _SURROUNDINGS = 2.5 * np.vstack([[0, 0], np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])])
@@ -98,7 +98,7 @@ def measure_noise(
         field.weight,
         field.grid,
         clear_stamp_side(maps, field.weight, field.stamp_side, field.least_stamp_side),
-        _HALF_POWER / field.psf.fwhms,
+        _HALF_RESPONSE / field.psf.fwhms,
         field.least_power,
     )
     del maps
@@ -129,8 +129,8 @@ def _measure_octaves(
         coverage = field.coverage_of(octave)
         products = octave.mean_products(channels)
         products /= white_variance
-        rounding = _rounding(field, whitening, octave)
-        products += coverage[..., None, None].astype(np.float32) * rounding
+        floor = _noise_floor(field, whitening, octave)
+        products += coverage[..., None, None].astype(np.float32) * floor
         # Each octave starts from the last one's covariance, since coarse ones have few samples.
         covariance, overall = local_covariance(products, coverage, octave.cells, density, overall)
         precisions.append(precision_of(covariance).astype(np.float32))
@@ -156,7 +156,7 @@ def _whitened_back(field: Field, whitening: Whitening, modes: np.ndarray) -> np.
     return weighted * field.grid_transfer if field.psf.is_filtered else weighted
 
 
-def _rounding(field: Field, whitening: Whitening, octave: Octave) -> np.ndarray:
+def _noise_floor(field: Field, whitening: Whitening, octave: Octave) -> np.ndarray:
     """Return the channels' covariance for the least noise that is believed.
 
     Without it, the difference of two copies of a band would seem to have none.

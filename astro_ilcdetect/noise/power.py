@@ -12,7 +12,7 @@ from .grids import Grid, read_between
 
 #: A measured covariance must be this many standard deviations from the expected one to replace it.
 SIGNIFICANT = 2.5
-#: Modes count as having at least this share of the power at the beam's half-power frequency.
+#: Modes count as having at least this share of the power where the beam's response is a half.
 #: Quieter ones would be given a weight that only an exactly known beam could justify.
 _LEAST_POWER = 0.01
 #: This fraction of a band's power is taken to be independent of the other bands, so that the
@@ -55,7 +55,7 @@ def measure_whitening(
     weight: np.ndarray,
     grid: Grid,
     side: int,
-    half_power: np.ndarray,
+    half_response: np.ndarray,
     floor: float,
 ) -> Whitening:
     """Measure the power spectrum on square stamps (Welch 1967), and return its whitening filter.
@@ -70,7 +70,7 @@ def measure_whitening(
         That of the maps.
     side : int
         The stamps' side, in samples. The filter reaches half as far.
-    half_power : numpy.ndarray
+    half_response : numpy.ndarray
         For each band, the frequency at which its beam falls to a half.
     floor : float
         The least power in any mode.
@@ -80,7 +80,7 @@ def measure_whitening(
     kx = fft.rfftfreq(side, grid.x.step)
     ring_width = kx[1]
     ring = np.rint(np.hypot(ky[:, None], kx) / ring_width).astype(int).ravel()
-    beam_rings = np.clip(np.rint(half_power / ring_width).astype(int), 1, ring.max())
+    beam_rings = np.clip(np.rint(half_response / ring_width).astype(int), 1, ring.max())
 
     # A stamp with a bright source or a cloud must not set the spectrum of the whole field.
     loudness = _loudness(modes, coverage)
