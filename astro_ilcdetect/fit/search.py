@@ -58,7 +58,9 @@ def search(sky: Sky) -> Solution:
         candidates = peaks[~is_waiting]
         tried = joined(candidates, tried)
 
-        components, changes = refit_islands(residual, components, candidates)
+        # The catalogue quotes the noise that the last round leaves, so that one makes no allowance.
+        is_last = round_number == _MOST_ROUNDS - 1
+        components, changes = refit_islands(residual, components, candidates, not is_last)
 
         if not len(changes) and not is_waiting.any():  # there is only noise
             return Solution(components, residual)
@@ -69,7 +71,7 @@ def search(sky: Sky) -> Solution:
         residual = subtract(sky, components)
 
     # The last to be found have so far been fitted only with the allowances made for new peaks.
-    components, changes = refit_islands(residual, components, nothing)
+    components, changes = refit_islands(residual, components, nothing, False)
     if changes.any():
         residual = residual.with_components(components)
     return Solution(components, residual)
@@ -82,12 +84,12 @@ def subtract(sky: Sky, components: np.ndarray) -> Residual:
 
 
 def refit_islands(
-    residual: Residual, components: np.ndarray, candidates: np.ndarray
+    residual: Residual, components: np.ndarray, candidates: np.ndarray, allow_for_peaks: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the best model of each island, end to end, and how much each has changed.
 
     An island is a set of overlapping components and candidates. One that is empty before and after
-    has no change listed.
+    has no change listed. ``allow_for_peaks`` lowers the noise that a strong candidate has raised.
     """
     sky = residual.sky
     everything = joined(components, candidates)
@@ -101,7 +103,8 @@ def refit_islands(
             return present, 0.0
 
         own_noise = noise.at(island)
-        self_noise = _self_noise(proposed["significance"].max(initial=0))
+        highest_peak = proposed["significance"].max(initial=0)
+        self_noise = _self_noise(highest_peak) if allow_for_peaks else 1.0
         own_noise.variances[:] /= self_noise
         noise_is_provisional = self_noise > 1
         likelihood = residual.likelihood(members, present, own_noise, noise_is_provisional)
