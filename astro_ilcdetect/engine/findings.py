@@ -9,6 +9,7 @@ from ..catalog.flags import SourceFlags
 from ..catalog.records import blank_rows
 from ..detect.significance import LEAST_COVERAGE
 from ..fit import grouping
+from ..fit.beam_errors import calibration_doubt
 from ..fit.candidates import PEAK_REACH, SAME_PEAK, could_be_ripples
 from ..fit.confusion import blending_covariance
 from ..fit.flagging import flags_of
@@ -176,12 +177,15 @@ class Findings:
         units = area.band_sky.field.units
         error_units = units * amplitudes.error_factor[:, None]
         rows["amplitude"] = photometry["flux"] * photometry["peak_share"] * units
-        rows["amplitude_error"] = photometry["peak_error"] * error_units
+        doubt = calibration_doubt(area.band_sky, in_bands.components) * photometry["flux"]
+        peak_error = np.hypot(photometry["peak_error"], doubt * photometry["peak_share"])
+        rows["amplitude_error"] = peak_error * error_units
         if np.isfinite(photometry["trial_sizes"]).any():
             average_over_sizes(in_bands.components, photometry, self._size_prior)
         blending = self._blending(photometry, components["significance"] * (own_detection >= 0))
-        photometry["covariance"] += blending
-        photometry["source_variance"] += np.einsum("nbb->nb", blending)
+        added = blending + doubt[:, :, None] ** 2 * np.eye(len(units))
+        photometry["covariance"] += added
+        photometry["source_variance"] += np.einsum("nbb->nb", added)
         rows["total"] = photometry["flux"] * units
         rows["covariance"] = (
             photometry["covariance"] * error_units[:, None] * error_units[..., None]

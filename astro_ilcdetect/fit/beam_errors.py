@@ -4,7 +4,7 @@ import numpy as np
 
 from ..models.components import Form
 from ..physics.ellipses import principal_variances
-from .likelihood import Likelihood
+from .likelihood import Likelihood, Sky
 from .sizes import widening_by_band
 
 _BRIGHT = 25.0  # the significance below which a beam's error leaves less than the noise
@@ -40,6 +40,16 @@ def fit_beam_errors(likelihood: Likelihood, components: np.ndarray) -> float:
         if component["form"][0] != Form.POINT:
             _share_with_size(component)
     return change
+
+
+def calibration_doubt(sky: Sky, components: np.ndarray) -> np.ndarray:
+    """Return the (n, band) fractional error of points whose widths are not the stated beams'.
+
+    Their peaks and their sums then give different fluxes, by the change in area. Which is right
+    depends on how the map was calibrated, and the map does not say.
+    """
+    change_in_area = np.abs(components["widening"]) / sky.field.psf.variances
+    return change_in_area * (components["form"] == Form.POINT)[:, None]
 
 
 def _share_with_size(component: np.ndarray) -> None:
