@@ -19,8 +19,10 @@ PIXEL_VARIANCE = 1 / 12
 
 _NEGLIGIBLE = 1e-7  # of the peak: a beam is not modelled below this
 _GAUSSIAN_EXTENT = 5.7  # sigmas at which a Gaussian becomes negligible
-#: A PSF image is modelled out to this many sigmas. Its solid angle includes what lies beyond.
-_IMAGE_EXTENT = 8
+#: A PSF image is modelled out to between so many sigmas. The second holds an Airy pattern's rings
+#: until they fall to 10⁻⁴ of its peak. Its solid angle includes what lies beyond.
+_IMAGE_EXTENTS = 8, 20
+_AFFORDABLE_EXTENT = 64  # pixels: beyond this, drawing the sources would take most of the time
 #: A radial profile becomes an image with this many pixels in its half width, up to this radius.
 _PIXELS_PER_HALF_WIDTH = 6
 _LARGEST_PROFILE_RADIUS = 180
@@ -265,7 +267,8 @@ class ImageBeam(_Beam):
         """The (y, x) distances out to which it is modelled."""
         significant = np.abs(self.picture.image.ravel()) > _NEGLIGIBLE * self.picture.peak
         furthest = np.abs(self._matrix @ self.picture.offsets[:, significant]).max(axis=1)
-        limit = _IMAGE_EXTENT * np.sqrt(np.diag(self.covariance))
+        least, most = np.outer(_IMAGE_EXTENTS, np.sqrt(np.diag(self.covariance)))
+        limit = np.clip(_AFFORDABLE_EXTENT, least, most)
         x, y = np.ceil(np.minimum(furthest, limit) - 1e-6)
         return max(int(y), 1), max(int(x), 1)
 

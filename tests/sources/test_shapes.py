@@ -203,6 +203,21 @@ def test_the_command_writes_psfs_that_detect_takes(airy, tmp_path, monkeypatch):
     assert not exactly(ilc.read_catalog("c.ecsv"), airy[1])["flags"].any()
 
 
+def test_the_rings_of_a_given_psf_are_subtracted():
+    def rings(dx, dy):
+        z = 3.2327 * np.hypot(dx, dy) / 4.0
+        return (2 * special.j1(z) / z) ** 2
+
+    y, x = np.indices((120, 120))
+    blank = noise(0, (120, 120))
+    image = blank + 1e4 * rings(x - 60.3, y - 58.6)
+    finder = ilc.AdaptiveILCFinder(psf=rings(*np.mgrid[-40:41, -40:41] + 1e-9))
+    table = exactly(finder(image), [60.3, 58.6])
+    left = finder.residual(image, table).data[0] - blank
+    radius = np.hypot(x - 60.3, y - 58.6)
+    assert np.abs(left[(radius > 8) & (radius < 30)]).max() < 0.5  # the rings are 1 to 40
+
+
 def test_a_psf_needs_a_bright_source():
     cube = radio_cube(noise(0, (3, *SHAPE)) + round_sources(SHAPE, [90, 90], 1.2 * GHZ))
     with pytest.raises(ValueError, match="No source is above"):
