@@ -177,8 +177,8 @@ def _plan_sources(
     """Plan to inject points or Gaussians."""
     first = members(finder)[0]
     peaks = _injected_peaks(first, cube, spectrum)
+    size = table_size(size, real_sources)
     measured, error_per_a_err = _measure_noise(first, cube, peaks, positions)
-    size = table_size(size, measured)
     places = Places(measured, real_sources, size, cube)
     errors = np.asarray(places.rows["a_err"]) * error_per_a_err
     # In white noise, the limit rises in proportion to the width.
