@@ -9,10 +9,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 from known_misses import KNOWN_MISSES
 
+#: Whether to add the slow tests, more random examples, and every kind of finder.
+THOROUGH = bool(os.environ.get("ILCDETECT_THOROUGH"))
+KINDS = ["milc", "np-mmilc", "adaptive", "adaptive-nulled", "adaptive-bank"]
+KINDS += ["mmilc", "np-milc"] if THOROUGH else []  # these add no code of their own
+
 settings.register_profile(
     "seeded",
     derandomize=True,
-    max_examples=2,
+    max_examples=4 if THOROUGH else 2,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
@@ -21,6 +26,9 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow") and not THOROUGH:
+            item.add_marker(pytest.mark.skip(reason="it is slow; set ILCDETECT_THOROUGH=1"))
     for pattern, reason in KNOWN_MISSES.items():
         for item in items:
             if fnmatch.fnmatchcase(item.name, pattern.replace("[", "[[]")):
@@ -43,7 +51,7 @@ def shared():
     return SimpleNamespace(data=root / "data", **modules)
 
 
-@pytest.fixture(params=["milc", "np-mmilc", "adaptive", "adaptive-nulled", "adaptive-bank"])
+@pytest.fixture(params=KINDS)
 def kind(request):
-    """Each constraint with each filter, but for two pairs that add no code of their own."""
+    """The name of each kind of finder, for ``helpers.make``."""
     return request.param
