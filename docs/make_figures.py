@@ -1,7 +1,4 @@
-"""Run the whole tutorial, and keep the figures that it draws: ``python docs/make_figures.py``.
-
-This includes the slow steps that the tests skip.
-"""
+"""Run the tutorial, and keep the figures that it draws: ``python docs/make_figures.py``."""
 
 import contextlib
 import doctest
@@ -15,8 +12,7 @@ DOCS = Path(__file__).resolve().parent
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         shutil.copytree(DOCS / "virgo", folder, dirs_exist_ok=True)
-        page = (DOCS / "tutorial.rst").read_text(encoding="utf-8")
-        Path("tutorial.rst").write_text(page.replace("# doctest: +SKIP", ""), encoding="utf-8")
+        shutil.copy(DOCS / "tutorial.rst", folder)
         result = doctest.testfile("tutorial.rst", module_relative=False, encoding="utf-8")
         for figure in Path(folder).glob("*.png"):
             shutil.copy(figure, DOCS)

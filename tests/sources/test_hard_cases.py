@@ -216,7 +216,7 @@ def test_duplicated_bands(kind):
     assert 20 < row["significance"] < 200
 
 
-@pytest.mark.parametrize("size", [1, 3, 9, 15, 40])
+@pytest.mark.parametrize("size", [1, 3, 9, 15, 24, 40])
 def test_small_images_give_no_false_rows(kind, size):
     assert not any(
         len(find(make(kind), noise(seed, (4, size, size), seed % 2 and size > 3)))
