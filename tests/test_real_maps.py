@@ -1,11 +1,13 @@
 """Real maps, against published catalogues."""
 
+from pathlib import Path
+
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
-from helpers import xy
+from helpers import matched, xy
 from regions import Regions
 
 import astro_ilcdetect as ilc
@@ -116,3 +118,12 @@ def test_beam_files(shared):
     )
     with pytest.raises(ValueError, match="1178 entries"):
         ilc.read_bands(image, psf=shared.data / "beams/m33_beams_bintable.fits.gz")
+
+
+@pytest.mark.filterwarnings("ignore:The bright compact")
+def test_a_radio_source_on_the_cmb_is_not_taken_for_a_dusty_dip():
+    folder = Path(__file__).parents[1] / "docs" / "virgo"
+    cube = ilc.read_bands([folder / f"virgo_{band}.fits" for band in ("K", "Ka", "Q", "V", "W")])
+    table = ilc.AdaptiveILCFinder(sign="both")(cube)
+    (row,) = matched(table, [138, 55], 1.5)  # Planck lists a source here at 30 GHz
+    assert row["significance"] > 5

@@ -20,6 +20,9 @@ from .estimators import Amplitudes, ErrorModel, white_noise_gains
 
 #: Above this, a peak that the search did not take is part of some other structure.
 FAINT = LEAST_SIGNIFICANCE + 0.5
+#: Once the CMB is taken out, a radio source is much like a dip with a dusty spectrum. Dips are far
+#: rarer than sources, so one must fit better by this χ², which is odds of about 100.
+_COST_OF_A_DIP = 9.0
 
 
 class AdaptiveFilter:
@@ -51,7 +54,7 @@ class AdaptiveFilter:
         flux, covariance = photometry["flux"], photometry["covariance_for_detection"]
         rows = np.arange(len(flux))
         totals, errors = fit_spectra(flux, covariance, self._spectra)
-        best = np.argmax(np.abs(totals / errors), axis=1)
+        best = best_spectra(totals / errors)
         total, error = totals[rows, best], errors[rows, best]
         full_error = fit_spectra(flux, photometry["covariance_at_shape"], self._spectra)[1]
 
@@ -167,6 +170,13 @@ class AdaptiveFilter:
             )
             errors.append(self._peak_share * np.sqrt(variance) / response)
         return np.array(errors)
+
+
+def best_spectra(significances: np.ndarray) -> np.ndarray:
+    """Return the spectrum that best fits each row, given its (n, spectrum) significances."""
+    could_be_source = significances.max(axis=1, keepdims=True) > LEAST_SIGNIFICANCE
+    costs = _COST_OF_A_DIP * (could_be_source & (significances < 0))
+    return np.argmax(significances**2 - costs, axis=1)
 
 
 def fit_spectra(

@@ -5,6 +5,7 @@ import numpy as np
 from astropy.stats import binom_conf_interval
 from astropy.table import QTable
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from ..data.cube import BandCube, inverted
 from ..data.types import MapsLike
@@ -13,8 +14,10 @@ from ..finders.adaptive import AdaptiveILCFinder
 from ..finders.base import Finder
 from ..io.inputs import as_cube
 from .finders import is_signless, members, searched_cube, with_settings
+from .sampling import in_beams
 
 _DEFAULT_STEPS = 0.5 * np.arange(7)  # σ above the finder's threshold
+_SAME_PLACE = 0.2  # FWHMs: two errors of a position at 5σ, and closer than any sidelobe
 #: The drop in χ² that tells one spectrum from another. Noise gives as much 1 time in 40 at most.
 _CLEAR_PREFERENCE = 4.0
 _FITS_AS_WELL = 0.9  # of the significance: two filters' estimates of the noise differ this much
@@ -80,6 +83,7 @@ def purity(
         rows = finder.catalog(cube)
         inverted_rows = finder.catalog(inverted(cube))
         is_proved, is_likely = recognise_other_kind(finder, cube, inverted_rows)
+    is_proved |= are_listed(inverted_rows, rows)
     is_real = is_proved | is_likely
 
     def count(table: QTable) -> np.ndarray:
@@ -112,6 +116,14 @@ def _check_thresholds(thresholds: ArrayLike | None, finder: Finder) -> np.ndarra
         message = f"thresholds must be a list of positive, finite numbers, not {thresholds!r}."
         raise about(ValueError(message), "thresholds")
     return levels
+
+
+def are_listed(inverted_rows: QTable, rows: QTable) -> np.ndarray:
+    """Say which rows of the inverted maps are sources of the maps, seen with another spectrum."""
+    if not (len(inverted_rows) and len(rows)):
+        return np.zeros(len(inverted_rows), bool)
+    distances, _ = KDTree(in_beams(rows, rows)).query(in_beams(inverted_rows, rows))
+    return np.asarray(distances < _SAME_PLACE)
 
 
 def recognise_other_kind(

@@ -18,7 +18,7 @@ from ...finders.base import FilterMaps, Finder
 from ...survey.boosting import is_forced
 from ...survey.depth import Depth, depth
 from ...survey.finders import is_signless, members, searched_bands, with_settings, without_sources
-from ...survey.purity import recognise_other_kind
+from ...survey.purity import are_listed, recognise_other_kind
 from ..flags import lists_clusters
 from ..readable import may_be_cut_short
 from ..views import View
@@ -167,7 +167,7 @@ class Evidence:
         with listening(silent=True):
             rows = self._unlimited.catalog(inverted(self.cube))
             is_proved, is_likely = recognise_other_kind(self.finder, self.cube, rows)
-        return rows[~(is_proved | is_likely)]
+        return rows[~(is_proved | is_likely | are_listed(rows, self.sources))]
 
     @cached_property
     def depth(self) -> Depth | None:
