@@ -36,9 +36,9 @@ def try_sizes(
     sky = likelihood.sky
     beam_variance = sky.field.psf.typical_variance
     fitted = np.log1p(component["shape"][0, 0] / sky.round_shape[0] / beam_variance)
-    largest = np.log1p(sky.size_ranges[component["family"][0], 1] / beam_variance)
     span = min(_SPAN / significance, _WIDEST_SPAN)
-    edges = np.linspace(max(fitted - span, 0), min(fitted + span, largest), N_TRIAL_SIZES - 1)
+    # The trials go past max_size, or the flux of a source of just that size would be too low.
+    edges = np.linspace(max(fitted - span, 0), fitted + span, N_TRIAL_SIZES - 1)
     sizes = np.r_[fitted, 0.0, (edges[1:] + edges[:-1]) / 2]
 
     point = component.copy()
