@@ -201,19 +201,25 @@ def _merged(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
 
 
 def _split(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
-    """Propose two components along the major axis of each ellipse."""
+    """Propose a row of components in place of each ellipse: two, or more if each makes a peak."""
     sky, components = likelihood.sky, fit.components
     for index in np.flatnonzero(components["form"] == Form.ELLIPSE):
         shape = components["shape"][index]
         minor, major = principal_variances(shape)
         angle = major_axis_angle(shape)
-        arm = np.sqrt(major - minor) * np.array([np.cos(angle), np.sin(angle)])
-        halves = components[[index, index]]
-        halves["xy"] += np.array([arm, -arm])
-        halves["flux"] /= 2
         is_thin = minor < 0.25 * sky.field.psf.typical_variance
-        forms = sky.families[halves["family"][0]].forms
+        forms = sky.families[components["family"][index]].forms
         form = Form.ROUND if Form.ROUND in forms and not is_thin else forms[0]
-        halves["form"] = form
-        halves["shape"] = sky.round_shape * max(minor, 0) * (form != Form.POINT)
-        yield joined(np.delete(components, index), halves)
+
+        # A row of n pieces, d apart, has a variance of d² (n² - 1) / 12 along its length.
+        least_spacing = _ONE_PEAK * np.sqrt(max(minor, 0) + sky.field.psf.typical_variance)
+        most_pieces = max(int(np.sqrt(1 + 12 * (major - minor) / least_spacing**2)), 2)
+        for n_pieces in range(most_pieces, 1, -1):
+            spacing = np.sqrt(12 * (major - minor) / (n_pieces**2 - 1))
+            along = spacing * (np.arange(n_pieces) - (n_pieces - 1) / 2)
+            pieces = components[[index] * n_pieces]
+            pieces["xy"] += np.outer(along, [np.cos(angle), np.sin(angle)])
+            pieces["flux"] /= n_pieces
+            pieces["form"] = form
+            pieces["shape"] = sky.round_shape * max(minor, 0) * (form != Form.POINT)
+            yield joined(np.delete(components, index), pieces)

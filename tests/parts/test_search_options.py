@@ -142,3 +142,14 @@ def test_components_add_up_to_their_source(structure):
     pulls = (totals - truth * SPECTRUM) / rows["band_total_amplitude_err"]
     assert np.mean(np.abs(pulls) < 2) >= 0.87
     assert pulls.std() > 0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("count", "spacing", "size"), [(5, 1.9, 1.2), (5, 1.4, 0.5), (4, 1.4, 0)])
+def test_each_clear_peak_in_a_line_has_its_own_row(count, spacing, size, seed):
+    steps = spacing * FWHM * (np.arange(count) - (count - 1) / 2)
+    cores = np.array([80.3, 79.6]) + np.outer(steps, [np.cos(seed), np.sin(seed)])
+    total = 100 * (1 + size**2)
+    image = sum(source(core, total, size) for core in cores)
+    rows = matched(finder().catalog(bands(image, seed)), cores, FWHM / 4)
+    np.testing.assert_allclose(rows["band_total_amplitude"][:, 0], total, rtol=0.05)
