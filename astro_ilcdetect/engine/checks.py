@@ -18,6 +18,7 @@ _NOTICEABLE = 0.015  # in width: it biases a flux by as much
 _TREND_WITNESSES = 8  # sources that can show a change across the field
 _ALIGNED = 0.8  # the mean of unit vectors at twice the major axes' angles is at least this long
 _CHANCE_ALIGNMENT = 0.025  # and random angles are as well aligned no more often than this
+_DRAWS = 2000  # sets of random angles, which give that chance to a seventh of itself
 _STRONG = 10.0  # the significance of a dip that noise and sidelobes seldom make
 
 
@@ -103,13 +104,17 @@ def check_beams(rows: np.ndarray, places: np.ndarray, psfs: tuple[Beam, ...]) ->
 
 def _are_aligned(shapes: np.ndarray) -> bool:
     """Say whether nearly all of some (n, 3) shapes are long in one direction (a Rayleigh test)."""
-    if not len(shapes):
+    if len(shapes) < _WITNESSES:
         return False
     minor, major = principal_variances(shapes)
     is_long = major > _COMPACT * minor
     alignment = abs(np.mean(is_long * np.exp(2j * major_axis_angle(shapes))))
-    chance = np.exp(-len(shapes) * alignment**2)
-    return bool(alignment > _ALIGNED and chance < _CHANCE_ALIGNMENT)
+    if alignment <= _ALIGNED:
+        return False
+    # The usual formula, exp(-n R²), is far too high for three or four rows, so angles are drawn.
+    random_angles = np.random.default_rng(0).uniform(0, np.pi, (_DRAWS, len(shapes)))
+    random_alignments = np.abs(np.mean(np.exp(2j * random_angles), axis=1))
+    return bool(np.mean(random_alignments >= alignment) < _CHANCE_ALIGNMENT)
 
 
 def _follow_their_places(factors: np.ndarray, places: np.ndarray) -> bool:

@@ -151,7 +151,7 @@ def test_a_wrong_beam_is_warned_of_with_its_factor():
 
 def elongated_sources(angles):
     """Return bright sources that are a fifth longer, and a sixth narrower, than the stated beam."""
-    places = grid_positions(0, 200, 55)
+    places = grid_positions(0, 200, 55)[: len(angles)]
     images = [
         beam_on_sky(WCS, SHAPE, WCS.pixel_to_world(*place), 7.2 / 3600, 5.0 / 3600, angle)
         for place, angle in zip(places, angles, strict=True)
@@ -160,9 +160,10 @@ def elongated_sources(angles):
     return ilc.BandCube(data[None], wcs=WCS, fwhm=6.0)
 
 
-def test_a_beam_of_the_wrong_shape_is_warned_of():
+@pytest.mark.parametrize("count", [3, 9])
+def test_a_beam_of_the_wrong_shape_is_warned_of(count):
     with pytest.warns(ilc.ILCDetectWarning, match="elongated in one direction"):
-        ilc.AdaptiveILCFinder()(elongated_sources(np.full(9, 40)))
+        ilc.AdaptiveILCFinder()(elongated_sources(np.full(count, 40)))
 
 
 def test_sources_that_are_elongated_each_its_own_way_are_not(recwarn):
