@@ -1,5 +1,6 @@
 """What the benchmarks share: the real maps, the test field, and timing."""
 
+import argparse
 import importlib
 import os
 import platform
@@ -7,7 +8,10 @@ import sys
 import time
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
+
+import astro_ilcdetect as ilc
 
 SHARED = Path(os.environ.get("ILCDETECT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 FWHM = 7.0
@@ -31,6 +35,27 @@ def yardstick(name):
     sys.dont_write_bytecode = True
     sys.path.insert(0, str(SHARED / "yardstick"))  # first, since it too has a surveys.py
     return importlib.import_module(name)
+
+
+def wmap_sky():
+    """Return WMAP's five maps of the whole sky, with the facts that their headers lack."""
+    files = [real_maps("wmap") / f"allsky_{band}.fits" for band in ("K", "Ka", "Q", "V", "W")]
+    frequencies = [22.8, 33, 40.7, 60.8, 93.5] * u.GHz
+    return ilc.read_bands(files, frequencies=frequencies, fwhm=1.05 * u.deg, frame="galactic")
+
+
+def parser_of_parts(description, parts):
+    """Return a parser whose ``parts`` are the functions named on the command line, or all."""
+    by_name = {part.__name__: part for part in parts}
+
+    def named(name):
+        if name not in by_name:
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(by_name)}")
+        return by_name[name]
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", type=named, default=parts, help=", ".join(by_name))
+    return parser
 
 
 def field(size, n_sources, seed=0, psf=None):

@@ -3,11 +3,10 @@
 import argparse
 import warnings
 
-import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table, vstack
-from common import real_maps, report, yardstick
+from common import real_maps, report, wmap_sky, yardstick
 from peers import best_multifilter, positions, ranked, share_found
 from scipy.spatial import KDTree
 
@@ -74,11 +73,7 @@ def beside_the_limit(seed):
 
 def wmap():
     folder = real_maps("wmap")
-    files = [folder / f"allsky_{band}.fits" for band in ("K", "Ka", "Q", "V", "W")]
-    cube = ilc.read_bands(
-        files, frequencies=[22.8, 33, 40.7, 60.8, 93.5] * u.GHz, fwhm=1.05 * u.deg, frame="galactic"
-    )
-    found = ilc.AdaptiveILCFinder(3.5, spectrum="powerlaw:0")(cube)["sky_centroid"]
+    found = ilc.AdaptiveILCFinder(3.5, spectrum="powerlaw:0")(wmap_sky())["sky_centroid"]
     known = vstack(
         [Table.read(folder / name) for name in ("wmap9_north.ecsv", "pccs2_30ghz_north.ecsv")]
     )

@@ -1,18 +1,16 @@
 """Time the whole call, to the table, on maps like those that people have.
 
-Each is a ratio to a peer in the same run.
+Each is a ratio to a peer in the same run. Give the names of the parts to run, or none for all.
 """
 
-import os
 import subprocess
 import sys
-import tempfile
 import warnings
 from functools import partial
 
 import astropy.units as u
 import numpy as np
-from common import machine, report, seconds, time_ratio
+from common import machine, parser_of_parts, report, seconds, time_ratio, wmap_sky
 from peers import positions
 from photutils.detection import DAOStarFinder
 
@@ -94,6 +92,20 @@ def deblending():
     )
 
 
+def clump():
+    """Deblend positions that are 0.7 beam apart, so that each is tied to all the others."""
+
+    def measuring(side):
+        cube = np.random.default_rng(0).normal(size=(3, 256, 256))
+        known = 30 + 2.8 * np.indices((side, side)).reshape(2, -1).T
+        finder = ilc.AdaptiveILCFinder(5, 4.0, spectrum=[1, 1, 1])
+        return partial(finder.measure, cube, known, deblend=True)
+
+    for fewer, more in (14, 20), (28, 40):
+        ratio = time_ratio(measuring(more), measuring(fewer), 1)
+        report(f"one clump, cost of {more**2} positions over {fewer**2}", ratio)
+
+
 def sphere(nside=512):
     values = np.random.default_rng(0).standard_normal((3, 12 * nside**2), np.float32)
     side, fwhm = int(np.sqrt(values.shape[1])), np.array([5.6, 4.2, 3.0])
@@ -101,35 +113,27 @@ def sphere(nside=512):
     pixel = np.sqrt(np.pi / 3) / nside * u.rad
     spherical = ilc.HealpixCube(values, frame="galactic", order="ring", fwhm=fwhm * pixel, **bands)
     flat = ilc.BandCube(values[:, : side**2].reshape(3, side, side), fwhm=fwhm, **bands)
-    search = ilc.AdaptiveILCFinder(spectrum="powerlaw:0").catalog
-    report(
-        "HEALPix, over a flat map",
-        time_ratio(partial(search, spherical), partial(search, flat), 1),
-        4,
-    )
+    for name, spectrum in ("one spectrum", "powerlaw:0"), ("the default bank", None):
+        search = ilc.AdaptiveILCFinder(spectrum=spectrum).catalog
+        ratio = time_ratio(partial(search, spherical), partial(search, flat), 1)
+        report(f"HEALPix over a flat map, {name}", ratio, 4)
 
 
-def first_run():
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "astro_ilcdetect", "demo", f"{folder}/demo", "--overwrite"]
-        environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/kernels"}
-        demo = partial(subprocess.run, command, check=True, capture_output=True, env=environment)
-        report(
-            "the demo with nothing compiled, over the demo again", seconds(demo) / seconds(demo), 2
-        )
+def wmap():
+    sky = wmap_sky()
+    values = np.random.default_rng(0).standard_normal(np.shape(sky.data), np.float32)
+    bands = {"frequencies": sky.frequencies, "fwhm": 1.05 * u.deg, "unit": "mK_CMB"}
+    noise = ilc.HealpixCube(values, frame="galactic", order="ring", **bands)
+    search = ilc.AdaptiveILCFinder().catalog
+    search(noise)  # loads the kernels
+    ratio = seconds(partial(search, sky)) / seconds(partial(search, noise))
+    report("the WMAP sky, over one of noise", ratio, 4)
 
 
 if __name__ == "__main__":
+    parts = cut_out, importing, millimetre, confused, sphere, wmap, scaling, deblending, clump
+    arguments = parser_of_parts(__doc__, parts).parse_args()
     warnings.simplefilter("ignore")
     print(machine())
-    for measurement in (
-        cut_out,
-        importing,
-        millimetre,
-        confused,
-        sphere,
-        scaling,
-        deblending,
-        first_run,
-    ):
-        measurement()
+    for part in arguments.parts:
+        part()
