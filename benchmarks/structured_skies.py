@@ -3,20 +3,28 @@
 Give the names of the parts to run, or none for all of them, and ``--seed``.
 """
 
-import argparse
 import warnings
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
-from common import real_maps, report, yardstick
+from astropy_healpix import HEALPix
+from common import parser_of_parts, real_maps, report, wmap_sky, yardstick
 from scipy.spatial import KDTree
 
 import astro_ilcdetect as ilc
 
 structure, surveys = yardstick("structure"), yardstick("surveys")
 BOLOCAM_FWHM = 33 / 7.2  # pixels
+WMAP_FWHM = 1.1 / 0.25  # pixels; interpolation widens the beam a little
+
+#: Each component's offset and own FWHM, in beams, and its flux in units of the noise's rms.
+COMPOUND_SOURCES = {
+    "doubles": [(-0.8, 0.8, 120.0), (0.8, 0.8, 80.0)],
+    "triples": [(-1.6, 1.2, 160.0), (0.0, 0.0, 60.0), (1.6, 1.2, 120.0)],
+    "cores in haloes": [(0.0, 0.0, 60.0), (0.2, 3.0, 300.0)],
+}
 
 
 def finder_for(sky, n_bands=None, **options):
@@ -48,11 +56,25 @@ def filaments(seed):
         report(name + "deepest hole, mJy", max(score["hole"] for score in scores), 50)
 
 
+def galactic_plane(band):
+    """Return 40 degrees of latitude of one WMAP band, on pixels of a quarter of a degree."""
+    sky = wmap_sky()
+    latitude, longitude = np.mgrid[-20:20:0.25, -180:180:0.25] * u.deg
+    pixels = HEALPix(sky.nside, sky.order)
+    return pixels.interpolate_bilinear_lonlat(longitude, latitude, np.asarray(sky.data[band]))
+
+
 def crests(seed):
-    finder = ilc.AdaptiveILCFinder(5, BOLOCAM_FWHM)
-    skies = [structure.crests(bolocam(), BOLOCAM_FWHM, one) for one in range(seed, seed + 3)]
-    found = [structure.score(sky, finder.catalog(sky["cube"]))["found"] for sky in skies]
-    report("cores on Bolocam's crests: found", np.mean(found), 0.88, most=False)
+    maps = {
+        "Bolocam": (bolocam(), BOLOCAM_FWHM),
+        "the plane in WMAP's K band": (galactic_plane(0), WMAP_FWHM),
+        "the plane in WMAP's W band": (galactic_plane(-1), WMAP_FWHM),
+    }
+    for name, (image, fwhm) in maps.items():
+        finder = ilc.AdaptiveILCFinder(5, fwhm)
+        skies = [structure.crests(image, fwhm, one) for one in range(seed, seed + 8)]
+        found = [structure.score(sky, finder.catalog(sky["cube"]))["found"] for sky in skies]
+        report(f"cores on crests, {name}: found", np.mean(found), 0.88, most=False)
 
 
 def symmetry(seed):
@@ -75,6 +97,25 @@ def neighbours(seed):
     report("doubles: within 2 sigma", score["within 2 sigma"])
     score = structure.score(sidelobes, finder_for(sidelobes).catalog(sidelobes["cube"]))
     report("sidelobes: false rows", score["other rows"], 3)
+
+
+def sums(seed, n=640):
+    fwhm, rng = np.array([4.0]), np.random.default_rng(seed)
+    for name, components in COMPOUND_SOURCES.items():
+        centres = structure.grid(rng, n, 80)
+        angle = rng.uniform(0, 2 * np.pi, len(centres))
+        along = fwhm * np.column_stack([np.cos(angle), np.sin(angle)])
+        cube = rng.normal(size=(1, n, n))
+        for offset, size, flux in components:
+            fluxes = np.full((len(centres), 1), flux)
+            cube += surveys.render(n, centres + offset * along, fluxes, fwhm, size * fwhm[0])
+        sources = ilc.sum_components(ilc.AdaptiveILCFinder(5, fwhm).catalog(cube))
+        rows = sources[KDTree(structure.positions(sources)).query(centres)[1]]
+        truth = sum(flux for *_, flux in components)
+        miss = np.abs(rows["band_total_amplitude"] - truth)
+        is_within = miss < 2 * rows["band_total_amplitude_err"]
+        report(f"summed {name}: share within 10 %", np.mean(miss < 0.1 * truth))
+        report(f"summed {name}: within 2 sigma", is_within.mean(), 0.87, most=False)
 
 
 def confused(seed):
@@ -105,6 +146,18 @@ def millimetre(seed):
         report(name + "share of the limit", surveys.limit(sky) / np.median(table["a_err"]))
 
 
+def cirrus(seed):
+    skies = [yardstick("sky").cirrus(one) for one in range(seed, seed + 4)]
+    fwhm = yardstick("sky").FWHM
+    for sizes in "auto", "point":
+        n_false = []
+        for sky in skies:
+            finder = ilc.AdaptiveILCFinder(5, fwhm, spectrum=sky["spectrum"], sizes=sizes)
+            distance = KDTree(sky["xy"]).query(structure.positions(finder.catalog(sky["cube"])))[0]
+            n_false.append(np.sum(distance > fwhm))
+        report(f"cirrus, sizes={sizes}: false rows a sky", np.mean(n_false))
+
+
 def clusters(seed):
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---CAR", "DEC--CAR"], [-1 / 120, 1 / 120]
@@ -131,15 +184,14 @@ def clusters(seed):
 
 
 def main():
-    parts = filaments, crests, symmetry, neighbours, confused, extended, millimetre, clusters
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*")
+    galactic = filaments, crests, symmetry, cirrus
+    extragalactic = neighbours, sums, confused, extended, millimetre, clusters
+    parser = parser_of_parts(__doc__, galactic + extragalactic)
     parser.add_argument("--seed", type=int, default=800)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ilc.ILCDetectWarning)
-    for part in parts:
-        if part.__name__ in arguments.parts or not arguments.parts:
-            part(arguments.seed)
+    for part in arguments.parts:
+        part(arguments.seed)
 
 
 if __name__ == "__main__":
