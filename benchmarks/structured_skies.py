@@ -60,6 +60,7 @@ def galactic_plane(band):
     """Return 40 degrees of latitude of one WMAP band, on pixels of a quarter of a degree."""
     sky = wmap_sky()
     latitude, longitude = np.mgrid[-20:20:0.25, -180:180:0.25] * u.deg
+    longitude = longitude % (360 * u.deg)  # negative ones cannot be interpolated
     pixels = HEALPix(sky.nside, sky.order)
     return pixels.interpolate_bilinear_lonlat(longitude, latitude, np.asarray(sky.data[band]))
 
