@@ -17,7 +17,7 @@ from .photometry import measure_groups
 
 #: Peaks are tried from a little below what a component needs, since fitting raises them.
 _LEAST_PEAK = LEAST_SIGNIFICANCE - 0.3
-_MOST_ROUNDS = 7  # each gains about a factor of ten in dynamic range
+_MOST_ROUNDS = 12  # each gains a factor of three to ten in dynamic range; most fields need six
 
 # How much an island's model has changed in a round is measured as a χ².
 _NO_CHANGE = 2.0  # below this, the island is not fitted again unless a new peak joins it

@@ -142,6 +142,16 @@ def test_a_bright_source_with_a_wrong_beam_keeps_its_amplitude_and_its_neighbour
     assert len(exactly(wrong, [centre, *neighbours], 1.0)) == 3
 
 
+@pytest.mark.parametrize("seed", [6, 8, 13])
+def test_the_search_goes_on_until_the_neighbours_of_a_very_bright_source_show(seed):
+    centre = np.array([96.3, 101.6])
+    neighbours = centre + BEAMS[0] * np.array([[4, 0], [-3.6, 4.8]])
+    field = noise(seed, (3, *SHAPE)) + round_sources(SHAPE, neighbours, 3 * GHZ**-0.7)
+    field += round_sources(SHAPE, centre, 1e5 * GHZ**1.5, 1.08 * BEAMS)
+    table = ilc.AdaptiveILCFinder(spectrum="powerlaw:-0.7")(radio_cube(field))
+    assert len(exactly(table, [centre, *neighbours], 1.0)) == 3
+
+
 def test_a_wrong_beam_is_warned_of_with_its_factor():
     shape, places = (4, 400, 400), grid_positions(0, 400, 70)
     data = noise(0, shape) + round_sources(shape, places, 200 * SPECTRUM, np.full(4, 1.1 * FWHM))
