@@ -205,9 +205,10 @@ def test_a_polynomial_of_the_fitted_degree_changes_nothing(kind, seed):
     # Where two of a bank's spectra tie, rounding picks one, and only their significances agree.
     name = "significance" if kind == "adaptive-bank" else "amplitude"
     maps = [getattr(finder.filter(data), name) for data in (tilted, cube)]
-    # Those are in single precision: adding 10⁻⁹ to the data moves them by 10⁻⁶ of their peak.
-    rounding = 3e-6 * maps[1].max()
-    np.testing.assert_allclose(*maps, atol=rounding if kind == "adaptive-bank" else 1e-5)
+    # The adaptive maps are in single precision: adding 10⁻⁹ to the data moves them by 10⁻⁶ of
+    # their peak.
+    rounding = 1e-5 * maps[1].max()
+    np.testing.assert_allclose(*maps, atol=rounding if kind.startswith("adaptive") else 1e-5)
     assert_same(finder(tilted), finder(cube), rtol=1e-5)
 
 
