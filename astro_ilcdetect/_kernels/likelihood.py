@@ -213,7 +213,7 @@ def _parameters_of_patterns(components: Parameters) -> tuple[np.ndarray, np.ndar
 
 
 @inner
-def _pairs_of_patterns(forms: np.ndarray, coupled: bool) -> np.ndarray:
+def _pairs_of_patterns(forms: np.ndarray, coupled: bool | np.bool) -> np.ndarray:
     """Return (pair, 2) patterns i and j ≤ i. Unless ``coupled``, both are of one component."""
     pairs = np.empty(((3 * len(forms) + forms.sum()) ** 2, 2), np.int64)
     count = 0

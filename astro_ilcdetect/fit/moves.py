@@ -207,12 +207,13 @@ def _split(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
         shape = components["shape"][index]
         minor, major = principal_variances(shape)
         angle = major_axis_angle(shape)
-        is_thin = minor < 0.25 * sky.field.psf.typical_variance
+        own_variance = np.maximum(minor, 0)
+        is_thin = own_variance < 0.25 * sky.field.psf.typical_variance
         forms = sky.families[components["family"][index]].forms
         form = Form.ROUND if Form.ROUND in forms and not is_thin else forms[0]
 
         # A row of n pieces, d apart, has a variance of d² (n² - 1) / 12 along its length.
-        least_spacing = _ONE_PEAK * np.sqrt(max(minor, 0) + sky.field.psf.typical_variance)
+        least_spacing = _ONE_PEAK * np.sqrt(own_variance + sky.field.psf.typical_variance)
         most_pieces = max(int(np.sqrt(1 + 12 * (major - minor) / least_spacing**2)), 2)
         for n_pieces in range(most_pieces, 1, -1):
             spacing = np.sqrt(12 * (major - minor) / (n_pieces**2 - 1))
@@ -221,5 +222,5 @@ def _split(likelihood: Likelihood, fit: Fit) -> Iterator[np.ndarray]:
             pieces["xy"] += np.outer(along, [np.cos(angle), np.sin(angle)])
             pieces["flux"] /= n_pieces
             pieces["form"] = form
-            pieces["shape"] = sky.round_shape * max(minor, 0) * (form != Form.POINT)
+            pieces["shape"] = sky.round_shape * own_variance * (form != Form.POINT)
             yield joined(np.delete(components, index), pieces)
