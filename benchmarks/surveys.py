@@ -69,7 +69,7 @@ def importing():
             "from photutils.detection import DAOStarFinder",
         )
     )
-    report("importing a finder, over importing photutils'", time_ratio(ours, theirs, 2), 1.5)
+    report("importing a finder, over importing photutils'", time_ratio(ours, theirs, 9), 1.5)
 
 
 def scaling():

@@ -6,7 +6,8 @@ The errors include the degeneracy between the amplitudes.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy  # its optimize is slow to import, and so is loaded when first used
+from scipy import sparse
 from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -132,7 +133,7 @@ class JointFit:
 
         most = float(np.max(at_probes**2 / (per_faint[count:] + TINY))) * _NMAD**2 + TINY
         faint = (
-            optimize.brentq(typical_excess, 0, most, rtol=1e-3, xtol=TINY)
+            scipy.optimize.brentq(typical_excess, 0, most, rtol=1e-3, xtol=TINY)
             if typical_excess(0) > 0
             else 0.0
         )

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # its optimize is slow to import, and so is loaded when first used
+from scipy import special
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ def cluster_profile() -> ClusterProfile:
     transform = special.j0(np.outer(k, radius)) @ in_rings / solid_angle
     variances = np.geomspace(0.015, 1.8, 9) ** 2
     gaussians = np.exp(-np.outer(k**2 / 2, variances))
-    shares = optimize.nnls(gaussians / transform[:, None], np.ones(len(k)))[0]
+    shares = scipy.optimize.nnls(gaussians / transform[:, None], np.ones(len(k)))[0]
     return ClusterProfile(
         shares / shares.sum(),
         variances,

@@ -3,7 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy  # its optimize is slow to import, and so is loaded when first used
+from scipy import ndimage
 
 _SPLINE_ORDER = 5
 _PADDING = 8  # pixels of zeros, over which the spline settles beyond the image
@@ -87,7 +88,7 @@ class PsfImage:
         def depth(shift: np.ndarray) -> float:
             return -self._interpolate(*(brightest + shift)[:, None])[0] / highest
 
-        fit = optimize.minimize(
+        fit = scipy.optimize.minimize(
             depth,
             np.zeros(2),
             method="Powell",
