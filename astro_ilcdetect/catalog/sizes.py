@@ -11,6 +11,8 @@ from astropy.table import Table
 from ..physics.beams import FWHM_PER_SIGMA
 from ..physics.ellipses import major_axis_angle, principal_variances, shape_from_axes
 
+_ROUNDING = 1e-12  # of the major variance: an unresolved minor axis is left with less than this
+
 
 def size_columns(shape: np.ndarray, covariance: np.ndarray, on_sky: bool) -> dict[str, np.ndarray]:
     """Return the size columns, given (n, 3) shapes and their (n, 3, 3) covariances.
@@ -19,6 +21,7 @@ def size_columns(shape: np.ndarray, covariance: np.ndarray, on_sky: bool) -> dic
     propagation, that is finite for a size of zero.
     """
     minor, major = principal_variances(shape)
+    minor = np.where(minor < _ROUNDING * major, 0.0, minor)
     angle = major_axis_angle(shape)
     cos = np.cos(angle)
     sin = np.sin(angle)

@@ -23,7 +23,9 @@ from scipy import special
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect import SourceFlags
+from astro_ilcdetect.catalog.sizes import size_columns
 from astro_ilcdetect.cli import main
+from astro_ilcdetect.physics.ellipses import shape_from_axes
 
 GHZ, BEAMS = np.array([1.0, 1.3, 1.7]), np.array([6.0, 4.6, 3.5])  # pixels, which are arcseconds
 SHAPE = 200, 200
@@ -253,3 +255,10 @@ def test_the_ska_challenge(score):
     assert score["found near bright"] >= 0.9
     ratios = [value for name, value in score.items() if name.startswith("flux ratio")]
     assert ratios == pytest.approx([0.94, 0.94, 0.93], abs=0.035)  # PyBDSF's
+
+
+def test_an_unresolved_minor_axis_is_exactly_zero():
+    lines = shape_from_axes(np.full(50, 2.0), np.zeros(50), np.linspace(0, np.pi, 50))
+    columns = size_columns(lines, np.tile(np.eye(3), (50, 1, 1)), on_sky=False)
+    assert not columns["size_minor"].any()
+    np.testing.assert_allclose(columns["size_major"], 2.0 * np.sqrt(8 * np.log(2)))
