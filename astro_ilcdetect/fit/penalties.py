@@ -20,7 +20,8 @@ _LENGTH_COST = 3.0
 BEAM_ERROR = 0.025
 _BEAM_ERROR_REACH = 3.0  # sigmas: the width of the Gaussian by which that misfit falls off
 #: A companion must stand so many times above that misfit. A dip on a bright source is nearly always
-#: misfit, so it needs more.
+#: misfit, so it needs more, as far as its spectrum is the opposite of the source's. That of a radio
+#: source beside an SZ cluster is not.
 _COMPANION = 3.0
 _OPPOSITE_COMPANION = 20.0
 
@@ -74,6 +75,12 @@ def _companion_penalties(sky: Sky, components: np.ndarray) -> np.ndarray | float
 
     nearness = np.exp(-squared_distances / (2 * _BEAM_ERROR_REACH**2))
     is_brighter = np.abs(significances) > np.abs(significances)[:, None]
-    is_opposite = (significances[:, None] * significances < 0) & (families[:, None] == families)
-    margins = np.where(is_opposite, _OPPOSITE_COMPANION, _COMPANION) ** 2
+    opposition = np.minimum(_cosines(components["flux"]), 0) * (families[:, None] == families)
+    margins = np.maximum(_COMPANION, -opposition * _OPPOSITE_COMPANION) ** 2
     return (is_brighter * nearness * margins) @ misfits
+
+
+def _cosines(fluxes: np.ndarray) -> np.ndarray:
+    """Return how alike each pair of (n, band) spectra is: 1 if the same, and -1 if opposite."""
+    directions = fluxes / np.maximum(np.linalg.norm(fluxes, axis=1, keepdims=True), 1e-100)
+    return directions @ directions.T

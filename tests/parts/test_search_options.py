@@ -153,3 +153,11 @@ def test_each_clear_peak_in_a_line_has_its_own_row(count, spacing, size, seed):
     image = sum(source(core, total, size) for core in cores)
     rows = matched(finder().catalog(bands(image, seed)), cores, FWHM / 4)
     np.testing.assert_allclose(rows["band_total_amplitude"][:, 0], total, rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_point_is_found_beside_a_deep_dip_of_another_spectrum(seed):
+    dips = POSITIONS + np.array([2 * FWHM, 0])
+    cube = bands(sum(source(place, 3.0) for place in POSITIONS), seed)
+    cube += np.multiply.outer([-15.0, 25.0], sum(source(place, 1.0, 1.0) for place in dips)) * 2
+    assert len(matched(finder().catalog(cube), POSITIONS, FWHM / 2)) == len(POSITIONS)
