@@ -27,6 +27,7 @@ def sky():
 def components(xy, significances, shape=(0, 0, 0), form=Form.POINT):
     made = new_components(np.array(xy, float), 1)
     made["significance"], made["shape"], made["form"] = significances, shape, form
+    made["flux"][:, 0] = significances
     return made
 
 
