@@ -195,3 +195,14 @@ def test_plots_show_the_sources_and_the_curve():
     np.testing.assert_array_equal(top.lines[0].get_ydata(), curve["completeness"])
     np.testing.assert_allclose(top.lines[0].get_xdata(), curve["flux"].to_value(u.uJy))
     assert bottom.get_xlabel() == f"Injected flux ({u.uJy:unicode})"
+
+
+@pytest.mark.parametrize("seed", [1, 2, 7])
+def test_the_search_over_size_loses_no_clear_point_among_clusters(seed):
+    cube, truth = ilc.simulate.paper_sky(seed, scale=0.5)
+    spectrum = np.asarray(truth["band_amplitude"][0])
+    as_points = ilc.AdaptiveILCFinder(5.4, spectrum=spectrum, sizes="point")(cube)
+    is_real = KDTree(xy(truth)).query(xy(as_points))[0] < 4
+    assert is_real.sum() >= 5
+    any_size = ilc.AdaptiveILCFinder(4.5, spectrum=spectrum)(cube)
+    assert KDTree(xy(any_size)).query(xy(as_points[is_real]))[0].max() < 4

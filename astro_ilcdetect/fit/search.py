@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..detect.significance import LEAST_COVERAGE
-from ..models.components import joined, new_components
+from ..models.components import Form, joined, new_components
 from ..noise.model import measure_noise
 from .beam_errors import fit_beam_errors
 from .candidates import MISFIT_REACH, PEAK_REACH, could_be_ripples, find_peaks, were_tried
@@ -51,8 +51,7 @@ def search(sky: Sky) -> Solution:
     residual = subtract(sky, nothing)
     for round_number in range(_MOST_ROUNDS):
         peaks = find_peaks(residual, _LEAST_PEAK)
-        is_strong = peaks["significance"] > _RAISES_OWN_NOISE
-        peaks = peaks[is_strong | ~were_tried(sky, peaks, tried)]
+        peaks = peaks[_are_clear(peaks) | ~were_tried(sky, peaks, tried)]
         peaks = peaks[~could_be_ripples(residual, peaks, components, MISFIT_REACH)]
         is_waiting = could_be_ripples(residual, peaks, peaks, PEAK_REACH)
         candidates = peaks[~is_waiting]
@@ -144,6 +143,15 @@ def coverage_of(sky: Sky, components: np.ndarray) -> np.ndarray:
     """Return the share of each component's weight that falls on data."""
     field = sky.field
     return mean_square(field.coverage, field.grid, components["xy"], sky.outlines(components))
+
+
+def _are_clear(peaks: np.ndarray) -> np.ndarray:
+    """Say which peaks are tried in every round, since a neighbour may have spoilt their last fit.
+
+    A resolved peak needs to be higher than a point, since it is often a knot of the background.
+    """
+    is_point = peaks["form"] == Form.POINT
+    return peaks["significance"] > np.where(is_point, LEAST_SIGNIFICANCE, _RAISES_OWN_NOISE)
 
 
 def _are_small(changes: np.ndarray) -> bool:
