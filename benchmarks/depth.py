@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -39,7 +40,12 @@ def beside_the_multifilter(first):
         report(
             f"{label}: multifilter", peer := best_multifilter(skies, spectra, diffuse, sigma=3.0)
         )
-        for kind in (ilc.AdaptiveILCFinder, ilc.MMILCFinder if null else ilc.MILCFinder):
+        kinds = {
+            "adaptive, points": partial(ilc.AdaptiveILCFinder, sizes="point"),
+            "adaptive, any size": ilc.AdaptiveILCFinder,
+            "the paper's": ilc.MMILCFinder if null else ilc.MILCFinder,
+        }
+        for name, kind in kinds.items():
             finders = (
                 kind(2.5, spectrum=spectrum, **({"null": null} if null else {}))
                 for spectrum in spectra
@@ -48,8 +54,8 @@ def beside_the_multifilter(first):
                 ranked(finder.catalog(cube))
                 for finder, (cube, _) in zip(finders, skies, strict=True)
             ]
-            target = peer + margin if kind is ilc.AdaptiveILCFinder else None
-            report(f"{label}: {kind.__name__}", share_found(lists, skies), target, most=False)
+            target = peer + margin if name == "adaptive, points" else None
+            report(f"{label}: {name}", share_found(lists, skies), target, most=False)
 
 
 def beside_the_limit(seed):
