@@ -6,9 +6,11 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.table import QTable, Table
 from helpers import matched, xy
 from regions import Regions
+from scipy.spatial import KDTree
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect.cli import main
@@ -82,6 +84,22 @@ def test_parkes_against_aegean(shared):
     assert np.median(
         (table["band_flux"][nearest, 0].value / aegean["peak_flux"])[found]
     ) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The bright compact")
+@pytest.mark.parametrize(("first_column", "first_row"), [(0, 0), (3, 2), (16, 17), (17, 5)])
+def test_a_bright_pair_with_a_wrong_beam_settles(shared, tmp_path, first_column, first_row):
+    image, header = fits.getdata(shared.data / "single/parkes_1904-66_SIN.fits", header=True)
+    header["CRPIX1"] -= first_column
+    header["CRPIX2"] -= first_row
+    fits.writeto(tmp_path / "cropped.fits", image[first_row:, first_column:], header)
+    table = ilc.AdaptiveILCFinder()(ilc.read_bands(tmp_path / "cropped.fits"))
+
+    # Aegean lists these two, 1.4 beams apart, with peaks of 11.8 and 2.6 Jy.
+    pair = np.array([[140.1, 38.9], [137.1, 42.8]]) - [first_column, first_row]
+    distances, rows = KDTree(xy(table)).query(pair)
+    assert distances.max() < 1
+    assert table["band_total_flux"][rows[0], 0].to_value(u.Jy) == pytest.approx(11.8, rel=0.1)
 
 
 @pytest.mark.parametrize(

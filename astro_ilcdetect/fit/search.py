@@ -18,6 +18,9 @@ from .photometry import measure_groups
 #: Peaks are tried from a little below what a component needs, since fitting raises them.
 _LEAST_PEAK = LEAST_SIGNIFICANCE - 0.3
 _MOST_ROUNDS = 12  # each gains a factor of three to ten in dynamic range; most fields need six
+#: The last rounds make no allowance for new peaks. With it, a source that no model fits can swing
+#: between a good fit and a bad one for ever. A swing lasts about this many rounds.
+_CLOSING_ROUNDS = 4
 
 # How much an island's model has changed in a round is measured as a χ².
 _NO_CHANGE = 2.0  # below this, the island is not fitted again unless a new peak joins it
@@ -57,9 +60,8 @@ def search(sky: Sky) -> Solution:
         candidates = peaks[~is_waiting]
         tried = joined(candidates, tried)
 
-        # The catalogue quotes the noise that the last round leaves, so that one makes no allowance.
-        is_last = round_number == _MOST_ROUNDS - 1
-        components, changes = refit_islands(residual, components, candidates, not is_last)
+        allow_for_peaks = round_number < _MOST_ROUNDS - _CLOSING_ROUNDS
+        components, changes = refit_islands(residual, components, candidates, allow_for_peaks)
 
         if not len(changes) and not is_waiting.any():  # there is only noise
             return Solution(components, residual)
