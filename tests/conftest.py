@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.get_closest_marker("slow") and not THOROUGH:
+        if item.get_closest_marker("thorough") and not THOROUGH:
             item.add_marker(pytest.mark.skip(reason="it is slow; set ILCDETECT_THOROUGH=1"))
     for pattern, reason in KNOWN_MISSES.items():
         for item in items:

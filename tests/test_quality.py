@@ -62,7 +62,7 @@ def classifier(spectrum, null, **options):
 
 
 @pytest.mark.filterwarnings("ignore:The filtered map scatters")
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_sources_are_told_from_haloes():
     sources = []
     for seed in range(3):
@@ -124,7 +124,7 @@ def test_forced_photometry_is_unbiased_below_the_threshold(kind):
     assert pull.std() == pytest.approx(1, abs=0.12)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_completeness_agrees_with_independent_skies():
     finder, shape = make("adaptive"), (4, 500, 500)
     curve = ilc.completeness(finder, noise(0, shape), n_sources=80)

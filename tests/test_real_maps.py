@@ -16,7 +16,7 @@ import astro_ilcdetect as ilc
 from astro_ilcdetect.cli import main
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_wmap_bright_sources(shared, tmp_path):
     files = sorted(map(str, (shared.data / "wmap").glob("virgo_*.fits")), reverse=True)
     options = (

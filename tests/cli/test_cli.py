@@ -122,7 +122,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_an_interrupt_leaves_no_partial_file(tmp_path, stop):
     write_image(tmp_path / "a.fits", np.tile(noise(0, (4, 300, 300)).astype(np.float32), (1, 6, 6)))
     command = "-m astro_ilcdetect detect a.fits --fwhm 7 --method np-milc --maps m.fits -o c.ecsv"

@@ -127,7 +127,7 @@ def client():
     "ignore:Sending large graph",
 )
 @pytest.mark.usefixtures("small_tiles")
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_cluster_gives_the_same_catalogue_even_if_a_worker_dies(request, wide, monkeypatch):
     finder, lazy = make("milc"), da.from_array(wide, (4, 100, 300))
     local = finder(lazy)
@@ -264,7 +264,7 @@ def test_bright_points_stay_points_at_every_latitude():
 
 @pytest.mark.parametrize("kind", ["adaptive", "milc"])
 @pytest.mark.parametrize("width", [2.3, 3.5])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_stated_errors_follow_the_noise_through_the_resampling(kind, width):
     grid = HEALPix(128, "ring", "galactic")
     bands = {"frame": "galactic", "order": "ring", "fwhm": width * grid.pixel_resolution}

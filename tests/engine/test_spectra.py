@@ -59,7 +59,7 @@ def test_the_best_spectrum_is_named_only_if_the_bands_can_tell():
 
 
 @pytest.mark.parametrize("redshift", [0.5, 1.5, 3])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_three_confused_bands_see_nearly_as_deep_as_the_best_or_deeper(redshift):
     cube, _ = ilc.simulate.confused_sky(5, size=200)
     places, fwhm = grid_positions(0, 200, 36), np.array([36.3, 24.9, 18.2]) / 6

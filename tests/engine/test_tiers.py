@@ -32,7 +32,7 @@ def finder(**options):
     return ilc.AdaptiveILCFinder(5, FWHM, spectrum=SPECTRUM, null=NULL, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_wide_band_takes_no_depth_from_the_sharp_ones():
     places = grid_positions(0, 400, 50)
     data = sky(places, 12)

@@ -149,7 +149,7 @@ def test_against_the_yardstick_solver(shared, kind, degree):
     ],
 )
 @pytest.mark.filterwarnings("ignore::photutils.utils.exceptions.NoDetectionsWarning")
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_section_4(shared, case, kind, least, most, others):
     real = []
     for seed in range(6):
