@@ -17,13 +17,15 @@ from astro_ilcdetect.cli import main
 
 
 @pytest.mark.thorough
-def test_wmap_bright_sources(shared, tmp_path):
+@pytest.mark.filterwarnings("default:The bright compact")
+def test_wmap_bright_sources(shared, tmp_path, capsys):
     files = sorted(map(str, (shared.data / "wmap").glob("virgo_*.fits")), reverse=True)
     options = (
         "--method mmilc --spectrum powerlaw:0 --null cmb "
         f"-o {tmp_path}/c.ecsv --regions {tmp_path}/c.reg"
     )
     main(["detect", *files, *options.split()])
+    assert "all elongated in one direction" in capsys.readouterr().err
     table = QTable.read(tmp_path / "c.ecsv")
     known = SkyCoord(
         [289.95, 283.80, 305.11, 320.03], [64.36, 74.49, 57.06, 48.37], unit="deg", frame="galactic"
