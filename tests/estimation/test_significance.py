@@ -24,13 +24,12 @@ def empty_sky(name, seed, size=640):
 
 @pytest.mark.parametrize("name", NOISES)
 def test_false_rows_are_as_rare_as_predicted(kind, name):
-    tables = [make(kind, 3.2)(empty_sky(name, 0))]
+    # One sky has only about 30 false rows, which scatter by a fifth.
+    tables = [make(kind, 3.2)(empty_sky(name, seed)) for seed in range(3)]
     assert max(np.sum(table["significance"] >= 5) for table in tables) <= 3
-    assert (
-        1 / 1.5
-        < sum(map(len, tables)) / sum(table.meta["expected_false"] for table in tables)
-        < 1.5
-    )
+    n_false = sum(len(table) for table in tables)
+    n_expected = sum(table.meta["expected_false"] for table in tables)
+    assert 1 / 1.5 < n_false / n_expected < 1.5
 
 
 @pytest.mark.parametrize("name", NOISES)
