@@ -151,6 +151,7 @@ class JointFit:
         count, xy = len(self._xy), np.r_[self._xy, self._probes]
         side, tree = _PATCH * self._sigma, KDTree(self._xy)
         patches, patch_of = np.unique(np.floor(xy / side), axis=0, return_inverse=True)
+        patch_of = patch_of.ravel()  # NumPy 2.0.0 returns a column
         order, out = np.argsort(patch_of, kind="stable"), np.zeros((3, len(xy)))
         near = tree.query_ball_point(
             (patches + 0.5) * side, side / 2 + _MARGIN * self._sigma, p=np.inf
