@@ -18,8 +18,9 @@ from .photometry import measure_groups
 #: Peaks are tried from a little below what a component needs, since fitting raises them.
 _LEAST_PEAK = LEAST_SIGNIFICANCE - 0.3
 _MOST_ROUNDS = 12  # each gains a factor of three to ten in dynamic range; most fields need six
-#: The last rounds make no allowance for new peaks. With it, a source that no model fits can swing
-#: between a good fit and a bad one for ever. A swing lasts about this many rounds.
+#: The last rounds make no allowance for new peaks, since the catalogue quotes the noise that they
+#: leave. With the allowance, a source that no model fits can also swing between a good fit and a
+#: bad one for ever. A swing lasts about this many rounds.
 _CLOSING_ROUNDS = 4
 
 # How much an island's model has changed in a round is measured as a χ².
