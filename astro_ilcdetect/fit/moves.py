@@ -57,7 +57,7 @@ def best_model(
 
 
 def _with_sizes(likelihood: Likelihood, model: Model) -> Model:
-    """Give points that have only now been fitted any size that they would take, free of penalty.
+    """Let every point of an island whose noise is provisional take a size, free of penalty.
 
     An unsubtracted source inflates the noise, so a size cannot pay its penalty. If it is subtracted
     as a point, the ring that is left keeps the noise high, and it never gets a size. A true point
