@@ -10,7 +10,6 @@ from astropy.io import fits
 from astropy.table import QTable, Table
 from helpers import matched, xy
 from regions import Regions
-from scipy.spatial import KDTree
 
 import astro_ilcdetect as ilc
 from astro_ilcdetect.cli import main
@@ -99,9 +98,8 @@ def test_a_bright_pair_with_a_wrong_beam_settles(shared, tmp_path, first_column,
 
     # Aegean lists these two, 1.4 beams apart, with peaks of 11.8 and 2.6 Jy.
     pair = np.array([[140.1, 38.9], [137.1, 42.8]]) - [first_column, first_row]
-    distances, rows = KDTree(xy(table)).query(pair)
-    assert distances.max() < 1
-    assert table["band_total_flux"][rows[0], 0].to_value(u.Jy) == pytest.approx(11.8, rel=0.1)
+    brighter, _ = matched(table, pair, within=1)
+    assert brighter["band_total_flux"][0].to_value(u.Jy) == pytest.approx(11.8, rel=0.1)
 
 
 @pytest.mark.parametrize(
